@@ -1,0 +1,32 @@
+"""The game: a gambler's preferences, the house rules, and the Gymnasium environment."""
+
+import gymnasium
+
+from casino_env.checks import CasinoError
+from casino_env.distribution import Distribution, mixed_geometric
+from casino_env.preferences import Preferences
+from casino_env.rules import HouseRules
+from casino_env.scenarios import SCENARIOS, Scenario, get_scenario
+from casino_env.tails import GeometricTail, PowerTail
+
+__all__ = [
+    "SCENARIOS",
+    "CasinoError",
+    "Distribution",
+    "GeometricTail",
+    "HouseRules",
+    "PowerTail",
+    "Preferences",
+    "Scenario",
+    "get_scenario",
+    "mixed_geometric",
+]
+
+# The env checks its own actions and call order, so the two wrappers would only cost time.
+gymnasium.register(
+    "casino_env/Casino-v0",
+    entry_point="casino_env.envs.single:CasinoEnv",
+    vector_entry_point="casino_env.envs.vector:CasinoVectorEnv",
+    order_enforce=False,
+    disable_env_checker=True,
+)

@@ -1,0 +1,47 @@
+"""The one error that bad input raises, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+
+class CasinoError(ValueError):
+    """Bad input. The message names the cause and the mend."""
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = True) -> float:
+    """Return `value` as a float above `low` and up to `high` (below it, unless `closed`)."""
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        result = float(value)
+        if low < result < high or (closed and result == high):
+            return result
+    ceiling = "" if high == math.inf else f" and {'at most' if closed else 'below'} {high:g}"
+    raise CasinoError(f"{name} is {shown(value)}; use a number above {low:g}{ceiling}")
+
+
+def whole(name: str, value: Any, low: int, high: int = 2**63 - 1) -> int:
+    """Return `value` as an int from `low` to `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        exact: Any = value
+        if low <= exact <= high and exact == int(exact):
+            return int(exact)
+    span = f"of {low:,} or more" if high == 2**63 - 1 else f"from {low:,} to {high:,}"
+    raise CasinoError(f"{name} is {shown(value)}; use a whole number {span}")
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is one of `options`; otherwise suggest the nearest."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
+    raise CasinoError(f"unknown {name} {shown(value)}; {hint} from {', '.join(options)}")
+
+
+def shown(value: Any) -> str:
+    """A value as an error message quotes it: short, and without NumPy's type names."""
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 60 else text[:57] + "..."

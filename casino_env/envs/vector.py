@@ -1,0 +1,48 @@
+"""The Gymnasium vector env behind `gym.make_vec`."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from casino_env.arrays import Array
+from casino_env.checks import whole
+from casino_env.envs.game import Game
+from casino_env.envs.lanes import Lanes
+from casino_env.envs.single import CasinoEnv
+
+
+class CasinoVectorEnv(VectorEnv):
+    """`num_envs` tables. The step after an episode's end restarts that lane, and ignores its action."""
+
+    metadata = {**CasinoEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any) -> None:
+        game = Game(**arguments)
+        self._lanes = Lanes(game, num_envs, max_episode_steps)
+        self.num_envs, self.scenario, self.render_mode = self._lanes.count, game.scenario, game.render_mode
+        self.single_observation_space = game.observation_space()
+        self.single_action_space = gym.spaces.Discrete(2)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._started = False
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        if seed is not None:
+            super().reset(seed=whole("seed", seed, 0, 2**128))
+            self._lanes.forget()
+        self._lanes.restart((options or {}).get("reset_mask", slice(None)))
+        self._started = True
+        return self._lanes.observe(), {}
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if not self._started:
+            raise ResetNeeded("no episode is under way; call reset() first")
+        reward, terminated, truncated, exit_wealth = self._lanes.step(actions, self.np_random)
+        info = {"exit_wealth": exit_wealth, "_exit_wealth": terminated.copy()}
+        return self._lanes.observe(), reward, terminated, truncated, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        return tuple(self._lanes.render()) if self.render_mode else None

@@ -1,0 +1,83 @@
+"""The casino as a stable-baselines3 `VecEnv`. Importing this module loads torch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from casino_env.arrays import Array
+from casino_env.checks import CasinoError, whole
+from casino_env.envs.game import Game
+from casino_env.envs.lanes import Lanes
+
+__all__ = ["CasinoVecEnv"]
+
+
+class CasinoVecEnv(VecEnv):
+    """`num_envs` tables that restart within the step that ends them. Takes the env's arguments."""
+
+    def __init__(
+        self, num_envs: int = 1, *, seed: int | None = None, max_episode_steps: int | None = None, **arguments: Any
+    ) -> None:
+        game = Game(**arguments)
+        self._lanes = Lanes(game, num_envs, max_episode_steps)
+        self.scenario, self.render_mode = game.scenario, game.render_mode
+        self._rng = np.random.default_rng()
+        super().__init__(self._lanes.count, game.observation_space(), gym.spaces.Discrete(2))
+        if seed is not None:
+            self.seed(seed)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Seed the next reset. All lanes share one stream, so runs with seeds 0 and 1 do not overlap."""
+        self._seeds = [None if seed is None else whole("seed", seed, 0, 2**128)] * self.num_envs
+        return self._seeds
+
+    def reset(self) -> Array:
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+            self._lanes.forget()
+        self._reset_seeds()
+        self._lanes.restart()
+        return self._lanes.observe()
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        lanes = self._lanes
+        reward, terminated, truncated, exit_wealth = lanes.step(self._actions, self._rng)
+        done, last = lanes.over.copy(), lanes.observe()
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        ended = np.flatnonzero(terminated)
+        for lane, observation, wealth in zip(ended.tolist(), last[ended], exit_wealth[ended].tolist(), strict=True):
+            infos[lane] = {"terminal_observation": observation, "TimeLimit.truncated": False, "exit_wealth": wealth}
+        for lane in np.flatnonzero(truncated).tolist():
+            infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
+        self._restart(np.flatnonzero(done))
+        return lanes.observe(), reward.astype(np.float32), done, infos
+
+    def _restart(self, which: Array) -> None:
+        self._lanes.restart(which)
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self._lanes.render()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise CasinoError(f"cannot set {attr_name!r}: the lanes are not separate envs; make a new CasinoVecEnv")
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name != "render":
+            raise CasinoError(f"cannot call {method_name!r}: the lanes are not separate envs; use DummyVecEnv")
+        frames = self._lanes.render()
+        return [frames[lane] for lane in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

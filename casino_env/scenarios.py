@@ -1,0 +1,62 @@
+"""Named pairs of a gambler and a casino."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from types import MappingProxyType
+from typing import Any
+
+from casino_env.checks import CasinoError, choice, shown
+from casino_env.preferences import Preferences
+from casino_env.rules import HouseRules
+
+PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
+RULE_KEYS = tuple(field.name for field in fields(HouseRules))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Who plays, and under which rules."""
+
+    preferences: Preferences
+    rules: HouseRules
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        for value, kind in ((self.preferences, Preferences), (self.rules, HouseRules), (self.name, str)):
+            if not isinstance(value, kind):
+                raise CasinoError(f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}")
+
+
+_PAPER = Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power")  # He, Hu, Obłój and Zhou (2019)
+_BARBERIS = Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk")  # Barberis (2012)
+
+SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
+    {
+        scenario.name: scenario
+        for scenario in (
+            Scenario(_PAPER, HouseRules(max_win=20, max_loss=20), "table-limit"),
+            Scenario(_PAPER, HouseRules(), "open-ended"),
+            Scenario(_PAPER, HouseRules(deadline=50), "deadline-50"),
+            Scenario(_BARBERIS, HouseRules(deadline=5), "barberis"),
+            Scenario(_BARBERIS, HouseRules(deadline=26), "long-night"),
+            Scenario(_BARBERIS, HouseRules(deadline=10, win_probability=0.46), "house-edge"),
+        )
+    }
+)
+
+
+def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> Scenario:
+    """A scenario by name, with any fields of `Preferences` or `HouseRules` replaced.
+
+    A changed scenario says so in its name: "barberis (deadline=6)".
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]
+    for key in overrides:
+        choice("setting", key, PREFERENCE_KEYS + RULE_KEYS)
+    if not overrides:
+        return scenario
+    tastes = replace(scenario.preferences, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
+    rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
+    changes = ", ".join(f"{key}={getattr(value, '__name__', value)}" for key, value in overrides.items())
+    return Scenario(tastes, rules, f"{scenario.name} ({changes})")
