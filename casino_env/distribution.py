@@ -130,7 +130,7 @@ class Distribution:
         if tail := self.gain_tail:
             result = np.where(k > tail.start, tail.excess(np.maximum(k, tail.start)), result)
         if tail := self.loss_tail:
-            result = result + tail.excess(np.maximum(-k, tail.start)) - tail.excess(tail.start)
+            result = result + (tail.excess(np.maximum(-k, tail.start)) - tail.excess(tail.start))
         return result
 
     @cached_property

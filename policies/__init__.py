@@ -1,0 +1,29 @@
+"""What plays the casino: the embeddings, optimal strategies, and their exact evaluation.
+
+The learners are in `policies.learners`.
+"""
+
+from policies.embeddings.azema_yor import AzemaYor
+from policies.embeddings.coin import MarkovianCoin
+from policies.embeddings.floors import peak_bound
+from policies.embeddings.root import can_reach, root_rule
+from policies.evaluation.evaluate import Evaluation, evaluate
+from policies.evaluation.tabulation import tabulate
+from policies.solvers.solution import NoOptimum, Solution
+from policies.solvers.solve import solve
+from policies.table import PolicyTable
+
+__all__ = [
+    "AzemaYor",
+    "Evaluation",
+    "MarkovianCoin",
+    "NoOptimum",
+    "PolicyTable",
+    "Solution",
+    "can_reach",
+    "evaluate",
+    "peak_bound",
+    "root_rule",
+    "solve",
+    "tabulate",
+]

@@ -1,0 +1,71 @@
+"""What all our policies share: stable-baselines3's `predict` protocol."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casino_env import CasinoError
+from casino_env.arrays import Array
+from casino_env.seeding import stream
+
+State = tuple[Array, ...]
+
+
+class Policy(ABC):
+    """A stopping rule that tosses its own coins."""
+
+    first_memory: tuple[int, ...] = ()
+
+    def __init__(self, seed: int | None) -> None:
+        self.seed(seed)
+
+    def seed(self, seed: int | None) -> None:
+        """Restart the coins. They never share a stream with an env, even with the same seed."""
+        self._rng = stream(seed, "coins")
+
+    @abstractmethod
+    def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
+        """For each row of integer observations: the chance of stopping, and what to remember."""
+
+    def predict(
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, State | None]:
+        """Action 0 (stop) or 1 (bet) for one observation or a batch. Pass the state back next time.
+
+        The coins are the strategy, so `deterministic` does not switch them off.
+        """
+        batch = np.asarray(observation)
+        if batch.ndim not in (1, 2) or not 1 <= batch.shape[-1] <= 3:
+            raise CasinoError(f"got an observation of shape {batch.shape}; pass the env's, alone or as rows")
+        rows = np.atleast_2d(batch).astype(np.int64)
+        memory = tuple(np.full(len(rows), first) for first in self.first_memory)
+        if state is not None:
+            fresh = False if episode_start is None else episode_start
+            memory = tuple(np.where(fresh, first, kept) for first, kept in zip(memory, state, strict=True))
+        stop, memory = self.decide(rows, memory)
+        actions = (self._rng.random(len(rows)) >= stop).astype(np.int64)
+        return actions.reshape(batch.shape[:-1]), memory or None
+
+
+class MemorylessPolicy(Policy):
+    """A policy whose chance of stopping is a function of the observation."""
+
+    columns: tuple[str, ...] = ("wealth",)  # The first entries of the observations that it expects.
+
+    @abstractmethod
+    def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
+        """The chance of stopping in each of the given states."""
+
+    def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
+        if observations.shape[1] < len(self.columns):
+            raise CasinoError(
+                f"this policy reads {', '.join(self.columns)} but the observation has {observations.shape[1]} "
+                "entries; make the env with its scenario, and with observation='drawdown' for the peak"
+            )
+        return self.stop_probability(**dict(zip(self.columns, observations.T, strict=False))), ()

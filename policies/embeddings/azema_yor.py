@@ -1,0 +1,76 @@
+"""The randomised Azéma–Yor embedding (He, Hu, Obłój and Zhou, 2019, section 3)."""
+
+import numpy as np
+
+from casino_env import Distribution
+from casino_env.arrays import Array
+from casino_env.checks import whole
+from policies.base import Policy, State
+from policies.embeddings.floors import NO_FLOOR, Floors, build_floors, last_peak
+from policies.embeddings.target import MAX_SPAN, Target
+
+
+class AzemaYor(Policy):
+    """Stop when wealth has fallen too far from its peak. Each coin is tossed once per peak and level.
+
+    `mirror=True` watches the rise from the lowest wealth instead. `redraw=True` tosses the coins
+    afresh after each return to the peak (remark 3 of the paper). The peak and the coins already
+    tossed are kept in the `state` of `predict`, so pass that back on every step.
+    """
+
+    first_memory = (0, 1)  # The peak, and the lowest level whose coin has been tossed.
+
+    def __init__(
+        self,
+        law: Distribution,
+        seed: int | None = None,
+        *,
+        win_probability: float = 0.5,
+        mirror: bool = False,
+        redraw: bool = False,
+    ) -> None:
+        super().__init__(seed)
+        self.law, self.mirror, self.redraw = law, mirror, redraw
+        self.target = Target(law, win_probability)  # Checked first, so that an error names the user's law.
+        if mirror:
+            self.target = Target(law.mirror(), 1 - self.target.p)
+        self._cached: tuple[int, Floors] | None = None
+
+    def floors(self, peak: int, deepest: int) -> Floors:
+        """The rule's table for peaks up to `peak`, with an infinite loss tail cut at `deepest`."""
+        last = last_peak(self.target)
+        peak = peak if last is None else min(peak, last)
+        return build_floors(self.target, 0, peak, min(deepest, self.target.low), self.redraw)
+
+    def levels(self, reach: int = 100) -> dict[int, list[tuple[int, float]]]:
+        """For each peak, its (level, coin) pairs, highest first; an endless list is cut at ±`reach`.
+
+        The mirror image lists each lowest wealth, with its levels lowest first.
+        """
+        reach, last = whole("reach", reach, 1, MAX_SPAN), last_peak(self.target)
+        floors = self.floors(reach if last is None else last, -reach - 1)
+        cut = -reach if self.target.law.loss_tail else NO_FLOOR + 1
+        sign = -1 if self.mirror else 1
+        levels: dict[int, list[tuple[int, float]]] = {sign * peak: [] for peak in range(floors.peak[-1] + 1)}
+        for peak, level, coin in zip(floors.peak.tolist(), floors.level.tolist(), floors.coin.tolist(), strict=True):
+            if level >= cut:
+                levels[sign * peak].append((sign * level, coin))
+        return {peak: pairs[::-1] for peak, pairs in levels.items()}
+
+    def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
+        wealth = -observations[:, 0] if self.mirror else observations[:, 0]
+        peak, tossed = memory
+        tossed = np.where(wealth >= peak if self.redraw else wealth > peak, wealth + 1, tossed)
+        peak = np.maximum(peak, wealth)
+        coin = self._covering(max(int(peak.max()), -int(wealth.min()))).coin_at(wealth, peak)
+        coin = np.where((wealth < tossed) | (coin == 1), coin, 0.0)
+        return coin, (peak, np.where(coin > 0, wealth, tossed))
+
+    def _covering(self, reach: int) -> Floors:
+        if self._cached is None or reach >= self._cached[0]:
+            reach = 2 * reach + 64
+            self._cached = reach, self.floors(reach, -reach)
+        return self._cached[1]
+
+    def __repr__(self) -> str:
+        return f"AzemaYor({self.law}{', mirror=True' * self.mirror}{', redraw=True' * self.redraw})"

@@ -1,0 +1,66 @@
+"""The Root embedding: the quickest way to a law, and so the test of whether a deadline allows it."""
+
+import numpy as np
+
+from casino_env import CasinoError, Distribution, Scenario, get_scenario
+from casino_env.arrays import Array
+from casino_env.distribution import TOLERANCE
+from policies.embeddings.target import Target
+from policies.grid import Grid
+from policies.table import PolicyTable
+
+
+def root_rule(law: Distribution, scenario: str | Scenario, seed: int | None = None) -> PolicyTable:
+    """The time-dependent rule that embeds `law` by the scenario's deadline (after Root, 1969).
+
+    Every embedding makes the same expected number of bets from each wealth. This one makes them
+    as early as it can, so if any are left at the deadline, no strategy reaches the law in time.
+    """
+    grid = _grid(scenario)
+    stop, missing = _earliest_bets(grid, Target(law, grid.rules.win_probability))
+    if missing > TOLERANCE:
+        rules = grid.rules
+        outside = float(law.at_least(grid.wealth[-1] + 1) + law.at_most(grid.wealth[0] - 1))
+        cause = (
+            f"{outside:.3g} of it lies outside wealth {grid.wealth[0]} to {grid.wealth[-1]}"
+            if outside
+            else f"the quickest rule would still have {missing:.3g} expected bets to make"
+        )
+        raise CasinoError(
+            f"no strategy reaches this law within {rules.deadline} bets: {cause}; "
+            "loosen the house rules, or use a rule that they cut off"
+        )
+    return PolicyTable(grid, stop, seed)
+
+
+def can_reach(law: Distribution, scenario: str | Scenario) -> bool:
+    """Whether some strategy ends with `law` by the scenario's deadline, to within 1e-9 expected bets."""
+    grid = _grid(scenario)
+    try:
+        target = Target(law, grid.rules.win_probability)
+    except CasinoError:
+        if not isinstance(law, Distribution):
+            raise
+        return False
+    return _earliest_bets(grid, target)[1] <= TOLERANCE
+
+
+def _grid(scenario: str | Scenario) -> Grid:
+    rules = get_scenario(scenario).rules
+    if not rules.deadline:
+        raise CasinoError("the Root rule needs a deadline; set one, or use the coin or Azéma–Yor")
+    return Grid(rules)
+
+
+def _earliest_bets(grid: Grid, target: Target) -> tuple[Array, float]:
+    """The rule, and the expected bets that it leaves unmade."""
+    left, stop = target.visits(grid.wealth), np.ones(grid.free.shape)
+    here = (grid.wealth == 0).astype(float)
+    for time, free in enumerate(grid.free):
+        bets = np.minimum(here, left) * free
+        left -= bets
+        stop[time] = 1 - np.divide(bets, here, out=(left > 0).astype(float), where=here > 0)
+        here = target.p * np.roll(bets, 1) + (1 - target.p) * np.roll(bets, -1)
+    # Rounding leaves crumbs of 1e-16, which are not coins.
+    stop[stop < 1e-13] = 0
+    return stop, float(left.sum())

@@ -1,0 +1,108 @@
+"""A law to embed, and the quantities that every embedding of it shares."""
+
+import math
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from casino_env import CasinoError, Distribution
+from casino_env.arrays import Array
+from casino_env.checks import number, shown
+from casino_env.distribution import TOLERANCE
+from casino_env.tails import Tail
+from policies.embeddings import walk
+
+MAX_SPAN = 4_000_000
+MAX_DRIFT = 600  # Span times |ln(p/(1−p))|: past it the walk's scale overflows.
+
+
+class Target:
+    """A law that the walk can reach.
+
+    A fair coin reaches the centred laws. An unfair one reaches those with E ρ^S ≤ 1, ρ = (1−p)/p
+    (Rost, 1971). Below 1, the gambler waits for the drift, and so makes `spare` further visits to 0.
+    """
+
+    def __init__(self, law: Distribution, win_probability: float, tolerance: float = TOLERANCE) -> None:
+        if not isinstance(law, Distribution):
+            raise CasinoError(f"{shown(law)} is not a Distribution; wrap it, as in Distribution({{-1: 0.5, 1: 0.5}})")
+        self.law = law
+        self.p = p = number("win_probability", win_probability, 0, 1, closed=False)
+        points = law.support(0)
+        self.low, self.high = min(int(points[0]), 0), max(int(points[-1]), 0)
+        self.drift = abs(math.log(p / (1 - p)))
+        if self.high - self.low > (widest := min(MAX_SPAN, MAX_DRIFT / (self.drift or 1e-300))):
+            raise CasinoError(
+                f"the law spans wealth {self.low:,} to {self.high:,}; at win probability {p:g}, "
+                f"use one at most {int(widest):,} wide"
+            )
+        if p != 0.5 and not law.is_finite:
+            raise CasinoError(f"with win probability {p:g} the law must be finite; use a fair coin or cut its tails")
+        up, down = float(self._above(np.array(0)) / p), float(self._below(np.array(0)) / (1 - p))
+        balanced = abs(up - down) <= tolerance * (up + down)
+        self.spare = 0.0 if balanced else abs(up - down)
+        if not balanced and p == 0.5:
+            raise CasinoError(f"the law has mean {law.mean:.6g}, but fair bets keep the mean at 0; centre it")
+        if not balanced and (up > down) == (p < 0.5):
+            raise CasinoError(
+                f"win probability {p:g} cannot reach this law: E[((1−p)/p)^S] is {1 + (up - down) * (1 - 2 * p):.6g} "
+                f"and must be at most 1; move probability {'down' if p < 0.5 else 'up'}"
+            )
+
+    def visits(self, wealth: Array) -> Array:
+        """g: the expected number of bets made from each wealth."""
+        gains, losses = self._above(np.maximum(wealth, 0)), self._below(np.maximum(-wealth, 0))
+        visits = np.where(wealth >= 0, gains / self.p, losses / (1 - self.p))
+        if self.spare:
+            against_drift = wealth >= 0 if self.p < 0.5 else wealth < 0
+            visits = visits + against_drift * self.spare * np.exp(-self.drift * np.abs(wealth))
+        return visits
+
+    def excess(self, wealth: Array) -> Array:
+        """E max(h(S − wealth), 0) in the walk's scale h, counting spare visits as mass at +∞."""
+        if self.spare and self.p < 0.5:
+            return self._above(wealth) + self.p * self.spare * np.exp(-self.drift * wealth)
+        return self._above(wealth)
+
+    def headroom(self, wealth: Array) -> Array:
+        """ψ(x) − x, with ψ the barycentre E[S | S ≥ x]. Whole numbers survive rounding."""
+        room = walk.unscale(self.excess(wealth) / self.law.at_least(wealth), self.p)
+        nearest = np.round(room)
+        return np.where(np.abs(room - nearest) <= 1e-14 * room, nearest, room)
+
+    @cached_property
+    def window(self) -> tuple[int, int]:
+        """The wealths over which a rule is followed. Beyond them is a formula, or under 1e-30."""
+        stray = min(math.ceil(70 / self.drift), MAX_SPAN) if self.spare else 0
+        low = _followed(self.law.loss_tail) or -self.low + stray * (self.p > 0.5)
+        high = _followed(self.law.gain_tail) or self.high + stray * (self.p < 0.5)
+        return -low, high
+
+    def _above(self, wealth: Array) -> Array:
+        if self.p == 0.5:
+            return self.law.excess(wealth)
+        return self._tables[0].take(wealth - self.low, mode="clip")
+
+    def _below(self, size: Array) -> Array:
+        if self.p == 0.5:
+            return self.law.mirror().excess(size)
+        return self._tables[1].take(size + self.high, mode="clip")
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        wealth, ratio = np.arange(self.low, self.high + 1), (1 - self.p) / self.p
+        return (
+            _compound(self.law.at_least(wealth + 1), ratio),
+            _compound(self.law.at_most(wealth[::-1] - 1), 1 / ratio),
+        )
+
+
+def _compound(tails: Array, ratio: float) -> Array:
+    return np.array(list(accumulate(tails[::-1].tolist(), lambda total, tail: tail + ratio * total))[::-1])
+
+
+def _followed(tail: Tail | None) -> int:
+    if tail is None:
+        return 0
+    return tail.start + int(np.count_nonzero(tail.at_least(tail.start + np.arange(1, 2**14)) > 1e-30))

@@ -1,0 +1,19 @@
+"""What playing a policy leads to, before anyone judges it."""
+
+from dataclasses import dataclass
+
+from casino_env import Distribution
+from casino_env.arrays import Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An unfinished episode counts as an exit at the wealth where it was cut off."""
+
+    exit_law: Distribution
+    peak_tail: Array  # P(peak ≥ n) for n = 0, 1, …
+    expected_bets: float | None
+    expected_tosses: float | None
+    unfinished: float = 0.0
+    episodes: int | None = None  # None if exact
+    bets_error: float | None = None  # The standard error of a simulated `expected_bets`.

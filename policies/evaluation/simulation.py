@@ -1,0 +1,156 @@
+"""Simulated outcomes. Only counts are kept, so memory does not grow with the episodes."""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from casino_env import Distribution, Scenario
+from casino_env.arrays import Array
+from casino_env.envs.game import Game
+from casino_env.envs.lanes import Lanes
+from casino_env.rules import MAX_RULE, SAFETY_CAP
+from casino_env.seeding import stream
+from policies.embeddings.azema_yor import AzemaYor
+from policies.embeddings.floors import build_floors, last_peak, sums_before
+from policies.evaluation.drawdown import stages
+from policies.evaluation.outcome import Outcome
+from policies.table import PolicyTable
+
+CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
+
+
+@dataclass
+class Tally:
+    exits: Counter[int] = field(default_factory=Counter)
+    peaks: Counter[int] = field(default_factory=Counter)
+
+    def add(self, wealth: Array, exits: Array, peak: Array, peaks: Array) -> None:
+        for counter, keys, counts in ((self.exits, wealth, exits), (self.peaks, peak, peaks)):
+            for key, count in zip(keys[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True):
+                counter[key] += count
+
+    def outcome(self, unfinished: float, bets: Array | None = None, tosses: float | None = None) -> Outcome:
+        """`bets` holds the sum of the episodes' lengths and the sum of their squares."""
+        episodes = self.exits.total()
+        law = Distribution({wealth: count / episodes for wealth, count in self.exits.items()})
+        peaks = np.bincount(np.minimum(list(self.peaks), MAX_RULE), list(self.peaks.values()))
+        peak_tail = np.cumsum(peaks[::-1])[::-1] / episodes
+        mean = error = None
+        if bets is not None:
+            mean = float(bets[0] / episodes)
+            error = float(np.sqrt(max(bets[1] / episodes - mean**2, 0) / episodes))
+        tosses = None if tosses is None else float(tosses / episodes)
+        return Outcome(law, peak_tail, mean, tosses, float(unfinished / episodes), episodes, error)
+
+
+def play_in_env(policy: Any, scenario: Scenario, observation: str, episodes: int, seed: int | None, lanes: int = 1024) -> Outcome:
+    """Ask `policy.predict` for every move. Each lane plays a set number of episodes, however long."""
+    tables = Lanes(Game(scenario, "utility", observation), min(lanes, episodes), MAX_RULE)
+    owed = (episodes + np.arange(tables.count)) // tables.count
+    rng, tally, bets, unfinished = stream(seed, "simulation"), Tally(), np.zeros(2), 0
+    state, starts = None, np.ones(tables.count, dtype=bool)
+    while owed.any():
+        actions, state = policy.predict(tables.observe(), state=state, episode_start=starts, deterministic=False)
+        step = tables.step(actions, rng)
+        starts = tables.over.copy()
+        counted = starts & (owed > 0)
+        wealth, time, peak = tables.state[:, counted]
+        tally.exits.update(wealth.tolist())
+        tally.peaks.update(peak.tolist())
+        bets += time.sum(), time @ time
+        unfinished += int(step.truncated[counted].sum())
+        owed -= counted
+        tables.restart(starts)
+    return tally.outcome(unfinished, bets)
+
+
+def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int = 1) -> Outcome:
+    """Play a table in a compiled loop."""
+    grid, rules = table.grid, table.grid.rules
+    cap = MAX_RULE if rules.is_bounded else SAFETY_CAP
+
+    def work(thread: int) -> list[Array]:
+        totals = [np.zeros(len(grid.wealth), np.int64), np.zeros(len(grid.wealth), np.int64), np.zeros(4)]
+        for start in range(thread * CHUNK, episodes, threads * CHUNK):
+            rng = stream(seed, "simulation", start // CHUNK)
+            counts = run_table(table, rules.win_probability, min(CHUNK, episodes - start), cap, rng)
+            totals = [total + count for total, count in zip(totals, counts, strict=True)]
+        return totals
+
+    with ThreadPoolExecutor(threads) as pool:
+        exits, peaks, sums = (np.sum(part, axis=0) for part in zip(*pool.map(work, range(threads)), strict=True))
+    tally = Tally()
+    tally.add(grid.wealth, exits, grid.wealth, peaks)
+    at_open_edge = 0 if rules.deadline else exits[0] * (not rules.max_loss) + exits[-1] * (not rules.max_win)
+    return tally.outcome(sums[3] + at_open_edge, sums[:2], sums[2])
+
+
+def run_table(table: PolicyTable, p: float, episodes: int, cap: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Counts of exits and of peaks by wealth, and the totals of bets, their squares, tosses and cut-offs."""
+    grid, stop = table.grid, table.stop
+    if table.by_peak:
+        stop = np.concatenate([stop, np.ones_like(stop[:1])])
+    strides = (grid.free.size * table.by_peak, len(grid.wealth) * bool(grid.rules.deadline))
+    return _run(stop.ravel(), strides, len(grid.wealth), grid.door, p, episodes, cap, rng)
+
+
+@njit(cache=True, nogil=True)
+def _run(
+    stop: Array, strides: tuple[int, int], width: int, door: int, p: float, episodes: int, cap: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    exits, peaks = np.zeros(width, np.int64), np.zeros(width, np.int64)
+    bets = squares = tosses = cut = 0
+    for _ in range(episodes):
+        x, peak, time = door, door, 0
+        while True:
+            chance = stop[np.uint64((peak - door) * strides[0] + time * strides[1] + x)]
+            tosses += (chance > 0) & (chance < 1)
+            draw = rng.random()  # One draw settles both the coin and the bet.
+            if draw < chance:
+                break
+            if time == cap:
+                cut += 1
+                break
+            x += 2 * (draw < chance + (1 - chance) * p) - 1
+            peak, time = max(peak, x), time + 1
+        exits[x] += 1
+        peaks[peak] += 1
+        bets, squares = bets + time, squares + time * time
+    return exits, peaks, np.array([bets, squares, tosses, cut], dtype=np.float64)
+
+
+def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outcome:
+    """Sample Azéma–Yor with no house rules and no cut-off: one draw settles all the bets under a peak.
+
+    Whoever outlasts a block of peaks stands at the same next peak, so only their number is carried on.
+    """
+    target, rng, tally = rule.target, stream(seed, "simulation"), Tally()
+    first, last = 0, last_peak(target)
+    while episodes:
+        end = min(first + min(7 * first + 2048, 2**16), 2**62 if last is None else last)
+        floors = build_floors(target, first, end, min(target.window[0], target.low), rule.redraw)
+        exits = stages(floors, target.p, rule.redraw).exits
+        starts = np.searchsorted(floors.peak, np.arange(first, end + 2))
+        thresholds = sums_before(floors.peak, exits) + exits
+        counts = _jump(starts, thresholds, episodes, rng)
+        tally.add(floors.level, counts, floors.peak, counts)
+        episodes, first = episodes - int(counts.sum()), end + 1
+    return tally.outcome(0)
+
+
+@njit(cache=True, nogil=True)
+def _jump(starts: Array, thresholds: Array, episodes: int, rng: np.random.Generator) -> Array:
+    counts = np.zeros(len(thresholds), np.int64)
+    for _ in range(episodes):
+        for peak in range(len(starts) - 1):
+            draw, row = rng.random(), starts[peak + 1] - 1
+            if draw < thresholds[row]:
+                while row > starts[peak] and draw < thresholds[row - 1]:
+                    row -= 1
+                counts[row] += 1
+                break
+    return counts

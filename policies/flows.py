@@ -1,0 +1,135 @@
+"""How probability flows through the casino under a table of stop probabilities.
+
+A table is `stop[wealth]`, or `stop[time, wealth]` under a deadline, and may have the peak as a
+further, first axis. It holds 1 wherever the house ends play, so at both ends of the wealth axis.
+`start` is the index of the wealth at which play begins.
+"""
+
+import numpy as np
+from numba import njit
+
+from casino_env.arrays import Array
+
+
+@njit(cache=True)
+def timed_arrivals(stop: Array, p: float, start: int) -> Array:
+    arrivals = np.zeros(stop.shape)
+    arrivals[0, start] = 1.0
+    for t in range(len(stop) - 1):
+        for x in range(1, stop.shape[1] - 1):
+            bets = arrivals[t, x] * (1 - stop[t, x])
+            arrivals[t + 1, x + 1] += p * bets
+            arrivals[t + 1, x - 1] += (1 - p) * bets
+    return arrivals
+
+
+@njit(cache=True)
+def ladder(stop: Array, p: float, lost: float = 1.0) -> tuple[Array, Array]:
+    """From each wealth: the chance of reaching the next one up, and the chance of stopping first.
+
+    This is Gaussian elimination of the tridiagonal system without a subtraction (after Grassmann,
+    Taksar and Heyman, 1985), so that probabilities of 1e-15 keep their digits. `lost` is the
+    chance of never coming back from the lowest wealth.
+    """
+    climbs, falls = np.zeros(len(stop)), np.full(len(stop), lost)
+    for x in range(1, len(stop)):
+        up, out = (1 - stop[x]) * p, stop[x] + (1 - stop[x]) * (1 - p) * falls[x - 1]
+        climbs[x], falls[x] = up / (up + out), out / (up + out)
+    return climbs, falls
+
+
+@njit(cache=True)
+def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float] = (1.0, 1.0)) -> Array:
+    """Visits to each wealth; at the two ends, the chance of never coming back from there."""
+    climbs, lost_below = ladder(stop, p, lost[0])
+    sinks, lost_above = ladder(stop[::-1].copy(), 1 - p, lost[1])
+    sinks, lost_above = sinks[::-1], lost_above[::-1]
+    arrivals = np.ones(len(stop))
+    for x in range(start + 1, len(stop)):
+        arrivals[x] = arrivals[x - 1] * climbs[x - 1]
+    for x in range(start - 1, -1, -1):
+        arrivals[x] = arrivals[x + 1] * sinks[x + 1]
+    for x in range(1, len(stop) - 1):
+        arrivals[x] /= stop[x] + (1 - stop[x]) * (p * lost_above[x + 1] + (1 - p) * lost_below[x - 1])
+    arrivals[0] = arrivals[1] * (1 - stop[1]) * (1 - p) * lost[0]
+    arrivals[-1] = arrivals[-2] * (1 - stop[-2]) * p * lost[1]
+    return arrivals
+
+
+@njit(cache=True)
+def timed_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
+    """A win that reaches the highest wealth stays in the last layer: no choice is made there."""
+    arrivals = np.zeros(stop.shape)
+    arrivals[0, 0, start] = 1.0
+    for peak in range(len(stop)):
+        for t in range(peak, stop.shape[1] - 1):
+            for x in range(1, start + peak + 1):
+                bets = arrivals[peak, t, x] * (1 - stop[peak, t, x])
+                arrivals[min(max(peak, x + 1 - start), len(stop) - 1), t + 1, x + 1] += p * bets
+                arrivals[peak, t + 1, x - 1] += (1 - p) * bets
+    return arrivals
+
+
+@njit(cache=True)
+def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
+    arrivals = np.zeros(stop.shape)
+    reached = 1.0
+    for peak in range(len(stop)):
+        top = start + peak + 1
+        visits = reached * stationary_arrivals(stop[peak, : top + 1], p, top - 1, (1.0, 1.0))
+        arrivals[peak, :top], reached = visits[:top], visits[top]
+    arrivals[-1, -1] = reached
+    return arrivals
+
+
+@njit(cache=True)
+def _timed_peak_tail(stop: Array, p: float, start: int) -> Array:
+    tail = np.zeros(stop.shape[1] - start)
+    tail[0] = 1.0
+    for top in range(start + 1, stop.shape[1]):
+        here = np.zeros(top + 1)
+        here[start] = 1.0
+        for t in range(len(stop) - 1):
+            # Wealth has the parity of time, so one array can hold this step and the next.
+            for x in range(max(start - t, 2 - (start + t) % 2), min(top, start + t + 1), 2):
+                bets, here[x] = here[x] * (1 - stop[t, x]), 0.0
+                here[x + 1] += p * bets
+                here[x - 1] += (1 - p) * bets
+        tail[top - start] = here[top]
+    return tail
+
+
+def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
+    """P(peak ≥ n) for n = 0, 1, …, under a table without a peak axis."""
+    if stop.ndim == 2:
+        return _timed_peak_tail(stop, p, start)
+    return np.append(1.0, np.cumprod(ladder(stop, p, lost)[0][start:-1]))
+
+
+def bet_advantages(stop: Array, p: float, payoff: Array) -> Array:
+    """In each state: the expected `payoff` at the exit after one more bet, less that of stopping."""
+    return (_timed_advantages if stop.ndim == 2 else _stationary_advantages)(stop, p, payoff)
+
+
+@njit(cache=True)
+def _timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
+    advantages, values = np.zeros(stop.shape), payoff
+    for t in range(len(stop) - 2, -1, -1):
+        advantages[t, 1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
+        values = payoff + (1 - stop[t]) * advantages[t]
+    return advantages
+
+
+@njit(cache=True)
+def _stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
+    climbs, falls = ladder(stop, p, 1.0)
+    values = payoff.copy()
+    for x in range(1, len(stop) - 1):
+        bet = 1 - stop[x]
+        leaving = stop[x] + bet * (p + (1 - p) * falls[x - 1])
+        values[x] = (stop[x] * payoff[x] + bet * (1 - p) * values[x - 1]) / leaving
+    for x in range(len(stop) - 2, 0, -1):
+        values[x] += climbs[x] * values[x + 1]
+    advantages = np.zeros(len(stop))
+    advantages[1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
+    return advantages

@@ -1,0 +1,173 @@
+"""The optimum for fair bets, power weighting and no ceiling, where any centred law can be embedded.
+
+Two numbers fix the best law: the chance of losing, and the mean `depth` of a loss. Losses fall on
+the two levels around that depth. Gains spend the same mean in closed form. docs/maths.md derives both.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from casino_env import CasinoError, Distribution, PowerTail, Preferences
+from casino_env.arrays import Array, power_step
+from policies.solvers.solution import NoOptimum
+
+FARTHEST = 1e12  # The deepest stop-loss that is searched.
+DEEPEST = 1e6  # The deepest that is returned.
+
+
+class Gains(NamedTuple):
+    value: Array
+    per_mean: Array  # The derivatives of `value`.
+    per_chance: Array
+    sure: Array  # Tails up to this wealth use the whole chance of not losing.
+    next_tail: Array
+
+
+class Problem:
+    def __init__(self, preferences: Preferences) -> None:
+        self.tastes = preferences
+        alpha, delta = preferences.alpha_gain, preferences.delta_gain
+        self.shape = PowerTail(1, 1, alpha, 1 / (1 - delta)) if delta < 1 else None
+
+    def gains(self, mean: ArrayLike, chance: ArrayLike) -> Gains:
+        """The best gains with this mean, whose tails are at most `chance`. Concave in both."""
+        alpha, delta = self.tastes.alpha_gain, self.tastes.delta_gain
+        mean, chance = np.asarray(mean), np.asarray(chance)
+        overshoot = self.shape.overshoot if self.shape else np.ones_like
+        few, sure = np.full(mean.shape, -1.0), np.ceil(mean / chance)
+        while (sure - few > np.maximum(1, 1e-14 * sure)).any():
+            middle = np.ceil((few + sure) / 2)
+            enough = middle + overshoot(middle) >= mean / chance
+            few, sure = np.where(enough, few, middle), np.where(enough, middle, sure)
+        tail, step = np.maximum((mean - sure * chance) / overshoot(sure), 1e-305), power_step(sure + 1, alpha)
+        value = chance**delta * sure**alpha + tail**delta * step * overshoot(sure)
+        per_mean = step * delta * tail ** (delta - 1)
+        return Gains(value, per_mean, delta * chance ** (delta - 1) * sure**alpha - sure * per_mean, sure, tail)
+
+    def losses(self, depth: ArrayLike, losing: ArrayLike) -> Array:
+        tastes, level = self.tastes, np.floor(depth)
+        beyond = (depth - level) ** tastes.delta_loss * power_step(level + 1, tastes.alpha_loss)
+        return tastes.loss_aversion * np.asarray(losing) ** tastes.delta_loss * (level**tastes.alpha_loss + beyond)
+
+    def value(self, depth: ArrayLike, losing: ArrayLike) -> Array:
+        return self.gains(np.multiply(depth, losing), 1 - np.asarray(losing)).value - self.losses(depth, losing)
+
+    def bound(self, cells: Array) -> Array:
+        """For cells of (depth, depth, losing, losing): a plane above the gains, less concave losses."""
+        shallow, deep, rare, likely = cells
+        losing = (rare + likely) / 2
+        mean = np.sqrt(shallow * deep) * losing
+        gains, tastes = self.gains(mean, 1 - losing), self.tastes
+        depth, chance = cells[[0, 0, 1, 1]], cells[[2, 3, 2, 3]]
+        plane = gains.value + gains.per_mean * (depth * chance - mean) - gains.per_chance * (chance - losing)
+        # Losses are concave between two levels. Across levels they exceed this concave function.
+        ratio = tastes.alpha_loss / tastes.delta_loss
+        tangent = shallow**ratio * (1 + ratio * (depth / shallow - 1))
+        minorant = tastes.loss_aversion * (chance * tangent) ** tastes.delta_loss
+        return (plane - np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)).max(axis=0)
+
+    def search(self, shallow: float, deep: float, gap: float) -> tuple[float, float, float]:
+        """The best depth and chance of losing, and an upper bound, by bisecting cells."""
+        cells = np.array([[shallow], [deep], [0.0], [1.0]])
+        losing = np.geomspace(1e-280, 0.5, 1000)  # An entry far too rare for the gap to notice still counts.
+        depth, best, bound, point = np.full(1000, shallow), 0.0, 0.0, (shallow, 0.0)
+        while cells.size:
+            values = self.value(depth, losing)
+            if values.max() > best:
+                best, point = values.max(), (depth[values.argmax()], losing[values.argmax()])
+            bounds = self.bound(cells)
+            live = (bounds > best + gap * max(1, best)) & (cells[3] > 1e-280) & (cells[2] < 1 - 1e-14) & (len(bounds) < 2e5)
+            bound = max(bound, bounds[~live].max(initial=0))
+            cells = _bisect(cells[:, live])
+            depth, losing = cells[0], (cells[2] + cells[3]) / 2
+        return float(point[0]), float(point[1]), float(bound)
+
+    def polish(self, depth: float, losing: float, shallow: float, deep: float) -> tuple[float, float]:
+        """Solve the first-order conditions near a point, on a level and between two."""
+        tastes, level = self.tastes, math.floor(depth)
+
+        def best_chance(depth: float) -> float:
+            def slope(log_losing: float) -> float:
+                y = math.exp(log_losing)
+                gains = self.gains(depth * y, 1 - y)
+                return float(y * (depth * gains.per_mean - gains.per_chance) - tastes.delta_loss * self.losses(depth, y))
+
+            return math.exp(_climb(slope, math.log(losing), -690, -1e-15))
+
+        def slope(depth: float) -> float:
+            y, delta = best_chance(depth), tastes.delta_loss
+            cost = tastes.loss_aversion * y**delta * delta * (depth - level) ** (delta - 1) * power_step(level + 1, tastes.alpha_loss)
+            return float(y * self.gains(depth * y, 1 - y).per_mean - cost)
+
+        depths = [float(level), level + 1.0]
+        if level + 1e-6 < depth:
+            depths.append(_climb(slope, depth, level + 1e-6, level + 1))
+        points = [(d, best_chance(d)) for d in depths if shallow <= d <= deep] + [(depth, losing)]
+        values = np.array([float(self.value(*point)) for point in points])
+        return points[int(np.argmax(values >= values.max() - 1e-12 * abs(values.max())))]
+
+    def law(self, depth: float, losing: float) -> Distribution:
+        gains, level = self.gains(depth * losing, 1 - losing), math.floor(depth)
+        sure, tail = int(gains.sure), float(gains.next_tail)
+        masses = {-level - 1: losing * (depth - level), -level: losing * (level + 1 - depth), sure: max(1 - losing - tail, 0)}
+        if self.shape is None:
+            return Distribution(masses | {sure + 1: tail})
+        return Distribution(masses, gain_tail=PowerTail(sure + 1, tail, self.shape.alpha, self.shape.exponent))
+
+
+def best_centred_law(preferences: Preferences, max_loss: int | None, gap: float) -> tuple[Distribution, float]:
+    """The optimal law and an upper bound. Needs a finite value of gains, and α₋ ≥ δ₋ with a loss limit."""
+    tastes, problem = preferences, Problem(preferences)
+    mend = "set max_loss, or a deadline"
+    if not max_loss and tastes.alpha_loss < tastes.delta_loss:
+        raise NoOptimum(f"the value is infinite: with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}")
+    # With α₋ = δ₋ a loss costs the same at any depth, and depth leaves more room for gains.
+    indifferent = not max_loss and tastes.alpha_loss == tastes.delta_loss
+    span = (FARTHEST if indifferent else 1.0, float(max_loss or FARTHEST))
+    depth, losing, bound = problem.search(*span, min(gap, 1e-9))
+    if not max_loss and (tastes.alpha_gain > tastes.alpha_loss or (tastes.alpha_gain == tastes.alpha_loss and depth * losing > 1e7)):
+        raise NoOptimum(f"the value is infinite: scaling a plan up adds more to its gains than to its losses; {mend}")
+    if losing == 0 or problem.value(depth, losing) <= 1e-12 * problem.losses(depth, losing):
+        return Distribution({0: 1}), bound
+    if depth * losing < DEEPEST:
+        depth, losing = problem.polish(depth, losing, *span)
+    if indifferent and (mean := depth * losing) < DEEPEST:
+        gains = problem.gains(mean, 1)
+        if gains.sure > 0 or gains.next_tail > 1 - 1e-9:
+            supremum = float(gains.value - tastes.loss_aversion * mean**tastes.delta_loss)
+            raise NoOptimum(
+                f"the value {supremum:.9g} is approached but not attained: with alpha_loss = delta_loss, "
+                f"a deeper stop-loss is always a little better; {mend}",
+                supremum,
+            )
+        depth = math.ceil(mean / (1 - gains.next_tail))
+        losing = mean / depth
+    if max(depth, depth * losing / (1 - losing)) > DEEPEST:
+        raise CasinoError(f"the best plan plays beyond wealth ±{DEEPEST:,.0f}, which is the limit; {mend}")
+    return problem.law(depth, losing), bound
+
+
+def _bisect(cells: Array) -> Array:
+    """Halve each cell along its relatively longer side. Depths are cut at whole levels first."""
+    shallow, deep, rare, likely = cells
+    by_depth = (deep - shallow) / deep > np.minimum((likely - rare) / np.minimum(likely, 1 - rare), 0.5)
+    depth = np.where(deep - shallow > 1, np.clip(np.round(np.sqrt(shallow * deep)), shallow + 1, deep - 1), (shallow + deep) / 2)
+    losing = (rare + likely) / 2
+    first = [shallow, np.where(by_depth, depth, deep), rare, np.where(by_depth, likely, losing)]
+    second = [np.where(by_depth, depth, shallow), deep, np.where(by_depth, rare, losing), likely]
+    return np.concatenate([first, second], axis=1)
+
+
+def _climb(slope: Callable[[float], float], start: float, low: float, high: float) -> float:
+    """Go uphill from `start` to where the slope changes sign, or to the end of the interval."""
+    step = math.copysign(1e-4, slope(start))
+    while (end := min(max(start + step, low), high)) != start:
+        if slope(end) * step <= 0:
+            return float(brentq(slope, start, end, xtol=1e-15))
+        start, step = end, 4 * step
+    return start

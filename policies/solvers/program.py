@@ -1,0 +1,88 @@
+"""A thin layer over HiGHS: a linear program whose columns come and go between warm starts."""
+
+import highspy
+import numpy as np
+
+from casino_env.arrays import Array
+
+INFINITY = highspy.kHighsInf
+COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.
+
+COLUMN = np.dtype([("term", int), ("point", float), ("cost", float), ("plan", object), ("used", int), ("open", bool)])
+
+
+class Program:
+    """Maximises. `columns` says what each column stands for: a point on a term's graph, or a plan."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        options = {
+            "output_flag": False,
+            "threads": 1,
+            "presolve": "off",
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-8,
+            "small_matrix_value": 1e-12,
+            "simplex_strategy": 0,
+        }
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        self.columns = np.zeros(0, COLUMN)
+        self.primal, self.dual, self.objective = np.zeros(0), np.zeros(0), 0.0
+        self._solves = 0
+
+    def add_rows(self, lower: Array, upper: Array) -> Array:
+        first, none = self._highs.getNumRow(), np.zeros(0, np.int32)
+        self._highs.addRows(len(lower), lower, upper, 0, np.zeros(len(lower), np.int32), none, np.zeros(0))
+        return first + np.arange(len(lower))
+
+    def add_columns(self, costs: Array, rows: Array, entries: Array, **labels: object) -> Array:
+        """Non-negative columns; `rows` and `entries` have one line for each. Unlabelled ones stay for good."""
+        count, kept = len(costs), np.abs(entries) > 1e-12
+        starts = np.append(0, np.cumsum(kept.sum(axis=1))[:-1]).astype(np.int32)
+        bounds = np.zeros(count), np.full(count, INFINITY)
+        if count:
+            matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
+            self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix)
+        new = np.zeros(count, COLUMN)
+        for name, value in ({"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True} | labels).items():
+            new[name] = value
+        self.columns = np.concatenate([self.columns, new])
+        self.primal = np.append(self.primal, np.zeros(count))
+        return len(self.columns) - count + np.arange(count)
+
+    def allow(self, which: Array, allowed: Array) -> None:
+        """Let these columns be used, or hold them at 0."""
+        differs = self.columns["open"][which] != allowed
+        changed, upper = which[differs].astype(np.int32), np.where(allowed[differs], INFINITY, 0)
+        self._highs.changeColsBounds(len(changed), changed, np.zeros(len(changed)), upper)
+        self.columns["open"][which] = allowed
+
+    def forget_idle(self, solves: int) -> None:
+        """Drop the labelled columns that have been out of the basis for that many solves."""
+        labelled = (self.columns["term"] >= 0) | self.columns["plan"].astype(bool)
+        idle = labelled & (self.columns["used"] < self._solves - solves)
+        if idle.sum() > max(100, len(idle) / 4):
+            self._highs.deleteCols(int(idle.sum()), np.flatnonzero(idle).astype(np.int32))
+            self.columns, self.primal = self.columns[~idle], self.primal[~idle]
+
+    def solve(self, seconds: float) -> bool:
+        """Whether it was solved. A failure is tried once more from a cold start."""
+        for _ in range(2):
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.05))
+            self._highs.run()
+            status = self._highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kOptimal:
+                solution = self._highs.getSolution()
+                self.primal = np.maximum(solution.col_value, 0)
+                self.dual = np.array(solution.row_dual) / COST_SCALE
+                self.objective = self._highs.getObjectiveValue() / COST_SCALE
+                self._solves += 1
+                basic = self._highs.getBasicVariables()[1]
+                self.columns["used"][basic[basic >= 0]] = self._solves
+                return True
+            if status == highspy.HighsModelStatus.kTimeLimit:
+                break
+            self._highs.clearSolver()
+        return False

@@ -1,0 +1,93 @@
+"""What the search needs from a casino: its reachable laws, as a linear program that grows by columns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from casino_env.arrays import Array
+from policies import flows
+from policies.grid import Grid
+from policies.solvers.terms import Terms
+
+Moves = tuple[tuple[int, int, bool], ...]  # Fixed moves: (time, wealth index, whether to bet).
+
+
+@dataclass(order=True)
+class Node:
+    """The strategies whose tails lie between `low` and `high`, and that make these `moves`."""
+
+    priority: float  # Minus the bound, so that a heap yields the most promising node.
+    low: Array = field(compare=False)
+    high: Array = field(compare=False)
+    prices: Array = field(compare=False)  # Those that gave the bound.
+    moves: Moves = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A strategy without coins. `bets` is a packed table of where it bets."""
+
+    bets: Array
+    masses: Array
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A reachable law. With a deadline it mixes `plans`; without one, `weights` are its masses."""
+
+    masses: Array
+    weights: Array
+    plans: tuple[Plan, ...] = ()
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The program's solution. It mixes points of each term's graph, so `claims` can overstate the terms."""
+
+    value: float
+    prices: Array
+    mixture: Mixture
+    tails: Array
+    claims: Array
+
+
+class Relaxation(ABC):
+    root: Node
+    staying_out: Mixture
+
+    def __init__(self, grid: Grid, terms: Terms) -> None:
+        self.grid, self.terms, self.p = grid, terms, grid.rules.win_probability
+        # No strategy gets further than one that never stops.
+        never, door = np.where(grid.free, 0.0, 1.0), grid.door
+        up = flows.peak_tail(never, self.p, door)[1:]
+        down = flows.peak_tail(never[..., ::-1].copy(), 1 - self.p, len(grid.wealth) - 1 - door)[:0:-1]
+        crossing = np.clip(np.append(down, up) * (1 + 1e-12), 1e-300, 1)
+        outward = np.append(-np.ones(len(down)), np.ones(len(up))) == terms.sign
+        self.floor, self.ceiling = np.where(outward, 0, 1 - crossing), np.where(outward, crossing, 1)
+        # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
+        self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
+
+    @abstractmethod
+    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan | None]:
+        """The largest E payoff(S) of any strategy, path-dependent ones too, and a plan that gets it."""
+
+    @abstractmethod
+    def enter(self, node: Node) -> None:
+        """Restrict the program to a node."""
+
+    @abstractmethod
+    def offer(self, tails: Array, plan: Plan | None) -> bool:
+        """Add columns for these points of the terms' graphs, and for the plan. Says if any is new."""
+
+    @abstractmethod
+    def propose(self, seconds: float) -> Proposal | None:
+        """Solve the program; None if that fails."""
+
+    @abstractmethod
+    def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
+        """The laws near a mixture: its pieces' masses, their weights, and rows that the weights must keep."""
+
+    @abstractmethod
+    def flows(self, mixture: Mixture) -> tuple[Array, Array]:
+        """The expected numbers of stops, and of bets, in each state."""

@@ -1,0 +1,125 @@
+"""Branch and bound for the pre-committed optimum of a bounded casino.
+
+A node is a box of tail probabilities. For any prices, no strategy within it is worth more than
+
+    max E φ(S) + Σ max (term − price · tail),
+
+with the first maximum over all strategies and the others over the box. Only this bound closes a
+node. The linear program merely suggests prices and strategies, so its failures cannot mislead.
+"""
+
+import heapq
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from casino_env import Preferences
+from casino_env.arrays import Array
+from policies.grid import Grid
+from policies.solvers.polish import polish
+from policies.solvers.relaxation import Mixture, Node, Proposal, Relaxation
+from policies.solvers.terms import Terms
+from policies.solvers.with_deadline import WithDeadline
+from policies.solvers.within_limits import WithinLimits
+
+ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
+
+
+class Search:
+    """The gambler enters `grid` holding `start`; her reference point stays 0."""
+
+    def __init__(self, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0) -> None:
+        self._terms = terms = Terms(preferences, grid.wealth + start)
+        self._casino: Relaxation = WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms)
+        self._gap, self._coins = gap, coins
+        self._best = self._casino.staying_out
+        self.value = terms.value(self._best.masses)
+        self._open, self._closed = [self._casino.root], -math.inf
+
+    @property
+    def upper_bound(self) -> float:
+        return max(self.value, self._closed, -self._open[0].priority if self._open else -math.inf)
+
+    def run(self, seconds: float, done: Callable[["Search"], object] = lambda search: False) -> Array:
+        """Search until the gap closes, time is up or `done` says so. Returns the best stop table."""
+        self._end, self._done = time.monotonic() + seconds, done
+        while self._open and -self._open[0].priority > self.value + self._gap:
+            node = self._open[0]  # It stays in the heap meanwhile, so `upper_bound` holds throughout.
+            children = self._explore(node)
+            heapq.heappop(self._open)
+            if not children:
+                self._closed = max(self._closed, -node.priority)
+            for child in children:
+                heapq.heappush(self._open, child)
+            if self._must_stop():
+                break
+        if self._coins:
+            self._consider(polish(self._casino, self._best), margin=-1e-14)
+        stops, bets = self._casino.flows(self._best)
+        return np.divide(stops, stops + bets, out=np.ones(stops.shape), where=bets > 0)
+
+    def _must_stop(self) -> bool:
+        return time.monotonic() > self._end or bool(self._done(self))
+
+    def _explore(self, node: Node) -> list[Node]:
+        """Lower the node's bound by generating columns, then split it if that is not enough."""
+        self._casino.enter(node)
+        self._price(node, node.prices)
+        while -node.priority > self.value + self._gap:
+            proposal = self._casino.propose(self._end - time.monotonic())
+            if proposal is None:
+                return [node] if self._must_stop() else []
+            if self._coins:
+                self._consider(proposal.mixture)
+            # Prices between the program's and the best so far converge in far fewer rounds.
+            news = self._price(node, 0.3 * proposal.prices + 0.7 * node.prices) | self._price(node, proposal.prices)
+            doubt, lead = -node.priority - proposal.value, proposal.value - self.value - self._gap
+            if doubt + lead <= 0:
+                break
+            stalled = not news or doubt < self._gap / 100
+            if stalled or doubt < lead:
+                children = self._split(node, proposal, 0 if stalled else doubt)
+                if children or stalled:
+                    return children
+            if self._must_stop():
+                return [node]
+        return []
+
+    def _price(self, node: Node, prices: Array) -> bool:
+        """Bound the node at these prices, and add the columns that they favour. Says if any is new."""
+        payoff, plan = self._casino.best_payoff(self._terms.payoff(prices), node.moves)
+        surplus, tails = self._terms.best_response(prices, node.low, node.high)
+        size = abs(payoff) + np.abs(surplus).sum() + np.abs(prices * tails).sum()
+        bound = self._terms.constant + payoff + surplus.sum() + ROUNDING * size
+        if bound < -node.priority:
+            node.priority, node.prices = -float(bound), prices
+        if plan:
+            self._consider(Mixture(plan.masses, np.ones(1), (plan,)))
+        return self._casino.offer(tails, plan)
+
+    def _split(self, node: Node, proposal: Proposal, doubt: float) -> list[Node]:
+        """Two nodes that cut off the proposal, if it overstates by more than `doubt`."""
+        terms, doubt = self._terms, max(doubt, self._gap / 100)
+        excess = np.maximum(proposal.claims - terms.at(proposal.tails), 0)
+        if not self._coins and terms.value(proposal.mixture.masses) - self.value > excess.sum():
+            tossed = np.minimum(*self._casino.flows(proposal.mixture))
+            if tossed.max() > 0:
+                t, x = map(int, np.unravel_index(np.argmax(tossed), tossed.shape))
+                return [replace(node, moves=(*node.moves, (t, x, bet))) for bet in (False, True)]
+        if excess.sum() < doubt:
+            return []
+        # Bounds spread along a side, so splitting at the median of its excess halves the doubt.
+        excess *= terms.sign == terms.sign[np.argmax(excess)]
+        worst = int(np.searchsorted(np.cumsum(excess), excess.sum() / 2))
+        low, high, width = node.low.copy(), node.high.copy(), node.high[worst] - node.low[worst]
+        low[worst] = high[worst] = np.clip(proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10)
+        boxes = terms.tightened(node.low, high), terms.tightened(low, node.high)
+        return [replace(node, low=box[0], high=box[1]) for box in boxes if (box[0] <= box[1]).all()]
+
+    def _consider(self, mixture: Mixture, margin: float = 1e-13) -> None:
+        """Keep a better strategy. The margin lets ties go to the earlier one, and so to stopping."""
+        if (value := self._terms.value(mixture.masses)) > self.value + margin:
+            self.value, self._best = value, mixture

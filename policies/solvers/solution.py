@@ -1,0 +1,33 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+
+from casino_env import CasinoError, Distribution
+from policies.base import MemorylessPolicy
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A playable policy, and its exact value to the gambler at the door.
+
+    No pre-committed strategy is worth more than `upper_bound`; without coins, no plan that reads
+    only time and wealth is. It is None for gamblers who do not commit.
+    """
+
+    value: float
+    upper_bound: float | None
+    exit_law: Distribution
+    policy: MemorylessPolicy
+    note: str | None = None
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.upper_bound is None else self.upper_bound - self.value
+
+
+class NoOptimum(CasinoError):
+    """No strategy is best. Values come as close as one likes to `supremum`, which may be infinite."""
+
+    def __init__(self, message: str, supremum: float = float("inf")) -> None:
+        super().__init__(message)
+        self.supremum = supremum

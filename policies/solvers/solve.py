@@ -1,0 +1,120 @@
+"""`solve`: the one way in to every solver."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
+from casino_env.arrays import Array
+from casino_env.checks import choice, number
+from policies.embeddings.target import MAX_DRIFT
+from policies.grid import Grid
+from policies.solvers.solution import Solution
+from policies.table import PolicyTable
+
+GAMBLERS = ("precommitted", "naive", "sophisticated")
+MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
+MAX_TABLE_LIMIT = 2000
+Progress = Callable[[float, str], object]
+
+
+def solve(
+    scenario: str | Scenario = "table-limit",
+    *,
+    gambler: str = "precommitted",
+    coins: bool = True,
+    gap: float = 1e-6,
+    time_limit: float = 60.0,
+    seed: int | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """The strategy of a pre-committed, naive or sophisticated gambler.
+
+    The search stops once `upper_bound − value ≤ gap`, or after `time_limit` seconds with the gap
+    still open. `seed` seeds the policy's coins. `progress` is called with the share done and a
+    status line. Raises `NoOptimum` where no strategy is best.
+    """
+    scenario = get_scenario(scenario)
+    preferences, rules = scenario.preferences, scenario.rules
+    gambler = choice("gambler", gambler, GAMBLERS)
+    gap, time_limit = number("gap", gap, 1e-12), number("time_limit", time_limit, 0)
+    report = progress or (lambda share, status: None)
+    if not isinstance(preferences.weighting, str) and gambler != "sophisticated":
+        raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
+    if not rules.deadline and (gambler != "precommitted" or not coins):
+        raise CasinoError(f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} needs a deadline; set one")
+    if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
+        raise CasinoError(f"the deadline is {rules.deadline:,}; the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets")
+    if gambler != "precommitted":
+        solution = _uncommitted(preferences, rules, gambler, coins, gap, time_limit, report)
+    elif rules.is_bounded:
+        solution = _precommitted(preferences, rules, coins, gap, time_limit, report)
+    else:
+        from policies.solvers.unbounded import solve_unbounded
+
+        def bounded(window: HouseRules) -> Solution:
+            return _precommitted(preferences, window, True, 0.8 * gap, time_limit, report)
+
+        solution = solve_unbounded(preferences, rules, gap, MAX_TABLE_LIMIT, bounded)
+    solution.policy.seed(seed)
+    return solution
+
+
+@lru_cache(maxsize=64)
+def optimum_of(scenario: Scenario) -> Solution | str:
+    """The default solution, or the reason why there is none."""
+    try:
+        return solve(scenario)
+    except CasinoError as error:
+        return str(error)
+
+
+def _precommitted(preferences: Preferences, rules: HouseRules, coins: bool, gap: float, seconds: float, report: Progress) -> Solution:
+    from policies.solvers.search import Search  # HiGHS and SciPy load only when there is something to solve.
+
+    if not rules.deadline:
+        drift = abs(math.log(rules.win_probability / (1 - rules.win_probability)))
+        widest, limits = int(min(MAX_TABLE_LIMIT, MAX_DRIFT / 2 / (drift or 1e-9))), rules.wealth_range()
+        if max(-limits[0], limits[1]) > widest:
+            raise CasinoError(
+                f"a table limit is {max(-limits[0], limits[1]):,}; with no deadline and win probability "
+                f"{rules.win_probability:g} the solver handles up to {widest:,}"
+            )
+    grid, started = Grid(rules), time.monotonic()
+
+    def tell(search: Search) -> None:
+        left = search.upper_bound - search.value
+        closed = math.log(max(left, gap)) / math.log(gap) if left < 1 else 0
+        report(max(closed, min((time.monotonic() - started) / seconds, 1)), f"value {search.value:.7f}, gap {left:.1e}")
+
+    search = Search(preferences, grid, gap, coins)
+    solution = _played(preferences, grid, search.run(seconds, tell))
+    bound = max(search.upper_bound, solution.value)
+    if bound - solution.value <= gap * (1 + 1e-3):
+        return replace(solution, upper_bound=bound)
+    cause = "time ran out; raise the time limit" if time.monotonic() - started > seconds else "rounding prevents a tighter bound"
+    return replace(solution, upper_bound=bound, note=f"The gap is still {bound - solution.value:.2g}: {cause}.")
+
+
+def _uncommitted(
+    preferences: Preferences, rules: HouseRules, gambler: str, coins: bool, gap: float, seconds: float, report: Progress
+) -> Solution:
+    from policies.solvers.uncommitted import naive_table, sophisticated_table
+
+    def tell(share: float) -> None:
+        report(share, f"{gambler} gambler")
+
+    grid = Grid(rules)
+    if gambler == "sophisticated":
+        return _played(preferences, grid, sophisticated_table(preferences, grid, coins, tell))
+    stop, widest = naive_table(preferences, grid, coins, gap, seconds, tell)
+    note = f"One of her plans was solved only to a gap of {widest:.2g}." if widest > 2 * gap else None
+    return replace(_played(preferences, grid, stop), note=note)
+
+
+def _played(preferences: Preferences, grid: Grid, stop: Array) -> Solution:
+    table = PolicyTable(grid, stop)
+    law = Distribution.from_arrays(grid.wealth, grid.exits(table.stop))
+    return Solution(preferences.value(law), None, law, table)

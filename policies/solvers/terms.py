@@ -1,0 +1,89 @@
+"""V as a sum of one-variable terms, one for each tail probability."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from casino_env import Preferences
+from casino_env.arrays import Array, suffix_sums
+from casino_env.preferences import sides, value_of
+from casino_env.weighting import Power
+
+
+class Terms:
+    """V = constant + Σ step[i] · w(tail[i]), over the gaps between consecutive `wealth`.
+
+    Gap i lies above wealth[i]. Its tail is the probability above it for a gain, below it for a loss.
+    Arrays of tails have the terms on their last axis.
+    """
+
+    def __init__(self, preferences: Preferences, wealth: Array) -> None:
+        self.preferences, self.wealth = preferences, wealth
+        self.losses = int((wealth[:-1] < 0).sum())
+        self.sign = np.where(wealth[:-1] < 0, -1.0, 1.0)
+        self.step = self.sign * np.diff(preferences.sure_value(wealth))
+        self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1])))
+        gains, losses = (side.weight for side in sides(preferences))
+        assert isinstance(gains, Power) and isinstance(losses, Power)
+        self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
+
+    def value(self, masses: Array) -> float:
+        return float(value_of(self.preferences, self.wealth, masses))
+
+    def tails(self, masses: Array) -> Array:
+        below = np.cumsum(masses[..., : self.losses], axis=-1)
+        return np.concatenate([below, suffix_sums(masses[..., self.losses + 1 :])], axis=-1)
+
+    def payoff(self, prices: Array) -> Array:
+        """The φ with E φ(S) = prices · tails."""
+        losses = np.cumsum(prices[: self.losses][::-1])[::-1]
+        return np.concatenate([losses, [0], np.cumsum(prices[self.losses :])])
+
+    def at(self, tails: Array) -> Array:
+        z = np.clip(tails, 0, 1)
+        return self.step * np.concatenate([w(z[..., half], 1 - z[..., half]) for w, half in self._halves], axis=-1)
+
+    def slopes(self, tails: Array) -> Array:
+        z = np.clip(tails, 1e-300, 1 - 1e-16)
+        return self.step * np.concatenate([w.slope(z[half], 1 - z[half]) for w, half in self._halves])
+
+    def best_response(self, prices: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """For each term, the maximum of term − price · tail on [low, high], from above, and where it is.
+
+        The maximum is at an end, or on the term's concave stretch where its slope equals the price.
+        A table brackets that point, and a tangent bounds the term within the bracket.
+        """
+        guess, width = low.copy(), np.zeros(len(low))
+        wanted = np.log(np.maximum(prices / np.where(self.step, self.step, 1), 1e-300))
+        for (weight, half), convex in zip(self._halves, (True, False), strict=True):
+            if weight.delta < 1 and not (convex and weight.inflection == 1):
+                log_slopes, points = _slope_table(weight, convex)
+                guess[half] = np.interp(wanted[half], log_slopes, points)
+                cell = np.clip(np.searchsorted(log_slopes, wanted[half]), 1, len(points) - 1)
+                inside = (wanted[half] > log_slopes[0]) & (wanted[half] < log_slopes[-1])
+                width[half] = np.abs(points[cell] - points[cell - 1]) * inside
+        guess = np.clip(guess, 0, 1)
+        width *= (guess + width >= low) & (guess - width <= high)
+        points = np.stack([np.clip(guess, low, high), low, high])
+        surplus = self.at(points) - prices * points
+        tilt = self.slopes(points[0]) - prices
+        surplus[0] += np.abs(tilt) * np.minimum(width, np.where(tilt > 0, high - points[0], points[0] - low))
+        return surplus.max(axis=0), points[surplus.argmax(axis=0), np.arange(len(low))]
+
+    def tightened(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Bounds on the tails, with what follows from tails falling outward."""
+        low, high = low.copy(), high.copy()
+        for half in (slice(self.losses - 1, None, -1) if self.losses else slice(0), slice(self.losses, None)):
+            high[half] = np.minimum.accumulate(high[half])
+            low[half] = np.maximum.accumulate(low[half][::-1])[::-1]
+        return low, high
+
+
+@lru_cache(maxsize=16)
+def _slope_table(weight: Power, convex: bool) -> tuple[Array, Array]:
+    """Rising ln w′(p), and p, on the convex or the concave stretch of w."""
+    middle = min(weight.inflection, 1 - 1e-16)
+    ends = np.arcsinh([np.log(middle / (1 - middle)), 36.0 if convex else -690.0])
+    logit = np.sinh(np.linspace(ends[0], ends[1], 2**16))
+    p, rest = 1 / (1 + np.exp(-logit)), 1 / (1 + np.exp(logit))
+    return np.maximum.accumulate(np.log(weight.slope(p, rest))), p

@@ -1,0 +1,107 @@
+"""With no deadline, a law between the table limits is reachable if the martingale h(S) has mean 0."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from casino_env import Distribution
+from casino_env.arrays import Array
+from policies.embeddings import walk
+from policies.embeddings.target import Target
+from policies.grid import Grid
+from policies.solvers.program import INFINITY, Program
+from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
+from policies.solvers.terms import Terms
+
+
+class WithinLimits(Relaxation):
+    """Neighbouring terms with the same bounds form a block, and a column holds all of a block's tails.
+
+    So the program has a row for the mean, and two for each block, however wide the table is.
+    """
+
+    def __init__(self, grid: Grid, terms: Terms) -> None:
+        super().__init__(grid, terms)
+        self._height = walk.scale(grid.wealth, self.p)
+        self._rise = terms.sign * ((1 - self.p) / self.p) ** grid.wealth[:-1].astype(float)
+        # These ceilings never bind. They keep an unfair coin's columns within the solver's range.
+        high = np.minimum(1e3 * self.ceiling, 1)
+        self.root = Node(-math.inf, self.floor, high, self._rise)
+        home = (grid.wealth == 0).astype(float)
+        self.staying_out = Mixture(home, home)
+
+    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, None]:
+        """The concave majorant at 0: for any slope, max(payoff − slope · h) bounds it from above."""
+        height, door = self._height, self.grid.door
+        loss, bound = 0, np.inf
+        for _ in range(100):
+            slopes = (payoff[door:] - payoff[loss]) / (height[door:] - height[loss])
+            tilted = payoff - slopes.max() * height
+            bound, before, loss = min(bound, tilted.max()), loss, int(np.argmax(tilted[:door]))
+            if loss == before:
+                break
+        return float(bound), None
+
+    def enter(self, node: Node) -> None:
+        door = self.grid.door
+        high = np.where(node.high == self.root.high, 1, node.high)
+        changes = np.flatnonzero((np.diff(node.low) != 0) | (np.diff(high) != 0)) + 1
+        self._edges = edges = np.unique([0, door, len(high), *changes])
+        # Row 0 is the mean. Row 1 + j keeps the mass at edge j from going negative.
+        self._program = program = Program()
+        self._rows = program.add_rows(np.full(len(edges) + 1, -INFINITY), np.append(0.0, edges == door))
+        self._mixes = program.add_rows(np.ones(len(edges) - 1), np.ones(len(edges) - 1))
+        program.add_columns(np.full(len(self._rows), -self.penalty), self._rows[:, None], -np.ones((len(self._rows), 1)))
+        self._offered: list[Array] = []
+        self.offer(node.low, None)
+
+    def offer(self, tails: Array, plan: Plan | None) -> bool:
+        tails, starts, sign = tails.copy(), self._edges[:-1], self.terms.sign
+        for start, end in pairwise(self._edges):
+            outward = tails[start:end][:: int(sign[start])]
+            np.minimum.accumulate(outward, out=outward)
+        if any(np.array_equal(tails, old) for old in self._offered):
+            return False
+        self._offered.append(tails)
+        rows = [np.zeros_like(starts), self._rows[1:-1], self._rows[2:], self._mixes]
+        ends = (sign * tails)[starts], -(sign * tails)[self._edges[1:] - 1]
+        entries = [np.add.reduceat(self._rise * tails, starts), *ends, np.ones(len(starts))]
+        costs = np.add.reduceat(self.terms.at(tails), starts)
+        self._program.add_columns(costs, np.stack(rows, axis=1), np.stack(entries, axis=1))
+        return True
+
+    def propose(self, seconds: float) -> Proposal | None:
+        program, terms, edges, door = self._program, self.terms, self._edges, self.grid.door
+        if not program.solve(seconds):
+            return None
+        duals = np.maximum(program.dual[self._rows], 0)
+        prices = duals[0] * self._rise
+        prices[edges[:-1]] += duals[1:-1] * terms.sign[edges[:-1]]
+        prices[edges[1:] - 1] -= duals[2:] * terms.sign[edges[:-1]]
+        # Ironing the prices makes each block's best tails fall outward.
+        size = np.maximum(np.abs(terms.step), 1e-100)
+        for block in (slice(start, end) for start, end in pairwise(edges)):
+            step = (terms.sign * size)[block]
+            prices[block] = step * isotonic_regression(prices[block] / step, weights=size[block]).x
+        weights = program.primal[len(self._rows) :].reshape(len(self._offered), -1)
+        used = weights.any(axis=1)
+        weights, points = np.repeat(weights[used], np.diff(edges), axis=1), np.array(self._offered)[used]
+        tails, claims = (weights * points).sum(axis=0), (weights * terms.at(points)).sum(axis=0)
+        masses = np.diff(tails[:door], prepend=0), [1 - tails[door - 1] - tails[door]], -np.diff(tails[door:], append=0)
+        stops, bets = self.flows(Mixture(np.concatenate(masses), tails))
+        exits = self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
+        return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
+
+    def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
+        used = mixture.masses > 0
+        pieces = (np.flatnonzero(used)[:, None] == np.arange(len(used))).astype(float)
+        return pieces, mixture.masses[used], np.stack([np.ones(len(pieces)), self._height[used]])
+
+    def flows(self, mixture: Mixture) -> tuple[Array, Array]:
+        """Those of the Markovian coin. Masses that are only rounding are dropped."""
+        door, tails = self.grid.door, self.terms.tails(np.abs(mixture.masses))
+        masses = np.where(mixture.masses > 1e-13 * np.insert(tails, door, 1), mixture.masses, 0)
+        law = Distribution.from_arrays(self.grid.wealth, masses / masses.sum())
+        return masses / masses.sum(), Target(law, self.p, tolerance=1).visits(self.grid.wealth) * self.grid.free

@@ -1,0 +1,98 @@
+"""Policies as plain tables: the form in which they are evaluated, saved and exchanged."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.arrays import Array
+from casino_env.checks import choice
+from casino_env.envs.game import observed
+from casino_env.rules import MAX_RULE
+from policies.base import MemorylessPolicy
+from policies.grid import Grid
+
+COLUMNS = ("wealth", "time", "peak", "stop_probability")
+
+
+class PolicyTable(MemorylessPolicy):
+    """A stop probability for each state of one casino. Make one with `tabulate` or `from_columns`."""
+
+    def __init__(self, grid: Grid, stop: Array, seed: int | None = None) -> None:
+        super().__init__(seed)
+        self.grid, self.by_peak = grid, stop.ndim > grid.free.ndim
+        self.columns = observed(grid.rules, "drawdown" if self.by_peak else "wealth")
+        self._free = grid.free_by_peak() if self.by_peak else grid.free
+        stop = np.where(self._free, stop, 1.0)
+        undefined = np.isnan(stop)
+        self.stop = np.where(undefined, 1.0, stop)
+        if (bad := (self.stop < 0) | (self.stop > 1)).any():
+            raise CasinoError(f"the stop probability at {self._name(bad)} is {stop[bad][0]}; use one from 0 to 1")
+        if undefined.any() and (bad := undefined & (grid.arrivals(self.stop) > 0)).any():
+            raise CasinoError(f"the policy can reach {self._name(bad)} but has no stop probability there; add one")
+
+    @classmethod
+    def from_columns(
+        cls, columns: Mapping[str, ArrayLike], scenario: str | Scenario, seed: int | None = None
+    ) -> Self:
+        """From equally long lists `wealth`, `stop_probability` and, if it uses them, `time` and `peak`."""
+        rules = get_scenario(scenario).rules
+        data = _checked(columns)
+        if "time" in data and not rules.deadline:
+            raise CasinoError("the policy has a time column but the scenario has no deadline; set one or drop it")
+        # Two beyond the table, so that a missing neighbour is still a state with a choice.
+        grid = Grid(rules, int(np.abs(data["wealth"]).max()) + 2)
+        stop = np.full((grid.free_by_peak() if "peak" in data else grid.free).shape, np.nan)
+        axes = [name for name in ("peak", "time", "wealth") if name in data]
+        index = np.stack([data[name] + grid.door * (name == "wealth") for name in axes])
+        # Without a time column, a row holds at all times.
+        view = np.moveaxis(stop, -2, -1) if rules.deadline and "time" not in data else stop[..., None]
+        inside = ((index >= 0) & (index < np.array(view.shape[:-1])[:, None])).all(axis=0)
+        where, values = tuple(index[:, inside]), data["stop_probability"][inside]
+        view[where] = values[:, None]
+        if (clash := np.abs(view[(*where, 0)] - values) > 0).any():
+            state = ", ".join(f"{name} {data[name][inside][clash][0]}" for name in reversed(axes))
+            raise CasinoError(f"{state} is listed with two stop probabilities; keep one")
+        return cls(grid, stop, seed)
+
+    def to_columns(self) -> dict[str, list[Any]]:
+        """What `from_columns` takes."""
+        mask = self._free.copy()
+        if not self.grid.rules.is_bounded:
+            mask[..., [0, -1]] = True  # Here it is the table that stops, and not the house.
+        states = self.grid.states(mask)
+        states["peak"] = np.where(states["wealth"] == self.grid.wealth[-1], states["peak"] + 1, states["peak"])
+        columns = {name: states[name] for name in self.columns} | {"stop_probability": self.stop[mask]}
+        return {name: values.tolist() for name, values in columns.items()}
+
+    def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
+        index = [np.asarray(wealth) + self.grid.door]
+        if self.grid.rules.deadline:
+            index.insert(0, np.asarray(time))
+        if self.by_peak:
+            index.insert(0, np.asarray(peak))
+        return self.stop.take(np.ravel_multi_index(tuple(index), self.stop.shape, mode="clip"))
+
+    def _name(self, mask: Array) -> str:
+        states = self.grid.states(mask)
+        return ", ".join(f"{name} {states[name][0]}" for name in self.columns)
+
+    def __repr__(self) -> str:
+        return f"PolicyTable({int(self._free.sum())} states of {', '.join(self.columns)})"
+
+
+def _checked(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    data = {choice("column", name, COLUMNS): np.asarray(values, dtype=float) for name, values in columns.items()}
+    for name in ("wealth", "stop_probability"):
+        if name not in data:
+            raise CasinoError(f"the policy has no {name} column; add one")
+    if len({values.shape for values in data.values()}) > 1 or data["wealth"].ndim != 1 or not data["wealth"].size:
+        raise CasinoError("the policy's columns are empty or differ in length; give each one entry per state")
+    for name in data.keys() - {"stop_probability"}:
+        values, low = data[name], -MAX_RULE if name == "wealth" else 0
+        if (bad := (values != np.round(values)) | (values < low) | (values > MAX_RULE)).any():
+            raise CasinoError(f"{name} {values[bad][0]:g} is not a whole number from {low:,} to {MAX_RULE:,}")
+        data[name] = values.astype(np.int64)
+    return data
