@@ -31,7 +31,9 @@ class Distribution:
         loss_tail: Tail | None = None,
     ) -> None:
         if not isinstance(probabilities, Mapping):
-            raise CasinoError(f"a law maps wealth to probability, like {{-1: 0.5, 1: 0.5}}; got {shown(probabilities)}")
+            raise CasinoError(
+                f"a law maps wealth to probability, like {{-1: 0.5, 1: 0.5}}; got {shown(probabilities)}"
+            )
         self._set(list(probabilities), list(probabilities.values()), gain_tail, loss_tail)
 
     @classmethod
@@ -54,7 +56,9 @@ class Distribution:
         for sign, tail in ((1, gain_tail), (-1, loss_tail)):
             if tail is not None:
                 if (sign * points >= tail.start).any():
-                    raise CasinoError(f"a listed wealth lies in the tail from {sign * tail.start}; start it later")
+                    raise CasinoError(
+                        f"a listed wealth lies in the tail from {sign * tail.start}; start it later"
+                    )
                 at = len(points) if sign > 0 else 0
                 points, masses = np.insert(points, at, sign * tail.start), np.insert(masses, at, tail.mass)
         total = float(masses.sum())
@@ -233,13 +237,17 @@ def _numbers(name: str, values: Any) -> Array:
 
 def _checked(wealth: Array, masses: Array) -> tuple[Array, Array]:
     if wealth.ndim != 1 or wealth.shape != masses.shape:
-        raise CasinoError(f"got {wealth.size} wealths and {masses.size} probabilities; give one of each per atom")
+        raise CasinoError(
+            f"got {wealth.size} wealths and {masses.size} probabilities; give one of each per atom"
+        )
     if (bad := (wealth != np.round(wealth)) | (np.abs(wealth) > MAX_WEALTH)).any():
         raise CasinoError(f"wealth {wealth[bad][0]} is not a whole number within ±{MAX_WEALTH:.0e}")
     order = np.argsort(wealth, kind="stable")
     points, masses = wealth[order].astype(np.int64), masses[order]
     if (bad := ~((masses >= 0) & (masses <= 1 + TOLERANCE))).any():
-        raise CasinoError(f"the probability of wealth {points[bad][0]} is {masses[bad][0]}; use a number from 0 to 1")
+        raise CasinoError(
+            f"the probability of wealth {points[bad][0]} is {masses[bad][0]}; use a number from 0 to 1"
+        )
     if (bad := np.diff(points) == 0).any():
         raise CasinoError(f"wealth {points[1:][bad][0]} is listed twice; keep one entry")
     return points[masses > 0], masses[masses > 0]

@@ -1,6 +1,6 @@
 """Cumulative prospect theory: what a law of exit wealth is worth.
 
-    V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
+V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 """
 
 import math
@@ -59,7 +59,9 @@ class Preferences:
     def value(self, law: Distribution) -> float:
         """The CPT value V. It is ±inf if the sum over an infinite tail diverges."""
         gains, losses = self._sides
-        total = float(value_of(self, *law.atoms())) + gains.beyond(law.gain_tail) + losses.beyond(law.loss_tail)
+        total = (
+            float(value_of(self, *law.atoms())) + gains.beyond(law.gain_tail) + losses.beyond(law.loss_tail)
+        )
         if math.isnan(total):
             raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
         return total + 0.0
@@ -171,7 +173,9 @@ def gradient_of(preferences: Preferences, wealth: Array, masses: Array, floor: f
     return gradient
 
 
-def _ranked(preferences: Preferences, wealth: Array, masses: Array) -> list[tuple[Side, Array, Array, Array, Array]]:
+def _ranked(
+    preferences: Preferences, wealth: Array, masses: Array
+) -> list[tuple[Side, Array, Array, Array, Array]]:
     """For each side, outward from 0: positions, steps of v, tail probabilities and their complements."""
     padded = np.zeros((*masses.shape[:-1], len(wealth) + 2))
     padded[..., 1:-1] = masses
@@ -189,5 +193,7 @@ def _ranked(preferences: Preferences, wealth: Array, masses: Array) -> list[tupl
 def _pair(name: str, functions: Any) -> tuple[Function, Function]:
     pair = functions if isinstance(functions, tuple) else (functions, functions)
     if len(pair) != 2 or not all(map(callable, pair)):
-        raise CasinoError(f"{name} is {shown(functions)}; use a function or a (gain, loss) tuple of functions")
+        raise CasinoError(
+            f"{name} is {shown(functions)}; use a function or a (gain, loss) tuple of functions"
+        )
     return pair

@@ -32,7 +32,10 @@ class HouseRules:
 
     def wealth_range(self, reach: int = SAFETY_CAP) -> tuple[int, int]:
         """The lowest and highest wealth possible; ±`reach` on a side that no rule closes."""
-        loss, win = (min(filter(None, (limit, self.deadline)), default=reach) for limit in (self.max_loss, self.max_win))
+        loss, win = (
+            min(filter(None, (limit, self.deadline)), default=reach)
+            for limit in (self.max_loss, self.max_win)
+        )
         return -loss, win
 
     def ends(self, wealth: Any, time: Any) -> Any:

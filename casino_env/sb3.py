@@ -19,7 +19,12 @@ class CasinoVecEnv(VecEnv):
     """`num_envs` tables that restart within the step that ends them. Takes the env's arguments."""
 
     def __init__(
-        self, num_envs: int = 1, *, seed: int | None = None, max_episode_steps: int | None = None, **arguments: Any
+        self,
+        num_envs: int = 1,
+        *,
+        seed: int | None = None,
+        max_episode_steps: int | None = None,
+        **arguments: Any,
     ) -> None:
         game = Game(**arguments)
         self._lanes = Lanes(game, num_envs, max_episode_steps)
@@ -51,8 +56,14 @@ class CasinoVecEnv(VecEnv):
         done, last = lanes.over.copy(), lanes.observe()
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         ended = np.flatnonzero(terminated)
-        for lane, observation, wealth in zip(ended.tolist(), last[ended], exit_wealth[ended].tolist(), strict=True):
-            infos[lane] = {"terminal_observation": observation, "TimeLimit.truncated": False, "exit_wealth": wealth}
+        for lane, observation, wealth in zip(
+            ended.tolist(), last[ended], exit_wealth[ended].tolist(), strict=True
+        ):
+            infos[lane] = {
+                "terminal_observation": observation,
+                "TimeLimit.truncated": False,
+                "exit_wealth": wealth,
+            }
         for lane in np.flatnonzero(truncated).tolist():
             infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
         self._restart(np.flatnonzero(done))
@@ -71,11 +82,17 @@ class CasinoVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise CasinoError(f"cannot set {attr_name!r}: the lanes are not separate envs; make a new CasinoVecEnv")
+        raise CasinoError(
+            f"cannot set {attr_name!r}: the lanes are not separate envs; make a new CasinoVecEnv"
+        )
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         if method_name != "render":
-            raise CasinoError(f"cannot call {method_name!r}: the lanes are not separate envs; use DummyVecEnv")
+            raise CasinoError(
+                f"cannot call {method_name!r}: the lanes are not separate envs; use DummyVecEnv"
+            )
         frames = self._lanes.render()
         return [frames[lane] for lane in self._get_indices(indices)]
 

@@ -24,7 +24,9 @@ class Scenario:
     def __post_init__(self) -> None:
         for value, kind in ((self.preferences, Preferences), (self.rules, HouseRules), (self.name, str)):
             if not isinstance(value, kind):
-                raise CasinoError(f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}")
+                raise CasinoError(
+                    f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}"
+                )
 
 
 _PAPER = Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power")  # He, Hu, Obłój and Zhou (2019)

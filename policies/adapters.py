@@ -22,7 +22,11 @@ class FunctionPolicy(MemorylessPolicy):
         super().__init__(seed)
         parameters = list(inspect.signature(function).parameters.values())
         names = [p.name for p in parameters[1:] if p.name in ("time", "peak") or p.default is p.empty]
-        if not parameters or parameters[0].name in ("obs", "observation", "time", "peak") or {*names} - {"time", "peak"}:
+        if (
+            not parameters
+            or parameters[0].name in ("obs", "observation", "time", "peak")
+            or {*names} - {"time", "peak"}
+        ):
             raise CasinoError(
                 f"the policy function takes {inspect.signature(function)}; it must take wealth first, "
                 "may take time and peak, and returns the probability of stopping"
@@ -48,7 +52,9 @@ class FunctionPolicy(MemorylessPolicy):
             return np.nan
         except Exception as error:
             state = ", ".join(f"{name} {value}" for name, value in {"wealth": wealth, **extra}.items())
-            raise CasinoError(f"the policy function failed at {state}: {type(error).__name__}: {error}") from error
+            raise CasinoError(
+                f"the policy function failed at {state}: {type(error).__name__}: {error}"
+            ) from error
 
 
 class ModelPolicy(MemorylessPolicy):
@@ -97,7 +103,9 @@ def adapt(policy: Any, rules: HouseRules, seed: int | None = None, normalizer: A
         return policy
     if callable(policy):
         return FunctionPolicy(policy, rules, seed)
-    raise CasinoError(f"{shown(policy)} is not a policy; pass a function of wealth, or an object with predict()")
+    raise CasinoError(
+        f"{shown(policy)} is not a policy; pass a function of wealth, or an object with predict()"
+    )
 
 
 def _is_readable_model(model: Any) -> bool:

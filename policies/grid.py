@@ -52,9 +52,13 @@ class Grid:
         """The expected number of visits to each state, with or without a first axis for the peak."""
         p = self.rules.win_probability
         if stop.ndim > self.free.ndim:
-            by_peak = flows.timed_arrivals_by_peak if self.rules.deadline else flows.stationary_arrivals_by_peak
+            by_peak = (
+                flows.timed_arrivals_by_peak if self.rules.deadline else flows.stationary_arrivals_by_peak
+            )
             return by_peak(stop, p, self.door)
-        return (flows.timed_arrivals if self.rules.deadline else flows.stationary_arrivals)(stop, p, self.door)
+        return (flows.timed_arrivals if self.rules.deadline else flows.stationary_arrivals)(
+            stop, p, self.door
+        )
 
     def exits(self, stop: Array) -> Array:
         """The probability of leaving with each wealth."""

@@ -29,9 +29,13 @@ class PolicyTable(MemorylessPolicy):
         undefined = np.isnan(stop)
         self.stop = np.where(undefined, 1.0, stop)
         if (bad := (self.stop < 0) | (self.stop > 1)).any():
-            raise CasinoError(f"the stop probability at {self._name(bad)} is {stop[bad][0]}; use one from 0 to 1")
+            raise CasinoError(
+                f"the stop probability at {self._name(bad)} is {stop[bad][0]}; use one from 0 to 1"
+            )
         if undefined.any() and (bad := undefined & (grid.arrivals(self.stop) > 0)).any():
-            raise CasinoError(f"the policy can reach {self._name(bad)} but has no stop probability there; add one")
+            raise CasinoError(
+                f"the policy can reach {self._name(bad)} but has no stop probability there; add one"
+            )
 
     @classmethod
     def from_columns(
@@ -41,7 +45,9 @@ class PolicyTable(MemorylessPolicy):
         rules = get_scenario(scenario).rules
         data = _checked(columns)
         if "time" in data and not rules.deadline:
-            raise CasinoError("the policy has a time column but the scenario has no deadline; set one or drop it")
+            raise CasinoError(
+                "the policy has a time column but the scenario has no deadline; set one or drop it"
+            )
         # Two beyond the table, so that a missing neighbour is still a state with a choice.
         grid = Grid(rules, int(np.abs(data["wealth"]).max()) + 2)
         stop = np.full((grid.free_by_peak() if "peak" in data else grid.free).shape, np.nan)
@@ -63,7 +69,9 @@ class PolicyTable(MemorylessPolicy):
         if not self.grid.rules.is_bounded:
             mask[..., [0, -1]] = True  # Here it is the table that stops, and not the house.
         states = self.grid.states(mask)
-        states["peak"] = np.where(states["wealth"] == self.grid.wealth[-1], states["peak"] + 1, states["peak"])
+        states["peak"] = np.where(
+            states["wealth"] == self.grid.wealth[-1], states["peak"] + 1, states["peak"]
+        )
         columns = {name: states[name] for name in self.columns} | {"stop_probability": self.stop[mask]}
         return {name: values.tolist() for name, values in columns.items()}
 
@@ -84,11 +92,17 @@ class PolicyTable(MemorylessPolicy):
 
 
 def _checked(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    data = {choice("column", name, COLUMNS): np.asarray(values, dtype=float) for name, values in columns.items()}
+    data = {
+        choice("column", name, COLUMNS): np.asarray(values, dtype=float) for name, values in columns.items()
+    }
     for name in ("wealth", "stop_probability"):
         if name not in data:
             raise CasinoError(f"the policy has no {name} column; add one")
-    if len({values.shape for values in data.values()}) > 1 or data["wealth"].ndim != 1 or not data["wealth"].size:
+    if (
+        len({values.shape for values in data.values()}) > 1
+        or data["wealth"].ndim != 1
+        or not data["wealth"].size
+    ):
         raise CasinoError("the policy's columns are empty or differ in length; give each one entry per state")
     for name in data.keys() - {"stop_probability"}:
         values, low = data[name], -MAX_RULE if name == "wealth" else 0

@@ -35,7 +35,12 @@ class Lanes:
         self._exits = 0
         rules = game.scenario.rules
         limit = NEVER if max_episode_steps in (None, -1) else whole("max_episode_steps", max_episode_steps, 1)
-        self._limits = (rules.max_loss or NEVER, rules.max_win or NEVER, rules.deadline or NEVER, min(game.cap, limit))
+        self._limits = (
+            rules.max_loss or NEVER,
+            rules.max_win or NEVER,
+            rules.deadline or NEVER,
+            min(game.cap, limit),
+        )
         self._rows = np.array([("wealth", "time", "peak").index(name) for name in game.columns])
 
     def forget(self) -> None:
@@ -53,7 +58,9 @@ class Lanes:
         payout = self.payout
         wins = rng.random(self.count) < self.game.scenario.rules.win_probability
         tables = (payout.per_bet, payout.per_exit, payout.fresh, self.game.low)
-        *result, exits = _advance(self._bets(actions), wins, self.state, self.over, self.counted, self._limits, *tables)
+        *result, exits = _advance(
+            self._bets(actions), wins, self.state, self.over, self.counted, self._limits, *tables
+        )
         self._exits += exits
         if self._exits >= payout.due:
             payout.refresh()
@@ -67,7 +74,9 @@ class Lanes:
     def _bets(self, actions: Any) -> Array:
         actions = np.asarray(actions)
         if actions.shape != (self.count,):
-            raise CasinoError(f"got actions of shape {actions.shape}; give one for each of {self.count} lanes")
+            raise CasinoError(
+                f"got actions of shape {actions.shape}; give one for each of {self.count} lanes"
+            )
         if actions.dtype.kind not in "iub":
             raise CasinoError(f"the actions are {shown(actions)}; use the integers 0 to stop and 1 to bet")
         if not 0 <= np.bitwise_or.reduce(actions) <= 1:

@@ -14,7 +14,9 @@ def render(game: Game, path: Path, over: bool) -> str | Array | None:
         return None
     time, wealth = path[-1]
     deadline = game.scenario.rules.deadline
-    caption = f"bets {time}{f' of {deadline}' if deadline else ''}, wealth {wealth:+d}{', over' if over else ''}"
+    caption = (
+        f"bets {time}{f' of {deadline}' if deadline else ''}, wealth {wealth:+d}{', over' if over else ''}"
+    )
     return _text(path, caption) if game.render_mode == "ansi" else _picture(game, path, caption, over)
 
 
@@ -30,14 +32,22 @@ def _picture(game: Game, path: Path, caption: str, over: bool) -> Array:
     reach = max(min(max(game.high, -game.low), 20), *(abs(wealth) for _, wealth in path))
 
     def pixel(time: float, wealth: float) -> tuple[float, float]:
-        return MARGIN + time / length * (WIDTH - 2 * MARGIN), HEIGHT / 2 - wealth / reach * (HEIGHT / 2 - MARGIN)
+        return MARGIN + time / length * (WIDTH - 2 * MARGIN), HEIGHT / 2 - wealth / reach * (
+            HEIGHT / 2 - MARGIN
+        )
 
     image = Image.new("RGB", (WIDTH, HEIGHT), "white")
     draw = ImageDraw.Draw(image)
     limits = (rules.max_win, rules.max_loss and -rules.max_loss)
     for level in {0, reach, -reach, *(limit for limit in limits if limit and abs(limit) <= reach)}:
         draw.line([pixel(0, level), pixel(length, level)], "#d55e00" if level in limits else "#cccccc")
-        draw.text((MARGIN - 8, pixel(0, level)[1]), f"{level:+d}" if level else "0", "black", anchor="rm", font_size=13)
+        draw.text(
+            (MARGIN - 8, pixel(0, level)[1]),
+            f"{level:+d}" if level else "0",
+            "black",
+            anchor="rm",
+            font_size=13,
+        )
     draw.line([pixel(*point) for point in path], "#0072b2", width=3, joint="curve")
     x, y = pixel(*path[-1])
     draw.ellipse((x - 6, y - 6, x + 6, y + 6), "black" if over else "white", "black", width=2)

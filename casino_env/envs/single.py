@@ -27,7 +27,9 @@ class CasinoEnv(gym.Env[Array, Any]):
         self._over = True
         self._path = [(0, 0)]
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         """Start at wealth 0. A seed also clears the exits that the CPT reward remembers."""
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))

@@ -52,7 +52,9 @@ class AzemaYor(Policy):
         cut = -reach if self.target.law.loss_tail else NO_FLOOR + 1
         sign = -1 if self.mirror else 1
         levels: dict[int, list[tuple[int, float]]] = {sign * peak: [] for peak in range(floors.peak[-1] + 1)}
-        for peak, level, coin in zip(floors.peak.tolist(), floors.level.tolist(), floors.coin.tolist(), strict=True):
+        for peak, level, coin in zip(
+            floors.peak.tolist(), floors.level.tolist(), floors.coin.tolist(), strict=True
+        ):
             if level >= cut:
                 levels[sign * peak].append((sign * level, coin))
         return {peak: pairs[::-1] for peak, pairs in levels.items()}

@@ -78,7 +78,10 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
     peak, level = reached[rows] - 1, atoms[rows]
     highest = np.append(peak[1:] != peak[:-1], True)[: len(rows)]
     whole_atom = law.probability(level) * walk.scale(peak + 1 - level, 1 - p)
-    chance = np.where(highest, law.at_least(level) * walk.scale(slack[rows], 1 - p), whole_atom) / climbed[peak - first]
+    chance = (
+        np.where(highest, law.at_least(level) * walk.scale(slack[rows], 1 - p), whole_atom)
+        / climbed[peak - first]
+    )
     rest = np.maximum(1 - np.bincount(peak - first, chance, len(peaks)), 0)
     depth = (peaks - atoms[bottom]).astype(float)
     if first == 0 and p == 0.5:  # Taken as a remainder, a tiny mass would lose its digits.
@@ -114,7 +117,9 @@ def peak_bound(law: Distribution, peak: ArrayLike, *, win_probability: float = 0
 
 def _peak_tail(target: Target, floor: Array, peak: Array) -> Array:
     distance = walk.scale(np.maximum(peak - floor, 1), target.p)
-    tail = np.where(peak > floor, target.excess(np.maximum(floor, target.window[0])) / distance, target.law.at_least(peak))
+    tail = np.where(
+        peak > floor, target.excess(np.maximum(floor, target.window[0])) / distance, target.law.at_least(peak)
+    )
     return np.where((peak == 0) | (floor == NO_FLOOR), 1.0, tail)
 
 

@@ -26,7 +26,9 @@ class Target:
 
     def __init__(self, law: Distribution, win_probability: float, tolerance: float = TOLERANCE) -> None:
         if not isinstance(law, Distribution):
-            raise CasinoError(f"{shown(law)} is not a Distribution; wrap it, as in Distribution({{-1: 0.5, 1: 0.5}})")
+            raise CasinoError(
+                f"{shown(law)} is not a Distribution; wrap it, as in Distribution({{-1: 0.5, 1: 0.5}})"
+            )
         self.law = law
         self.p = p = number("win_probability", win_probability, 0, 1, closed=False)
         points = law.support(0)
@@ -38,7 +40,9 @@ class Target:
                 f"use one at most {int(widest):,} wide"
             )
         if p != 0.5 and not law.is_finite:
-            raise CasinoError(f"with win probability {p:g} the law must be finite; use a fair coin or cut its tails")
+            raise CasinoError(
+                f"with win probability {p:g} the law must be finite; use a fair coin or cut its tails"
+            )
         up, down = float(self._above(np.array(0)) / p), float(self._below(np.array(0)) / (1 - p))
         balanced = abs(up - down) <= tolerance * (up + down)
         self.spare = 0.0 if balanced else abs(up - down)

@@ -43,7 +43,9 @@ def stages(floors: Floors, p: float, redraw: bool, max_loss: int | None = None) 
     decided = climb + floors.per_peak(chance * hit)
     rounds = 1 / decided[floors.peak - floors.peak[0]]
     tosses = tossed * (chance + floors.below) * hit
-    return Stages(floors, chance * hit * rounds, chance * bets * rounds, tosses * rounds, climb / decided, rounds)
+    return Stages(
+        floors, chance * hit * rounds, chance * bets * rounds, tosses * rounds, climb / decided, rounds
+    )
 
 
 def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
@@ -51,9 +53,16 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
         rules = HouseRules(None, rules.max_loss, rules.max_win, 1 - rules.win_probability)
     target, p = rule.target, rules.win_probability
     if abs(p - target.p) > 1e-15 and not rules.is_bounded and (target.spare or not target.law.is_finite):
-        raise TooManyStates("an endless rule for another win probability has no finite table; set table limits")
+        raise TooManyStates(
+            "an endless rule for another win probability has no finite table; set table limits"
+        )
     last = rules.max_win - 1 if rules.max_win else _last_followed(rule)
-    stage = stages(rule.floors(last, -rules.max_loss - 1 if rules.max_loss else target.window[0]), p, rule.redraw, rules.max_loss)
+    stage = stages(
+        rule.floors(last, -rules.max_loss - 1 if rules.max_loss else target.window[0]),
+        p,
+        rule.redraw,
+        rules.max_loss,
+    )
     floors = stage.floors
     peak_tail = np.append(1.0, np.cumprod(stage.climb, dtype=np.longdouble).astype(float))
     reached = peak_tail[floors.peak]
@@ -80,7 +89,9 @@ def _last_followed(rule: AzemaYor) -> int:
     ends = np.array([target.high, target.window[1] if target.law.gain_tail else target.high])
     needed, wanted = ends + target.headroom(ends)
     if needed > MAX_SPAN:
-        raise CasinoError(f"the floor reaches this law's tail only at peak {needed:.3g}; the limit is {MAX_SPAN:,}")
+        raise CasinoError(
+            f"the floor reaches this law's tail only at peak {needed:.3g}; the limit is {MAX_SPAN:,}"
+        )
     return math.ceil(max(needed, min(wanted, 2**18), target.window[1]))
 
 
@@ -99,7 +110,9 @@ def _exit_law(rule: AzemaYor, rules: HouseRules, level: Array, masses: Array, be
         beyond = max(beyond - gain_tail.mass, 0)
     level, masses = np.append(level, final), np.append(masses, beyond)
     starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
-    return Distribution.from_arrays(level[starts], np.add.reduceat(masses, starts), gain_tail=gain_tail, loss_tail=loss_tail)
+    return Distribution.from_arrays(
+        level[starts], np.add.reduceat(masses, starts), gain_tail=gain_tail, loss_tail=loss_tail
+    )
 
 
 def _trough_tail(stage: Stages, p: float, redraw: bool, deepest: int) -> Array:

@@ -49,9 +49,19 @@ class Evaluation:
 
     def __str__(self) -> str:
         lines = ["exact" if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
-        for name in ("value", "regret", "share", "total_variation", "wasserstein", "expected_bets", "expected_tosses"):
+        for name in (
+            "value",
+            "regret",
+            "share",
+            "total_variation",
+            "wasserstein",
+            "expected_bets",
+            "expected_tosses",
+        ):
             if (figure := getattr(self, name)) is not None:
-                interval = "  ({:.4g} to {:.4g})".format(*self.intervals[name]) if name in self.intervals else ""
+                interval = (
+                    "  ({:.4g} to {:.4g})".format(*self.intervals[name]) if name in self.intervals else ""
+                )
                 lines.append(f"{name:<16} {figure:.7g}{interval}")
         return "\n".join([*lines, *self.notes])
 
@@ -84,7 +94,10 @@ def evaluate(
     figures["value"] = value = preferences.value(law)
     if isinstance(best, Solution):
         figures["regret"], figures["share"] = best.value - value, value / best.value if best.value else None
-        figures["total_variation"], figures["wasserstein"] = law.total_variation(best.exit_law), law.wasserstein(best.exit_law)
+        figures["total_variation"], figures["wasserstein"] = (
+            law.total_variation(best.exit_law),
+            law.wasserstein(best.exit_law),
+        )
     return Evaluation(
         **figures,
         certainty_equivalent=preferences.certainty_equivalent(law),
@@ -99,7 +112,9 @@ def evaluate(
     )
 
 
-def _outcome(policy: Any, scenario: Scenario, observation: str, episodes: int | None, seed: int | None, threads: int) -> Outcome:
+def _outcome(
+    policy: Any, scenario: Scenario, observation: str, episodes: int | None, seed: int | None, threads: int
+) -> Outcome:
     rules = scenario.rules
     try:
         if episodes is None and isinstance(policy, Policy):
@@ -123,12 +138,16 @@ def _can_jump(rule: AzemaYor, rules: HouseRules) -> bool:
     return rules == HouseRules(win_probability=rule.target.p) and not rule.mirror and not deep_losses
 
 
-def _intervals(outcome: Outcome, preferences: Preferences, figures: dict[str, Any], seed: int | None) -> dict[str, tuple[float, float]]:
+def _intervals(
+    outcome: Outcome, preferences: Preferences, figures: dict[str, Any], seed: int | None
+) -> dict[str, tuple[float, float]]:
     """By the bootstrap. A distance is off by at most the distance from the sample to the true law."""
     if outcome.episodes is None:
         return {}
     wealth, masses = outcome.exit_law.atoms()
-    laws = stream(seed, "bootstrap").multinomial(outcome.episodes, masses / masses.sum(), 400) / outcome.episodes
+    laws = (
+        stream(seed, "bootstrap").multinomial(outcome.episodes, masses / masses.sum(), 400) / outcome.episodes
+    )
     low, high = np.quantile(value_of(preferences, wealth, laws), [0.025, 0.975]).tolist()
     intervals = {"value": (low, high)}
     if figures["regret"] is not None:
@@ -156,16 +175,29 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
     elif best.value == 0:
         notes.append("The optimum is to stay out, worth 0, so there is no share.")
     elif best.gap and best.gap > 1e-5:
-        notes.append(f"The optimum may be up to {best.gap:.2g} higher than the one used for regret and share.")
+        notes.append(
+            f"The optimum may be up to {best.gap:.2g} higher than the one used for regret and share."
+        )
     if outcome.expected_bets == np.inf:
         notes.append("The expected number of bets is infinite: the exit wealth has no finite variance.")
     if outcome.expected_tosses is None:
-        notes.append("This simulation does not count coin tosses" + (" or bets." if outcome.expected_bets is None else "."))
+        notes.append(
+            "This simulation does not count coin tosses"
+            + (" or bets." if outcome.expected_bets is None else ".")
+        )
     if outcome.unfinished > 0:
-        where = f"after {SAFETY_CAP:,} bets or at the edge of the table" if outcome.episodes else "at the edge of the table"
-        notes.append(f"A share of {outcome.unfinished:.3g} of episodes was cut off {where}, and counts as leaving there.")
+        where = (
+            f"after {SAFETY_CAP:,} bets or at the edge of the table"
+            if outcome.episodes
+            else "at the edge of the table"
+        )
+        notes.append(
+            f"A share of {outcome.unfinished:.3g} of episodes was cut off {where}, and counts as leaving there."
+        )
     if isinstance(best, Solution) and (tail := best.exit_law.gain_tail) and outcome.exit_law.is_finite:
         reach = max(len(outcome.peak_tail) - 1, tail.start)
         hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
-        notes.append(f"Wealth was followed up to {reach:,}. The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that.")
+        notes.append(
+            f"Wealth was followed up to {reach:,}. The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that."
+        )
     return tuple(notes)

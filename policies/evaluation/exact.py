@@ -46,8 +46,12 @@ def _table_outcome(table: PolicyTable) -> Outcome:
         peak_tail = np.cumsum(peaks[::-1])[::-1]
     else:
         peak_tail = flows.peak_tail(stop, rules.win_probability, grid.door)
-    unfinished = 0.0 if rules.deadline else masses[0] * (not rules.max_loss) + masses[-1] * (not rules.max_win)
-    return Outcome(Distribution.from_arrays(grid.wealth, masses), peak_tail, *_effort(arrivals, stop), float(unfinished))
+    unfinished = (
+        0.0 if rules.deadline else masses[0] * (not rules.max_loss) + masses[-1] * (not rules.max_win)
+    )
+    return Outcome(
+        Distribution.from_arrays(grid.wealth, masses), peak_tail, *_effort(arrivals, stop), float(unfinished)
+    )
 
 
 def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
@@ -70,7 +74,10 @@ def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
     if not exit_law.is_finite:
         # Wald's identity gives the bets beyond the window, where every visit is a toss.
         beyond = exit_law.second_moment - bets
-        bets, tosses = bets + beyond, tosses + beyond + sum(tail.mass for tail in (loss_tail, gain_tail) if tail)
+        bets, tosses = (
+            bets + beyond,
+            tosses + beyond + sum(tail.mass for tail in (loss_tail, gain_tail) if tail),
+        )
     return Outcome(exit_law, flows.peak_tail(stop, p, -edges[0], lost[0]), bets, tosses)
 
 

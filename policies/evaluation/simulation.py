@@ -47,14 +47,18 @@ class Tally:
         return Outcome(law, peak_tail, mean, tosses, float(unfinished / episodes), episodes, error)
 
 
-def play_in_env(policy: Any, scenario: Scenario, observation: str, episodes: int, seed: int | None, lanes: int = 1024) -> Outcome:
+def play_in_env(
+    policy: Any, scenario: Scenario, observation: str, episodes: int, seed: int | None, lanes: int = 1024
+) -> Outcome:
     """Ask `policy.predict` for every move. Each lane plays a set number of episodes, however long."""
     tables = Lanes(Game(scenario, "utility", observation), min(lanes, episodes), MAX_RULE)
     owed = (episodes + np.arange(tables.count)) // tables.count
     rng, tally, bets, unfinished = stream(seed, "simulation"), Tally(), np.zeros(2), 0
     state, starts = None, np.ones(tables.count, dtype=bool)
     while owed.any():
-        actions, state = policy.predict(tables.observe(), state=state, episode_start=starts, deterministic=False)
+        actions, state = policy.predict(
+            tables.observe(), state=state, episode_start=starts, deterministic=False
+        )
         step = tables.step(actions, rng)
         starts = tables.over.copy()
         counted = starts & (owed > 0)
@@ -82,14 +86,18 @@ def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int
         return totals
 
     with ThreadPoolExecutor(threads) as pool:
-        exits, peaks, sums = (np.sum(part, axis=0) for part in zip(*pool.map(work, range(threads)), strict=True))
+        exits, peaks, sums = (
+            np.sum(part, axis=0) for part in zip(*pool.map(work, range(threads)), strict=True)
+        )
     tally = Tally()
     tally.add(grid.wealth, exits, grid.wealth, peaks)
     at_open_edge = 0 if rules.deadline else exits[0] * (not rules.max_loss) + exits[-1] * (not rules.max_win)
     return tally.outcome(sums[3] + at_open_edge, sums[:2], sums[2])
 
 
-def run_table(table: PolicyTable, p: float, episodes: int, cap: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def run_table(
+    table: PolicyTable, p: float, episodes: int, cap: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """Counts of exits and of peaks by wealth, and the totals of bets, their squares, tosses and cut-offs."""
     grid, stop = table.grid, table.stop
     if table.by_peak:
@@ -100,7 +108,14 @@ def run_table(table: PolicyTable, p: float, episodes: int, cap: int, rng: np.ran
 
 @njit(cache=True, nogil=True)
 def _run(
-    stop: Array, strides: tuple[int, int], width: int, door: int, p: float, episodes: int, cap: int, rng: np.random.Generator
+    stop: Array,
+    strides: tuple[int, int],
+    width: int,
+    door: int,
+    p: float,
+    episodes: int,
+    cap: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     exits, peaks = np.zeros(width, np.int64), np.zeros(width, np.int64)
     bets = squares = tosses = cut = 0

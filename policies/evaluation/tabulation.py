@@ -60,11 +60,15 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
         asked = np.append(np.tile(nearest, 64), np.arange(min(free.sum(), 2**16)))
         again = policy.stop_probability(**{name: values[asked] for name, values in states.items()})
         if not np.array_equal(again, stop[free][asked], equal_nan=True):
-            raise NotTabular("the policy function gives different answers in one state; return the probability")
+            raise NotTabular(
+                "the policy function gives different answers in one state; return the probability"
+            )
     return PolicyTable(grid, stop)
 
 
-def arrivals_with_memory(policy: Policy, rules: HouseRules) -> Iterator[tuple[int, Array, Array, Array, Array]]:
+def arrivals_with_memory(
+    policy: Policy, rules: HouseRules
+) -> Iterator[tuple[int, Array, Array, Array, Array]]:
     """For each time up to the deadline: wealth, peak, probability and chance of stopping of each state."""
     p = rules.win_probability
     states, mass = np.array([[0, 0, *policy.first_memory]]), np.ones(1)
@@ -77,7 +81,10 @@ def arrivals_with_memory(policy: Policy, rules: HouseRules) -> Iterator[tuple[in
         yield time, wealth, peak, mass, stop
         if not (going := stop < 1).any():
             return
-        moves = [np.column_stack([wealth + step, np.maximum(peak, wealth + step), *memory])[going] for step in (1, -1)]
+        moves = [
+            np.column_stack([wealth + step, np.maximum(peak, wealth + step), *memory])[going]
+            for step in (1, -1)
+        ]
         states, bets = np.concatenate(moves), (mass * (1 - stop))[going]
         shifted = states - states.min(axis=0)
         keys = np.ravel_multi_index(tuple(shifted.T), shifted.max(axis=0) + 1)

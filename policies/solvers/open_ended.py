@@ -47,15 +47,23 @@ class Problem:
         tail, step = np.maximum((mean - sure * chance) / overshoot(sure), 1e-305), power_step(sure + 1, alpha)
         value = chance**delta * sure**alpha + tail**delta * step * overshoot(sure)
         per_mean = step * delta * tail ** (delta - 1)
-        return Gains(value, per_mean, delta * chance ** (delta - 1) * sure**alpha - sure * per_mean, sure, tail)
+        return Gains(
+            value, per_mean, delta * chance ** (delta - 1) * sure**alpha - sure * per_mean, sure, tail
+        )
 
     def losses(self, depth: ArrayLike, losing: ArrayLike) -> Array:
         tastes, level = self.tastes, np.floor(depth)
         beyond = (depth - level) ** tastes.delta_loss * power_step(level + 1, tastes.alpha_loss)
-        return tastes.loss_aversion * np.asarray(losing) ** tastes.delta_loss * (level**tastes.alpha_loss + beyond)
+        return (
+            tastes.loss_aversion
+            * np.asarray(losing) ** tastes.delta_loss
+            * (level**tastes.alpha_loss + beyond)
+        )
 
     def value(self, depth: ArrayLike, losing: ArrayLike) -> Array:
-        return self.gains(np.multiply(depth, losing), 1 - np.asarray(losing)).value - self.losses(depth, losing)
+        return self.gains(np.multiply(depth, losing), 1 - np.asarray(losing)).value - self.losses(
+            depth, losing
+        )
 
     def bound(self, cells: Array) -> Array:
         """For cells of (depth, depth, losing, losing): a plane above the gains, less concave losses."""
@@ -69,7 +77,9 @@ class Problem:
         ratio = tastes.alpha_loss / tastes.delta_loss
         tangent = shallow**ratio * (1 + ratio * (depth / shallow - 1))
         minorant = tastes.loss_aversion * (chance * tangent) ** tastes.delta_loss
-        return (plane - np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)).max(axis=0)
+        return (plane - np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)).max(
+            axis=0
+        )
 
     def search(self, shallow: float, deep: float, gap: float) -> tuple[float, float, float]:
         """The best depth and chance of losing, and an upper bound, by bisecting cells."""
@@ -81,7 +91,12 @@ class Problem:
             if values.max() > best:
                 best, point = values.max(), (depth[values.argmax()], losing[values.argmax()])
             bounds = self.bound(cells)
-            live = (bounds > best + gap * max(1, best)) & (cells[3] > 1e-280) & (cells[2] < 1 - 1e-14) & (len(bounds) < 2e5)
+            live = (
+                (bounds > best + gap * max(1, best))
+                & (cells[3] > 1e-280)
+                & (cells[2] < 1 - 1e-14)
+                & (len(bounds) < 2e5)
+            )
             bound = max(bound, bounds[~live].max(initial=0))
             cells = _bisect(cells[:, live])
             depth, losing = cells[0], (cells[2] + cells[3]) / 2
@@ -95,13 +110,22 @@ class Problem:
             def slope(log_losing: float) -> float:
                 y = math.exp(log_losing)
                 gains = self.gains(depth * y, 1 - y)
-                return float(y * (depth * gains.per_mean - gains.per_chance) - tastes.delta_loss * self.losses(depth, y))
+                return float(
+                    y * (depth * gains.per_mean - gains.per_chance)
+                    - tastes.delta_loss * self.losses(depth, y)
+                )
 
             return math.exp(_climb(slope, math.log(losing), -690, -1e-15))
 
         def slope(depth: float) -> float:
             y, delta = best_chance(depth), tastes.delta_loss
-            cost = tastes.loss_aversion * y**delta * delta * (depth - level) ** (delta - 1) * power_step(level + 1, tastes.alpha_loss)
+            cost = (
+                tastes.loss_aversion
+                * y**delta
+                * delta
+                * (depth - level) ** (delta - 1)
+                * power_step(level + 1, tastes.alpha_loss)
+            )
             return float(y * self.gains(depth * y, 1 - y).per_mean - cost)
 
         depths = [float(level), level + 1.0]
@@ -114,24 +138,39 @@ class Problem:
     def law(self, depth: float, losing: float) -> Distribution:
         gains, level = self.gains(depth * losing, 1 - losing), math.floor(depth)
         sure, tail = int(gains.sure), float(gains.next_tail)
-        masses = {-level - 1: losing * (depth - level), -level: losing * (level + 1 - depth), sure: max(1 - losing - tail, 0)}
+        masses = {
+            -level - 1: losing * (depth - level),
+            -level: losing * (level + 1 - depth),
+            sure: max(1 - losing - tail, 0),
+        }
         if self.shape is None:
             return Distribution(masses | {sure + 1: tail})
-        return Distribution(masses, gain_tail=PowerTail(sure + 1, tail, self.shape.alpha, self.shape.exponent))
+        return Distribution(
+            masses, gain_tail=PowerTail(sure + 1, tail, self.shape.alpha, self.shape.exponent)
+        )
 
 
-def best_centred_law(preferences: Preferences, max_loss: int | None, gap: float) -> tuple[Distribution, float]:
+def best_centred_law(
+    preferences: Preferences, max_loss: int | None, gap: float
+) -> tuple[Distribution, float]:
     """The optimal law and an upper bound. Needs a finite value of gains, and α₋ ≥ δ₋ with a loss limit."""
     tastes, problem = preferences, Problem(preferences)
     mend = "set max_loss, or a deadline"
     if not max_loss and tastes.alpha_loss < tastes.delta_loss:
-        raise NoOptimum(f"the value is infinite: with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}")
+        raise NoOptimum(
+            f"the value is infinite: with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}"
+        )
     # With α₋ = δ₋ a loss costs the same at any depth, and depth leaves more room for gains.
     indifferent = not max_loss and tastes.alpha_loss == tastes.delta_loss
     span = (FARTHEST if indifferent else 1.0, float(max_loss or FARTHEST))
     depth, losing, bound = problem.search(*span, min(gap, 1e-9))
-    if not max_loss and (tastes.alpha_gain > tastes.alpha_loss or (tastes.alpha_gain == tastes.alpha_loss and depth * losing > 1e7)):
-        raise NoOptimum(f"the value is infinite: scaling a plan up adds more to its gains than to its losses; {mend}")
+    if not max_loss and (
+        tastes.alpha_gain > tastes.alpha_loss
+        or (tastes.alpha_gain == tastes.alpha_loss and depth * losing > 1e7)
+    ):
+        raise NoOptimum(
+            f"the value is infinite: scaling a plan up adds more to its gains than to its losses; {mend}"
+        )
     if losing == 0 or problem.value(depth, losing) <= 1e-12 * problem.losses(depth, losing):
         return Distribution({0: 1}), bound
     if depth * losing < DEEPEST:
@@ -156,7 +195,11 @@ def _bisect(cells: Array) -> Array:
     """Halve each cell along its relatively longer side. Depths are cut at whole levels first."""
     shallow, deep, rare, likely = cells
     by_depth = (deep - shallow) / deep > np.minimum((likely - rare) / np.minimum(likely, 1 - rare), 0.5)
-    depth = np.where(deep - shallow > 1, np.clip(np.round(np.sqrt(shallow * deep)), shallow + 1, deep - 1), (shallow + deep) / 2)
+    depth = np.where(
+        deep - shallow > 1,
+        np.clip(np.round(np.sqrt(shallow * deep)), shallow + 1, deep - 1),
+        (shallow + deep) / 2,
+    )
     losing = (rare + likely) / 2
     first = [shallow, np.where(by_depth, depth, deep), rare, np.where(by_depth, likely, losing)]
     second = [np.where(by_depth, depth, shallow), deep, np.where(by_depth, rare, losing), likely]

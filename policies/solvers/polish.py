@@ -34,13 +34,15 @@ def _newton_step(relaxation: Relaxation, point: Array, tails: Array, kept: Array
     terms = relaxation.terms
     moving = (point > 1e-150) & (point < 1 - 1e-12)
     nudge = 1e-5 * np.where(moving, np.minimum(point, 1 - point), 1)
-    curvature = ((terms.slopes(point + nudge) - terms.slopes(point - nudge))[moving] / (2 * nudge[moving]))
+    curvature = (terms.slopes(point + nudge) - terms.slopes(point - nudge))[moving] / (2 * nudge[moving])
     tails, count = tails[:, moving], len(tails)
     hessian = (tails * curvature) @ tails.T
     hessian[np.diag_indices(count)] -= 1e-13 * np.abs(hessian.diagonal()) + 1e-13
     system = np.block([[hessian, kept.T], [kept, np.zeros((len(kept), len(kept)))]])
     try:
-        step = np.linalg.solve(system, np.append(-tails @ terms.slopes(point)[moving], np.zeros(len(kept))))[:count]
+        step = np.linalg.solve(system, np.append(-tails @ terms.slopes(point)[moving], np.zeros(len(kept))))[
+            :count
+        ]
     except np.linalg.LinAlgError:
         return np.zeros(count)
     return step if np.abs(kept @ step).max() < 1e-12 else np.zeros(count)

@@ -8,7 +8,9 @@ from casino_env.arrays import Array
 INFINITY = highspy.kHighsInf
 COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.
 
-COLUMN = np.dtype([("term", int), ("point", float), ("cost", float), ("plan", object), ("used", int), ("open", bool)])
+COLUMN = np.dtype(
+    [("term", int), ("point", float), ("cost", float), ("plan", object), ("used", int), ("open", bool)]
+)
 
 
 class Program:
@@ -46,7 +48,9 @@ class Program:
             matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
             self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix)
         new = np.zeros(count, COLUMN)
-        for name, value in ({"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True} | labels).items():
+        for name, value in (
+            {"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True} | labels
+        ).items():
             new[name] = value
         self.columns = np.concatenate([self.columns, new])
         self.primal = np.append(self.primal, np.zeros(count))

@@ -31,9 +31,13 @@ ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
 class Search:
     """The gambler enters `grid` holding `start`; her reference point stays 0."""
 
-    def __init__(self, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0) -> None:
+    def __init__(
+        self, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0
+    ) -> None:
         self._terms = terms = Terms(preferences, grid.wealth + start)
-        self._casino: Relaxation = WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms)
+        self._casino: Relaxation = (
+            WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms)
+        )
         self._gap, self._coins = gap, coins
         self._best = self._casino.staying_out
         self.value = terms.value(self._best.masses)
@@ -75,7 +79,9 @@ class Search:
             if self._coins:
                 self._consider(proposal.mixture)
             # Prices between the program's and the best so far converge in far fewer rounds.
-            news = self._price(node, 0.3 * proposal.prices + 0.7 * node.prices) | self._price(node, proposal.prices)
+            news = self._price(node, 0.3 * proposal.prices + 0.7 * node.prices) | self._price(
+                node, proposal.prices
+            )
             doubt, lead = -node.priority - proposal.value, proposal.value - self.value - self._gap
             if doubt + lead <= 0:
                 break
@@ -115,7 +121,9 @@ class Search:
         excess *= terms.sign == terms.sign[np.argmax(excess)]
         worst = int(np.searchsorted(np.cumsum(excess), excess.sum() / 2))
         low, high, width = node.low.copy(), node.high.copy(), node.high[worst] - node.low[worst]
-        low[worst] = high[worst] = np.clip(proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10)
+        low[worst] = high[worst] = np.clip(
+            proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10
+        )
         boxes = terms.tightened(node.low, high), terms.tightened(low, node.high)
         return [replace(node, low=box[0], high=box[1]) for box in boxes if (box[0] <= box[1]).all()]
 

@@ -44,9 +44,13 @@ def solve(
     if not isinstance(preferences.weighting, str) and gambler != "sophisticated":
         raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
     if not rules.deadline and (gambler != "precommitted" or not coins):
-        raise CasinoError(f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} needs a deadline; set one")
+        raise CasinoError(
+            f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} needs a deadline; set one"
+        )
     if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
-        raise CasinoError(f"the deadline is {rules.deadline:,}; the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets")
+        raise CasinoError(
+            f"the deadline is {rules.deadline:,}; the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
+        )
     if gambler != "precommitted":
         solution = _uncommitted(preferences, rules, gambler, coins, gap, time_limit, report)
     elif rules.is_bounded:
@@ -71,7 +75,9 @@ def optimum_of(scenario: Scenario) -> Solution | str:
         return str(error)
 
 
-def _precommitted(preferences: Preferences, rules: HouseRules, coins: bool, gap: float, seconds: float, report: Progress) -> Solution:
+def _precommitted(
+    preferences: Preferences, rules: HouseRules, coins: bool, gap: float, seconds: float, report: Progress
+) -> Solution:
     from policies.solvers.search import Search  # HiGHS and SciPy load only when there is something to solve.
 
     if not rules.deadline:
@@ -87,19 +93,34 @@ def _precommitted(preferences: Preferences, rules: HouseRules, coins: bool, gap:
     def tell(search: Search) -> None:
         left = search.upper_bound - search.value
         closed = math.log(max(left, gap)) / math.log(gap) if left < 1 else 0
-        report(max(closed, min((time.monotonic() - started) / seconds, 1)), f"value {search.value:.7f}, gap {left:.1e}")
+        report(
+            max(closed, min((time.monotonic() - started) / seconds, 1)),
+            f"value {search.value:.7f}, gap {left:.1e}",
+        )
 
     search = Search(preferences, grid, gap, coins)
     solution = _played(preferences, grid, search.run(seconds, tell))
     bound = max(search.upper_bound, solution.value)
     if bound - solution.value <= gap * (1 + 1e-3):
         return replace(solution, upper_bound=bound)
-    cause = "time ran out; raise the time limit" if time.monotonic() - started > seconds else "rounding prevents a tighter bound"
-    return replace(solution, upper_bound=bound, note=f"The gap is still {bound - solution.value:.2g}: {cause}.")
+    cause = (
+        "time ran out; raise the time limit"
+        if time.monotonic() - started > seconds
+        else "rounding prevents a tighter bound"
+    )
+    return replace(
+        solution, upper_bound=bound, note=f"The gap is still {bound - solution.value:.2g}: {cause}."
+    )
 
 
 def _uncommitted(
-    preferences: Preferences, rules: HouseRules, gambler: str, coins: bool, gap: float, seconds: float, report: Progress
+    preferences: Preferences,
+    rules: HouseRules,
+    gambler: str,
+    coins: bool,
+    gap: float,
+    seconds: float,
+    report: Progress,
 ) -> Solution:
     from policies.solvers.uncommitted import naive_table, sophisticated_table
 

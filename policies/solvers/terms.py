@@ -41,7 +41,9 @@ class Terms:
 
     def at(self, tails: Array) -> Array:
         z = np.clip(tails, 0, 1)
-        return self.step * np.concatenate([w(z[..., half], 1 - z[..., half]) for w, half in self._halves], axis=-1)
+        return self.step * np.concatenate(
+            [w(z[..., half], 1 - z[..., half]) for w, half in self._halves], axis=-1
+        )
 
     def slopes(self, tails: Array) -> Array:
         z = np.clip(tails, 1e-300, 1 - 1e-16)

@@ -16,7 +16,11 @@ from policies.solvers.solution import NoOptimum, Solution
 
 
 def solve_unbounded(
-    preferences: Preferences, rules: HouseRules, gap: float, widest: int, bounded: Callable[[HouseRules], Solution]
+    preferences: Preferences,
+    rules: HouseRules,
+    gap: float,
+    widest: int,
+    bounded: Callable[[HouseRules], Solution],
 ) -> Solution:
     """`bounded` solves a table with both limits, each at most `widest`."""
     p, (gains, losses) = rules.win_probability, sides(preferences)
@@ -26,9 +30,13 @@ def solve_unbounded(
     if p >= 0.5 and rules.max_win:
         value = float(preferences.sure_value(rules.max_win))
         note = "With unlimited credit she is sure to reach max_win, so she never stops. Set max_loss for a real choice."
-        return Solution(value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules, None), note)
+        return Solution(
+            value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules, None), note
+        )
     if p > 0.5:
-        raise NoOptimum("the value is infinite: with the odds in her favour she can reach any wealth; set max_win, or a deadline")
+        raise NoOptimum(
+            "the value is infinite: with the odds in her favour she can reach any wealth; set max_win, or a deadline"
+        )
     if p < 0.5:
         return _through_window(rules, bounded, *_losing_window(gains, losses, rules, gap, widest))
     if gains.weight.delta < 1 and gains.alpha >= gains.weight.order:
@@ -43,7 +51,9 @@ def solve_unbounded(
         value = preferences.value(law)
         return Solution(value, max(bound, value), law, MarkovianCoin(law))
     if not rules.max_loss:
-        raise CasinoError("with no house rules only power weighting is solved; set a deadline, or both max_win and max_loss")
+        raise CasinoError(
+            "with no house rules only power weighting is solved; set a deadline, or both max_win and max_loss"
+        )
     return _through_window(rules, bounded, widest, rules.max_loss, _fair_slack(gains, widest, rules.max_loss))
 
 
@@ -51,7 +61,9 @@ def _never(wealth: int) -> float:
     return 0.0
 
 
-def _through_window(rules: HouseRules, bounded: Callable[[HouseRules], Solution], win: int, loss: int, slack: float) -> Solution:
+def _through_window(
+    rules: HouseRules, bounded: Callable[[HouseRules], Solution], win: int, loss: int, slack: float
+) -> Solution:
     """The best plan within a window, with a bound that allows `slack` for leaving it."""
     inner = bounded(HouseRules(None, win, loss, rules.win_probability))
     assert inner.upper_bound is not None
@@ -63,11 +75,15 @@ def _fair_slack(gains: Side, win: int, loss: int) -> float:
     """Hölder's bound on the gains beyond `win`, whose tails sum to at most `loss`; w(p) ≤ p^δ."""
     assert isinstance(gains.weight, Power)
     delta = gains.weight.delta
-    spread = PowerTail(1, 1, gains.alpha, 1 / (1 - delta)).overshoot(np.array(float(win))) if delta < 1 else 1.0
+    spread = (
+        PowerTail(1, 1, gains.alpha, 1 / (1 - delta)).overshoot(np.array(float(win))) if delta < 1 else 1.0
+    )
     return float(loss**delta * power_step(win + 1, gains.alpha) * spread ** (1 - delta))
 
 
-def _losing_window(gains: Side, losses: Side, rules: HouseRules, gap: float, widest: int) -> tuple[int, int, float]:
+def _losing_window(
+    gains: Side, losses: Side, rules: HouseRules, gap: float, widest: int
+) -> tuple[int, int, float]:
     """Against the odds, wealth n is reached, and a loss of n made good, with probability odds^n."""
     odds = rules.win_probability / (1 - rules.win_probability)
     widest = max(min(widest, int(290 / -math.log(odds))), 1)

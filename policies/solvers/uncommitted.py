@@ -14,7 +14,9 @@ TIE = 1e-12
 Report = Callable[[float], object]
 
 
-def naive_table(preferences: Preferences, grid: Grid, coins: bool, gap: float, seconds: float, report: Report) -> tuple[Array, float]:
+def naive_table(
+    preferences: Preferences, grid: Grid, coins: bool, gap: float, seconds: float, report: Report
+) -> tuple[Array, float]:
     """She plans afresh in every state, and plays each plan's first move. Also returns the widest gap."""
     rules, stop, widest = grid.rules, np.ones(grid.free.shape), 0.0
     assert rules.deadline
@@ -48,7 +50,9 @@ def sophisticated_table(preferences: Preferences, grid: Grid, coins: bool, repor
     return stop
 
 
-def _best_chance_of_betting(preferences: Preferences, wealth: Array, sure: Array, onward: Array, coins: bool) -> Array:
+def _best_chance_of_betting(
+    preferences: Preferences, wealth: Array, sure: Array, onward: Array, coins: bool
+) -> Array:
     used = (sure + onward).any(axis=0)
 
     def worth(bets: Array) -> Array:

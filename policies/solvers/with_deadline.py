@@ -72,19 +72,26 @@ class WithDeadline(Relaxation):
         if not program.solve(seconds):
             return None
         prices = self._chords.copy()
-        prices[self._priced] = np.maximum(program.dual[self._links], 0) * (terms.sign / self.ceiling)[self._priced]
+        prices[self._priced] = (
+            np.maximum(program.dual[self._links], 0) * (terms.sign / self.ceiling)[self._priced]
+        )
         used, weights = program.columns[program.primal > 0], program.primal[program.primal > 0]
         is_plan, is_point = used["plan"].astype(bool), used["term"] >= 0
         shares, plans = weights[is_plan] / weights[is_plan].sum(), tuple(used["plan"][is_plan])
         mixture = Mixture(shares @ np.stack([plan.masses for plan in plans]), shares, plans)
         tails, claims = (
-            np.bincount(used["term"][is_point], (weights * used[name])[is_point], len(prices)) for name in ("point", "cost")
+            np.bincount(used["term"][is_point], (weights * used[name])[is_point], len(prices))
+            for name in ("point", "cost")
         )
         program.forget_idle(30)
         return Proposal(program.objective + terms.constant, prices, mixture, tails, claims)
 
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
-        return np.stack([plan.masses for plan in mixture.plans]), mixture.weights, np.ones((1, len(mixture.plans)))
+        return (
+            np.stack([plan.masses for plan in mixture.plans]),
+            mixture.weights,
+            np.ones((1, len(mixture.plans))),
+        )
 
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
         stops, bets = np.zeros((2, *self.grid.free.shape))
@@ -96,7 +103,9 @@ class WithDeadline(Relaxation):
 
 
 @njit(cache=True)
-def _backward_induction(free: Array, payoff: Array, p: float, door: int, fixed: Array) -> tuple[float, Array, Array]:
+def _backward_induction(
+    free: Array, payoff: Array, p: float, door: int, fixed: Array
+) -> tuple[float, Array, Array]:
     """The best expected payoff, where to bet for it, and the resulting exit law. Ties stop."""
     steps, width = free.shape
     forced = np.full(free.shape, -1, np.int8)

@@ -53,7 +53,9 @@ class WithinLimits(Relaxation):
         self._program = program = Program()
         self._rows = program.add_rows(np.full(len(edges) + 1, -INFINITY), np.append(0.0, edges == door))
         self._mixes = program.add_rows(np.ones(len(edges) - 1), np.ones(len(edges) - 1))
-        program.add_columns(np.full(len(self._rows), -self.penalty), self._rows[:, None], -np.ones((len(self._rows), 1)))
+        program.add_columns(
+            np.full(len(self._rows), -self.penalty), self._rows[:, None], -np.ones((len(self._rows), 1))
+        )
         self._offered: list[Array] = []
         self.offer(node.low, None)
 
@@ -89,7 +91,11 @@ class WithinLimits(Relaxation):
         used = weights.any(axis=1)
         weights, points = np.repeat(weights[used], np.diff(edges), axis=1), np.array(self._offered)[used]
         tails, claims = (weights * points).sum(axis=0), (weights * terms.at(points)).sum(axis=0)
-        masses = np.diff(tails[:door], prepend=0), [1 - tails[door - 1] - tails[door]], -np.diff(tails[door:], append=0)
+        masses = (
+            np.diff(tails[:door], prepend=0),
+            [1 - tails[door - 1] - tails[door]],
+            -np.diff(tails[door:], append=0),
+        )
         stops, bets = self.flows(Mixture(np.concatenate(masses), tails))
         exits = self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
         return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
@@ -104,4 +110,6 @@ class WithinLimits(Relaxation):
         door, tails = self.grid.door, self.terms.tails(np.abs(mixture.masses))
         masses = np.where(mixture.masses > 1e-13 * np.insert(tails, door, 1), mixture.masses, 0)
         law = Distribution.from_arrays(self.grid.wealth, masses / masses.sum())
-        return masses / masses.sum(), Target(law, self.p, tolerance=1).visits(self.grid.wealth) * self.grid.free
+        return masses / masses.sum(), Target(law, self.p, tolerance=1).visits(
+            self.grid.wealth
+        ) * self.grid.free
