@@ -10,7 +10,7 @@ Array = NDArray[Any]
 
 def suffix_sums(terms: Array) -> Array:
     """Sums from each entry to the end of the last axis, in extended precision where there is any."""
-    return np.cumsum(terms[..., ::-1], axis=-1, dtype=np.longdouble)[..., ::-1].astype(float)
+    return terms[..., ::-1].cumsum(axis=-1, dtype=np.longdouble)[..., ::-1].astype(float)
 
 
 def power_step(n: ArrayLike, alpha: float) -> Array:

@@ -13,20 +13,16 @@ class CasinoError(ValueError):
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = True) -> float:
     """Return `value` as a float above `low` and up to `high` (below it, unless `closed`)."""
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
-        result = float(value)
-        if low < result < high or (closed and result == high):
-            return result
+    if _is_real(value) and abs(value) < 1e300 and (low < value < high or (closed and value == high)):
+        return float(value)
     ceiling = "" if high == math.inf else f" and {'at most' if closed else 'below'} {high:g}"
     raise CasinoError(f"{name} is {shown(value)}; use a number above {low:g}{ceiling}")
 
 
 def whole(name: str, value: Any, low: int, high: int = 2**63 - 1) -> int:
     """Return `value` as an int from `low` to `high`."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        exact: Any = value
-        if low <= exact <= high and exact == int(exact):
-            return int(exact)
+    if _is_real(value) and low <= value <= high and value == int(value):
+        return int(value)
     span = f"of {low:,} or more" if high == 2**63 - 1 else f"from {low:,} to {high:,}"
     raise CasinoError(f"{name} is {shown(value)}; use a whole number {span}")
 
@@ -45,3 +41,7 @@ def shown(value: Any) -> str:
     """A value as an error message quotes it: short, and without NumPy's type names."""
     text = repr(value) if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -6,7 +6,7 @@ V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -137,7 +137,7 @@ class Side:
         if tail is None:
             return 0.0
         known = self.utility is None and isinstance(self.weight, Power)
-        if known and isinstance(self.weight, Power) and self.weight.order <= self.alpha / tail.decay > 0:
+        if known and 0 < self.alpha / tail.decay >= cast(Power, self.weight).order:
             return self.scale * math.inf
         # A user's weighting is only ever given probabilities that a float can hold.
         last = 1e100 if known or tail.decay == math.inf else max(1e250 ** (1 / max(tail.decay, 2.5)), 1e9)
@@ -161,16 +161,17 @@ def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
     return total
 
 
-def gradient_of(preferences: Preferences, wealth: Array, masses: Array, floor: float) -> Array:
-    """φ: the derivative of V in the probability of each wealth, with φ(0) = 0.
+def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: float) -> tuple[float, Array]:
+    """V of one finite law, and φ: its derivative in the probability of each wealth, with φ(0) = 0.
 
-    Tails are kept `floor` away from 0 and 1, where w′ is infinite.
+    In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """
-    gradient = np.zeros(masses.shape)
+    value, gradient = 0.0, np.zeros(len(masses))
     for side, where, steps, tails, rests in _ranked(preferences, wealth, masses):
-        slopes = side.weight.slope(np.clip(tails, floor, 1 - floor), np.clip(rests, floor, 1 - floor))
-        gradient[..., where] = np.cumsum(steps * slopes, axis=-1)
-    return gradient
+        value += float(side.weight(tails, rests) @ steps)
+        slopes = side.weight.slope(np.minimum(np.maximum(tails, floor), 1 - floor), np.maximum(rests, floor))
+        gradient[where] = (steps * slopes).cumsum()
+    return value, gradient
 
 
 def _ranked(

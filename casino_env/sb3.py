@@ -27,10 +27,10 @@ class CasinoVecEnv(VecEnv):
         **arguments: Any,
     ) -> None:
         game = Game(**arguments)
-        self._lanes = Lanes(game, num_envs, max_episode_steps)
+        self.lanes = Lanes(game, num_envs, max_episode_steps)
         self.scenario, self.render_mode = game.scenario, game.render_mode
-        self._rng = np.random.default_rng()
-        super().__init__(self._lanes.count, game.observation_space(), gym.spaces.Discrete(2))
+        self.rng = np.random.default_rng()
+        super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))
         if seed is not None:
             self.seed(seed)
 
@@ -41,18 +41,18 @@ class CasinoVecEnv(VecEnv):
 
     def reset(self) -> Array:
         if self._seeds[0] is not None:
-            self._rng = np.random.default_rng(self._seeds[0])
-            self._lanes.forget()
+            self.rng = np.random.default_rng(self._seeds[0])
+            self.lanes.payout.clear()
         self._reset_seeds()
-        self._lanes.restart()
-        return self._lanes.observe()
+        self.lanes.restart()
+        return self.lanes.observe()
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        lanes = self._lanes
-        reward, terminated, truncated, exit_wealth = lanes.step(self._actions, self._rng)
+        lanes = self.lanes
+        reward, terminated, truncated, exit_wealth = lanes.step(self._actions, self.rng)
         done, last = lanes.over.copy(), lanes.observe()
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         ended = np.flatnonzero(terminated)
@@ -66,17 +66,14 @@ class CasinoVecEnv(VecEnv):
             }
         for lane in np.flatnonzero(truncated).tolist():
             infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
-        self._restart(np.flatnonzero(done))
+        lanes.restart(np.flatnonzero(done))
         return lanes.observe(), reward.astype(np.float32), done, infos
-
-    def _restart(self, which: Array) -> None:
-        self._lanes.restart(which)
 
     def close(self) -> None:
         """There is nothing to release."""
 
     def get_images(self) -> Sequence[Array | None]:
-        return self._lanes.render()
+        return self.lanes.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
@@ -93,7 +90,7 @@ class CasinoVecEnv(VecEnv):
             raise CasinoError(
                 f"cannot call {method_name!r}: the lanes are not separate envs; use DummyVecEnv"
             )
-        frames = self._lanes.render()
+        frames = self.lanes.render()
         return [frames[lane] for lane in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:

@@ -60,5 +60,17 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
         return scenario
     tastes = replace(scenario.preferences, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
     rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
-    changes = ", ".join(f"{key}={getattr(value, '__name__', value)}" for key, value in overrides.items())
+    changes = ", ".join(f"{key}={_plain(value)}" for key, value in overrides.items())
     return Scenario(tastes, rules, f"{scenario.name} ({changes})")
+
+
+def settings_of(scenario: Scenario) -> dict[str, Any]:
+    """The overrides that make this scenario, as plain data. A user's function appears by its name."""
+    values = {key: getattr(scenario.preferences, key) for key in PREFERENCE_KEYS} | vars(scenario.rules)
+    return {key: _plain(value) for key, value in values.items() if key != "utility" or value}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return ", ".join(map(_plain, value))
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value

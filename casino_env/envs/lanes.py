@@ -28,11 +28,9 @@ class Lanes:
 
     def __init__(self, game: Game, count: int, max_episode_steps: int | None = None) -> None:
         self.game, self.count = game, whole("num_envs", count, 1, MAX_LANES)
-        self.state = np.zeros((3, self.count), dtype=np.int64)  # wealth, time, peak
+        self.state = np.zeros((3, self.count), dtype=np.int32)  # wealth, time, peak
         self.over = np.zeros(self.count, dtype=bool)
-        self.counted = np.ones(self.count, dtype=bool)  # Whose exits feed the estimate.
         self.payout = game.payout(self.count)
-        self._exits = 0
         rules = game.scenario.rules
         limit = NEVER if max_episode_steps in (None, -1) else whole("max_episode_steps", max_episode_steps, 1)
         self._limits = (
@@ -42,10 +40,6 @@ class Lanes:
             min(game.cap, limit),
         )
         self._rows = np.array([("wealth", "time", "peak").index(name) for name in game.columns])
-
-    def forget(self) -> None:
-        self.payout.clear()
-        self._exits = 0
 
     def restart(self, which: Any = slice(None)) -> None:
         self.state[:, which] = 0
@@ -58,13 +52,10 @@ class Lanes:
         payout = self.payout
         wins = rng.random(self.count) < self.game.scenario.rules.win_probability
         tables = (payout.per_bet, payout.per_exit, payout.fresh, self.game.low)
-        *result, exits = _advance(
-            self._bets(actions), wins, self.state, self.over, self.counted, self._limits, *tables
-        )
-        self._exits += exits
-        if self._exits >= payout.due:
+        *result, exits = _advance(self._bets(actions), wins, self.state, self.over, self._limits, *tables)
+        payout.due -= exits
+        if payout.due <= 0:
             payout.refresh()
-            self._exits = 0
         return Step(*result)
 
     def render(self) -> list[Any]:
@@ -100,7 +91,6 @@ def _advance(
     wins: Array,
     state: Array,
     over: Array,
-    counted: Array,
     limits: tuple[int, int, int, int],
     per_bet: Array,
     per_exit: Array,
@@ -112,20 +102,23 @@ def _advance(
     count = len(bets)
     reward, exit_wealth = np.empty(count), np.empty(count, np.int64)
     terminated, truncated = np.empty(count, np.bool_), np.empty(count, np.bool_)
+    wealths, times, peaks, paid = state[0], state[1], state[2], np.empty(count, np.uint32)
     exits = 0
-    for lane in range(count):
+    for lane in range(count):  # No table is read here, so the compiler can use SIMD.
         live = not over[lane]
         bet = bets[lane] & live
-        before = state[0, lane] * live
+        before = wealths[lane] * live
         wealth = before + bet * (2 * wins[lane] - 1)
-        time = state[1, lane] * live + bet
+        time = times[lane] * live + bet
         ended = live & ((not bet) | (wealth >= max_win) | (wealth <= -max_loss) | (time >= deadline))
         cut = live & (not ended) & (time >= cap)
-        at = np.uint64(wealth - low)
-        reward[lane] = per_bet[np.uint64(before - low)] * (bet & (not cut)) + per_exit[at] * ended
-        fresh[at] += ended & counted[lane]
-        exits += ended & counted[lane]
-        state[0, lane], state[1, lane], state[2, lane] = wealth, time, max(state[2, lane] * live, wealth)
+        paid[lane] = (before - low) * (bet & (not cut))  # Entry 0 of `per_bet` is 0.
+        wealths[lane], times[lane], peaks[lane] = wealth, time, max(peaks[lane] * live, wealth)
         terminated[lane], truncated[lane], over[lane] = ended, cut, ended | cut
         exit_wealth[lane] = wealth * ended
+        exits += ended
+    for lane in range(count):
+        at = np.uint64(wealths[lane] - low)
+        reward[lane] = per_bet[paid[lane]] + per_exit[at] * terminated[lane]
+        fresh[at] += terminated[lane]
     return reward, terminated, truncated, exit_wealth, exits

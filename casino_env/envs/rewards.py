@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from casino_env.arrays import Array
-from casino_env.preferences import gradient_of, value_of
+from casino_env.preferences import expansion_of
 from casino_env.scenarios import Scenario
 
 REWARDS = ("cpt", "cpt-dense", "utility")
@@ -14,8 +14,8 @@ REWARDS = ("cpt", "cpt-dense", "utility")
 class Payout:
     """Pays V's first-order expansion around the law of the recent exits.
 
-    `per_bet` and `per_exit` are indexed by wealth − `low`. Envs count exits into `fresh`, and call
-    `refresh` once `due` of them have come.
+    `per_bet` and `per_exit` are indexed by wealth − `low`. Envs count exits into `fresh`, take them
+    off `due`, and call `refresh` when none are left.
     """
 
     def __init__(self, scenario: Scenario, reward: str, low: int, high: int, memory: int, lanes: int) -> None:
@@ -27,22 +27,21 @@ class Payout:
 
     def clear(self) -> None:
         self.fresh = np.zeros(len(self._wealth), dtype=np.int64)
-        self._history = np.zeros(len(self._wealth))
+        self.history = np.zeros(len(self._wealth))
         self.due = 2**62 if self._reward == "utility" else 32
         self._pay(self._scenario.preferences.sure_value(self._wealth), 0.0)
 
     def refresh(self) -> None:
-        self._history *= math.exp(-self.fresh.sum() / self._memory)
-        self._history += self.fresh
+        self.history *= math.exp(-self.fresh.sum() / self._memory)
+        self.history += self.fresh
         self.fresh[:] = 0
-        count = self._history.sum()
+        count = self.history.sum()
         self.due = min(max(int(count / 2), 32), self._interval)
-        self.expand_around(self._history / count, 1 / count)
+        self.expand_around(self.history / count, 1 / count)
 
     def expand_around(self, masses: Array, floor: float) -> None:
-        preferences = self._scenario.preferences
-        gradient = gradient_of(preferences, self._wealth, masses, floor)
-        self._pay(gradient, float(value_of(preferences, self._wealth, masses) - masses @ gradient))
+        value, gradient = expansion_of(self._scenario.preferences, self._wealth, masses, floor)
+        self._pay(gradient, value - float(masses @ gradient))
 
     def _pay(self, gradient: Array, constant: float) -> None:
         self.per_bet = np.zeros(len(gradient))

@@ -23,7 +23,7 @@ class CasinoEnv(gym.Env[Array, Any]):
         self.observation_space, self.action_space = game.observation_space(), gym.spaces.Discrete(2)
         self._payout = game.payout(1)
         self._timed, self._drawdown = "time" in game.columns, "peak" in game.columns
-        self._wealth = self._time = self._peak = self._exits = 0
+        self._wealth = self._time = self._peak = 0
         self._over = True
         self._path = [(0, 0)]
 
@@ -34,7 +34,6 @@ class CasinoEnv(gym.Env[Array, Any]):
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
             self._payout.clear()
-            self._exits = 0
         self._wealth = self._time = self._peak = 0
         self._over = False
         self._path = [(0, 0)]
@@ -62,10 +61,9 @@ class CasinoEnv(gym.Env[Array, Any]):
         self._over = True
         reward += payout.per_exit.item(wealth - game.low)
         payout.fresh[wealth - game.low] += 1
-        self._exits += 1
-        if self._exits >= payout.due:
+        payout.due -= 1
+        if not payout.due:
             payout.refresh()
-            self._exits = 0
         return self._observe(), reward, True, False, {"exit_wealth": wealth}
 
     def render(self) -> Any:

@@ -34,7 +34,7 @@ class CasinoVectorEnv(VectorEnv):
     ) -> tuple[Array, dict[str, Any]]:
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
-            self._lanes.forget()
+            self._lanes.payout.clear()
         self._lanes.restart((options or {}).get("reset_mask", slice(None)))
         self._started = True
         return self._lanes.observe(), {}
