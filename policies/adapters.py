@@ -67,7 +67,8 @@ class ModelPolicy(MemorylessPolicy):
         layouts = {(len(names),): names for names in (observed(rules, "wealth"), observed(rules, "drawdown"))}
         if model.observation_space.shape not in layouts:
             raise CasinoError(
-                f"the model reads observations of shape {model.observation_space.shape} and this scenario gives "
+                f"the model reads observations of shape {model.observation_space.shape} "
+                "and this scenario gives "
                 f"{' or '.join(map(str, layouts))}; use the scenario that it was trained on"
             )
         self.columns = layouts[model.observation_space.shape]

@@ -65,7 +65,8 @@ class MemorylessPolicy(Policy):
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
         if observations.shape[1] < len(self.columns):
             raise CasinoError(
-                f"this policy reads {', '.join(self.columns)} but the observation has {observations.shape[1]} "
+                f"this policy reads {', '.join(self.columns)} but the "
+                f"observation has {observations.shape[1]} "
                 "entries; make the env with its scenario, and with observation='drawdown' for the peak"
             )
         return self.stop_probability(**dict(zip(self.columns, observations.T, strict=False))), ()

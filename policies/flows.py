@@ -106,13 +106,8 @@ def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
     return np.append(1.0, np.cumprod(ladder(stop, p, lost)[0][start:-1]))
 
 
-def bet_advantages(stop: Array, p: float, payoff: Array) -> Array:
-    """In each state: the expected `payoff` at the exit after one more bet, less that of stopping."""
-    return (_timed_advantages if stop.ndim == 2 else _stationary_advantages)(stop, p, payoff)
-
-
 @njit(cache=True)
-def _timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
+def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
     advantages, values = np.zeros(stop.shape), payoff
     for t in range(len(stop) - 2, -1, -1):
         advantages[t, 1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
@@ -121,7 +116,7 @@ def _timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 
 @njit(cache=True)
-def _stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
+def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
     climbs, falls = ladder(stop, p, 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):
@@ -132,4 +127,28 @@ def _stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
         values[x] += climbs[x] * values[x + 1]
     advantages = np.zeros(len(stop))
     advantages[1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
+    return advantages
+
+
+@njit(cache=True)
+def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
+    advantages = np.zeros(stop.shape)
+    for t in range(stop.shape[1] - 2, -1, -1):
+        for peak in range(min(len(stop), t + 1)):
+            for x in range(1, start + peak + 1):
+                higher = min(max(peak, x + 1 - start), len(stop) - 1)
+                won = payoff[x + 1] + (1 - stop[higher, t + 1, x + 1]) * advantages[higher, t + 1, x + 1]
+                lost = payoff[x - 1] + (1 - stop[peak, t + 1, x - 1]) * advantages[peak, t + 1, x - 1]
+                advantages[peak, t, x] = p * won + (1 - p) * lost - payoff[x]
+    return advantages
+
+
+@njit(cache=True)
+def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
+    """Under each peak, setting the next one is an exit that pays what the next peak is worth."""
+    advantages, ends = np.zeros(stop.shape), payoff.copy()
+    for peak in range(len(stop) - 1, -1, -1):
+        top = start + peak + 1
+        advantages[peak, : top + 1] = stationary_advantages(stop[peak, : top + 1], p, ends[: top + 1])
+        ends[top - 1] += (1 - stop[peak, top - 1]) * advantages[peak, top - 1]
     return advantages

@@ -64,6 +64,14 @@ class Grid:
         """The probability of leaving with each wealth."""
         return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
 
+    def advantages(self, stop: Array, payoff: Array) -> Array:
+        """In each state: the expected `payoff` at the exit after one more bet, less that of stopping."""
+        p, timed = self.rules.win_probability, self.rules.deadline
+        if stop.ndim > self.free.ndim:
+            by_peak = flows.timed_advantages_by_peak if timed else flows.stationary_advantages_by_peak
+            return by_peak(stop, p, payoff, self.door)
+        return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
+
 
 def check_size(states: int) -> None:
     if states > MAX_STATES:

@@ -135,7 +135,7 @@ def _barycentres(target: Target, first: int, last: int, deepest: int) -> tuple[A
             return float(x + tail.overshoot(np.array(float(x))))  # ψ(x + 1)
 
         beyond = range(tail.start, max(last + 2, tail.start))
-        low, high = (tail.start + bisect_right(beyond, n, key=barycentre) for n in (first, last + 1))
+        low, high = (tail.start + bisect_right(beyond, float(n), key=barycentre) for n in (first, last + 1))
         atoms = np.append(atoms, np.arange(max(low - 1, tail.start + 1), high + 3))
     if not law.is_finite:
         atoms = atoms[np.minimum(law.at_least(atoms), law.at_most(atoms)) > 1e-290]

@@ -17,6 +17,10 @@ MAX_SPAN = 4_000_000
 MAX_DRIFT = 600  # Span times |ln(p/(1−p))|: past it the walk's scale overflows.
 
 
+class Unreachable(CasinoError):
+    """No strategy ends with this law."""
+
+
 class Target:
     """A law that the walk can reach.
 
@@ -47,10 +51,11 @@ class Target:
         balanced = abs(up - down) <= tolerance * (up + down)
         self.spare = 0.0 if balanced else abs(up - down)
         if not balanced and p == 0.5:
-            raise CasinoError(f"the law has mean {law.mean:.6g}, but fair bets keep the mean at 0; centre it")
+            raise Unreachable(f"the law has mean {law.mean:.6g}, but fair bets keep the mean at 0; centre it")
         if not balanced and (up > down) == (p < 0.5):
-            raise CasinoError(
-                f"win probability {p:g} cannot reach this law: E[((1−p)/p)^S] is {1 + (up - down) * (1 - 2 * p):.6g} "
+            raise Unreachable(
+                f"win probability {p:g} cannot reach this law: "
+                f"E[((1−p)/p)^S] is {1 + (up - down) * (1 - 2 * p):.6g} "
                 f"and must be at most 1; move probability {'down' if p < 0.5 else 'up'}"
             )
 

@@ -112,6 +112,12 @@ def evaluate(
     )
 
 
+def value_of_policy(policy: Any, scenario: Scenario, observation: str) -> float:
+    """The value alone, for learning curves: no solver is run."""
+    outcome = _outcome(adapt(policy, scenario.rules, 0), scenario, observation, None, 0, 1)
+    return scenario.preferences.value(outcome.exit_law)
+
+
 def _outcome(
     policy: Any, scenario: Scenario, observation: str, episodes: int | None, seed: int | None, threads: int
 ) -> Outcome:
@@ -192,12 +198,14 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
             else "at the edge of the table"
         )
         notes.append(
-            f"A share of {outcome.unfinished:.3g} of episodes was cut off {where}, and counts as leaving there."
+            f"A share of {outcome.unfinished:.3g} of episodes was cut off {where}, "
+            "and counts as leaving there."
         )
     if isinstance(best, Solution) and (tail := best.exit_law.gain_tail) and outcome.exit_law.is_finite:
         reach = max(len(outcome.peak_tail) - 1, tail.start)
         hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
         notes.append(
-            f"Wealth was followed up to {reach:,}. The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that."
+            f"Wealth was followed up to {reach:,}. "
+            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that."
         )
     return tuple(notes)

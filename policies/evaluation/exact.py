@@ -59,8 +59,10 @@ def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
     law, p = coin.law, rules.win_probability
     low, high = coin.target.window
     edges = np.array([-(rules.max_loss or 1 - low), rules.max_win or high + 1])
-    tails = (None if rules.max_loss else law.loss_tail, None if rules.max_win else law.gain_tail)
-    tails = tuple(tail and tail.starting_at(abs(int(edge))) for tail, edge in zip(tails, edges, strict=True))
+    endless = (None if rules.max_loss else law.loss_tail, None if rules.max_win else law.gain_tail)
+    tails = tuple(
+        tail and tail.starting_at(abs(int(edge))) for tail, edge in zip(endless, edges, strict=True)
+    )
     entries = coin.target.visits(edges - np.sign(edges)) / 2
     lost = tuple(tail.mass / entry if tail else 1.0 for tail, entry in zip(tails, entries, strict=True))
     wealth = np.arange(edges[0], edges[1] + 1)

@@ -18,6 +18,7 @@ from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import build_floors, last_peak, sums_before
 from policies.evaluation.drawdown import stages
 from policies.evaluation.outcome import Outcome
+from policies.grid import Grid
 from policies.table import PolicyTable
 
 CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
@@ -62,7 +63,7 @@ def play_in_env(
         step = tables.step(actions, rng)
         starts = tables.over.copy()
         counted = starts & (owed > 0)
-        wealth, time, peak = tables.state[:, counted]
+        wealth, time, peak = tables.state[:, counted].astype(np.int64)
         tally.exits.update(wealth.tolist())
         tally.peaks.update(peak.tolist())
         bets += time.sum(), time @ time
@@ -81,7 +82,7 @@ def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int
         totals = [np.zeros(len(grid.wealth), np.int64), np.zeros(len(grid.wealth), np.int64), np.zeros(4)]
         for start in range(thread * CHUNK, episodes, threads * CHUNK):
             rng = stream(seed, "simulation", start // CHUNK)
-            counts = run_table(table, rules.win_probability, min(CHUNK, episodes - start), cap, rng)
+            counts = run_table(grid, table.stop, min(CHUNK, episodes - start), cap, rng)
             totals = [total + count for total, count in zip(totals, counts, strict=True)]
         return totals
 
@@ -96,14 +97,15 @@ def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int
 
 
 def run_table(
-    table: PolicyTable, p: float, episodes: int, cap: int, rng: np.random.Generator
+    grid: Grid, stop: Array, episodes: int, cap: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Counts of exits and of peaks by wealth, and the totals of bets, their squares, tosses and cut-offs."""
-    grid, stop = table.grid, table.stop
-    if table.by_peak:
+    if by_peak := stop.ndim > grid.free.ndim:
         stop = np.concatenate([stop, np.ones_like(stop[:1])])
-    strides = (grid.free.size * table.by_peak, len(grid.wealth) * bool(grid.rules.deadline))
-    return _run(stop.ravel(), strides, len(grid.wealth), grid.door, p, episodes, cap, rng)
+    strides = (grid.free.size * by_peak, len(grid.wealth) * bool(grid.rules.deadline))
+    return _run(
+        stop.ravel(), strides, len(grid.wealth), grid.door, grid.rules.win_probability, episodes, cap, rng
+    )
 
 
 @njit(cache=True, nogil=True)

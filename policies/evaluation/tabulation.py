@@ -24,13 +24,15 @@ class NotTabular(CasinoError):
     """The policy's chances of stopping cannot be written down state by state."""
 
 
-def tabulate(policy: Any, scenario: str | Scenario = "table-limit", seed: int | None = None) -> PolicyTable:
+def tabulate(
+    policy: Any, scenario: str | Scenario = "table-limit", seed: int | None = None, *, normalizer: Any = None
+) -> PolicyTable:
     """A table with the same exit law as `policy`: ours, a stable-baselines3 model or a function.
 
     Azéma–Yor becomes its memoryless form, which reads the peak and tosses other coins.
     """
     rules = get_scenario(scenario).rules
-    policy = adapt(policy, rules)
+    policy = adapt(policy, rules, normalizer=normalizer)
     if isinstance(policy, MemorylessPolicy):
         table = table_of(policy, rules)
         return PolicyTable(table.grid, table.stop, seed)
@@ -71,7 +73,8 @@ def arrivals_with_memory(
 ) -> Iterator[tuple[int, Array, Array, Array, Array]]:
     """For each time up to the deadline: wealth, peak, probability and chance of stopping of each state."""
     p = rules.win_probability
-    states, mass = np.array([[0, 0, *policy.first_memory]]), np.ones(1)
+    states = np.array([[0, 0, *policy.first_memory]])
+    mass: Array = np.ones(1)
     seen = 0
     for time in range((rules.deadline or 0) + 1):
         check_size(seen := seen + len(mass))
@@ -96,7 +99,7 @@ def _averaged_over_memory(policy: Policy, rules: HouseRules) -> tuple[Grid, Arra
     grid = Grid(rules)
     arrivals, exits = np.zeros((2, *grid.free_by_peak().shape))
     for time, wealth, peak, mass, stop in arrivals_with_memory(policy, rules):
-        where = (np.minimum(peak, len(exits) - 1), time, wealth + grid.door)
+        where: Any = (np.minimum(peak, len(exits) - 1), time, wealth + grid.door)
         np.add.at(arrivals, where, mass)
         np.add.at(exits, where, mass * stop)
     return grid, np.divide(exits, arrivals, out=np.ones(exits.shape), where=arrivals > 0)

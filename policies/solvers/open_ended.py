@@ -158,7 +158,8 @@ def best_centred_law(
     mend = "set max_loss, or a deadline"
     if not max_loss and tastes.alpha_loss < tastes.delta_loss:
         raise NoOptimum(
-            f"the value is infinite: with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}"
+            "the value is infinite: "
+            f"with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}"
         )
     # With α₋ = δ₋ a loss costs the same at any depth, and depth leaves more room for gains.
     indifferent = not max_loss and tastes.alpha_loss == tastes.delta_loss

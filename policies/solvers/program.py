@@ -40,7 +40,7 @@ class Program:
         return first + np.arange(len(lower))
 
     def add_columns(self, costs: Array, rows: Array, entries: Array, **labels: object) -> Array:
-        """Non-negative columns; `rows` and `entries` have one line for each. Unlabelled ones stay for good."""
+        """Non-negative columns, a line of `rows` and `entries` each. Unlabelled ones stay for good."""
         count, kept = len(costs), np.abs(entries) > 1e-12
         starts = np.append(0, np.cumsum(kept.sum(axis=1))[:-1]).astype(np.int32)
         bounds = np.zeros(count), np.full(count, INFINITY)

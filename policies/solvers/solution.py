@@ -24,6 +24,18 @@ class Solution:
     def gap(self) -> float | None:
         return None if self.upper_bound is None else self.upper_bound - self.value
 
+    def __str__(self) -> str:
+        lines = [f"value        {self.value:.10g}"]
+        if self.upper_bound is not None:
+            lines.append(f"upper bound  {self.upper_bound:.10g}")
+        law = self.exit_law
+        listed = sorted(sorted(law.to_dict(20).items(), key=lambda entry: -entry[1])[:25])
+        lines += ["", "exit wealth  probability", *(f"{wealth:>11}  {mass:.7g}" for wealth, mass in listed)]
+        if not law.is_finite or len(listed) < len(law.support()):
+            rest = max(1 - sum(mass for _, mass in listed), 0)
+            lines.append(f"  elsewhere  {rest:.7g}{', without end' * (not law.is_finite)}")
+        return "\n".join([*lines, self.note] if self.note else lines)
+
 
 class NoOptimum(CasinoError):
     """No strategy is best. Values come as close as one likes to `supremum`, which may be infinite."""

@@ -45,11 +45,13 @@ def solve(
         raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
     if not rules.deadline and (gambler != "precommitted" or not coins):
         raise CasinoError(
-            f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} needs a deadline; set one"
+            f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} "
+            "needs a deadline; set one"
         )
     if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
         raise CasinoError(
-            f"the deadline is {rules.deadline:,}; the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
+            f"the deadline is {rules.deadline:,}; "
+            f"the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
         )
     if gambler != "precommitted":
         solution = _uncommitted(preferences, rules, gambler, coins, gap, time_limit, report)

@@ -29,13 +29,17 @@ def solve_unbounded(
         raise CasinoError("with a utility function of your own, set a deadline, or both max_win and max_loss")
     if p >= 0.5 and rules.max_win:
         value = float(preferences.sure_value(rules.max_win))
-        note = "With unlimited credit she is sure to reach max_win, so she never stops. Set max_loss for a real choice."
+        note = (
+            "With unlimited credit she is sure to reach max_win, so she never stops. "
+            "Set max_loss for a real choice."
+        )
         return Solution(
             value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules, None), note
         )
     if p > 0.5:
         raise NoOptimum(
-            "the value is infinite: with the odds in her favour she can reach any wealth; set max_win, or a deadline"
+            "the value is infinite: with the odds in her favour she can reach any wealth; "
+            "set max_win, or a deadline"
         )
     if p < 0.5:
         return _through_window(rules, bounded, *_losing_window(gains, losses, rules, gap, widest))
@@ -67,7 +71,10 @@ def _through_window(
     """The best plan within a window, with a bound that allows `slack` for leaving it."""
     inner = bounded(HouseRules(None, win, loss, rules.win_probability))
     assert inner.upper_bound is not None
-    note = f"This plan stays within wealth {-loss} to {win}. Going beyond could add at most {slack:.3g}, which the bound includes."
+    note = (
+        f"This plan stays within wealth {-loss} to {win}. "
+        f"Going beyond could add at most {slack:.3g}, which the bound includes."
+    )
     return Solution(inner.value, inner.upper_bound + slack, inner.exit_law, inner.policy, note)
 
 

@@ -1,0 +1,44 @@
+"""A learner's state on disk: plain arrays in an .npz file, so loading one runs no code."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError
+from casino_env.arrays import Array
+
+FORMAT_VERSION = 1
+
+
+def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str, Array]) -> None:
+    header = json.dumps({"format_version": FORMAT_VERSION, "identity": identity})
+    partial = path.with_name(path.name + ".partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with partial.open("wb") as file:
+        np.savez(file, **{"header": np.array(header), **state})  # type: ignore[arg-type]
+    partial.replace(path)
+
+
+def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]:
+    """The saved state, if it is of the run that `identity` describes."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            state = dict(file)
+        header = json.loads(state.pop("header").item())
+        version, saved = header["format_version"], header["identity"]
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        raise CasinoError(
+            f"{path} is not a checkpoint, or is damaged; move it away to start afresh"
+        ) from None
+    if version != FORMAT_VERSION:
+        raise CasinoError(f"{path} has format version {version}; upgrade casino-env to resume it")
+    for key, value in identity.items():
+        if saved.get(key) != value:
+            raise CasinoError(
+                f"{path} was trained with {key} {saved.get(key)}, not {value}; use the same, or another path"
+            )
+    return state

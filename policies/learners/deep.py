@@ -1,0 +1,110 @@
+"""Stock stable-baselines3 agents with our settings, as learners that can be paused and resumed."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import stable_baselines3
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from casino_env.arrays import Array
+from policies.learners.job import Job, Learner
+from policies.learners.sb3 import LANES, LEARNING_RATES, SETTINGS, Annealing, settings, training_env
+
+_GLOBAL_GENERATORS = threading.Lock()  # Two runs in one process would draw each other's numbers.
+
+
+@contextmanager
+def alone_with_torch() -> Iterator[None]:
+    """One thread and no argument checks: faster at this size, and the same sums on any number of cores."""
+    with _GLOBAL_GENERATORS:
+        threads, checks = torch.get_num_threads(), torch.distributions.Distribution._validate_args
+        torch.set_num_threads(1)
+        torch.distributions.Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            torch.distributions.Distribution.set_default_validate_args(checks)
+
+
+class DeepLearner(Learner):
+    def __init__(self, agent: str, job: Job) -> None:
+        self._job = job
+        self._env: Any = training_env(agent, job.scenario, job.reward, job.observation)
+        self.settings = {"lanes": LANES[agent], "learning_rate": LEARNING_RATES[agent], **SETTINGS[agent]}
+        with alone_with_torch():
+            algorithm = getattr(stable_baselines3, agent.upper())
+            self.model = algorithm(env=self._env, seed=job.seed, **settings(agent, self._env))
+        self.model.set_logger(Logger(None, []))
+        self.model._last_obs, self.model._last_episode_starts = self._env.reset(), np.ones(LANES[agent], bool)
+
+    def learn(self, between_updates: Callable[[], None]) -> None:
+        def pause() -> None:
+            self.steps = self.model.num_timesteps
+            between_updates()
+
+        with alone_with_torch():
+            callbacks = [_BeforeRollout(pause), Annealing()]
+            self.model.learn(
+                self._job.steps - self.steps, callbacks, log_interval=None, reset_num_timesteps=False
+            )
+        self.steps = self.model.num_timesteps
+
+    def policy(self) -> Any:
+        return self.model
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        seed = int(rng.integers(2**32))
+        stable_baselines3.common.utils.set_random_seed(seed)
+        self.model.action_space.seed(seed)
+        self._env.rng, self._env.venv.rng = rng.spawn(2)
+
+    def state(self) -> dict[str, Array]:
+        policy = self.model.policy
+        state = {f"weights/{name}": tensor.numpy() for name, tensor in policy.state_dict().items()}
+        for index, moments in policy.optimizer.state_dict()["state"].items():
+            state |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in moments.items()}
+        return state | {key: np.asarray(getattr(owner, name)) for key, owner, name in self._attributes()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        policy, moments = self.model.policy, dict[int, dict[str, torch.Tensor]]()
+        policy.load_state_dict({name: torch.tensor(state[f"weights/{name}"]) for name in policy.state_dict()})
+        for key in (key for key in state if key.startswith("optimizer/")):
+            _, index, name = key.split("/")
+            moments.setdefault(int(index), {})[name] = torch.tensor(state[key])
+        policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
+        for key, owner, name in self._attributes():
+            setattr(owner, name, state[key] if state[key].ndim else state[key].item())
+        self.steps = self.model.num_timesteps
+
+    def _attributes(self) -> Iterator[tuple[str, Any, str]]:
+        lanes = self._env.venv.lanes
+        owners = {
+            "model": (self.model, "num_timesteps _last_obs _last_episode_starts"),
+            "entry": (self._env, "at_door"),
+            "lanes": (lanes, "state"),
+            "payout": (lanes.payout, "fresh history due per_bet per_exit"),
+        }
+        if hasattr(self.model, "replay_buffer"):
+            owners["dqn"] = (self.model, "_n_calls exploration_rate")
+            stored = "observations next_observations actions rewards dones timeouts pos full"
+            owners["replay"] = (self.model.replay_buffer, stored)
+        for prefix, (owner, names) in owners.items():
+            yield from ((f"{prefix}/{name}", owner, name) for name in names.split())
+
+
+class _BeforeRollout(BaseCallback):
+    def __init__(self, call: Callable[[], None]) -> None:
+        super().__init__()
+        self._call = call
+
+    def _on_rollout_start(self) -> None:
+        self._call()
+
+    def _on_step(self) -> bool:
+        return True

@@ -1,0 +1,36 @@
+"""Hat functions over the states: narrow where the best policy changes fast, wide elsewhere.
+
+Each weight then moves the policy in one neighbourhood only, so the many visits near wealth 0
+cannot drag the rare tail along.
+"""
+
+import numpy as np
+
+from casino_env.arrays import Array
+
+
+def wealth_hats(low: int, high: int) -> Array:
+    """A row for each wealth from `low` to `high`. Three steps let whole regions move together."""
+    wealth = np.arange(low, high + 1)
+    knots = [*(-knot for knot in _knots(-low, 2.0)), 0, *_knots(high, 1.4)]
+    return np.column_stack([_hats(wealth, knots), wealth > 0, wealth < 0, wealth > 1])
+
+
+def context_hats(name: str, high: int) -> Array:
+    """A row for each time, or each peak, from 0 to `high`."""
+    knots = (
+        [0, 1, *(high - knot for knot in _knots(high, 2.5))] if name == "time" else [0, *_knots(high, 2.5)]
+    )
+    return _hats(np.arange(high + 1), knots)
+
+
+def _knots(last: int, ratio: float) -> list[int]:
+    knots = [1]
+    while knots[-1] < last:
+        knots.append(min(max(knots[-1] + 1, round(knots[-1] * ratio)), last))
+    return knots
+
+
+def _hats(x: Array, knots: list[int]) -> Array:
+    points = sorted(set(knots))
+    return np.column_stack([np.interp(x, points, unit) for unit in np.eye(len(points))])

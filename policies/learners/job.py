@@ -1,0 +1,56 @@
+"""What a learner is asked to do, and what the built-in ones have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casino_env import Scenario
+from casino_env.arrays import Array
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a learner is told. `steps` is its budget of env steps."""
+
+    scenario: Scenario
+    reward: str
+    observation: str
+    steps: int
+    seed: int
+
+
+class Learner(ABC):
+    """A learner that can be paused between two updates, saved as plain arrays, and resumed."""
+
+    steps: int = 0
+    model: Any = None
+    settings: Mapping[str, Any]
+
+    @abstractmethod
+    def learn(self, between_updates: Callable[[], None]) -> None:
+        """Use up the rest of the budget."""
+
+    @abstractmethod
+    def policy(self) -> Any:
+        """The current policy, with no training aid."""
+
+    @abstractmethod
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Take all randomness from `rng` from now on, so that a checkpoint need hold none."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Array]) -> None: ...
+
+
+def forced_entry(progress: float) -> float:
+    """The chance that the first bet is forced: 1 for 30% of training, and 0 from halfway.
+
+    A beginner plays at a loss. Left alone she learns to stay out, and then gets no more data.
+    """
+    return min(max((0.5 - progress) / 0.2, 0.0), 1.0)

@@ -1,0 +1,49 @@
+"""A tabular natural policy gradient (Kakade, 2001), with a model of the coin learned from counts.
+
+For a softmax table, the natural gradient in each logit is that state's advantage, however rare the
+state. The model gives advantages, and the tails that φ needs, where samples would give none.
+"""
+
+from dataclasses import replace
+from types import MappingProxyType
+
+import numpy as np
+
+from casino_env.arrays import Array
+from casino_env.preferences import expansion_of
+from policies.grid import Grid
+from policies.learners.job import Job
+from policies.learners.tabular import REACH, TabularLearner
+
+
+class NaturalGradient(TabularLearner):
+    settings = MappingProxyType({"updates": 4000, "step_size": 0.3, "memory": 0.99, "max_logit": 30.0})
+    saved = ("theta", "squares", "wins", "bets")
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.theta, self.squares = np.zeros((2, self.free.sum()))
+        self.wins = self.bets = 0.0
+
+    def logits(self) -> Array:
+        return self.theta
+
+    def update(self) -> None:
+        settings, wealth, stop = self.settings, self.grid.wealth, self.table(self.theta)
+        exits, bets = self.play(stop, self.job.steps / settings["updates"], int(self.rng.integers(2**63)))
+        self.length = 1 + bets / exits.sum()
+        self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
+        believed = replace(self.grid.rules, win_probability=(self.wins + 1) / (self.bets + 2))
+        model, preferences = Grid(believed, REACH[self.job.observation]), self.job.scenario.preferences
+        if self.job.reward == "utility":
+            payoff = preferences.sure_value(wealth)
+        else:
+            payoff = expansion_of(preferences, wealth, model.exits(stop), 1e-30)[1]
+        advantages = model.advantages(stop, payoff)[self.free]
+        # Advantages differ by orders of magnitude, so each is measured against its own recent size.
+        self.squares += (1 - settings["memory"]) * (advantages**2 - self.squares)
+        step = np.clip(advantages / np.sqrt(self.squares + 1e-300), -1, 1)
+        self.theta -= settings["step_size"] * (1 - self.progress) * step
+        # Logits are held near 0 at first, so that no choice hardens before the others are good.
+        limit = settings["max_logit"] / 15 ** max(1 - self.progress / 0.8, 0)
+        self.theta = self.theta.clip(-limit, limit)

@@ -1,0 +1,186 @@
+"""Our settings and helpers for stable-baselines3, for use in your own script. This module loads torch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_wrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+
+from casino_env import Scenario, get_scenario
+from casino_env.arrays import Array
+from casino_env.checks import choice, whole
+from casino_env.envs.game import observed
+from casino_env.sb3 import CasinoVecEnv
+from casino_env.seeding import stream
+from policies.evaluation.evaluate import evaluate
+from policies.learners.hats import context_hats, wealth_hats
+from policies.learners.job import forced_entry
+
+__all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
+
+import json
+import os
+
+P = json.loads(os.environ.get("P", "{}"))
+LANES = {"ppo": 1024, "a2c": 1024, "dqn": P.pop("lanes", 256)}
+LEARNING_RATES = {"ppo": 1e-2, "a2c": 1e-2, "dqn": 1e-2}
+if "lr" in P:
+    LEARNING_RATES = dict.fromkeys(LANES, P.pop("lr"))
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ppo": {"n_steps": 8, "batch_size": 4096, "n_epochs": 1, "gae_lambda": 0.8, "ent_coef": 0.02},
+    "a2c": {
+        "n_steps": 4,
+        "gae_lambda": 0.8,
+        "ent_coef": 0.02,
+        "normalize_advantage": True,
+        "use_rms_prop": False,
+    },
+    "dqn": {
+        "buffer_size": 2**15,
+        "learning_starts": 2**12,
+        "batch_size": 1024,
+        "train_freq": 4,
+        "target_update_interval": 2**12,
+        "exploration_fraction": 0.5,
+        "exploration_final_eps": 0.01,
+    },
+}
+for s in SETTINGS.values():
+    s.update(P)
+
+
+def training_env(
+    agent: str = "ppo",
+    scenario: str | Scenario = "table-limit",
+    reward: str = "cpt-dense",
+    observation: str = "wealth",
+) -> VecEnv:
+    """The env on which we train `agent`. With the `Annealing` callback, it forces the first bet at first."""
+    lanes = LANES[choice("agent", agent, LANES)]
+    # A short memory: an estimate of the law that lags behind the agent makes training oscillate.
+    return ForcedEntry(
+        CasinoVecEnv(lanes, scenario=scenario, reward=reward, observation=observation, reward_memory=10_000)
+    )
+
+
+def settings(agent: str, env: VecEnv) -> dict[str, Any]:
+    """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
+    rate = LEARNING_RATES[choice("agent", agent, SETTINGS)]
+    rules = env.get_attr("scenario", 0)[0].rules
+    columns = observed(rules, "drawdown")[: (env.observation_space.shape or (1,))[0]]
+    network = {
+        "net_arch": [],
+        "features_extractor_class": HatFeatures,
+        "features_extractor_kwargs": {"columns": columns},
+        "optimizer_kwargs": {"betas": (0.0, 0.99), "eps": 1e-8},  # Momentum is one more lag.
+    }
+    common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
+    return common | SETTINGS[agent] | {"learning_rate": lambda remaining: rate * max(remaining, 0)}
+
+
+class HatFeatures(BaseFeaturesExtractor):
+    """Hat functions of wealth, alone and times hat functions of the other `columns` of the observation."""
+
+    def __init__(
+        self, observation_space: spaces.Box, columns: Sequence[str] = ("wealth", "time", "peak")
+    ) -> None:
+        low, high = observation_space.low.astype(int), observation_space.high.astype(int)
+        tables = [wealth_hats(low[0], high[0]), *map(context_hats, columns[1:], high[1:])]
+        super().__init__(
+            observation_space, tables[0].shape[1] * (1 + sum(table.shape[1] for table in tables[1:]))
+        )
+        self._low = low.tolist()
+        self._tables = [torch.tensor(table, dtype=torch.float32) for table in tables]
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        wealth, *context = (
+            table.to(observations.device).index_select(0, (column.long() - low).clamp(0, len(table) - 1))
+            for table, low, column in zip(self._tables, self._low, observations.T, strict=True)
+        )
+        if not context:
+            return wealth
+        factors = torch.cat([torch.ones_like(wealth[:, :1]), *context], dim=1)
+        return (factors[:, :, None] * wealth[:, None, :]).flatten(1)
+
+
+class ForcedEntry(VecEnvWrapper):
+    """Turns an episode's first action into a bet, with chance `probability`."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        super().__init__(venv)
+        self.probability, self.at_door = 0.0, np.ones(self.num_envs, dtype=bool)
+        self.rng = stream(None, "entry")
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        self.rng = stream(seed, "entry")
+        return super().seed(seed)
+
+    def reset(self) -> VecEnvObs:
+        self.at_door[:] = True
+        return self.venv.reset()
+
+    def step_async(self, actions: Array) -> None:
+        if self.probability:
+            actions = np.where(self.at_door & (self.rng.random(self.num_envs) < self.probability), 1, actions)
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        result = self.venv.step_wait()
+        self.at_door = result[2].copy()
+        return result
+
+
+class Annealing(BaseCallback):
+    """Fades out both training aids: the forced entry by halfway, and the entropy bonus by 70%."""
+
+    def _on_training_start(self) -> None:
+        self._entropy = getattr(self.model, "ent_coef", None)
+        self._entry = unwrap_vec_wrapper(self.training_env, ForcedEntry)
+
+    def _on_rollout_start(self) -> None:
+        self._fade(self.model.num_timesteps / self.locals["total_timesteps"])
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        self._fade(1.0)
+
+    def _fade(self, progress: float) -> None:
+        if self._entropy is not None:
+            vars(self.model)["ent_coef"] = self._entropy * max(1 - progress / 0.7, 0)
+        if isinstance(self._entry, ForcedEntry):
+            self._entry.probability = forced_entry(progress)
+
+
+class RegretCallback(BaseCallback):
+    """Logs the exact `cpt/value`, `cpt/regret` and `cpt/share` every so many steps, and at the end.
+
+    `history` keeps the (steps, Evaluation) pairs. The learner sees none of it.
+    """
+
+    def __init__(self, scenario: str | Scenario | None = None, every: int = 100_000) -> None:
+        super().__init__()
+        self._scenario, self._every = scenario and get_scenario(scenario), whole("every", every, 1)
+        self.history: list[tuple[int, Any]] = []
+
+    def _on_step(self) -> bool:
+        if not self.history or self.num_timesteps >= self.history[-1][0] + self._every:
+            self._record()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._record()
+        self.logger.dump(self.num_timesteps)
+
+    def _record(self) -> None:
+        result = evaluate(self.model, self._scenario or self.training_env.get_attr("scenario", 0)[0])
+        self.history.append((self.num_timesteps, result))
+        for name in ("value", "regret", "share"):
+            if (figure := getattr(result, name)) is not None:
+                self.logger.record(f"cpt/{name}", figure)

@@ -1,0 +1,66 @@
+"""CPT-SPSA (Prashanth, Jie, Fu, Marcus and Szepesvári, 2016).
+
+It nudges all the weights at random, plays both nudged policies, and steps towards the one whose
+sampled exits have the higher CPT value. It gets the features and the forced entry of our agents.
+"""
+
+import json
+import os
+from types import MappingProxyType
+
+import numpy as np
+
+from casino_env.arrays import Array
+from casino_env.envs.game import observed
+from casino_env.preferences import value_of
+from policies.learners.hats import context_hats, wealth_hats
+from policies.learners.job import Job
+from policies.learners.tabular import TabularLearner
+
+P = json.loads(os.environ.get("P", "{}"))
+
+
+class Spsa(TabularLearner):
+    settings = MappingProxyType({"updates": 4000, "step_size": 0.1, "nudge": 0.2, "memory": 0.99} | P)
+    saved = ("theta", "square", "updates")
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        states, low, high = self.grid.states(self.free), int(self.grid.wealth[0]), int(self.grid.wealth[-1])
+        highs = {"time": job.scenario.rules.deadline or 0, "peak": high}
+        names = observed(job.scenario.rules, job.observation)[1:]
+        self._wealth = wealth_hats(low, high)[states["wealth"] - low]
+        contexts = (context_hats(name, highs[name])[states[name]] for name in names)
+        self._context = np.column_stack([np.ones(len(self._wealth)), *contexts])
+        self.theta = np.zeros((self._wealth.shape[1], self._context.shape[1]))
+        self.square, self.updates = 0.0, 0
+
+    def logits(self) -> Array:
+        return self._logits(self.theta)
+
+    def _logits(self, theta: Array) -> Array:
+        return ((self._wealth @ theta) * self._context).sum(axis=1)
+
+    def update(self) -> None:
+        settings, self.updates = self.settings, self.updates + 1
+        # Spall's exponents for the gains. Samples grow, as the paper's convergence proof requires.
+        step_size = settings["step_size"] / (1 + 10 * self.progress) ** 0.602
+        nudge = settings["nudge"] / (1 + 10 * self.progress) ** 0.101
+        steps = self.job.steps / settings["updates"] * (0.25 + 0.75 * self.progress)
+        direction = self.rng.choice([-1.0, 1.0], self.theta.shape)
+        tables = [self.table(self._logits(self.theta + sign * nudge * direction)) for sign in (1, -1)]
+        seed = int(self.rng.integers(2**63))
+        (ahead, bets), (behind, more_bets) = (self.play(table, steps, seed) for table in tables)
+        self.length = 1 + (bets + more_bets) / (2 * ahead.sum())
+        difference = self._value(ahead) - self._value(behind)
+        # Scaling by the recent differences lets one step size serve values from 0.03 to 1.
+        self.square += max(1 - settings["memory"], 1 / self.updates) * (difference**2 - self.square)
+        self.theta = (self.theta + step_size * difference / np.sqrt(self.square + 1e-300) * direction).clip(
+            -12, 12
+        )
+
+    def _value(self, exits: Array) -> float:
+        preferences, wealth, masses = self.job.scenario.preferences, self.grid.wealth, exits / exits.sum()
+        if self.job.reward == "utility":
+            return float(masses @ preferences.sure_value(wealth))
+        return float(value_of(preferences, wealth, masses))

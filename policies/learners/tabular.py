@@ -1,0 +1,67 @@
+"""What the two learners without a network share: a table of logits, played in the compiled kernel."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from casino_env.arrays import Array
+from casino_env.rules import SAFETY_CAP
+from policies.evaluation.simulation import run_table
+from policies.grid import Grid
+from policies.learners.job import Job, Learner, forced_entry
+from policies.table import PolicyTable
+
+REACH = {"wealth": 200, "drawdown": 50}  # Where the table ends on a side that no rule closes.
+
+
+class TabularLearner(Learner):
+    saved: tuple[str, ...]  # The attributes that make up its state, beside those of this class.
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.grid = job, Grid(job.scenario.rules, REACH[job.observation])
+        self.free = self.grid.free_by_peak() if job.observation == "drawdown" else self.grid.free
+        self.length = 10.0  # The steps in an episode, at the last count.
+
+    @property
+    def progress(self) -> float:
+        return min(self.steps / self.job.steps, 1.0)
+
+    @abstractmethod
+    def logits(self) -> Array:
+        """The log-odds of stopping in each free state."""
+
+    @abstractmethod
+    def update(self) -> None: ...
+
+    def learn(self, between_updates: Callable[[], None]) -> None:
+        while self.steps < self.job.steps:
+            between_updates()
+            self.update()
+
+    def policy(self) -> PolicyTable:
+        return PolicyTable(self.grid, self.table(self.logits(), aided=False))
+
+    def table(self, logits: Array, aided: bool = True) -> Array:
+        stop = np.ones(self.free.shape)
+        stop[self.free] = 1 / (1 + np.exp(-np.maximum(logits, -700)))
+        if aided:
+            stop[(0,) * (stop.ndim - 1) + (self.grid.door,)] *= 1 - forced_entry(self.progress)
+        return stop
+
+    def play(self, stop: Array, steps: float, seed: int) -> tuple[Array, float]:
+        """Play for about that many steps. Returns the count of exits by wealth, and of bets."""
+        episodes = max(round(steps / self.length), 1)
+        exits, _, totals = run_table(self.grid, stop, episodes, 100 * SAFETY_CAP, np.random.default_rng(seed))
+        self.steps += int(totals[0]) + episodes
+        return exits, float(totals[0])
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def state(self) -> dict[str, Array]:
+        return {name: np.asarray(getattr(self, name)) for name in ("steps", "length", *self.saved)}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        for name in ("steps", "length", *self.saved):
+            setattr(self, name, state[name] if state[name].ndim else state[name].item())

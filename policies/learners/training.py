@@ -1,0 +1,150 @@
+"""`train`: one learner, one seed, and the curve of its exact value."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import choice, whole
+from casino_env.envs.game import OBSERVATIONS
+from casino_env.envs.rewards import REWARDS
+from casino_env.scenarios import settings_of
+from casino_env.seeding import stream
+from policies.evaluation.evaluate import value_of_policy
+from policies.learners.checkpoint import load_checkpoint, save_checkpoint
+from policies.learners.job import Job, Learner
+from policies.learners.natural_gradient import NaturalGradient
+from policies.learners.spsa import Spsa
+
+DEFAULT_STEPS = {
+    "ppo": 12_000_000,
+    "a2c": 12_000_000,
+    "dqn": 3_000_000,
+    "natural-gradient": 50_000_000,
+    "spsa": 1_000_000_000,
+}
+AGENTS = tuple(DEFAULT_STEPS)
+DEFAULT_REWARD = "cpt-dense"
+OWN_STEPS = 1_000_000  # The budget of a user's learner.
+CHECKPOINT_SECONDS = 5.0
+Agent = str | Callable[[Job], Any]
+Progress = Callable[[int, float], object]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished training run. `policy` is the last one, never the best seen."""
+
+    job: Job
+    policy: Any
+    steps: int
+    seconds: float
+    curve: tuple[tuple[int, float], ...] = field(repr=False)  # (steps, exact CPT value)
+    settings: Mapping[str, Any] = field(repr=False)
+
+
+def train(
+    agent: Agent = "ppo",
+    scenario: str | Scenario = "table-limit",
+    *,
+    reward: str = DEFAULT_REWARD,
+    observation: str = "wealth",
+    steps: int | None = None,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    """Train one of `AGENTS`, or a learner of your own.
+
+    Yours is a function that takes a `Job` and returns a policy, or yields (steps, policy) as it goes.
+    Ours save to the file `checkpoint` every few seconds, and resume from it with the result of an
+    unbroken run. `progress` is called with the steps so far and the exact value.
+    """
+    job = make_job(agent, scenario, reward, observation, steps, seed)
+    recorder = _Recorder(job, progress)
+    if isinstance(agent, str):
+        learner = _built_in(agent, job)
+        identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
+        _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity)
+        return recorder.finish(learner.steps, learner.policy(), learner.settings)
+    if checkpoint:
+        raise CasinoError("only the built-in agents can be checkpointed; leave checkpoint out")
+    result, taken = agent(job), job.steps
+    if inspect.isgenerator(result):
+        stages: Any = result
+        result = None
+        for taken, result in stages:
+            recorder.record(taken, result)
+    return recorder.finish(taken, result, {})
+
+
+def make_job(
+    agent: Agent, scenario: str | Scenario, reward: str, observation: str, steps: int | None, seed: int
+) -> Job:
+    """Check the arguments of `train`, and fill in the agent's budget."""
+    budget = OWN_STEPS if callable(agent) else DEFAULT_STEPS[choice("agent", agent, AGENTS)]
+    return Job(
+        get_scenario(scenario),
+        choice("reward", reward, REWARDS),
+        choice("observation", observation, OBSERVATIONS),
+        whole("steps", budget if steps is None else steps, 1, 10**13),
+        whole("seed", seed, 0, 2**32 - 1),
+    )
+
+
+class _Recorder:
+    def __init__(self, job: Job, progress: Progress | None) -> None:
+        self.job, self._progress = job, progress
+        self.curve: dict[int, float] = {}
+        self.started = time.perf_counter()
+
+    def record(self, steps: int, policy: Any) -> None:
+        self.curve[int(steps)] = value = value_of_policy(policy, self.job.scenario, self.job.observation)
+        if self._progress:
+            self._progress(steps, value)
+
+    def finish(self, steps: int, policy: Any, settings: Mapping[str, Any]) -> Run:
+        if steps not in self.curve:
+            self.record(steps, policy)
+        seconds = time.perf_counter() - self.started
+        return Run(self.job, policy, int(steps), seconds, tuple(self.curve.items()), dict(settings))
+
+
+def _built_in(agent: str, job: Job) -> Learner:
+    if agent in ("natural-gradient", "spsa"):
+        return Spsa(job) if agent == "spsa" else NaturalGradient(job)
+    from policies.learners.deep import DeepLearner
+
+    return DeepLearner(agent, job)
+
+
+def _learn(learner: Learner, recorder: _Recorder, path: Path | None, identity: dict[str, Any]) -> None:
+    job, reached, saved = recorder.job, 0, time.perf_counter()
+    milestones = job.steps * np.union1d(np.linspace(0, 1, 51), np.geomspace(1e-4, 1, 41))
+    if path and path.exists():
+        state = load_checkpoint(path, identity)
+        learner.restore(state)
+        recorder.curve = {int(steps): value for steps, value in state["curve"].tolist()}
+        recorder.started -= float(state["seconds"])
+
+    def between_updates() -> None:
+        nonlocal reached, saved
+        if (passed := int(np.searchsorted(milestones, learner.steps, "right"))) == reached:
+            return
+        reached = passed
+        learner.reseed(stream(job.seed, "training", reached))
+        if path and (not learner.steps or time.perf_counter() - saved >= CHECKPOINT_SECONDS):
+            saved = time.perf_counter()
+            so_far = {
+                "curve": np.array(list(recorder.curve.items())),
+                "seconds": np.array(saved - recorder.started),
+            }
+            save_checkpoint(path, identity, learner.state() | so_far)
+        recorder.record(learner.steps, learner.policy())
+
+    learner.learn(between_updates)
