@@ -1,0 +1,238 @@
+"""`bench`: each fast path beside its peer, in one run. Every figure is the best of several turns."""
+
+import math
+import os
+import platform
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from casino_env import Distribution, get_scenario
+from casino_env.checks import choice, whole
+from experiments.terminal import figure, progress_bar, text_table
+from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
+from policies.evaluation.exact import exact_outcome
+from policies.evaluation.simulation import jump_between_peaks, play_table
+
+ENV = "casino_env/Casino-v0"
+Work = Callable[[], float]  # Does some work, and says how much.
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`target` is for `ours / peer`, or with no peer for `ours`. A rate must reach it, a cost stay below."""
+
+    name: str
+    unit: str
+    ours: float
+    peer: float | None
+    target: float
+
+    @property
+    def ratio(self) -> float | None:
+        return None if self.peer is None else self.ours / self.peer
+
+    @property
+    def met(self) -> bool:
+        reached = self.ours if self.ratio is None else self.ratio
+        return reached >= self.target if self.unit.endswith("/s") else reached <= self.target
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"ratio": self.ratio, "met": self.met}
+
+
+def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
+    """Measure the named `groups`, or all: envs, evaluation, scaling, solver, startup."""
+    chosen, turns = (
+        [choice("group", group, GROUPS) for group in groups or GROUPS],
+        whole("turns", turns, 1, 100),
+    )
+    measurements = []
+    with progress_bar("bench", progress) as advance:
+        for done, group in enumerate(chosen):
+            for measurement in GROUPS[group](turns):
+                measurements.append(measurement)
+                advance(done / len(chosen), measurement.name)
+    return measurements
+
+
+def machine() -> str:
+    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def bench_text(measurements: Sequence[Measurement]) -> str:
+    rows = []
+    for m in measurements:
+        target = f"{'≥' if m.unit.endswith('/s') else '≤'} {m.target:g}{'×' * (m.peer is not None)}"
+        rows.append(
+            (
+                m.name,
+                m.unit,
+                *(figure(x, ".3g") for x in (m.ours, m.peer, m.ratio)),
+                target,
+                "yes" if m.met else "NO",
+            )
+        )
+    return (
+        text_table(("what, and its peer", "unit", "ours", "peer", "ratio", "target", "met"), rows, left=2)
+        + f"\n{machine()}"
+    )
+
+
+def _rates(turns: int, *works: Work) -> list[float]:
+    """The works take turns, so that a busy spell of the machine hits them all. The first turn compiles."""
+    best = [0.0] * len(works)
+    for turn in range(turns + 1):
+        for at, work in enumerate(works):
+            started = time.perf_counter()
+            amount = work()
+            best[at] = max(best[at], bool(turn) * amount / (time.perf_counter() - started))
+    return best
+
+
+def _once(call: Callable[[], object], amount: float = 1) -> Work:
+    def work() -> float:
+        call()
+        return amount
+
+    return work
+
+
+def _single(name: str) -> Work:
+    env: Any = gym.make(name)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=50_000).tolist()
+    env.reset(seed=0)
+
+    def work() -> float:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return len(actions)
+
+    return work
+
+
+def _stepping(env: Any, steps: int) -> Work:
+    actions = np.random.default_rng(0).integers(2, size=(steps, env.num_envs))
+    env.reset()
+
+    def work() -> float:
+        for row in actions:
+            env.step(row)
+        return actions.size
+
+    return work
+
+
+def _cartpole() -> Work:
+    return _stepping(gym.make_vec("CartPole-v1", 4096, vectorization_mode="vector_entry_point"), 400)
+
+
+def _envs(turns: int) -> Iterator[Measurement]:
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from casino_env.sb3 import CasinoVecEnv
+
+    ours, peer = _rates(turns, _single(ENV), _single("FrozenLake-v1"))
+    yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 3)
+    ours, peer = _rates(turns, _stepping(gym.make_vec(ENV, 4096), 2000), _cartpole())
+    yield Measurement("4,096 lanes, vector CartPole", "steps/s", ours, peer, 4)
+    ours, peer = _rates(
+        turns, _stepping(CasinoVecEnv(1024), 500), _stepping(DummyVecEnv([lambda: gym.make(ENV)] * 1024), 25)
+    )
+    yield Measurement("VecEnv of 1,024, DummyVecEnv", "steps/s", ours, peer, 30)
+
+
+def _evaluation(turns: int) -> Iterator[Measurement]:
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+
+    table = tabulate(solve("table-limit").policy)
+
+    def simulate(threads: int) -> float:
+        outcome = play_table(table, 2**23, 0, threads)
+        return 2**23 * ((outcome.expected_bets or 0) + 1 - outcome.exit_law[20])
+
+    one, two, peer = _rates(turns, partial(simulate, 1), partial(simulate, 2), _cartpole())
+    yield Measurement("table kernel, vector CartPole", "steps/s", one, peer, 6)
+    yield Measurement("table kernel on 2 cores, on 1", "steps/s", two, one, 1.7)
+    night: Any = solve("long-night").policy
+    sampled = partial(evaluate_policy, night, Monitor(gym.make(ENV, scenario="long-night")), 10_000)
+    [ours], [peer] = (
+        _rates(20 * turns, _once(partial(evaluate, night, "long-night"))),
+        _rates(1, _once(sampled)),
+    )
+    yield Measurement("exact long-night, evaluate_policy", "scores/s", ours, peer, 1000)
+    rule = AzemaYor(solve("open-ended").exit_law)
+    for power in (5, 7):
+        ours, peer = _rates(
+            turns, _once(partial(jump_between_peaks, rule, 10**power, 0), 10**power), _cartpole()
+        )
+        yield Measurement(f"1e{power} Azéma–Yor exits, CartPole steps", "exits/s", ours, peer, 0.5)
+    many, few = (_megabytes(partial(play_table, table, 10**power, 0)) for power in (7, 5))
+    yield Measurement("simulating 1e7 episodes, 1e5", "MB", many, few, 1.5)
+
+
+def _scaling(turns: int) -> Iterator[Measurement]:
+    def embed(rule: Any, size: int) -> None:
+        wealth = np.arange(-size // 2, size // 2 + 1)
+        law = Distribution.from_arrays(wealth, np.full(len(wealth), 1 / len(wealth)))
+        exact_outcome(rule(law), get_scenario("open-ended").rules)
+
+    for name, rule in (("coin", MarkovianCoin), ("Azéma–Yor", AzemaYor)):
+        calls = [partial(embed, rule, size) for size in (10**6, 10**5)]
+        large, small = _rates(turns, *map(_once, calls))
+        yield Measurement(f"{name} on 1e6 points, on 1e5", "s", 1 / large, 1 / small, 15)
+        large, small = map(_megabytes, calls)
+        yield Measurement(f"{name} on 1e6 points, on 1e5", "MB", large, small, 15)
+
+
+def _solver(turns: int) -> Iterator[Measurement]:
+    solve("barberis")
+    cases = (
+        ("barberis", 5, 1e-6, 0.5),
+        ("long-night", 50, 1e-6, 30),
+        ("deadline-50", 50, 1e-6, 30),
+        ("long-night", 200, 1e-3, 120),
+    )
+    for name, deadline, gap, target in cases:
+        started = time.perf_counter()
+        left = solve(get_scenario(name, deadline=deadline), gap=gap, time_limit=target).gap or 0
+        seconds = time.perf_counter() - started if left <= 1.001 * gap else math.inf
+        yield Measurement(f"solve {name}, {deadline} bets, gap {gap:g}", "s", seconds, None, target)
+
+
+def _startup(turns: int) -> Iterator[Measurement]:
+    for name, code in (
+        ("import casino_env", "import casino_env"),
+        ("casino --help", "from experiments.cli import main; main(['--help'])"),
+    ):
+        run = partial(subprocess.run, [sys.executable, "-P", "-c", code], check=True, capture_output=True)
+        yield Measurement(name, "s", 1 / _rates(turns, _once(run))[0], None, 0.5)
+
+
+def _megabytes(call: Callable[[], object]) -> float:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+GROUPS = {
+    "envs": _envs,
+    "evaluation": _evaluation,
+    "scaling": _scaling,
+    "solver": _solver,
+    "startup": _startup,
+}

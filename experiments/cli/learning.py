@@ -1,0 +1,169 @@
+"""The commands that train and score policies."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import experiments
+from experiments.cli.options import UNCHANGED, Casino, Json, Observation, Out, Steps, output_folder, show
+
+
+def compare(
+    *,
+    agent: list[str] | None = None,
+    seeds: int = 1,
+    seed: int = 0,
+    steps: Steps = None,
+    observation: Observation = "wealth",
+    jobs: int = 1,
+    out: Out = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> int:
+    """Train agents, and compare them with both embeddings.
+
+    Args:
+        agent: NAME[:REWARD], and can be repeated. Names: ppo, a2c, dqn, natural-gradient, spsa, or your own
+            FILE.py:FUNCTION. Rewards: cpt-dense (default), cpt, utility. Default: ppo:cpt-dense, ppo:utility
+            and natural-gradient.
+        seeds: The number of runs of each agent.
+        seed: The first run's seed.
+        jobs: The runs to do at once.
+    """
+    from experiments.comparison import DEFAULT_AGENTS
+
+    with output_folder(out) as folder, redirect_stdout(sys.stderr):
+        result = experiments.compare(
+            agent or DEFAULT_AGENTS,
+            casino.get(),
+            seeds=seeds,
+            seed=seed,
+            steps=steps,
+            observation=observation,
+            jobs=jobs,
+            out=folder,
+        )
+    show(json, result.to_dict(), result, folder)
+    return int(bool(result.failures))
+
+
+def evaluate(
+    policy_file: str,
+    /,
+    *,
+    trusted: bool = False,
+    normalizer: Path | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    out: Out = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Score a policy of your own, and write the report.
+
+    Args:
+        policy_file: A table (.csv, .json), a function (FILE.py[:NAME]) or a stable-baselines3 model (.zip).
+        trusted: Load a model, although that can run its author's code.
+        normalizer: The model's saved VecNormalize, if it had one.
+        episodes: Simulate this many, in place of the exact evaluation.
+        seed: The seed of a simulation.
+    """
+    from experiments.files.policy_files import read_normalizer
+    from experiments.scores import evaluation_data, scenario_data
+
+    scenario = casino.get()
+    with output_folder(out) as folder, redirect_stdout(sys.stderr):
+        policy = {Path(policy_file).name: experiments.read_policy(policy_file, scenario, trusted=trusted)}
+        statistics = normalizer and read_normalizer(normalizer, trusted)
+        result = experiments.compare_policies(
+            policy, scenario, out=folder, episodes=episodes, seed=seed, normalizer=statistics
+        )
+    show(
+        json,
+        {"scenario": scenario_data(scenario), **evaluation_data(result.policies[0].evaluation)},
+        result,
+        folder,
+    )
+
+
+def train(
+    *,
+    agent: str = "ppo",
+    seed: int = 0,
+    steps: Steps = None,
+    observation: Observation = "wealth",
+    resume: bool = False,
+    tensorboard: bool = False,
+    out: Out = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Train one agent, and save its model, table and settings.
+
+    Args:
+        agent: NAME[:REWARD], as for compare.
+        seed: The run's seed.
+        resume: Go on with the interrupted run in --out. Repeat its other options.
+        tensorboard: Log the exact value and regret for TensorBoard.
+    """
+    from casino_env import CasinoError
+
+    if resume and not out:
+        raise CasinoError("--resume needs to know the run; give its folder with --out")
+    with output_folder(out) as folder, redirect_stdout(sys.stderr):
+        score = experiments.train_and_save(
+            agent,
+            casino.get(),
+            folder,
+            observation=observation,
+            steps=steps,
+            seed=seed,
+            resume=resume,
+            tensorboard=tensorboard,
+        )
+    show(
+        json,
+        score.to_dict(),
+        f"{score.name}, {score.steps:,} steps in {score.seconds:.1f} s: {score.evaluation}",
+        folder,
+    )
+
+
+def sweep(
+    sweep_file: Path,
+    /,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: Path | None = None,
+    json: Json = False,
+) -> int:
+    """Run a grid of agents, scenarios and seeds. Run it again to resume.
+
+    Args:
+        sweep_file: A TOML file with agents, rewards, scenarios, seeds, steps, observation and [grid].
+        jobs: The runs to do at once. Default: one for each core.
+        scheduler: The address of a Dask scheduler, to run there.
+        out: The folder to write to. Default: the file's name and -results.
+    """
+    with redirect_stdout(sys.stderr):
+        result = experiments.sweep(sweep_file, out, jobs=jobs, scheduler=scheduler)
+    show(json, result.to_dict(), result, result.folder)
+    return int(bool(result.failures))
+
+
+def bench(*groups: str, turns: int = 5, json: Json = False) -> None:
+    """Measure speed, beside a peer in the same run.
+
+    Args:
+        groups: Any of envs, evaluation, scaling, solver and startup. Default: all.
+        turns: Each figure is the best of this many.
+    """
+    from experiments.benchmarks import bench_text, machine
+
+    results = experiments.bench(groups, turns=turns)
+    show(
+        json,
+        {"machine": machine(), "measurements": [result.to_dict() for result in results]},
+        bench_text(results),
+    )

@@ -1,0 +1,83 @@
+"""What the commands share: the scenario's flags, and the two forms of output."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from casino_env import Scenario
+
+Json = Annotated[bool, Parameter(help="Print one JSON document.")]
+NoCoins = Annotated[bool, Parameter(help="Allow no coin tosses.")]
+Out = Annotated[Path | None, Parameter(help="The folder to write to. Default: a new casino-results folder.")]
+Observation = Annotated[str, Parameter(help="wealth, or drawdown to see the peak as well.")]
+Steps = Annotated[int | None, Parameter(help="Env steps for each run. Default: the agent's own budget.")]
+
+
+@Parameter(name="*", group="Scenario")
+@dataclass(frozen=True)
+class Casino:
+    """The flags that choose and change a scenario.
+
+    Args:
+        scenario: table-limit, open-ended, deadline-50, barberis, long-night, house-edge, or a TOML file.
+        deadline: The most bets allowed, or none.
+        max_win: The gain at which play ends, or none.
+        max_loss: The loss at which play ends (a positive number), or none.
+        win_probability: The chance of winning a bet.
+        alpha_gain: The exponent of the utility of gains.
+        alpha_loss: The exponent of the utility of losses.
+        delta_gain: The probability weighting of gains; 1 is none.
+        delta_loss: The probability weighting of losses; 1 is none.
+        loss_aversion: The factor on losses.
+        weighting: power, tk or prelec.
+    """
+
+    scenario: str | None = None
+    deadline: str | None = None
+    max_win: str | None = None
+    max_loss: str | None = None
+    win_probability: str | None = None
+    alpha_gain: str | None = None
+    alpha_loss: str | None = None
+    delta_gain: str | None = None
+    delta_loss: str | None = None
+    loss_aversion: str | None = None
+    weighting: str | None = None
+
+    def get(self, default: str = "table-limit") -> "Scenario":
+        from experiments.files.scenario_files import changed, find_scenario
+
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        return changed(find_scenario(given.pop("scenario", default)), given)
+
+
+UNCHANGED = Casino()
+
+
+def show(json: bool, data: Mapping[str, Any], text: object, folder: Path | None = None) -> None:
+    from experiments.files.output import to_json
+
+    if json:
+        sys.stdout.write(to_json({**data, "folder": str(folder)} if folder else data))
+    else:
+        print(f"{text}\n\nSaved in {folder}" if folder else text)
+
+
+@contextmanager
+def output_folder(out: Path | None) -> Iterator[Path]:
+    """`out`, or a new folder that is removed again if nothing goes into it."""
+    from experiments.files.output import fresh_folder
+
+    folder = out or fresh_folder("casino-results")
+    try:
+        yield folder
+    finally:
+        if not out:
+            with suppress(OSError):
+                folder.rmdir()

@@ -1,0 +1,180 @@
+"""The commands about laws and optimal strategies."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import experiments
+from experiments.cli.options import UNCHANGED, Casino, Json, NoCoins, Out, output_folder, show
+
+LawFile = Annotated[Path | None, Parameter(help="A CSV with the columns wealth and probability.")]
+Example = Annotated[
+    str | None, Parameter(help="A law from the paper in place of a file: open-ended or geometric.")
+]
+Repair = Annotated[bool, Parameter(help="Mend a law that was rounded, and say what changed.")]
+Save = Annotated[Path | None, Parameter(help="Save the policy as a .csv or .json table.")]
+Numbers = Annotated[list[float] | None, Parameter(consume_multiple=True)]
+
+
+def solve(
+    *,
+    gambler: str = "precommitted",
+    no_coins: NoCoins = False,
+    gap: float = 1e-6,
+    time_limit: float = 60,
+    save: Save = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Find the best strategy, with a bound on all others.
+
+    Args:
+        gambler: precommitted, naive or sophisticated.
+        gap: Stop when the upper bound is this close to the value.
+        time_limit: Stop after this many seconds, with the gap still open.
+    """
+    import policies
+    from experiments.files.output import check_new
+    from experiments.scores import scenario_data, solution_data
+    from experiments.terminal import progress_bar
+
+    scenario = casino.get()
+    header = {"scenario": scenario_data(scenario), "gambler": gambler, "coins": not no_coins}
+    check_new(save)
+    try:
+        with progress_bar("solving") as advance:
+            solution = policies.solve(
+                scenario,
+                gambler=gambler,
+                coins=not no_coins,
+                gap=gap,
+                time_limit=time_limit,
+                progress=advance,
+            )
+    except policies.NoOptimum as error:
+        if save:
+            raise
+        show(json, header | solution_data(str(error), error.supremum), f"There is no optimum: {error}.")
+        return
+    if save:
+        experiments.write_policy(solution.policy, save, scenario)
+    show(json, header | solution_data(solution), f"{scenario.name}, {gambler} gambler\n{solution}")
+
+
+def embed(
+    law_file: LawFile = None,
+    /,
+    *,
+    method: str = "coin",
+    mirror: bool = False,
+    redraw: bool = False,
+    example: Example = None,
+    repair: Repair = False,
+    tree: Path | None = None,
+    depth: int = 5,
+    reach: int = 100,
+    save: Save = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Turn a law into a stopping rule. Default: the optimal law.
+
+    A law of your own is played with no house rules, unless you set some.
+
+    Args:
+        method: coin, azema-yor, or root (which needs a deadline).
+        mirror: Azéma–Yor on the rise from the lowest wealth.
+        redraw: Azéma–Yor with a new floor on each return to the peak.
+        tree: Draw the rule to this .png, .svg or .pdf file.
+        depth: The bets that the tree shows, up to 8.
+        reach: Where the JSON cuts an infinite law.
+    """
+    from experiments.files.output import check_new
+
+    check_new(tree, save)
+    scenario = casino.get("open-ended" if law_file or example else "table-limit")
+    law, notes = _law(law_file, example, repair, scenario.rules.win_probability)
+    result = experiments.embed(law, scenario, method=method, mirror=mirror, redraw=redraw)
+    data = result.to_dict(reach) if json else {"notes": []}
+    if tree:
+        result.draw(tree, depth)
+    if save:
+        result.save(save)
+    show(json, data | {"notes": notes + data["notes"]}, "" if json else "\n\n".join([*notes, str(result)]))
+
+
+def value(
+    law_file: LawFile = None,
+    /,
+    *,
+    example: Example = None,
+    repair: Repair = False,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Compute the CPT value of a law."""
+    from casino_env import CasinoError
+    from experiments.scores import scenario_data
+
+    scenario, (law, notes) = casino.get(), _law(law_file, example, repair, None)
+    if law is None:
+        raise CasinoError("there is no law to value; give a file, or --example")
+    tastes = scenario.preferences
+    figures = {
+        "value": tastes.value(law),
+        "certainty_equivalent": tastes.certainty_equivalent(law),
+        "mean": law.mean,
+    }
+    if math.isinf(figures["certainty_equivalent"]):
+        notes.append(f"The value is {figures['value']:g}, and no finite sure amount is worth as much.")
+    lines = [f"{name:<21} {round(figure, 15) + 0.0:.10g}" for name, figure in figures.items()]
+    show(json, {"scenario": scenario_data(scenario), **figures, "notes": notes}, "\n".join(lines + notes))
+
+
+def entry(
+    *,
+    alphas: Numbers = None,
+    deltas: Numbers = None,
+    loss_aversions: Numbers = None,
+    no_coins: NoCoins = False,
+    out: Out = None,
+    json: Json = False,
+    casino: Casino = UNCHANGED,
+) -> None:
+    """Map who enters the casino, over a grid of preferences.
+
+    The scenario (default: barberis) gives the house rules and the weighting.
+
+    Args:
+        alphas: Exponents of utility, for gains and losses alike.
+        deltas: Probability weightings, for gains and losses alike.
+        loss_aversions: Factors on losses; each gets a panel.
+    """
+    given = {"alphas": alphas, "deltas": deltas, "loss_aversions": loss_aversions}
+    axes: dict[str, Any] = {name: values for name, values in given.items() if values}
+    with output_folder(out) as folder:
+        result = experiments.entry_map(casino.get("barberis"), **axes, coins=not no_coins, out=folder)
+    show(json, result.to_dict(), result, folder)
+
+
+def _law(
+    path: Path | None, example: str | None, repair: bool, win_probability: float | None
+) -> tuple[Any, list[str]]:
+    """The law, if one was given, and what a repair changed."""
+    import policies
+    from casino_env import CasinoError, mixed_geometric
+    from casino_env.checks import choice
+    from experiments.files.laws import Repaired
+
+    if path and example:
+        raise CasinoError("got a law file and --example; give one of them")
+    if example:
+        geometric = choice("example", example, ("open-ended", "geometric")) == "geometric"
+        return mixed_geometric() if geometric else policies.solve("open-ended").exit_law, []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Repaired)
+        law = path and experiments.read_law(path, win_probability=win_probability, repair=repair)
+    return law, [str(warning.message) for warning in caught if warning.category is Repaired]

@@ -1,0 +1,157 @@
+"""Embed a law: the rule, and what it does when played."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError, Distribution, Scenario, get_scenario
+from casino_env.checks import choice, whole
+from experiments.files.policy_files import write_policy
+from experiments.scores import REACH, law_data
+from experiments.terminal import figure, text_table
+from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
+from policies.evaluation.exact import exact_outcome
+from policies.evaluation.outcome import Outcome
+
+METHODS = {"coin": "The Markovian coin", "azema-yor": "The Azéma–Yor rule", "root": "The Root rule"}
+SHOWN = 41  # Rows of a printed table.
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """`policy` aims at `law`. `to_dict` and `str` give what it does under the scenario's rules."""
+
+    method: str
+    law: Distribution
+    scenario: Scenario
+    policy: MarkovianCoin | AzemaYor | PolicyTable
+    _outcome: Outcome
+
+    def to_dict(self, reach: int = REACH) -> dict[str, Any]:
+        """An endless rule or law is cut at ±`reach`."""
+        outcome, reach = self._outcome, whole("reach", reach, 1, 10**6)
+        return {
+            "method": self.method,
+            **self._rule(reach),
+            **law_data(outcome.exit_law, outcome.peak_tail, reach),
+            "expected_bets": outcome.expected_bets,
+            "expected_tosses": outcome.expected_tosses,
+            "total_variation": outcome.exit_law.total_variation(self.law),
+            "reachable": can_reach(self.law, self.scenario) if self.scenario.rules.deadline else None,
+            "notes": self._notes(reach),
+        }
+
+    def draw(self, path: str | Path, depth: int = 5) -> None:
+        """Draw the stop / continue / toss tree of the first bets to a new .png, .svg or .pdf file."""
+        from experiments.report.tree import draw_tree
+
+        draw_tree(self.policy, self.scenario.rules, Path(path), depth, METHODS[self.method])
+
+    def save(self, path: str | Path) -> None:
+        """Write the rule as a new policy file."""
+        scenario, support = self.scenario, self.law.support()
+        if not scenario.rules.is_bounded:
+            if not self.law.is_finite:
+                raise CasinoError(
+                    "a rule for an infinite law has no table; set a deadline, or both max_win and max_loss"
+                )
+            # Limits that the rule never reaches, so that the table says where it stops.
+            win, loss = max(int(support[-1]), 0) + 1, max(-int(support[0]), 0) + 1
+            scenario = get_scenario(
+                scenario, max_win=scenario.rules.max_win or win, max_loss=scenario.rules.max_loss or loss
+            )
+        write_policy(self.policy, path, scenario)
+
+    def _rule(self, reach: int) -> dict[str, Any]:
+        if isinstance(self.policy, AzemaYor):
+            return {"levels": self.policy.levels(reach)}
+        if isinstance(self.policy, PolicyTable):
+            columns = self.policy.to_columns()
+            return {
+                "rule": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+            }
+        low, high = self.policy.target.window
+        wealth = np.arange(-reach if self.law.loss_tail else low, (reach if self.law.gain_tail else high) + 1)
+        return {
+            "stop_probability": dict(
+                zip(wealth.tolist(), self.policy.stop_probability(wealth).tolist(), strict=True)
+            )
+        }
+
+    def _notes(self, reach: int) -> list[str]:
+        notes, miss = [], self._outcome.exit_law.total_variation(self.law)
+        if miss > 1e-8:
+            notes.append(
+                f"The house cuts this rule off, so it misses the law by {miss:.3g} in total variation."
+            )
+            if self.scenario.rules.deadline:
+                possible = can_reach(self.law, self.scenario)
+                notes.append(
+                    "The root method reaches it in time." if possible else "No strategy reaches it in time."
+                )
+        if not self.law.is_finite:
+            notes.append(f"The law has an infinite tail, which is listed out to wealth ±{reach} at most.")
+        if self._outcome.expected_bets == math.inf:
+            notes.append("The expected number of bets is infinite: the exit wealth has no finite variance.")
+        return notes
+
+    def __str__(self) -> str:
+        data = self.to_dict(SHOWN // 2)
+        coins, exits, parts = data.get("stop_probability", {}), data["exit_law"], []
+        rows: list[Any]
+        if "levels" in data:
+            rows = [
+                (peak, ", ".join(f"{level} ({coin:.6g})" for level, coin in pairs))
+                for peak, pairs in data["levels"].items()
+            ]
+            anchor = "lowest" if getattr(self.policy, "mirror", False) else "peak"
+            parts.append(_cut((anchor, "stop at level (chance, tossed once)"), rows, 2))
+        if "rule" in data:
+            rows = [(row["time"], row["wealth"], figure(row["stop_probability"])) for row in data["rule"]]
+            parts.append(_cut(("time", "wealth", "stop probability"), rows, 0))
+        columns = {
+            "stop probability": coins,
+            "exit probability": exits,
+            "P(peak ≥ wealth)": data["peak_tail"],
+        }
+        columns = {name: column for name, column in columns.items() if column}
+        levels = sorted({*coins, *exits})
+        parts.append(
+            _cut(
+                ("wealth", *columns), [(k, *(figure(c.get(k)) for c in columns.values())) for k in levels], 0
+            )
+        )
+        effort = (
+            f"Expected bets {figure(data['expected_bets'])}, "
+            f"expected coin tosses {figure(data['expected_tosses'])}."
+        )
+        return "\n\n".join([*parts, "\n".join([effort, *data["notes"]])])
+
+
+def embed(
+    law: Distribution | None = None,
+    scenario: str | Scenario | None = None,
+    *,
+    method: str = "coin",
+    mirror: bool = False,
+    redraw: bool = False,
+) -> Embedding:
+    """Embed `law` (with no house rules, unless a `scenario` is given) or the scenario's optimal law."""
+    scenario = get_scenario(scenario or ("table-limit" if law is None else "open-ended"))
+    if choice("method", method, METHODS) != "azema-yor" and (mirror or redraw):
+        raise CasinoError("mirror and redraw are variants of Azéma–Yor; use the method azema-yor")
+    law, p = solve(scenario).exit_law if law is None else law, scenario.rules.win_probability
+    policy: MarkovianCoin | AzemaYor | PolicyTable
+    if method == "azema-yor":
+        policy = AzemaYor(law, win_probability=p, mirror=mirror, redraw=redraw)
+    else:
+        policy = MarkovianCoin(law, win_probability=p) if method == "coin" else root_rule(law, scenario)
+    return Embedding(method, law, scenario, policy, exact_outcome(policy, scenario.rules))
+
+
+def _cut(header: tuple[str, ...], rows: list[Any], left: int) -> str:
+    more = f"\n… and {len(rows) - SHOWN:,} more rows, which --json lists" if len(rows) > SHOWN else ""
+    return text_table(header, rows[:SHOWN], left) + more

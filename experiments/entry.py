@@ -1,0 +1,85 @@
+"""Who enters the casino, over a grid of preferences."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from casino_env import CasinoError, Scenario, get_scenario
+from experiments.files.output import new_folder, write_file, write_records
+from experiments.terminal import progress_bar, text_table
+from policies import solve
+from policies.grid import Grid
+from policies.solvers.search import Search
+from policies.solvers.solve import GAMBLERS
+
+ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+DELTAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+LOSS_AVERSIONS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
+WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.
+MAX_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class EntryMap:
+    """Each point has its `alpha`, `delta` and `loss_aversion`, and each gambler's yes or no."""
+
+    scenario: Scenario
+    points: tuple[dict[str, Any], ...]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {gambler: sum(point[gambler] for point in self.points) for gambler in GAMBLERS}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"counts": self.counts, "points": self.points}
+
+    def __str__(self) -> str:
+        return text_table(("gambler", f"enters, of {len(self.points)}"), self.counts.items())
+
+
+def entry_map(
+    scenario: str | Scenario = "barberis",
+    *,
+    alphas: Sequence[float] = ALPHAS,
+    deltas: Sequence[float] = DELTAS,
+    loss_aversions: Sequence[float] = LOSS_AVERSIONS,
+    coins: bool = True,
+    out: str | Path | None = None,
+    progress: bool = True,
+) -> EntryMap:
+    """The scenario gives the house rules and the weighting. The folder `out` gets entry.csv and entry.png."""
+    scenario = get_scenario(scenario)
+    if not 0 < (count := len(alphas) * len(deltas) * len(loss_aversions)) <= MAX_POINTS:
+        raise CasinoError(f"the grid has {count:,} points; use from 1 to {MAX_POINTS:,}")
+    cases = {
+        (a, d, k): get_scenario(
+            scenario, alpha_gain=a, alpha_loss=a, delta_gain=d, delta_loss=d, loss_aversion=k
+        )
+        for k, a, d in product(loss_aversions, alphas, deltas)
+    }
+    folder, points = None if out is None else new_folder(out, ("entry.csv", "entry.png")), []
+    with progress_bar("entry map", progress) as advance:
+        for (alpha, delta, loss_aversion), case in cases.items():
+            points.append(
+                {"alpha": alpha, "delta": delta, "loss_aversion": loss_aversion} | _who_enters(case, coins)
+            )
+            advance(len(points) / len(cases), "")
+    if folder:
+        from experiments.report.entry_picture import draw_entry
+
+        write_records(folder / "entry.csv", points)
+        write_file(folder / "entry.png", draw_entry(points, scenario.name))
+    return EntryMap(scenario, tuple(points))
+
+
+def _who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
+    sophisticated = (
+        float(solve(scenario, gambler="sophisticated", coins=coins).policy.stop_probability(0)) < 1
+    )
+    search = Search(scenario.preferences, Grid(scenario.rules), WORTHWHILE / 10, coins)
+    search.run(60, lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
+    # At the door the naive gambler solves the same problem, so she makes the same first move.
+    planner = bool(search.value > WORTHWHILE)
+    return {"precommitted": planner, "naive": planner, "sophisticated": sophisticated}

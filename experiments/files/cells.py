@@ -1,0 +1,67 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from typing import Any
+
+from casino_env import CasinoError
+from casino_env.checks import shown
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*", re.ASCII)
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+.*|\d+[-. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}[-. ]+\d+")
+_SIGNS = str.maketrans("−–—‐‑‒⁄", "------/", "\u200b\u200e\u200f\u2060")
+
+
+def tidy(text: str) -> str:
+    """Without padding, invisible characters and the marks that keep a cell as text."""
+    if not text.isascii():
+        # NFKC would run a superscript, or the ½ of 1½, into the digits before it.
+        text = re.sub("(?<=[0-9])(?=[¹²³¼-¾⁰-⁻⅐-⅞])", "^", text)
+        text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
+    return text.strip().removeprefix("=").strip("'\"“” ")
+
+
+def to_number(cell: Any, whole: bool = False, percent: bool = False) -> float:
+    """The number in a cell. `percent` says that its column is headed so."""
+    if isinstance(cell, (int, float)) and not isinstance(cell, bool):
+        value = float(cell) if abs(cell) < 1e300 else math.inf
+    elif isinstance(cell, str):
+        text = tidy(cell)
+        value = _parsed(text.removesuffix("%").rstrip(), whole) / (
+            100 if percent or text.endswith("%") else 1
+        )
+    else:
+        value = math.nan
+    if not math.isfinite(value):
+        if isinstance(cell, str) and _DATE.fullmatch(cell.strip()):
+            raise CasinoError(
+                f"{shown(cell)} looks like a fraction that a spreadsheet made a date; type it as a decimal"
+            )
+        if cell is None or not str(cell).strip():
+            raise CasinoError("is empty; fill it in or delete the row")
+        raise CasinoError(
+            f"{shown(cell)} is not a number; write it like {'-3' if whole else '0.25, 1/4 or 25%'}"
+        )
+    if whole and value != round(value):
+        raise CasinoError(f"{shown(cell)} is not a whole number; bets are ±1, so use whole units")
+    return value
+
+
+def _parsed(text: str, whole: bool) -> float:
+    if text.startswith("(") and text.endswith(")"):  # An accountant's minus
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    if whole and (grouped := _GROUPED.fullmatch(text)):
+        if grouped[1] in ".," and not grouped[2]:
+            readings = f"{text.replace(grouped[1], '')} or {float(text.replace(',', '.')):g}"
+            raise CasinoError(f"{text!r} could be {readings}; write it with no separator")
+        return float(text.replace(grouped[1], ""))
+    if _PLAIN.fullmatch(decimal := text.replace(",", ".")):
+        return float(decimal)
+    if (fraction := _FRACTION.fullmatch(text)) and int(fraction[2]):
+        return int(fraction[1]) / int(fraction[2])
+    return math.nan

@@ -1,0 +1,52 @@
+"""A function in a user's Python file."""
+
+import inspect
+import re
+import sys
+import traceback
+import types
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from casino_env import CasinoError
+from experiments.files.text import SMALL, read_text
+
+
+def split_reference(text: str) -> tuple[Path, str | None] | None:
+    """The file and the name in "file.py" or "file.py:name"."""
+    found = re.fullmatch(r"(.+\.py)(?::(\w+))?", text)
+    return (Path(found[1]), found[2]) if found else None
+
+
+def load_function(path: Path, name: str | None, usual: Sequence[str], source: str | None = None) -> Any:
+    """Run the file, or its `source`, and take `name`, else a `usual` name, else its only function."""
+    source = read_text(path, SMALL) if source is None else source
+    # A private name and the last place on the path: a file called policies.py must not hide our package.
+    module = types.ModuleType(f"_casino_user_{zlib.crc32(source.encode())}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise CasinoError(f"running {path} failed: {describe(error)}; mend the file") from error
+    found = vars(module)
+    own = [key for key, value in found.items() if inspect.isfunction(value) and value.__globals__ is found]
+    own = [key for key in own if not key.startswith("_")]
+    name = name or next((key for key in usual if key in found), own[0] if len(own) == 1 else None)
+    if name not in found:
+        raise CasinoError(
+            f"{path} has no function {name or usual[0]}; "
+            f"name one as {path.name}:NAME (it has {', '.join(own) or 'none'})"
+        )
+    return found[name]
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line, with the place where it was raised."""
+    if isinstance(error, (CasinoError, SyntaxError)):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"

@@ -1,0 +1,110 @@
+"""Writing: whole files or none, and never over something that was there."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError
+from experiments.files.text import FORMAT_VERSION
+
+
+def check_new(*paths: Path | None) -> None:
+    for path in paths:
+        if path and os.path.lexists(path):
+            raise CasinoError(f"{path} already exists; move it away or choose another name")
+
+
+def fresh_folder(name: str) -> Path:
+    """Make the first of name, name-2, name-3, … that is free."""
+    number = 1
+    while True:
+        try:
+            (folder := Path(name if number == 1 else f"{name}-{number}")).mkdir()
+            return folder
+        except FileExistsError:
+            number += 1
+
+
+def new_folder(out: str | Path, names: Iterable[str]) -> Path:
+    """The folder `out`, made if need be, which must hold none of `names`."""
+    if (folder := Path(out)).is_file():
+        raise CasinoError(f"{folder} is a file; give a folder for the output")
+    for name in names:
+        check_new(folder / name)
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise CasinoError(f"{folder} cannot be written to; choose another folder")
+    return folder
+
+
+def write_file(path: Path, content: str | bytes, replace: bool = False) -> None:
+    if not replace:
+        check_new(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def to_json(document: Mapping[str, Any]) -> str:
+    """Strict JSON with the format's version. A number that is not finite becomes null."""
+    return (
+        json.dumps(_strict({"format_version": FORMAT_VERSION, **document}), indent=1, allow_nan=False) + "\n"
+    )
+
+
+def write_json(path: Path, document: Mapping[str, Any], replace: bool = False) -> None:
+    write_file(path, to_json(document), replace)
+
+
+def write_csv(
+    path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], replace: bool = False
+) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([header, *([*map(_inert, row)] for row in rows)])
+    text = buffer.getvalue()
+    write_file(
+        path, text if text.isascii() else "\ufeff" + text, replace
+    )  # Excel needs the mark to see UTF-8.
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]], replace: bool = False) -> None:
+    header = list(dict.fromkeys(key for record in records for key in record))
+    rows = ([*map(record.get, header), FORMAT_VERSION] for record in records)
+    write_csv(path, [*header, "format_version"], rows, replace)
+
+
+def slug(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:40] or "unnamed"
+
+
+def _inert(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    # Where semicolons or tabs separate columns, a cell starts after those too.
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [*map(_strict, value)]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

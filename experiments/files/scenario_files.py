@@ -1,0 +1,64 @@
+"""Scenario files."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from casino_env import SCENARIOS, CasinoError, Scenario, get_scenario
+from casino_env.checks import choice
+from casino_env.scenarios import PREFERENCE_KEYS, RULE_KEYS
+from experiments.files.cells import to_number
+from experiments.files.text import read_toml
+
+SETTINGS = tuple(key for key in PREFERENCE_KEYS + RULE_KEYS if key != "utility")
+LIMITS = ("deadline", "max_win", "max_loss")
+
+
+def read_scenario(path: str | Path) -> Scenario:
+    """A TOML file of settings. They change the built-in `scenario` that it names, or else `open-ended`."""
+    document = read_toml(path := Path(path))
+    try:
+        for section in ("preferences", "rules"):
+            for key, value in (
+                document.pop(section) if isinstance(document.get(section), dict) else {}
+            ).items():
+                if document.setdefault(key, value) is not value:
+                    raise CasinoError(f"{key} is set twice; keep one")
+        for key in document:
+            choice("key", key, ("scenario", "name", *SETTINGS, "preferences", "rules"))
+        if not document:
+            raise CasinoError('there are no settings; add some, such as scenario = "barberis"')
+        name, base = str(document.pop("name", path.stem)), document.pop("scenario", "open-ended")
+        return replace(
+            changed(get_scenario(base.strip() if isinstance(base, str) else base), document), name=name
+        )
+    except CasinoError as error:
+        raise CasinoError(f"{path}: {error}") from None
+
+
+def find_scenario(name_or_path: str, folder: Path = Path()) -> Scenario:
+    path = folder / name_or_path
+    if name_or_path not in SCENARIOS and (path.suffix.lower() == ".toml" or path.is_file()):
+        return read_scenario(path)
+    return get_scenario(name_or_path)
+
+
+def changed(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
+    """`get_scenario` for settings that were typed: numbers may be text, and "none" lifts a rule."""
+    return get_scenario(
+        scenario, **{choice("key", key, SETTINGS): _typed(key, value) for key, value in settings.items()}
+    )
+
+
+def _typed(key: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if key == "weighting":
+        return value.strip().lower()
+    if key in LIMITS and value.strip().lower() == "none":
+        return None
+    try:
+        number = to_number(value, whole=key in LIMITS)
+    except CasinoError as error:
+        raise CasinoError(f"{key} {error}".replace("like -3", "like 20, or none to lift the rule")) from None
+    return int(number) if key in LIMITS else number

@@ -1,0 +1,109 @@
+"""Bytes to text, and text to JSON or TOML: the one place where input is decoded."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from casino_env import CasinoError
+from casino_env.checks import shown
+
+MAX_BYTES = 100 * 10**6
+SMALL = 10**6  # The limit for settings and submissions.
+FORMAT_VERSION = 1
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+UNKNOWN = "\N{REPLACEMENT CHARACTER}"
+
+
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
+    """The file's text, with plain newlines. A letter in an unmarked code page becomes `UNKNOWN`."""
+    if path.is_dir() or not path.exists():
+        raise CasinoError(f"{path} is {'a folder' if path.is_dir() else 'missing'}; give the path of a file")
+    with path.open("rb") as file:
+        if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
+            raise CasinoError(f"{path} is larger than the limit of {limit // 10**6} MB; use a smaller file")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise CasinoError(f"{path} is a workbook or an archive; save it as plain text, such as CSV")
+    text = _decoded(data)
+    if "\0" in text:
+        raise CasinoError(f"{path} is not a text file; save it as UTF-8")
+    return (
+        text.replace("\ufeff", "")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .rstrip("\x1a")
+    )
+
+
+def _decoded(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if not encoding and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8", "replace" if encoding else "strict")
+    except UnicodeDecodeError:
+        # Windows code pages agree on ASCII, the en dash and the no-break space: all that a number needs.
+        return data.decode("latin-1").translate(
+            dict.fromkeys(range(128, 256), UNKNOWN) | {0x96: "-", 0xA0: " "}
+        )
+
+
+def parse_json(text: str, path: Path) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(result := dict(pairs)) < len(pairs):
+            twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise CasinoError(f"{path}: the key {shown(twice)} appears twice; keep one")
+        return result
+
+    try:
+        document = json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        raise CasinoError(
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}); mend that line"
+        ) from None
+    except CasinoError:
+        raise
+    except (RecursionError, ValueError):
+        raise CasinoError(f"{path} is nested too deeply or has an endless number; use plain data") from None
+    if isinstance(document, dict):
+        check_version(document.pop("format_version", FORMAT_VERSION), path)
+    return document
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    lines = read_text(path, SMALL).replace("\xa0", " ").split("\n")
+    # Word processors change minus signs and quotes; TOML knows only the plain ones.
+    text = "\n".join(re.sub("(=\\s*)[“”](.*)[“”]", r'\1"\2"', line).replace("−", "-") for line in lines)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = f": {shown(lines[int(found[1]) - 1].strip())}" if found else ""
+        raise CasinoError(
+            f"{path} is not valid TOML: {error}{line}; "
+            "write key = value, with text in quotes and a decimal point"
+        ) from None
+    if UNKNOWN in repr(document):
+        number = next((n for n, line in enumerate(lines, 1) if UNKNOWN in line.split("#")[0]), 1)
+        raise CasinoError(
+            f"{path}, line {number}: a letter is in an unknown code page; save the file as UTF-8"
+        )
+    check_version(document.pop("format_version", FORMAT_VERSION), path)
+    return document
+
+
+def check_version(version: Any, path: Path) -> None:
+    if version != FORMAT_VERSION:
+        raise CasinoError(
+            f"{path} has format version {shown(version)} and this release reads {FORMAT_VERSION}; "
+            "upgrade casino-env"
+        )

@@ -1,0 +1,75 @@
+"""Play at the keyboard, then watch the optimal strategy face the same coins."""
+
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+from casino_env import Scenario, get_scenario
+from casino_env.arrays import Array
+from casino_env.envs.single import CasinoEnv
+from policies import solve
+
+ANSWERS = {"b": 1, "bet": 1, "1": 1, "s": 0, "stop": 0, "0": 0, "q": 0}
+
+
+def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> tuple[list[int], list[int]]:
+    """One evening, through `input` and `print`. Returns your wealth after each bet, and the optimum's."""
+    scenario, seed = get_scenario(scenario), secrets.randbelow(10**6) if seed is None else seed
+    best, rules = solve(scenario, seed=seed), scenario.rules
+    ends = [f"after {rules.deadline} bets"] * bool(rules.deadline)
+    ends += [f"at {limit:+d}" for limit in (rules.max_win, -(rules.max_loss or 0)) if limit]
+    print(
+        f"{scenario.name}, seed {seed}. "
+        f"Each bet wins 1 with probability {rules.win_probability:g}, or loses 1."
+    )
+    print(f"The house ends play {' or '.join(ends)}." if ends else "The house never ends play.")
+    yours = _evening(scenario, seed, _ask)
+    print(f"You leave with {yours[-1]:+d}: {_path(yours)}\n\nThe optimal strategy, on the same coins:")
+
+    def optimal(observation: Array, time: int) -> Any:
+        action, chance = (
+            best.policy.predict(observation)[0],
+            float(best.policy.stop_probability(int(observation[0]), time)),
+        )
+        if time < 30:
+            toss = f"tosses a coin that stops {100 * chance:.3g}% of the time, and " * (0 < chance < 1)
+            print(f"  at {observation[0]:+.0f} it {toss}{'bets' if action else 'stops'}")
+        return action
+
+    theirs = _evening(scenario, seed, optimal)
+    print(f"It leaves with {theirs[-1]:+d}: {_path(theirs)}")
+    print(
+        "One evening proves nothing: "
+        f"CPT judges the law of all evenings, and that one is worth {best.value:.4g}."
+    )
+    return yours, theirs
+
+
+def _evening(scenario: Scenario, seed: int, choose: Callable[[Array, int], Any]) -> list[int]:
+    """The env draws once for each bet, so one seed gives both players the same coins."""
+    env, path = CasinoEnv(scenario=scenario, reward="utility"), [0]
+    observation, over = env.reset(seed=seed)[0], False
+    while not over:
+        action = choose(observation, len(path) - 1)
+        observation, _, ended, cut, _ = env.step(action)
+        path += [int(observation[0])] * int(action)
+        over = ended or cut
+    return path
+
+
+def _ask(observation: Array, time: int) -> int:
+    while True:
+        try:
+            answer = input(
+                f"wealth {observation[0]:+.0f} after {time} bet{'s' * (time != 1)}. [b]et or [s]top? "
+            )
+        except EOFError:
+            print()
+            return 0
+        if (action := ANSWERS.get(answer.strip().lower())) is not None:
+            return action
+        print("Type b to bet or s to stop.")
+
+
+def _path(path: list[int]) -> str:
+    return "… " * (len(path) > 30) + " ".join(f"{wealth:+d}" if wealth else "0" for wealth in path[-30:])

@@ -1,0 +1,1 @@
+"""Pictures, and the HTML page that holds them. Only this package loads matplotlib."""

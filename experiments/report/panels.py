@@ -1,0 +1,132 @@
+"""The report's plots. Each shows one policy against the optimum."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import MaxNLocator
+
+from casino_env import CasinoError, Distribution
+from casino_env.arrays import Array
+from experiments.report.canvas import BOUND, INK, REFERENCE, legend, panel
+from experiments.scores import Score
+from policies import PolicyTable, peak_bound
+
+FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
+REACH = 60
+
+
+def window(laws: Sequence[Distribution]) -> Array:
+    """The wealths worth showing, the same for every panel."""
+    wealth = np.arange(-REACH, REACH + 1)
+    seen = wealth[np.max([law.probability(wealth) for law in laws], axis=0) > FLOOR]
+    return np.arange(seen.min(initial=-1), seen.max(initial=1) + 1)
+
+
+def exit_law(score: Score, best: Distribution | None, wealth: Array) -> Axes:
+    axes = _log_panel("exit wealth", "probability", wealth)
+    if best:
+        axes.bar(wealth, best.probability(wealth), 0.9, color=REFERENCE, label="optimum")
+    _dots(axes, wealth, score.evaluation.exit_law.probability(wealth))
+    legend(axes)
+    return axes
+
+
+def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Array) -> Axes:
+    axes = _log_panel("wealth", "chance of stopping", wealth)
+    if coin:
+        axes.bar(wealth, np.nan_to_num(_stops(coin, wealth)), 0.9, color=REFERENCE, label="Markovian coin")
+    stops = _stops(table, wealth)
+    _dots(axes, wealth, stops)
+    if (never := stops <= 10 * FLOOR).any():
+        axes.plot(
+            wealth[never], np.full(never.sum(), 2 * FLOOR), "v", color=INK, mfc="white", ms=4, label="about 0"
+        )
+    legend(axes)
+    return axes
+
+
+def stop_region(table: PolicyTable, wealth: Array) -> Axes:
+    axes, stops = panel("bets made", "wealth"), _stops(table, wealth)
+    # Wealth has the parity of time, so each state can fill the empty cell beside it.
+    cells = np.repeat(stops, 2, axis=0)
+    padded = np.pad(cells, ((1, 1), (0, 0)), constant_values=np.nan)
+    wide = np.fmax(np.fmax(padded, np.roll(padded, 1, axis=0)), np.roll(padded, -1, axis=0))
+    shades = LinearSegmentedColormap.from_list("stops", ["#d5e3f1", INK])
+    extent = (-1, len(stops), wealth[0] - 0.5, wealth[-1] + 0.5)
+    picture = axes.imshow(
+        wide.T, shades, vmin=0, vmax=1, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
+    )
+    axes.figure.colorbar(picture, label="chance of stopping")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+    return axes
+
+
+def peak(score: Score, azema_yor: Score | None, wealth: Array) -> Axes:
+    n = wealth[wealth >= 0]
+    axes, result = _log_panel("peak n", "P(peak ≥ n)", n), score.evaluation
+    with suppress(CasinoError):  # A sampled law is not exactly centred, so it has no bound.
+        bound = peak_bound(result.exit_law, n, win_probability=score.scenario.rules.win_probability)
+        axes.plot(n, np.maximum(bound, FLOOR / 100), color=REFERENCE, lw=6, label="its bound")
+    if azema_yor:
+        tail = azema_yor.evaluation.peak_tail[: len(n)]
+        axes.plot(n[: len(tail)], np.maximum(tail, FLOOR / 100), "--", color=BOUND, lw=1.2, label="Azéma–Yor")
+    _dots(axes, n[: len(result.peak_tail)], result.peak_tail[: len(n)])
+    legend(axes)
+    return axes
+
+
+def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
+    axes = panel("training steps", "exact CPT value")
+    for at, score in enumerate(scores):
+        steps, values = np.array(
+            [point for point in score.curve if point[0]] or [(1, score.evaluation.value)]
+        ).T
+        axes.plot(
+            steps,
+            values,
+            color=INK,
+            lw=1.1,
+            marker="o",
+            ms=4,
+            markevery=[-1],
+            label=None if at else "one seed",
+        )
+    axes.set_xscale("log")
+    if optimum is not None:
+        axes.axhline(optimum, color=BOUND, ls="--", lw=1.2, label="optimum")
+        lowest = min(-optimum, 1.25 * min(score.evaluation.value for score in scores))
+        if optimum > 0 and axes.get_ylim()[0] < lowest:
+            axes.set_ylim(lowest, optimum + 0.1 * (optimum - lowest))
+    legend(axes)
+    return axes
+
+
+def _log_panel(xlabel: str, ylabel: str, x: Array) -> Axes:
+    axes = panel(xlabel, ylabel)
+    axes.set(ylim=(FLOOR, 2), xlim=(x[0] - 1, x[-1] + 1))
+    axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return axes
+
+
+def _dots(axes: Axes, x: Array, y: Array) -> None:
+    axes.plot(
+        x, np.where(y > FLOOR, y, np.nan), "o", color=INK, ms=3.5 if len(x) < 60 else 2, label="this policy"
+    )
+
+
+def _stops(table: PolicyTable, wealth: Array) -> Array:
+    """The chance of stopping by (time and) wealth, averaged over the peak. NaN where she hardly ever is."""
+    grid = table.grid
+    arrivals = grid.arrivals(table.stop)
+    visits, exits = (
+        flow.sum(axis=0) if table.by_peak else flow for flow in (arrivals, arrivals * table.stop)
+    )
+    stops = np.divide(exits, visits, out=np.full(visits.shape, np.nan), where=visits > FLOOR)
+    return np.where(
+        np.isin(wealth, grid.wealth), stops.take(wealth + grid.door, axis=-1, mode="clip"), np.nan
+    )

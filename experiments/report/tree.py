@@ -1,0 +1,100 @@
+"""The first bets of a rule as a tree of stops, bets and coin tosses."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from casino_env import CasinoError, HouseRules
+from casino_env.checks import whole
+from experiments.files.output import write_file
+from experiments.report.canvas import INK, REFERENCE, image
+from policies.base import MemorylessPolicy, Policy, State
+
+STYLES = {"stop": ("s", INK, "white"), "continue": ("o", "white", "black"), "toss": ("D", REFERENCE, "black")}
+KINDS = ("png", "svg", "pdf")
+
+
+@dataclass
+class Node:
+    time: int
+    wealth: int
+    stop: float
+    children: list["Node"] = field(default_factory=list)
+    height: float = 0.0
+
+
+def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: str) -> None:
+    """A rule with memory gets a branch for each path. Otherwise paths that meet share a node."""
+    if (kind := path.suffix.lower()[1:]) not in KINDS:
+        raise CasinoError(f"cannot draw {path}; end the name in .png, .svg or .pdf")
+    depth, lattice, nodes = whole("depth", depth, 1, 8), isinstance(policy, MemorylessPolicy), list[Node]()
+    leaves = 0
+
+    def grow(time: int, wealth: int, memory: State) -> Node:
+        nonlocal leaves
+        stop, memory = policy.decide(np.array([[wealth, time]]), memory)
+        nodes.append(node := Node(time, wealth, 1.0 if rules.ends(wealth, time) else float(stop[0])))
+        if node.stop < 1 and time < depth:
+            node.children = [grow(time + 1, wealth + step, memory) for step in (-1, 1)]
+        leaves += not node.children
+        node.height = wealth if lattice else fmean([child.height for child in node.children] or [leaves])
+        return node
+
+    grow(0, 0, tuple(np.array([first]) for first in policy.first_memory))
+    write_file(
+        path, image(_figure(list({(n.time, n.height): n for n in nodes}.values()), lattice, title), kind)
+    )
+
+
+def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
+    heights, last = [node.height for node in nodes], max(node.time for node in nodes)
+    figure = Figure(
+        figsize=(max(1.2 * last + 2, 5), 0.42 * (max(heights) - min(heights)) + 2.2), layout="constrained"
+    )
+    axes = figure.subplots()
+    for node in nodes:
+        for child in node.children:
+            axes.plot([node.time, child.time], [node.height, child.height], color="#888888", lw=1, zorder=1)
+        marker, face, ink = STYLES["stop" if node.stop == 1 else "toss" if node.stop else "continue"]
+        axes.plot(node.time, node.height, marker, ms=17 if marker == "D" else 19, mfc=face, mec="black")
+        axes.text(
+            node.time,
+            node.height,
+            str(node.wealth).replace("-", "−"),
+            color=ink,
+            ha="center",
+            va="center_baseline",
+            size=9,
+        )
+        if marker == "D":
+            axes.annotate(
+                f"{node.stop:.3g}",
+                (node.time, node.height),
+                (-14, 7),
+                textcoords="offset points",
+                ha="right",
+                size=8,
+            )
+    labels = {"toss": "toss, with the chance of stopping"}
+    keys = [
+        Line2D([], [], ls="", marker=m, mfc=face, mec="black", label=labels.get(k, k))
+        for k, (m, face, _) in STYLES.items()
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    axes.set(
+        title=title,
+        xlabel="bets made",
+        ylabel="wealth" if lattice else "paths: a win goes up; nodes show wealth",
+    )
+    axes.set(
+        xticks=range(last + 1),
+        yticks=[],
+        xlim=(-0.6, last + 0.4),
+        ylim=(min(heights) - 0.7, max(heights) + 0.7),
+    )
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    return figure

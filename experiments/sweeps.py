@@ -1,0 +1,152 @@
+"""A sweep: agents × rewards × scenarios × a grid of settings × seeds, from a TOML file."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from casino_env import CasinoError
+from casino_env.checks import choice, shown, whole
+from casino_env.scenarios import settings_of
+from experiments.comparison import MAX_SEEDS, collect, finish
+from experiments.files.output import new_folder, write_file, write_json, write_records
+from experiments.files.scenario_files import changed, find_scenario
+from experiments.files.text import read_toml
+from experiments.results import SUMMARY_HEADER, Comparison, Failure, summary, summary_cells
+from experiments.runs import versions
+from experiments.scores import FIGURES, Score
+from experiments.tasks import Task, make_tasks
+from experiments.terminal import progress_bar, text_table
+
+KEYS = ("agents", "rewards", "scenarios", "grid", "seeds", "steps", "observation")
+MARKER, FILES = "sweep.json", ("results.csv", "summary.csv", "report.html", "runs")
+MAX_RUNS = 100_000
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A comparison for each scenario."""
+
+    comparisons: tuple[Comparison, ...]
+    folder: Path
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        return tuple(failure for comparison in self.comparisons for failure in comparison.failures)
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [row for comparison in self.comparisons for row in summary(comparison)]
+        failures = [
+            {"scenario": c.scenario.name, **vars(failure)} for c in self.comparisons for failure in c.failures
+        ]
+        return {"summary": rows, "failures": failures}
+
+    def __str__(self) -> str:
+        table = text_table(SUMMARY_HEADER, map(summary_cells, self.to_dict()["summary"]), left=2)
+        return "\n".join(
+            [table, *(f"{c.scenario.name}: {failure}" for c in self.comparisons for failure in c.failures)]
+        )
+
+
+def sweep(
+    path: str | Path,
+    out: str | Path | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Do the runs that `out` lacks, on `jobs` cores (all, by default) or a Dask `scheduler`.
+
+    `out` is "<name of the file>-results" by default. Its tables and report are made anew from the runs.
+    """
+    from joblib import cpu_count
+
+    from experiments.report.page import render_report
+
+    tasks, jobs = (
+        read_sweep(path := Path(path)),
+        whole("jobs", cpu_count() if jobs is None else jobs, 1, 1024),
+    )
+    folder = Path(f"{path.stem}-results" if out is None else out)
+    if not (folder / MARKER).exists():
+        write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
+    results = finish(tasks, folder, jobs, scheduler, progress)
+    write_records(
+        folder / "results.csv", [_record(task, results[task.folder]) for task in tasks], replace=True
+    )
+    scenarios, comparisons = list(dict.fromkeys(task.job.scenario for task in tasks)), []
+    with progress_bar("report", progress) as advance:
+        for number, scenario in enumerate(scenarios):
+            advance(number / len(scenarios), scenario.name)
+            comparisons.append(collect(scenario, tasks, results))
+        done = Sweep(tuple(comparisons), folder)
+        write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
+        write_file(folder / "report.html", render_report(comparisons), replace=True)
+    return done
+
+
+def read_sweep(path: Path) -> list[Task]:
+    document = read_toml(path)
+    try:
+        return _tasks(document, path.parent)
+    except CasinoError as error:
+        raise CasinoError(f"{path}: {error}") from None
+
+
+def _tasks(document: dict[str, Any], folder: Path) -> list[Task]:
+    for key in document:
+        choice("key", key, KEYS)
+    if "agents" not in document:
+        raise CasinoError('there are no agents; add a line such as agents = ["ppo"]')
+    agents, rewards = _names(document, "agents", ""), _names(document, "rewards", "")
+    bases = [find_scenario(name, folder) for name in _names(document, "scenarios", "table-limit")]
+    if not isinstance(grid := document.get("grid", {}), dict):
+        raise CasinoError("grid must be a section; write [grid], then lines such as loss_aversion = [1.5, 2]")
+    axes = [_listed(key, values) for key, values in grid.items()]
+    seeds = document.get("seeds", 5)
+    seeds = _listed("seeds", seeds) if isinstance(seeds, list) else range(whole("seeds", seeds, 1, MAX_SEEDS))
+    if (count := math.prod(len(axis) for axis in (agents, rewards, bases, seeds, *axes))) > MAX_RUNS:
+        raise CasinoError(f"this is {count:,} runs and the limit is {MAX_RUNS:,}; split the sweep")
+    steps = document.get("steps")
+    budgets = (
+        {choice("agent", key, agents): n for key, n in steps.items()}
+        if isinstance(steps, dict)
+        else dict.fromkeys(agents, steps)
+    )
+    scenarios = [
+        changed(base, dict(zip(grid, point, strict=True))) for base in bases for point in product(*axes)
+    ]
+    observation, tasks = document.get("observation", "wealth"), []
+    for scenario, agent, reward in product(scenarios, agents, rewards):
+        tasks += make_tasks(
+            f"{agent}:{reward}" if reward else agent, scenario, observation, budgets.get(agent), seeds, folder
+        )
+    return list({task.folder: task for task in tasks}.values())
+
+
+def _listed(key: str, value: Any) -> list[Any]:
+    if value == []:
+        raise CasinoError(f"{key} is empty; list at least one")
+    return value if isinstance(value, list) else [value]
+
+
+def _names(document: dict[str, Any], key: str, default: str) -> list[str]:
+    names = _listed(key, document.get(key, default))
+    if not all(isinstance(name, str) for name in names):
+        raise CasinoError(f"{key} is {shown(names)}; list names in quotes")
+    return names
+
+
+def _record(task: Task, result: Score | Failure) -> dict[str, Any]:
+    job = task.job
+    record = {
+        "scenario": job.scenario.name,
+        "name": task.name,
+        "agent": task.identity["agent"],
+        "reward": job.reward,
+    }
+    data = result.to_dict() if isinstance(result, Score) else {"error": result.error}
+    figures = {key: data.get(key) for key in ("steps", "seconds", "steps_to_90", *FIGURES, "error")}
+    return record | {"observation": job.observation, "seed": job.seed} | figures | settings_of(job.scenario)

@@ -1,0 +1,1 @@
+"""Four assignments and their grader. Answers are computed from each student's parameters."""

@@ -1,0 +1,55 @@
+"""Three gamblers with the same tastes. Run this file to write submission.json."""
+
+import json
+from pathlib import Path
+
+from casino_env import Distribution, get_scenario
+
+HERE = Path(__file__).parent
+PARAMETERS = json.loads((HERE / "parameters.json").read_text(encoding="utf-8"))
+PREFERENCES = get_scenario(**PARAMETERS["scenario"]).preferences
+DEADLINE = PARAMETERS["scenario"]["deadline"]
+STATES = [(time, wealth) for time in range(DEADLINE) for wealth in range(-time, time + 1, 2)]
+
+Plan = dict[tuple[int, int], bool]  # Whether to stop at each (time, wealth) of STATES.
+
+
+def value(law: dict[int, float]) -> float:
+    """The CPT value of a law such as {-1: 0.5, 1: 0.5}."""
+    return PREFERENCES.value(Distribution(law))
+
+
+def precommitted() -> Plan:
+    return {}  # Your code here.
+
+
+def naive() -> Plan:
+    return {}  # Your code here.
+
+
+def naive_value() -> float | None:
+    return None  # Your code here.
+
+
+def sophisticated() -> Plan:
+    return {}  # Your code here.
+
+
+def rows(plan: Plan) -> list[dict[str, int]] | None:
+    return [{"time": t, "wealth": x, "stop_probability": int(stop)} for (t, x), stop in plan.items()] or None
+
+
+def main() -> None:
+    answers = {
+        "precommitted": rows(precommitted()),
+        "naive": rows(naive()),
+        "naive_value": naive_value(),
+        "sophisticated": rows(sophisticated()),
+    }
+    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
+    print("Wrote submission.json. Check it with: casino grade submission.json")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""Why an RL agent misses the optimum. Run this file to write submission.json."""
+
+import json
+from pathlib import Path
+
+from casino_env import get_scenario
+
+HERE = Path(__file__).parent
+PARAMETERS = json.loads((HERE / "parameters.json").read_text(encoding="utf-8"))
+SCENARIO = get_scenario(**PARAMETERS["scenario"])  # SCENARIO.preferences.sure_value(k) is v(k).
+LIMIT = PARAMETERS["scenario"]["max_win"]  # Play ends at wealth ±LIMIT.
+LAW = {int(wealth): chance for wealth, chance in PARAMETERS["law"].items()}
+
+
+def utility_policy() -> dict[int, float]:
+    """The chance of stopping at each wealth between the limits that maximises E v(S)."""
+    return {}  # Your code here.
+
+
+def gradient(law: dict[int, float]) -> dict[int, float]:
+    """φ at each wealth of the law."""
+    return {}  # Your code here.
+
+
+def policy() -> dict[int, float]:
+    """The chance of stopping at each wealth between the limits, learned for V."""
+    return {}  # Your code here.
+
+
+def main() -> None:
+    answers = {
+        "utility_policy": utility_policy() or None,
+        "gradient": gradient(LAW) or None,
+        "policy": policy() or None,
+    }
+    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
+    print("Wrote submission.json. Check it with: casino grade submission.json")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Assignment (a): CPT, and why a loss-averse gambler enters."""
+
+import random
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casino_env import Distribution, Preferences, Scenario, get_scenario
+from casino_env.preferences import sides
+from casino_env.scenarios import settings_of
+from experiments.teaching.questions import (
+    RIGHT,
+    Assignment,
+    Mark,
+    Question,
+    number_question,
+    pick,
+    policy_from,
+)
+from policies import evaluate
+from policies.evaluation.exact import exact_outcome
+
+
+def barberis_gambler(rng: random.Random) -> Scenario:
+    """Tastes near those of Barberis (2012), all of which make entering worthwhile."""
+    alpha, delta = pick(rng, 90, 98) / 100, pick(rng, 42, 52) / 100
+    tastes = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
+    return get_scenario("barberis", **tastes, loss_aversion=pick(rng, 130, 160) / 100)
+
+
+def build(rng: random.Random) -> Assignment:
+    scenario = barberis_gambler(rng)
+    tastes, rare, unlucky = scenario.preferences, pick(rng, 2, 9), pick(rng, 10, 20)
+    outcomes = [-pick(rng, 4, 7), -pick(rng, 1, 3), pick(rng, 1, 4), pick(rng, 8, 20)]
+    chances = dict(
+        zip(outcomes, (unlucky / 100, (50 - unlucky) / 100, (50 - rare) / 100, rare / 100), strict=True)
+    )
+    lottery = Distribution(chances)
+    loss_exit = evaluate(lambda wealth: float(wealth < 0), scenario).exit_law
+
+    def mark_plan(answer: Any) -> Mark:
+        law = exact_outcome(policy_from(answer, scenario), scenario.rules).exit_law
+        if (value := tastes.value(law)) > tastes.value(loss_exit) + 1e-6:
+            return RIGHT
+        if value > 0:
+            return (
+                0.5,
+                f"Worth {value:.4f}: she enters, but this does not beat loss_exit. "
+                "Which late bets add no large gain?",
+            )
+        return (
+            0.0,
+            f"Worth {value:.4f}, so she would stay out. She overweights rare extremes: "
+            "make gains rare and large, losses small.",
+        )
+
+    equivalent = tastes.certainty_equivalent(lottery)
+    slips = {"That is the value. Turn it back into money with the inverse of v.": tastes.value(lottery)}
+    questions = (
+        _value_question("one_bet", 15, tastes, Distribution({-1: 0.5, 1: 0.5})),
+        _value_question("lottery", 25, tastes, lottery),
+        number_question(
+            "certainty_equivalent", 15, equivalent, "Solve v(c) = V. If V is negative, v includes λ.", slips
+        ),
+        _value_question("loss_exit", 25, tastes, loss_exit),
+        Question("plan", 20, mark_plan),
+    )
+    return Assignment({"scenario": settings_of(scenario), "lottery": chances}, questions)
+
+
+def _value_question(key: str, points: int, tastes: Preferences, law: Distribution) -> Question:
+    wealth, masses = law.atoms()
+    worth, weight = tastes.sure_value(wealth), sides(tastes)[0].weight
+    upper = law.at_least(wealth)
+    from_above = -np.diff(weight(upper, 1 - upper), append=0)
+    slips: dict[str, Any] = {
+        (
+            "You weighted each single probability. CPT weights tails: "
+            "use w(P(S ≥ k)) − w(P(S > k)) for a gain k."
+        ): weight(masses, 1 - masses) @ worth,
+        "That is the expected utility: the probabilities have not been weighted.": masses @ worth,
+        "Losses are not multiplied by the loss aversion λ.": replace(tastes, loss_aversion=1).value(law),
+        "Losses are ranked from the worst one: their tail is P(S ≤ k).": from_above @ worth,
+    }
+    hint = "Check that the law sums to 1, then weight the tails outward from 0, gains and losses separately."
+    return number_question(key, points, tastes.value(law), hint, slips)

@@ -1,0 +1,125 @@
+"""Assignment (b): the two embeddings."""
+
+import random
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError, Distribution, get_scenario
+from experiments.files.cells import to_number
+from experiments.teaching.questions import (
+    RIGHT,
+    TOLERANCE,
+    Assignment,
+    Mark,
+    Question,
+    number_question,
+    pick,
+    policy_from,
+    same_play,
+    table_question,
+)
+from policies import AzemaYor, peak_bound, tabulate
+from policies.evaluation.exact import exact_outcome
+
+TABLE = get_scenario("table-limit", max_win=6, max_loss=6)  # Wider than any student's law.
+EVERY_VISIT = (
+    "These are the Azéma–Yor coins, but a table tosses them on every visit, "
+    "and the rule tosses each only once. "
+    "Find the law of how each peak ends, and embed that with the Markovian formula."
+)
+
+
+def build(rng: random.Random) -> Assignment:
+    while True:
+        chances = _centred_law(rng)
+        law = Distribution(chances)
+        rule = AzemaYor(law)
+        floors = rule.floors(6, -6)
+        repeated = tabulate(lambda wealth, peak: floors.coin_at(np.array(wealth), np.array(peak)), TABLE)  # noqa: B023
+        if exact_outcome(repeated, TABLE.rules).exit_law.total_variation(law) > 0.02:  # The trap must show.
+            break
+    peaks = np.arange(1, max(chances) + 1)
+    bound, levels = peak_bound(law, peaks), rule.levels()
+
+    def mark_coin(answer: Any) -> Mark:
+        table = policy_from(answer, TABLE)
+        if table.by_peak:
+            return 0.0, "The Markovian coin reads only the wealth."
+        if (miss := exact_outcome(table, TABLE.rules).exit_law.total_variation(law)) < 5 * TOLERANCE:
+            return RIGHT
+        return (
+            0.0,
+            f"It misses μ by {miss:.3g} in total variation. A wealth is visited many times: "
+            "use μ(x) / (μ(x) + g(x)).",
+        )
+
+    def mark_levels(answer: Any) -> Mark:
+        given = _levels(answer)
+        wrong = [peak for peak in range(max(chances)) if not _same(given.get(peak, {}), dict(levels[peak]))]
+        hint = (
+            "Its levels are the atoms x with ψ(x) below peak + 1, down to the highest one with ψ(x) ≤ peak."
+        )
+        return (1 - len(wrong) / max(chances), f"Peak {wrong[0]} is wrong. {hint}") if wrong else RIGHT
+
+    def mark_table(answer: Any) -> Mark:
+        outcome = exact_outcome(table := policy_from(answer, TABLE), TABLE.rules)
+        if (miss := outcome.exit_law.total_variation(law)) > 5 * TOLERANCE:
+            return 0.0, EVERY_VISIT if same_play(
+                table, repeated
+            ) else f"It misses μ by {miss:.3g} in total variation."
+        if np.abs(outcome.peak_tail[peaks] - bound).max() > 5 * TOLERANCE:
+            return (
+                0.25,
+                "It embeds μ, but its peak falls short of Azéma–Yor's. The table has to read the peak.",
+            )
+        return RIGHT
+
+    tails = {
+        "That is P(S ≥ n). She can reach n and still leave with less.": dict(
+            zip(peaks.tolist(), law.at_least(peaks), strict=True)
+        )
+    }
+    questions = (
+        number_question("expected_bets", 10, law.second_moment, "Wealth² − time is a martingale."),
+        Question("coin", 25, mark_coin),
+        Question("levels", 30, mark_levels),
+        table_question(
+            "peak_tail",
+            15,
+            dict(zip(peaks.tolist(), bound, strict=True)),
+            "Use the Blackwell–Dubins bound.",
+            tails,
+        ),
+        Question("drawdown_table", 20, mark_table),
+    )
+    return Assignment({"law": {wealth: str(chance) for wealth, chance in chances.items()}}, questions)
+
+
+def _centred_law(rng: random.Random) -> dict[int, Fraction]:
+    while True:
+        counts = {wealth: pick(rng, 0, 5) for wealth in range(-4, 5)}
+        if counts[4] and sum(wealth * count for wealth, count in counts.items()) == 0:
+            return {
+                wealth: Fraction(count, sum(counts.values())) for wealth, count in counts.items() if count
+            }
+
+
+def _levels(answer: Any) -> dict[int, dict[int, float]]:
+    try:
+        return {
+            int(to_number(peak, whole=True)): {
+                int(to_number(level, whole=True)): to_number(coin) for level, coin in pairs
+            }
+            for peak, pairs in answer.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        raise CasinoError('write the levels like {"0": [[-1, 0.5], [-3, 1]], "1": [[-1, 1]]}') from None
+
+
+def _same(given: dict[int, float], right: dict[int, float]) -> bool:
+    """Levels with a coin of 0, and those below the last, make no difference."""
+    return all(
+        abs(given.get(k, 0) - right.get(k, 0)) <= TOLERANCE for k in {*given, *right} if k >= min(right)
+    )

@@ -1,0 +1,98 @@
+"""Assignment (c): the pre-committed, the naive and the sophisticated gambler."""
+
+import random
+from typing import Any
+
+import numpy as np
+
+from casino_env import Distribution
+from casino_env.scenarios import settings_of
+from experiments.teaching.cpt import barberis_gambler
+from experiments.teaching.questions import (
+    RIGHT,
+    Assignment,
+    Mark,
+    Question,
+    number_question,
+    policy_from,
+    refuse_coins,
+    same_play,
+)
+from policies import PolicyTable, solve, tabulate
+from policies.evaluation.exact import exact_outcome
+
+GREEDY = (
+    "This policy is greedy: it weighs one more bet alone. "
+    "A gambler values the law of her final wealth, after all later bets."
+)
+
+
+def build(rng: random.Random) -> Assignment:
+    scenario = barberis_gambler(rng)
+    tastes = scenario.preferences
+    best, naive, wise = (
+        solve(scenario, gambler=name, coins=False, gap=1e-9)
+        for name in ("precommitted", "naive", "sophisticated")
+    )
+    plan, naive_table, wise_table = (tabulate(solution.policy, scenario) for solution in (best, naive, wise))
+
+    def one_step(wealth: int) -> bool:
+        return tastes.value(Distribution({wealth - 1: 0.5, wealth + 1: 0.5})) <= float(
+            tastes.sure_value(wealth)
+        )
+
+    greedy = tabulate(one_step, scenario)
+
+    def read(answer: Any) -> PolicyTable:
+        refuse_coins(table := policy_from(answer, scenario))
+        return table
+
+    def is_greedy(table: PolicyTable) -> bool:
+        return np.array_equal(table.stop, greedy.stop)
+
+    def mark_plan(answer: Any) -> Mark:
+        value = tastes.value(exact_outcome(table := read(answer), scenario.rules).exit_law)
+        if value >= best.value - 1e-6:
+            return RIGHT
+        hint = "Backward induction fails here, since V is not an expectation. Try every plan."
+        return 0.5 * (value > 0.9 * best.value), GREEDY if is_greedy(
+            table
+        ) else f"Worth {value:.4f}, and a better plan exists. {hint}"
+
+    def mark_naive(answer: Any) -> Mark:
+        if same_play(table := read(answer), naive_table):
+            return RIGHT
+        if same_play(table, plan):
+            return (
+                0.0,
+                "That is the plan she makes at the door. "
+                "She plans again in every state, and plays only its first move.",
+            )
+        return 0.0, GREEDY if is_greedy(
+            table
+        ) else "When she plans again, her reference point stays 0: add her wealth so far to each exit."
+
+    def mark_sophisticated(answer: Any) -> Mark:
+        table = read(answer)
+        if not table.by_peak and np.array_equal(table.stop, wise_table.stop):
+            return RIGHT
+        hint = (
+            "Work back from the last bet, valuing the exit law that her later selves produce. "
+            "List every state, reached or not."
+        )
+        return 0.0, GREEDY if is_greedy(table) else hint
+
+    slips = {"That is what her plan promised. Value what she really does.": best.value}
+    questions = (
+        Question("precommitted", 30, mark_plan),
+        Question("naive", 30, mark_naive),
+        number_question(
+            "naive_value",
+            15,
+            naive.value,
+            "Value the naive gambler's exit law, as seen from the door.",
+            slips,
+        ),
+        Question("sophisticated", 25, mark_sophisticated),
+    )
+    return Assignment({"scenario": settings_of(scenario)}, questions)
