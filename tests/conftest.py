@@ -1,0 +1,43 @@
+import json
+import os
+from dataclasses import dataclass
+
+import pytest
+
+# The tests already use every core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@dataclass
+class Output:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        def refuse(constant):
+            raise AssertionError(f"{constant} is not strict JSON")
+
+        return json.loads(self.out, parse_constant=refuse)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def casino(here, capsys):
+    """Runs a command line, given as one text, and checks its exit status."""
+    from experiments.cli import main
+
+    def run(line, status=0):
+        capsys.readouterr()
+        output = Output(main(line.split()), *capsys.readouterr())
+        assert output.status == status, output.err
+        return output
+
+    return run

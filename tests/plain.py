@@ -1,0 +1,128 @@
+"""Slow, obvious versions of the maths, which share no code with the product."""
+
+import math
+import random
+from collections import defaultdict
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+
+ENV = "casino_env/Casino-v0"
+BOUNDED = ("table-limit", "deadline-50", "barberis", "long-night", "house-edge")
+SMALL_LAW = {k: Fraction(n, 8) for k, n in {-3: 1, -1: 3, 0: 1, 1: 1, 2: 1, 3: 1}.items()}
+
+
+def weight(kind, delta, p):
+    p = min(max(p, 0), 1)
+    if p in (0, 1) or kind == "power":
+        return p**delta
+    if kind == "tk":
+        return p**delta / (p**delta + (1 - p) ** delta) ** (1 / delta)
+    return math.exp(-((-math.log(p)) ** delta))
+
+
+def cpt(tastes, law):
+    """By decision weights, as Tversky and Kahneman write it."""
+    total, whole = 0.0, sum(map(Fraction, law.values()))
+    for k in law:
+        sign = 1 if k > 0 else -1
+        alpha, delta = (
+            (tastes.alpha_gain, tastes.delta_gain) if k > 0 else (tastes.alpha_loss, tastes.delta_loss)
+        )
+        beyond = sum(Fraction(mass) for x, mass in law.items() if sign * x > sign * k)
+        outer, inner = (
+            weight(tastes.weighting, delta, float(p / whole)) for p in (beyond, beyond + Fraction(law[k]))
+        )
+        total += (inner - outer) * abs(k) ** alpha * (1 if k > 0 else -tastes.loss_aversion)
+    return total
+
+
+def ended(rules, wealth, time):
+    return time == rules.deadline or wealth == rules.max_win or -wealth == rules.max_loss
+
+
+def play_out(stop, rules, start=0, first=0):
+    """The exit law, the law of the peak and the expected bets of `stop(wealth, time, peak)`."""
+    p, states = rules.win_probability, {(start, start): 1.0}
+    law, peaks, bets, time = defaultdict(float), defaultdict(float), 0.0, first
+    while states and (rules.deadline or sum(states.values()) > 1e-15):
+        later = defaultdict(float)
+        for (wealth, peak), mass in states.items():
+            chance = 1 if ended(rules, wealth, time) else stop(wealth, time, peak)
+            law[wealth] += mass * chance
+            peaks[peak] += mass * chance
+            if chance < 1:
+                bets += mass * (1 - chance)
+                later[wealth + 1, max(peak, wealth + 1)] += mass * (1 - chance) * p
+                later[wealth - 1, peak] += mass * (1 - chance) * (1 - p)
+        states, time = later, time + 1
+    return {k: mass for k, mass in law.items() if mass}, dict(peaks), bets
+
+
+def plans(rules, time=0, reached=(0,)):
+    """Every plan without coins that reads time and wealth, as the set of states where it bets."""
+    free = [wealth for wealth in reached if not ended(rules, wealth, time)]
+    for choice in product((False, True), repeat=len(free)):
+        betting = [wealth for wealth, bet in zip(free, choice, strict=True) if bet]
+        onward = sorted({wealth + step for wealth in betting for step in (-1, 1)})
+        for rest in plans(rules, time + 1, onward) if betting else [set()]:
+            yield rest | {(time, wealth) for wealth in betting}
+
+
+def law_of_plan(plan, rules, start=0, first=0):
+    return play_out(lambda wealth, time, peak: (time, wealth) not in plan, rules, start, first)[0]
+
+
+def backward_induction(payoff, rules):
+    low, high = rules.wealth_range()
+    values = {k: payoff(k) for k in range(low, high + 1)}
+    p = rules.win_probability
+    for _ in range(rules.deadline or 20_000):
+        values |= {
+            k: max(payoff(k), p * values[k + 1] + (1 - p) * values[k - 1]) for k in range(low + 1, high)
+        }
+    return values[0]
+
+
+def random_law(seed, p=Fraction(1, 2), reach=6):
+    """A mixture of the exit laws of random intervals, so it has gaps, and bets of odds `p` reach it."""
+    rng, law, ratio = random.Random(seed), defaultdict(Fraction), (1 - p) / p
+    weights = [rng.randint(1, 4) for _ in range(rng.randint(1, 4))]
+    law[0] += (home := rng.choice([0, 0, 1]))
+    for share in weights:
+        low, high = -rng.randint(1, reach), rng.randint(1, reach)
+        up = Fraction(-low, high - low) if ratio == 1 else (1 - ratio**low) / (ratio**high - ratio**low)
+        law[high] += share * up
+        law[low] += share * (1 - up)
+    return {k: mass / (sum(weights) + home) for k, mass in sorted(law.items()) if mass}
+
+
+def blackwell_dubins(law, n):
+    excess = (sum(mass * max(x - k, 0) for x, mass in law.items()) / (n - k) for k in range(min(law) - 1, n))
+    return min(1, *excess)
+
+
+def distance(law, expected):
+    """The largest error in any probability of a `Distribution`."""
+    return max(abs(law[k] - float(expected.get(k, 0))) for k in {*law.to_dict(), *expected})
+
+
+def fits(sample, law, episodes):
+    """Whether each frequency of a sampled law is within five standard errors of a `Distribution`."""
+    wealth = np.union1d(sample.support(), law.support(50))
+    p = law.probability(wealth)
+    allowed = 5 * np.sqrt(p * (1 - p) / episodes) + 3 * (p > 0) / episodes
+    return bool((np.abs(sample.probability(wealth) - p) <= allowed).all())
+
+
+def random_tastes(seed):
+    rng = random.Random(seed)
+    return {
+        "alpha_gain": rng.uniform(0.3, 1),
+        "alpha_loss": rng.uniform(0.3, 1),
+        "delta_gain": rng.uniform(0.3, 1),
+        "delta_loss": rng.uniform(0.3, 1),
+        "loss_aversion": rng.uniform(0.8, 2),
+        "weighting": ("power", "tk", "prelec")[seed % 3],
+    }
