@@ -47,18 +47,18 @@ def test_power_tail_matches_high_precision_sums():
     law = Distribution({0: 0.75}, gain_tail=PowerTail(1, 0.25, 0.6, 1 / 0.3))
 
     def total(term):
-        integrand = lambda u: term(mpmath.exp(u)) * mpmath.exp(u)  # noqa: E731
-        integral = mpmath.quad(integrand, mpmath.linspace(mpmath.log(50), 130, 14))
-        return float(
-            mpmath.fsum(map(term, range(1, 50))) + mpmath.sumem(term, [50, mpmath.inf], integral=integral)
-        )
+        """Σ term(n^0.6 − (n−1)^0.6) by the Abel–Plana formula, which the product does not use."""
 
-    def step(n):
-        return mpmath.power(n, 0.6) - mpmath.power(n - 1, 0.6)
+        def f(n):
+            return term(-(n**0.6) * mpmath.expm1(0.6 * mpmath.log1p(-1 / n)))
 
-    with mpmath.workdps(80):
-        mean = total(lambda n: 0.25 * step(n) ** (1 / 0.3))
-        value = total(lambda n: step(n) * (0.25 * step(n) ** (1 / 0.3)) ** 0.7)
+        along = mpmath.quad(lambda u: f(mpmath.exp(u)) * mpmath.exp(u), [mpmath.log(3), 5, 30, 150])
+        across = mpmath.quad(lambda t: f(3 + 1j * t).imag / mpmath.expm1(2 * mpmath.pi * t), [0, 1, 8])
+        return float(term(1) + term(2**0.6 - 1) + f(mpmath.mpf(3)) / 2 + along - 2 * across)
+
+    with mpmath.workdps(20):
+        mean = total(lambda step: 0.25 * step ** (1 / 0.3))
+        value = total(lambda step: step * (0.25 * step ** (1 / 0.3)) ** 0.7)
     assert law.mean == approx(mean, rel=1e-13)
     assert Preferences(0.6, 0.8, 0.7, 0.7, 1, "power").value(law) == approx(value, rel=1e-12)
     assert law.second_moment == math.inf

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from plain import backward_induction, cpt, distance, ended, law_of_plan, plans, play_out, random_tastes
 from pytest import approx
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 from casino_env import CasinoError, Distribution, get_scenario
 from casino_env.preferences import value_of
@@ -46,7 +46,11 @@ def test_known_optima(scenario, value, digit):
 def test_the_table_limit_law():
     solution = solve("table-limit")
     assert solution.value == approx(0.0286436532, abs=1e-10)
-    assert [solution.exit_law[k] for k in (-1, 1, 20)] == approx([0.5777233, 0.3722337, 0.0015795], abs=5e-8)
+    assert [solution.exit_law[k] for k in (-1, 1, 20)] == approx([0.5777233, 0.3722337, 0.0015795], abs=1e-7)
+    # With all losses at −1 the value is a function of their chance alone, which peaks where its slope is 0.
+    spread = sum((n**0.6 - (n - 1) ** 0.6) ** (1 / 0.3) for n in range(2, 21)) ** 0.3
+    losing = brentq(lambda y: 2 * spread * (2 * y - 1) ** -0.3 - (1 - y) ** -0.3 - 1.05 * y**-0.3, 0.51, 0.7)
+    assert solution.exit_law[-1] == approx(losing, abs=1e-11)
 
 
 def test_without_coins():

@@ -9,7 +9,15 @@ INFINITY = highspy.kHighsInf
 COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.
 
 COLUMN = np.dtype(
-    [("term", int), ("point", float), ("cost", float), ("plan", object), ("used", int), ("open", bool)]
+    [
+        ("term", int),
+        ("point", float),
+        ("entry", float),
+        ("cost", float),
+        ("plan", object),
+        ("used", int),
+        ("open", bool),
+    ]
 )
 
 

@@ -1,7 +1,8 @@
 """What the search needs from a casino: its reachable laws, as a linear program that grows by columns."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Node:
     high: Array = field(compare=False)
     prices: Array = field(compare=False)  # Those that gave the bound.
     moves: Moves = field(default=(), compare=False)
+    entry: float = field(default=1.0, compare=False)  # None of them makes the first bet more often.
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Proposal:
 class Relaxation(ABC):
     root: Node
     staying_out: Mixture
+    least_risk: float  # The lowest chance of a loss, once the first bet is made.
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         self.grid, self.terms, self.p = grid, terms, grid.rules.win_probability
@@ -67,6 +70,18 @@ class Relaxation(ABC):
         self.floor, self.ceiling = np.where(outward, 0, 1 - crossing), np.where(outward, crossing, 1)
         # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
+
+    def narrowed(self, node: Node, low: Array, high: Array) -> Node:
+        """The part of a node within these bounds.
+
+        Who hardly ever loses hardly ever enters. Weighting makes even such plans count, so the
+        program measures tails in units of `entry`, or they would drown in its tolerance.
+        """
+        low, high = self.terms.tightened(low, high)
+        door, entry = self.grid.door, node.entry
+        if self.terms.wealth[door] == 0 and 0 < high[door - 1] < self.least_risk:
+            entry = max(16.0 ** math.ceil(math.log(high[door - 1] / self.least_risk, 16) + 1e-9), 16.0**-125)
+        return replace(node, low=low, high=np.minimum(high, entry * self.root.high), entry=entry)
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan | None]:

@@ -26,6 +26,7 @@ from policies.solvers.with_deadline import WithDeadline
 from policies.solvers.within_limits import WithinLimits
 
 ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
+RAREST_ENTRY = 1e-14  # A stop probability cannot hold a rarer one.
 
 
 class Search:
@@ -40,7 +41,7 @@ class Search:
         )
         self._gap, self._coins = gap, coins
         self._best = self._casino.staying_out
-        self.value = terms.value(self._best.masses)
+        self.value = self._playable = terms.value(self._best.masses)
         self._open, self._closed = [self._casino.root], -math.inf
 
     @property
@@ -97,6 +98,7 @@ class Search:
     def _price(self, node: Node, prices: Array) -> bool:
         """Bound the node at these prices, and add the columns that they favour. Says if any is new."""
         payoff, plan = self._casino.best_payoff(self._terms.payoff(prices), node.moves)
+        payoff *= node.entry  # Staying out pays 0.
         surplus, tails = self._terms.best_response(prices, node.low, node.high)
         size = abs(payoff) + np.abs(surplus).sum() + np.abs(prices * tails).sum()
         bound = self._terms.constant + payoff + surplus.sum() + ROUNDING * size
@@ -115,7 +117,7 @@ class Search:
             if tossed.max() > 0:
                 t, x = map(int, np.unravel_index(np.argmax(tossed), tossed.shape))
                 return [replace(node, moves=(*node.moves, (t, x, bet))) for bet in (False, True)]
-        if excess.sum() < doubt:
+        if excess.sum() < doubt or node.entry < 1e-150:
             return []
         # Bounds spread along a side, so splitting at the median of its excess halves the doubt.
         excess *= terms.sign == terms.sign[np.argmax(excess)]
@@ -124,10 +126,14 @@ class Search:
         low[worst] = high[worst] = np.clip(
             proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10
         )
-        boxes = terms.tightened(node.low, high), terms.tightened(low, node.high)
-        return [replace(node, low=box[0], high=box[1]) for box in boxes if (box[0] <= box[1]).all()]
+        halves = self._casino.narrowed(node, node.low, high), self._casino.narrowed(node, low, node.high)
+        # Without coins, a rare entry is none, and staying out has been considered.
+        return [half for half in halves if (half.low <= half.high).all() and (self._coins or half.entry == 1)]
 
     def _consider(self, mixture: Mixture, margin: float = 1e-13) -> None:
         """Keep a better strategy. The margin lets ties go to the earlier one, and so to stopping."""
-        if (value := self._terms.value(mixture.masses)) > self.value + margin:
-            self.value, self._best = value, mixture
+        value, door = self._terms.value(mixture.masses), self._casino.grid.door
+        entering = np.delete(mixture.masses, door).sum()
+        if value > self._playable + margin and not 0 < entering < RAREST_ENTRY:
+            self._playable, self._best = value, mixture
+        self.value = max(self.value, value)

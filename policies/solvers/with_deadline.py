@@ -31,6 +31,8 @@ class WithDeadline(Relaxation):
         self._program.add_columns(np.full(count, -self.penalty), self._links[:, None], -np.ones((count, 1)))
         stay = self.best_payoff(np.zeros(len(grid.wealth)), ())[1]
         self.staying_out = Mixture(stay.masses, np.ones(1), (stay,))
+        chasing = grid.free & ((grid.wealth < 0) | (grid.time == 0))
+        self.least_risk = grid.exits(1.0 - chasing)[: grid.door].sum()
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan]:
         fixed = np.array(moves, dtype=np.int64).reshape(-1, 3)
@@ -41,7 +43,9 @@ class WithDeadline(Relaxation):
         columns = self._program.columns
         points, plans = np.flatnonzero(columns["term"] >= 0), np.flatnonzero(columns["plan"])
         term, point = columns["term"][points], columns["point"][points]
-        self._program.allow(points, (point >= node.low[term]) & (point <= node.high[term]))
+        inside = (point >= node.low[term]) & (point <= node.high[term])
+        self._program.allow(points, inside & (columns["entry"][points] == node.entry))
+        self._entry, self._unit = node.entry, self.terms.sign * np.maximum(node.entry * self.ceiling, 1e-300)
         if node.moves and len(plans):
             time, x, bet = np.array(node.moves).T
             byte, bit = np.divmod(time * len(self.grid.wealth) + x, 8)
@@ -56,10 +60,11 @@ class WithDeadline(Relaxation):
         program, terms = self._program, self.terms
         term, point = program.columns["term"], program.columns["point"]
         new = self._priced.copy()
-        new[term[(term >= 0) & (point == tails[term])]] = False
+        new[term[(term >= 0) & (point == tails[term]) & (program.columns["entry"] == self._entry)]] = False
         rows = np.stack([self._links, self._mixes], axis=1)[new[self._priced]]
-        entries = np.stack([terms.sign * tails / self.ceiling, np.ones(len(tails))], axis=1)[new]
-        program.add_columns(terms.at(tails)[new], rows, entries, term=np.flatnonzero(new), point=tails[new])
+        entries = np.stack([tails / self._unit, np.ones(len(tails))], axis=1)[new]
+        labels = {"term": np.flatnonzero(new), "point": tails[new], "entry": self._entry}
+        program.add_columns(terms.at(tails)[new], rows, entries, **labels)
         known = program.columns["plan"][program.columns["open"] & (program.columns["term"] < 0)]
         if plan is None or plan.masses.tobytes() in {old.masses.tobytes() for old in known if old}:
             return bool(new.any())
@@ -72,12 +77,12 @@ class WithDeadline(Relaxation):
         if not program.solve(seconds):
             return None
         prices = self._chords.copy()
-        prices[self._priced] = (
-            np.maximum(program.dual[self._links], 0) * (terms.sign / self.ceiling)[self._priced]
-        )
+        prices[self._priced] = np.maximum(program.dual[self._links], 0) / self._unit[self._priced]
         used, weights = program.columns[program.primal > 0], program.primal[program.primal > 0]
         is_plan, is_point = used["plan"].astype(bool), used["term"] >= 0
         shares, plans = weights[is_plan] / weights[is_plan].sum(), tuple(used["plan"][is_plan])
+        if self._entry < 1:
+            shares, plans = np.append(self._entry * shares, 1 - self._entry), plans + self.staying_out.plans
         mixture = Mixture(shares @ np.stack([plan.masses for plan in plans]), shares, plans)
         tails, claims = (
             np.bincount(used["term"][is_point], (weights * used[name])[is_point], len(prices))

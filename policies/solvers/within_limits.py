@@ -31,6 +31,7 @@ class WithinLimits(Relaxation):
         self.root = Node(-math.inf, self.floor, high, self._rise)
         home = (grid.wealth == 0).astype(float)
         self.staying_out = Mixture(home, home)
+        self.least_risk = (1 - self.p) * float(walk.fall(np.array(grid.door - 1), self.p))
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, None]:
         """The concave majorant at 0: for any slope, max(payoff − slope · h) bounds it from above."""
@@ -45,8 +46,8 @@ class WithinLimits(Relaxation):
         return float(bound), None
 
     def enter(self, node: Node) -> None:
-        door = self.grid.door
-        high = np.where(node.high == self.root.high, 1, node.high)
+        door, self._entry = self.grid.door, node.entry
+        high = np.where(node.high == node.entry * self.root.high, 1, node.high)
         changes = np.flatnonzero((np.diff(node.low) != 0) | (np.diff(high) != 0)) + 1
         self._edges = edges = np.unique([0, door, len(high), *changes])
         # Row 0 is the mean. Row 1 + j keeps the mass at edge j from going negative.
@@ -68,8 +69,9 @@ class WithinLimits(Relaxation):
             return False
         self._offered.append(tails)
         rows = [np.zeros_like(starts), self._rows[1:-1], self._rows[2:], self._mixes]
-        ends = (sign * tails)[starts], -(sign * tails)[self._edges[1:] - 1]
-        entries = [np.add.reduceat(self._rise * tails, starts), *ends, np.ones(len(starts))]
+        scaled = tails / self._entry
+        ends = (sign * scaled)[starts], -(sign * scaled)[self._edges[1:] - 1]
+        entries = [np.add.reduceat(self._rise * scaled, starts), *ends, np.ones(len(starts))]
         costs = np.add.reduceat(self.terms.at(tails), starts)
         self._program.add_columns(costs, np.stack(rows, axis=1), np.stack(entries, axis=1))
         return True
@@ -78,7 +80,7 @@ class WithinLimits(Relaxation):
         program, terms, edges, door = self._program, self.terms, self._edges, self.grid.door
         if not program.solve(seconds):
             return None
-        duals = np.maximum(program.dual[self._rows], 0)
+        duals = np.maximum(program.dual[self._rows], 0) / self._entry
         prices = duals[0] * self._rise
         prices[edges[:-1]] += duals[1:-1] * terms.sign[edges[:-1]]
         prices[edges[1:] - 1] -= duals[2:] * terms.sign[edges[:-1]]
@@ -91,13 +93,11 @@ class WithinLimits(Relaxation):
         used = weights.any(axis=1)
         weights, points = np.repeat(weights[used], np.diff(edges), axis=1), np.array(self._offered)[used]
         tails, claims = (weights * points).sum(axis=0), (weights * terms.at(points)).sum(axis=0)
-        masses = (
-            np.diff(tails[:door], prepend=0),
-            [1 - tails[door - 1] - tails[door]],
-            -np.diff(tails[door:], append=0),
-        )
-        stops, bets = self.flows(Mixture(np.concatenate(masses), tails))
+        down, up = np.split(tails / self._entry, [door])
+        masses = np.concatenate([np.diff(down, prepend=0), [1 - down[-1] - up[0]], -np.diff(up, append=0)])
+        stops, bets = self.flows(Mixture(masses, masses))
         exits = self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
+        exits = self._entry * exits + (1 - self._entry) * self.staying_out.masses
         return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
 
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
