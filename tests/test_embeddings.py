@@ -4,7 +4,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV, SMALL_LAW, blackwell_dubins, distance, fits, play_out, plans, law_of_plan, random_law
+from plain import ENV, SMALL_LAW, blackwell_dubins, distance, fits, law_of_plan, plans, play_out, random_law
 from pytest import approx
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
@@ -95,7 +95,7 @@ def test_the_small_law_in_exact_fractions():
 
 def test_an_integer_barycentre_does_not_flip_with_rounding():
     for reach in range(1, 40):
-        law = Distribution({k: 1 / (2 * reach + 1) for k in range(-reach, reach + 1)})
+        law = Distribution(dict.fromkeys(range(-reach, reach + 1), 1 / (2 * reach + 1)))
         for peak, pairs in AzemaYor(law).levels().items():  # ψ(x) = (x + reach) / 2
             floor = 2 * peak - reach
             assert [level for level, _ in pairs] == [floor + 1, floor][peak == reach :]

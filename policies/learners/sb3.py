@@ -1,13 +1,14 @@
 """Our settings and helpers for stable-baselines3, for use in your own script. This module loads torch."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_wrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
@@ -23,35 +24,37 @@ from policies.learners.job import forced_entry
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
 
-import json
-import os
 
-P = json.loads(os.environ.get("P", "{}"))
-LANES = {"ppo": 1024, "a2c": 1024, "dqn": P.pop("lanes", 256)}
-LEARNING_RATES = {"ppo": 1e-2, "a2c": 1e-2, "dqn": 1e-2}
-if "lr" in P:
-    LEARNING_RATES = dict.fromkeys(LANES, P.pop("lr"))
-SETTINGS: dict[str, dict[str, Any]] = {
-    "ppo": {"n_steps": 8, "batch_size": 4096, "n_epochs": 1, "gae_lambda": 0.8, "ent_coef": 0.02},
-    "a2c": {
-        "n_steps": 4,
-        "gae_lambda": 0.8,
-        "ent_coef": 0.02,
-        "normalize_advantage": True,
-        "use_rms_prop": False,
-    },
-    "dqn": {
-        "buffer_size": 2**15,
-        "learning_starts": 2**12,
-        "batch_size": 1024,
-        "train_freq": 4,
-        "target_update_interval": 2**12,
-        "exploration_fraction": 0.5,
-        "exploration_final_eps": 0.01,
-    },
+class Recipe(NamedTuple):
+    lanes: int
+    reward_memory: int
+    learning_rate: float  # At the start. It falls to 0.
+    arguments: dict[str, Any]
+
+
+# For a policy gradient, an estimate of the law that lags behind the agent makes training oscillate.
+# DQN's greedy policy jumps about, so it needs a long memory in order to settle.
+_ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.02}
+RECIPES = {
+    "ppo": Recipe(1024, 10_000, 0.02, _ON_POLICY | {"n_steps": 8, "batch_size": 4096, "n_epochs": 1}),
+    "a2c": Recipe(
+        1024, 10_000, 0.01, _ON_POLICY | {"n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
+    ),
+    "dqn": Recipe(
+        256,
+        1_000_000,
+        0.005,
+        {
+            "buffer_size": 2**15,
+            "learning_starts": 2**12,
+            "batch_size": 1024,
+            "train_freq": 4,
+            "target_update_interval": 2**12,
+            "exploration_fraction": 0.2,
+            "exploration_final_eps": 0.002,
+        },
+    ),
 }
-for s in SETTINGS.values():
-    s.update(P)
 
 
 def training_env(
@@ -61,26 +64,26 @@ def training_env(
     observation: str = "wealth",
 ) -> VecEnv:
     """The env on which we train `agent`. With the `Annealing` callback, it forces the first bet at first."""
-    lanes = LANES[choice("agent", agent, LANES)]
-    # A short memory: an estimate of the law that lags behind the agent makes training oscillate.
+    lanes, memory, *_ = RECIPES[choice("agent", agent, RECIPES)]
     return ForcedEntry(
-        CasinoVecEnv(lanes, scenario=scenario, reward=reward, observation=observation, reward_memory=10_000)
+        CasinoVecEnv(lanes, scenario=scenario, reward=reward, observation=observation, reward_memory=memory)
     )
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
     """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
-    rate = LEARNING_RATES[choice("agent", agent, SETTINGS)]
+    recipe = RECIPES[choice("agent", agent, RECIPES)]
     rules = env.get_attr("scenario", 0)[0].rules
     columns = observed(rules, "drawdown")[: (env.observation_space.shape or (1,))[0]]
     network = {
         "net_arch": [],
         "features_extractor_class": HatFeatures,
         "features_extractor_kwargs": {"columns": columns},
-        "optimizer_kwargs": {"betas": (0.0, 0.99), "eps": 1e-8},  # Momentum is one more lag.
+        # Momentum is one more lag, and the usual eps would hide the gradients of rare states.
+        "optimizer_kwargs": {"betas": (0.0, 0.99), "eps": 1e-16},
     }
     common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
-    return common | SETTINGS[agent] | {"learning_rate": lambda remaining: rate * max(remaining, 0)}
+    return common | recipe.arguments | {"learning_rate": LinearSchedule(recipe.learning_rate, 0.0, 1.0)}
 
 
 class HatFeatures(BaseFeaturesExtractor):
@@ -136,7 +139,7 @@ class ForcedEntry(VecEnvWrapper):
 
 
 class Annealing(BaseCallback):
-    """Fades out both training aids: the forced entry by halfway, and the entropy bonus by 70%."""
+    """Fades out both training aids: the forced entry by halfway, and the entropy bonus by 60%."""
 
     def _on_training_start(self) -> None:
         self._entropy = getattr(self.model, "ent_coef", None)
@@ -153,7 +156,7 @@ class Annealing(BaseCallback):
 
     def _fade(self, progress: float) -> None:
         if self._entropy is not None:
-            vars(self.model)["ent_coef"] = self._entropy * max(1 - progress / 0.7, 0)
+            vars(self.model)["ent_coef"] = self._entropy * max(1 - progress / 0.6, 0)
         if isinstance(self._entry, ForcedEntry):
             self._entry.probability = forced_entry(progress)
 

@@ -4,8 +4,6 @@ It nudges all the weights at random, plays both nudged policies, and steps towar
 sampled exits have the higher CPT value. It gets the features and the forced entry of our agents.
 """
 
-import json
-import os
 from types import MappingProxyType
 
 import numpy as np
@@ -17,11 +15,9 @@ from policies.learners.hats import context_hats, wealth_hats
 from policies.learners.job import Job
 from policies.learners.tabular import TabularLearner
 
-P = json.loads(os.environ.get("P", "{}"))
-
 
 class Spsa(TabularLearner):
-    settings = MappingProxyType({"updates": 4000, "step_size": 0.1, "nudge": 0.2, "memory": 0.99} | P)
+    settings = MappingProxyType({"updates": 2000, "step_size": 0.1, "nudge": 0.2, "memory": 0.99})
     saved = ("theta", "square", "updates")
 
     def __init__(self, job: Job) -> None:
@@ -55,9 +51,8 @@ class Spsa(TabularLearner):
         difference = self._value(ahead) - self._value(behind)
         # Scaling by the recent differences lets one step size serve values from 0.03 to 1.
         self.square += max(1 - settings["memory"], 1 / self.updates) * (difference**2 - self.square)
-        self.theta = (self.theta + step_size * difference / np.sqrt(self.square + 1e-300) * direction).clip(
-            -12, 12
-        )
+        step = step_size * difference / np.sqrt(self.square + 1e-300)
+        self.theta = (self.theta + step * direction).clip(-12, 12)
 
     def _value(self, exits: Array) -> float:
         preferences, wealth, masses = self.job.scenario.preferences, self.grid.wealth, exits / exits.sum()

@@ -22,7 +22,7 @@ from policies.learners.natural_gradient import NaturalGradient
 from policies.learners.spsa import Spsa
 
 DEFAULT_STEPS = {
-    "ppo": 12_000_000,
+    "ppo": 16_000_000,
     "a2c": 12_000_000,
     "dqn": 3_000_000,
     "natural-gradient": 50_000_000,
