@@ -31,6 +31,7 @@ class CasinoVecEnv(VecEnv):
         self.scenario, self.render_mode = game.scenario, game.render_mode
         self.rng = np.random.default_rng()
         super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))
+        self._infos = _Infos(game.observation_space())
         if seed is not None:
             self.seed(seed)
 
@@ -52,21 +53,12 @@ class CasinoVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         lanes = self.lanes
-        reward, terminated, truncated, exit_wealth = lanes.step(self._actions, self.rng)
+        reward, terminated, truncated, _ = lanes.step(self._actions, self.rng)
         done, last = lanes.over.copy(), lanes.observe()
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        ended = np.flatnonzero(terminated)
-        for lane, observation, wealth in zip(
-            ended.tolist(), last[ended], exit_wealth[ended].tolist(), strict=True
-        ):
-            infos[lane] = {
-                "terminal_observation": observation,
-                "TimeLimit.truncated": False,
-                "exit_wealth": wealth,
-            }
+        infos = self._infos.for_step(last, terminated)
         for lane in np.flatnonzero(truncated).tolist():
             infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
-        lanes.restart(np.flatnonzero(done))
+        lanes.restart(done)
         return lanes.observe(), reward.astype(np.float32), done, infos
 
     def close(self) -> None:
@@ -95,3 +87,32 @@ class CasinoVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class _Infos(dict[int, dict[str, Any]]):
+    """A template of the info for each numbered exit, and an empty one for 0.
+
+    Infos are most of a step's cost. Copying one is quicker than building it, so equal exits share
+    their `terminal_observation`, which is read-only.
+    """
+
+    def __init__(self, space: gym.spaces.Box) -> None:
+        self._low = space.low.astype(np.int64)
+        self._sizes = space.high.astype(np.int64) - self._low + 1
+        self._strides = np.cumprod([1, *self._sizes[:-1]])
+        self._first = 1 - int(self._low[0])
+
+    def for_step(self, observations: Array, terminated: Array) -> list[dict[str, Any]]:
+        if len(self) > 2**14:
+            self.clear()
+        numbers = (np.dot(observations.astype(np.int64), self._strides) + self._first) * terminated
+        return list(map(dict.copy, map(self.__getitem__, numbers.tolist())))
+
+    def __missing__(self, number: int) -> dict[str, Any]:
+        info = self[number] = {}
+        if number:
+            observation = ((number - 1) // self._strides % self._sizes + self._low).astype(np.float32)
+            observation.flags.writeable = False
+            info.update(terminal_observation=observation, exit_wealth=int(observation[0]))
+            info["TimeLimit.truncated"] = False
+        return info

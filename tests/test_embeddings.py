@@ -49,7 +49,7 @@ def test_exact_evaluation_gives_back_the_law(name):
 
 
 @every_rule
-@pytest.mark.parametrize(("masses", "error"), zip(HARD_LAWS[5:], (0.06, 0.06, 1e-6), strict=True))
+@pytest.mark.parametrize(("masses", "error"), [*zip(HARD_LAWS[5:], (0.06, 0.06, 1e-6), strict=True)])
 def test_tiny_masses_are_not_lost(name, masses, error):
     """The first two need a coin of 1 − 2e-15, and floats near 1 are 1.1e-16 apart: 6% of that."""
     law = exact_outcome(RULES[name](Distribution(masses)), HouseRules()).exit_law

@@ -41,9 +41,10 @@ class Lanes:
         )
         self._rows = np.array([("wealth", "time", "peak").index(name) for name in game.columns])
 
-    def restart(self, which: Any = slice(None)) -> None:
-        self.state[:, which] = 0
-        self.over[which] = False
+    def restart(self, mask: Array | bool = True) -> None:
+        kept = np.logical_not(mask)
+        self.state *= kept
+        self.over &= kept
 
     def observe(self) -> Array:
         return _observe(self.state, self._rows)

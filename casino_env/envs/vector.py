@@ -35,7 +35,7 @@ class CasinoVectorEnv(VectorEnv):
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
             self._lanes.payout.clear()
-        self._lanes.restart((options or {}).get("reset_mask", slice(None)))
+        self._lanes.restart((options or {}).get("reset_mask", True))
         self._started = True
         return self._lanes.observe(), {}
 

@@ -22,6 +22,7 @@ from policies.grid import Grid
 from policies.table import PolicyTable
 
 CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
+COHORT = 2048
 
 
 @dataclass
@@ -119,24 +120,28 @@ def _run(
     cap: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
+    """Plays a cohort of episodes side by side and without branches, since random ones are mispredicted."""
     exits, peaks = np.zeros(width, np.int64), np.zeros(width, np.int64)
     bets = squares = tosses = cut = 0
-    for _ in range(episodes):
-        x, peak, time = door, door, 0
-        while True:
-            chance = stop[np.uint64((peak - door) * strides[0] + time * strides[1] + x)]
-            tosses += (chance > 0) & (chance < 1)
-            draw = rng.random()  # One draw settles both the coin and the bet.
-            if draw < chance:
-                break
-            if time == cap:
-                cut += 1
-                break
-            x += 2 * (draw < chance + (1 - chance) * p) - 1
-            peak, time = max(peak, x), time + 1
-        exits[x] += 1
-        peaks[peak] += 1
-        bets, squares = bets + time, squares + time * time
+    for first in range(0, episodes, COHORT):
+        playing, time = min(episodes - first, COHORT), 0
+        wealths, highs = np.full((2, playing), door, np.int32)
+        while playing:
+            left, offset = 0, time * strides[1] - door * strides[0]
+            for lane in range(playing):
+                x, peak = wealths[lane], highs[lane]
+                chance = stop[np.uint64(offset + peak * strides[0] + x)]
+                draw = rng.random()  # One draw settles both the coin and the bet.
+                over = (draw < chance) | (time == cap)
+                tosses += (chance > 0) & (chance < 1)
+                cut += over & (draw >= chance)
+                exits[np.uint64(x)] += over
+                peaks[np.uint64(peak)] += over
+                x += 2 * (draw < chance + (1 - chance) * p) - 1
+                wealths[np.uint64(left)], highs[np.uint64(left)] = x, max(x, peak)
+                left += 1 - over
+            bets, squares = bets + left, squares + (playing - left) * time * time
+            playing, time = left, time + 1
     return exits, peaks, np.array([bets, squares, tosses, cut], dtype=np.float64)
 
 
@@ -148,7 +153,7 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
     target, rng, tally = rule.target, stream(seed, "simulation"), Tally()
     first, last = 0, last_peak(target)
     while episodes:
-        end = min(first + min(7 * first + 2048, 2**16), 2**62 if last is None else last)
+        end = min(first + min(first + 2048, 2**16), 2**62 if last is None else last)
         floors = build_floors(target, first, end, min(target.window[0], target.low), rule.redraw)
         exits = stages(floors, target.p, rule.redraw).exits
         starts = np.searchsorted(floors.peak, np.arange(first, end + 2))
