@@ -69,10 +69,12 @@ class Embedding:
         if isinstance(self.policy, AzemaYor):
             return {"levels": self.policy.levels(reach)}
         if isinstance(self.policy, PolicyTable):
-            columns = self.policy.to_columns()
-            return {
-                "rule": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-            }
+            grid, stop = self.policy.grid, self.policy.stop
+            states = grid.states(reached := grid.free & (grid.arrivals(stop) > 0))
+            rows = zip(
+                states["time"].tolist(), states["wealth"].tolist(), stop[reached].tolist(), strict=True
+            )
+            return {"rule": [{"time": t, "wealth": x, "stop_probability": chance} for t, x, chance in rows]}
         low, high = self.policy.target.window
         wealth = np.arange(-reach if self.law.loss_tail else low, (reach if self.law.gain_tail else high) + 1)
         return {

@@ -24,20 +24,18 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
     )
     print(f"The house ends play {' or '.join(ends)}." if ends else "The house never ends play.")
     yours = _evening(scenario, seed, _ask)
-    print(f"You leave with {yours[-1]:+d}: {_path(yours)}\n\nThe optimal strategy, on the same coins:")
+    print(f"You leave with {_signed(yours[-1])}: {_path(yours)}\n\nThe optimal strategy, on the same coins:")
 
     def optimal(observation: Array, time: int) -> Any:
-        action, chance = (
-            best.policy.predict(observation)[0],
-            float(best.policy.stop_probability(int(observation[0]), time)),
-        )
+        action = best.policy.predict(observation)[0]
+        chance = float(best.policy.stop_probability(int(observation[0]), time))
         if time < 30:
             toss = f"tosses a coin that stops {100 * chance:.3g}% of the time, and " * (0 < chance < 1)
-            print(f"  at {observation[0]:+.0f} it {toss}{'bets' if action else 'stops'}")
+            print(f"  at {_signed(observation[0])} it {toss}{'bets' if action else 'stops'}")
         return action
 
     theirs = _evening(scenario, seed, optimal)
-    print(f"It leaves with {theirs[-1]:+d}: {_path(theirs)}")
+    print(f"It leaves with {_signed(theirs[-1])}: {_path(theirs)}")
     print(
         "One evening proves nothing: "
         f"CPT judges the law of all evenings, and that one is worth {best.value:.4g}."
@@ -61,7 +59,7 @@ def _ask(observation: Array, time: int) -> int:
     while True:
         try:
             answer = input(
-                f"wealth {observation[0]:+.0f} after {time} bet{'s' * (time != 1)}. [b]et or [s]top? "
+                f"wealth {_signed(observation[0])} after {time} bet{'s' * (time != 1)}. [b]et or [s]top? "
             )
         except EOFError:
             print()
@@ -72,4 +70,8 @@ def _ask(observation: Array, time: int) -> int:
 
 
 def _path(path: list[int]) -> str:
-    return "… " * (len(path) > 30) + " ".join(f"{wealth:+d}" if wealth else "0" for wealth in path[-30:])
+    return "… " * (len(path) > 30) + " ".join(map(_signed, path[-30:]))
+
+
+def _signed(wealth: float) -> str:
+    return f"{wealth:+.0f}" if wealth else "0"

@@ -11,7 +11,7 @@ from casino_env import Scenario
 from casino_env.seeding import stream
 from experiments.scores import Score, scenario_data, solution_data
 from experiments.terminal import figure, text_table
-from policies import Solution
+from policies import Evaluation, Solution
 
 COLLAPSED = 0.5  # A seed with less than this share of the optimal value has collapsed.
 HEADER = ("policy", "seed", "value", "share", "regret", "total variation", "bets", "steps", "seconds")
@@ -67,12 +67,21 @@ def headline(optimum: Solution | str) -> str:
 def notes(comparison: Comparison) -> list[str]:
     owners = defaultdict(list)
     for score in comparison.policies:
-        for note in score.evaluation.notes:
+        for note in (*_sampling(score.evaluation), *score.evaluation.notes):
             owners[note].append(score.name)
     everyone = len(comparison.policies)
     return [
         note if len(names) == everyone else f"{', '.join(dict.fromkeys(names))}: {note}"
         for note, names in owners.items()
+    ]
+
+
+def _sampling(result: Evaluation) -> list[str]:
+    if result.episodes is None:
+        return []
+    low, high = result.intervals["value"]
+    return [
+        f"Simulated with {result.episodes:,} episodes. The 95% interval of the value is {low:.6f} to {high:.6f}."
     ]
 
 

@@ -11,16 +11,18 @@ from cyclopts.exceptions import CycloptsError
 from experiments.cli import course, learning, theory
 
 COMMANDS: tuple[Callable[..., int | None], ...] = (
-    *(
-        learning.compare,
-        theory.solve,
-        theory.embed,
-        theory.value,
-        learning.evaluate,
-        learning.train,
-        learning.sweep,
-    ),
-    *(theory.entry, course.play, course.assignment, course.grade, learning.bench),
+    learning.compare,
+    theory.solve,
+    theory.embed,
+    theory.value,
+    learning.evaluate,
+    learning.train,
+    learning.sweep,
+    theory.entry,
+    course.play,
+    course.assignment,
+    course.grade,
+    learning.bench,
 )
 
 

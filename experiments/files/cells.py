@@ -11,7 +11,7 @@ from casino_env.checks import shown
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*", re.ASCII)
-_DATE = re.compile(r"\d+([-/.])\w+\1\d+.*|\d+[-. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}[-. ]+\d+")
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+.*|\d+[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[-. ]+\d+")
 _SIGNS = str.maketrans("−–—‐‑‒⁄", "------/", "\u200b\u200e\u200f\u2060")
 
 

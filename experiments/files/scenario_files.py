@@ -28,10 +28,8 @@ def read_scenario(path: str | Path) -> Scenario:
             choice("key", key, ("scenario", "name", *SETTINGS, "preferences", "rules"))
         if not document:
             raise CasinoError('there are no settings; add some, such as scenario = "barberis"')
-        name, base = str(document.pop("name", path.stem)), document.pop("scenario", "open-ended")
-        return replace(
-            changed(get_scenario(base.strip() if isinstance(base, str) else base), document), name=name
-        )
+        name, base = str(document.pop("name", "")).strip(), str(document.pop("scenario", "open-ended"))
+        return replace(changed(get_scenario(base.strip().lower()), document), name=name or path.stem)
     except CasinoError as error:
         raise CasinoError(f"{path}: {error}") from None
 

@@ -32,7 +32,8 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
             raise CasinoError(f"{path} is larger than the limit of {limit // 10**6} MB; use a smaller file")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise CasinoError(f"{path} is a workbook or an archive; save it as plain text, such as CSV")
-    text = _decoded(data)
+    if not (text := _decoded(data)).strip("\ufeff \t\r\n"):
+        raise CasinoError(f"{path} is empty; check that it was saved")
     if "\0" in text:
         raise CasinoError(f"{path} is not a text file; save it as UTF-8")
     return (
@@ -83,6 +84,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     lines = read_text(path, SMALL).replace("\xa0", " ").split("\n")
     # Word processors change minus signs and quotes; TOML knows only the plain ones.
     text = "\n".join(re.sub("(=\\s*)[“”](.*)[“”]", r'\1"\2"', line).replace("−", "-") for line in lines)
+    for number, line in enumerate(lines, 1):
+        if UNKNOWN in re.sub("#[^\"']*$|^ *#.*", "", line):
+            raise CasinoError(
+                f"{path}, line {number}: a letter is in an unknown code page; save the file as UTF-8"
+            )
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -92,11 +98,6 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}{line}; "
             "write key = value, with text in quotes and a decimal point"
         ) from None
-    if UNKNOWN in repr(document):
-        number = next((n for n, line in enumerate(lines, 1) if UNKNOWN in line.split("#")[0]), 1)
-        raise CasinoError(
-            f"{path}, line {number}: a letter is in an unknown code page; save the file as UTF-8"
-        )
     check_version(document.pop("format_version", FORMAT_VERSION), path)
     return document
 

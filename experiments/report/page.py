@@ -43,7 +43,6 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
         },
         "headline": results.headline(comparison.optimum),
         "rows": [*map(results.cells, comparison.policies)],
-        "simulated": [score for score in comparison.policies if score.evaluation.episodes],
         "notes": [*results.notes(comparison), *map(str, comparison.failures)],
         "plots": _plots(comparison) if pictured else None,
     }

@@ -15,6 +15,7 @@ from experiments.scores import Score
 from policies import PolicyTable, peak_bound
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
+RARE_STOP = 1e-4  # A smaller chance of stopping is drawn as about 0.
 REACH = 60
 
 
@@ -35,14 +36,20 @@ def exit_law(score: Score, best: Distribution | None, wealth: Array) -> Axes:
 
 
 def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Array) -> Axes:
-    axes = _log_panel("wealth", "chance of stopping", wealth)
+    axes = _log_panel("wealth", "chance of stopping", wealth, RARE_STOP / 2)
     if coin:
         axes.bar(wealth, np.nan_to_num(_stops(coin, wealth)), 0.9, color=REFERENCE, label="Markovian coin")
     stops = _stops(table, wealth)
-    _dots(axes, wealth, stops)
-    if (never := stops <= 10 * FLOOR).any():
+    _dots(axes, wealth, np.where(stops > RARE_STOP, stops, np.nan))
+    if (never := stops <= RARE_STOP).any():
         axes.plot(
-            wealth[never], np.full(never.sum(), 2 * FLOOR), "v", color=INK, mfc="white", ms=4, label="about 0"
+            wealth[never],
+            np.full(never.sum(), 0.7 * RARE_STOP),
+            "v",
+            color=INK,
+            mfc="white",
+            ms=4,
+            label="about 0",
         )
     legend(axes)
     return axes
@@ -67,13 +74,17 @@ def stop_region(table: PolicyTable, wealth: Array) -> Axes:
 
 def peak(score: Score, azema_yor: Score | None, wealth: Array) -> Axes:
     n = wealth[wealth >= 0]
-    axes, result = _log_panel("peak n", "P(peak ≥ n)", n), score.evaluation
+    result, ideal = score.evaluation, (azema_yor or score).evaluation.peak_tail[: len(n)]
+    axes = _log_panel("peak n", "P(peak ≥ n)", n, max(ideal[ideal > 0].min() / 10, FLOOR))
     with suppress(CasinoError):  # A sampled law is not exactly centred, so it has no bound.
         bound = peak_bound(result.exit_law, n, win_probability=score.scenario.rules.win_probability)
-        axes.plot(n, np.maximum(bound, FLOOR / 100), color=REFERENCE, lw=6, label="its bound")
+        axes.plot(
+            n, np.maximum(bound, FLOOR / 100), color=REFERENCE, lw=5, solid_capstyle="butt", label="its bound"
+        )
     if azema_yor:
-        tail = azema_yor.evaluation.peak_tail[: len(n)]
-        axes.plot(n[: len(tail)], np.maximum(tail, FLOOR / 100), "--", color=BOUND, lw=1.2, label="Azéma–Yor")
+        axes.plot(
+            n[: len(ideal)], np.maximum(ideal, FLOOR / 100), "--", color=BOUND, lw=1.2, label="Azéma–Yor"
+        )
     _dots(axes, n[: len(result.peak_tail)], result.peak_tail[: len(n)])
     legend(axes)
     return axes
@@ -105,9 +116,9 @@ def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
     return axes
 
 
-def _log_panel(xlabel: str, ylabel: str, x: Array) -> Axes:
+def _log_panel(xlabel: str, ylabel: str, x: Array, lowest: float = FLOOR) -> Axes:
     axes = panel(xlabel, ylabel)
-    axes.set(ylim=(FLOOR, 2), xlim=(x[0] - 1, x[-1] + 1))
+    axes.set(ylim=(lowest, 1.6), xlim=(x[0] - 1, x[-1] + 1))
     axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return axes

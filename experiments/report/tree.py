@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -53,7 +54,7 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
 def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
     heights, last = [node.height for node in nodes], max(node.time for node in nodes)
     figure = Figure(
-        figsize=(max(1.2 * last + 2, 5), 0.42 * (max(heights) - min(heights)) + 2.2), layout="constrained"
+        figsize=(max(1.2 * last + 2, 5), 0.5 * (max(heights) - min(heights)) + 2.2), layout="constrained"
     )
     axes = figure.subplots()
     for node in nodes:
@@ -71,14 +72,13 @@ def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
             size=9,
         )
         if marker == "D":
-            axes.annotate(
-                f"{node.stop:.3g}",
-                (node.time, node.height),
-                (-14, 7),
-                textcoords="offset points",
-                ha="right",
-                size=8,
-            )
+            above: dict[str, Any] = {
+                "xytext": (0, 14),
+                "textcoords": "offset points",
+                "ha": "center",
+                "size": 8,
+            }
+            axes.annotate(f"{node.stop:.3g}", (node.time, node.height), **above)
     labels = {"toss": "toss, with the chance of stopping"}
     keys = [
         Line2D([], [], ls="", marker=m, mfc=face, mec="black", label=labels.get(k, k))
@@ -94,7 +94,7 @@ def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
         xticks=range(last + 1),
         yticks=[],
         xlim=(-0.6, last + 0.4),
-        ylim=(min(heights) - 0.7, max(heights) + 0.7),
+        ylim=(min(heights) - 0.7, max(heights) + 0.9),
     )
     axes.spines[["top", "right", "left"]].set_visible(False)
     return figure

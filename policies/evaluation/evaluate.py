@@ -191,7 +191,7 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
             "This simulation does not count coin tosses"
             + (" or bets." if outcome.expected_bets is None else ".")
         )
-    if outcome.unfinished > 0:
+    if outcome.unfinished > 1e-20:
         where = (
             f"after {SAFETY_CAP:,} bets or at the edge of the table"
             if outcome.episodes
@@ -206,6 +206,6 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
         hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
         notes.append(
             f"Wealth was followed up to {reach:,}. "
-            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that."
+            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that, so the cut can hide that much."
         )
     return tuple(notes)

@@ -57,7 +57,7 @@ class Proposal:
 class Relaxation(ABC):
     root: Node
     staying_out: Mixture
-    least_risk: float  # The lowest chance of a loss, once the first bet is made.
+    least_risk: float  # The lowest chance of leaving poorer, once the first bet is made.
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         self.grid, self.terms, self.p = grid, terms, grid.rules.win_probability
@@ -67,6 +67,7 @@ class Relaxation(ABC):
         down = flows.peak_tail(never[..., ::-1].copy(), 1 - self.p, len(grid.wealth) - 1 - door)[:0:-1]
         crossing = np.clip(np.append(down, up) * (1 + 1e-12), 1e-300, 1)
         outward = np.append(-np.ones(len(down)), np.ones(len(up))) == terms.sign
+        self.home = np.where(outward, 0.0, 1.0)  # The tails of staying out.
         self.floor, self.ceiling = np.where(outward, 0, 1 - crossing), np.where(outward, crossing, 1)
         # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
@@ -78,10 +79,14 @@ class Relaxation(ABC):
         program measures tails in units of `entry`, or they would drown in its tolerance.
         """
         low, high = self.terms.tightened(low, high)
-        door, entry = self.grid.door, node.entry
-        if self.terms.wealth[door] == 0 and 0 < high[door - 1] < self.least_risk:
-            entry = max(16.0 ** math.ceil(math.log(high[door - 1] / self.least_risk, 16) + 1e-9), 16.0**-125)
-        return replace(node, low=low, high=np.minimum(high, entry * self.root.high), entry=entry)
+        below, home, entry = self.grid.door - 1, self.home, node.entry
+        if 0 < (risk := 1 - low[below] if home[below] else high[below]) < self.least_risk:
+            entry = max(16.0 ** math.ceil(math.log(risk / self.least_risk, 16) + 1e-9), 16.0**-125)
+        low, high = (
+            np.maximum(low, home * (1 - entry)),
+            np.minimum(high, np.maximum(home, entry * self.root.high)),
+        )
+        return replace(node, low=low, high=high, entry=entry)
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan | None]:

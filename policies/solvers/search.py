@@ -42,7 +42,9 @@ class Search:
         self._gap, self._coins = gap, coins
         self._best = self._casino.staying_out
         self.value = self._playable = terms.value(self._best.masses)
-        self._open, self._closed = [self._casino.root], -math.inf
+        # Without coins she either stays out, which is the best so far, or enters for sure.
+        root = self._casino.root if coins else replace(self._casino.root, moves=((0, grid.door, True),))
+        self._open, self._closed = [root], -math.inf
 
     @property
     def upper_bound(self) -> float:
@@ -98,7 +100,7 @@ class Search:
     def _price(self, node: Node, prices: Array) -> bool:
         """Bound the node at these prices, and add the columns that they favour. Says if any is new."""
         payoff, plan = self._casino.best_payoff(self._terms.payoff(prices), node.moves)
-        payoff *= node.entry  # Staying out pays 0.
+        payoff = node.entry * payoff + (1 - node.entry) * float(prices @ self._casino.home)
         surplus, tails = self._terms.best_response(prices, node.low, node.high)
         size = abs(payoff) + np.abs(surplus).sum() + np.abs(prices * tails).sum()
         bound = self._terms.constant + payoff + surplus.sum() + ROUNDING * size

@@ -62,13 +62,13 @@ class WithDeadline(Relaxation):
         new = self._priced.copy()
         new[term[(term >= 0) & (point == tails[term]) & (program.columns["entry"] == self._entry)]] = False
         rows = np.stack([self._links, self._mixes], axis=1)[new[self._priced]]
-        entries = np.stack([tails / self._unit, np.ones(len(tails))], axis=1)[new]
+        entries = np.stack([(tails - self.home) / self._unit, np.ones(len(tails))], axis=1)[new]
         labels = {"term": np.flatnonzero(new), "point": tails[new], "entry": self._entry}
         program.add_columns(terms.at(tails)[new], rows, entries, **labels)
         known = program.columns["plan"][program.columns["open"] & (program.columns["term"] < 0)]
         if plan is None or plan.masses.tobytes() in {old.masses.tobytes() for old in known if old}:
             return bool(new.any())
-        links = -(terms.sign * terms.tails(plan.masses) / self.ceiling)[self._priced]
+        links = -(terms.sign * (terms.tails(plan.masses) - self.home) / self.ceiling)[self._priced]
         program.add_columns(np.zeros(1), self._plan_rows[None], np.append(links, 1)[None], plan=plan)
         return True
 
