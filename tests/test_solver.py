@@ -130,6 +130,22 @@ def test_nothing_beats_the_bound_within_limits(seed):
     )
 
 
+@pytest.mark.parametrize("rules", [{"deadline": 5}, {"deadline": None, "max_win": 3, "max_loss": 3}])
+@pytest.mark.parametrize("weighting", ["power", "tk", "prelec"])
+def test_the_bound_covers_plans_that_hardly_ever_enter(weighting, rules):
+    scenario = symmetric(0.6, 0.5, 4 if weighting == "prelec" else 12, weighting=weighting, **rules)
+    scenario = get_scenario(scenario, delta_gain=0.4)
+    solution, values = solve(scenario, gap=1e-8), []
+    for target in (1, 2, 3):
+        ride = play_out(lambda x, t, peak, target=target: x in (-1, target), scenario.rules)[0]
+        for entry in np.geomspace(1e-14, 1, 57):
+            law = {k: entry * mass for k, mass in ride.items() if k}
+            values.append(cpt(scenario.preferences, law | {0: 1 - sum(law.values())}))
+    assert 0 < max(values) <= solution.upper_bound
+    assert solution.exit_law[0] > 0.999
+    assert solution.gap <= 1.001e-8
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_with_no_weighting_it_equals_backward_induction(seed):
     rules = {"deadline": 30} if seed % 2 else {"deadline": None, "max_win": 4, "max_loss": 5}

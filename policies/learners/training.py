@@ -16,6 +16,8 @@ from casino_env.envs.rewards import REWARDS
 from casino_env.scenarios import settings_of
 from casino_env.seeding import stream
 from policies.evaluation.evaluate import value_of_policy
+from policies.evaluation.tabulation import PEAK_REACH
+from policies.grid import Grid, check_size
 from policies.learners.checkpoint import load_checkpoint, save_checkpoint
 from policies.learners.job import Job, Learner
 from policies.learners.natural_gradient import NaturalGradient
@@ -88,13 +90,17 @@ def make_job(
 ) -> Job:
     """Check the arguments of `train`, and fill in the agent's budget."""
     budget = OWN_STEPS if callable(agent) else DEFAULT_STEPS[choice("agent", agent, AGENTS)]
-    return Job(
+    job = Job(
         get_scenario(scenario),
         choice("reward", reward, REWARDS),
         choice("observation", observation, OBSERVATIONS),
         whole("steps", budget if steps is None else steps, 1, 10**13),
         whole("seed", seed, 0, 2**32 - 1),
     )
+    # The learning curve evaluates a table, so a casino too large for one is refused before training.
+    grid = Grid(job.scenario.rules, PEAK_REACH)
+    check_size(grid.free.size * (int(grid.wealth[-1]) if observation == "drawdown" else 1))
+    return job
 
 
 class _Recorder:

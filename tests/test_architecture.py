@@ -1,0 +1,70 @@
+import ast
+import importlib
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from plain import ENV
+
+LAYERS = ["casino_env", "policies", "experiments"]
+PROMISED = {
+    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules PowerTail Preferences Scenario "
+    "get_scenario mixed_geometric",
+    "casino_env.sb3": "CasinoVecEnv",
+    "policies": "AzemaYor Evaluation MarkovianCoin NoOptimum PolicyTable Solution can_reach evaluate peak_bound "
+    "root_rule solve tabulate",
+    "policies.learners": "AGENTS Job Run train",
+    "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
+    "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play read_law "
+    "read_policy read_scenario sweep train_and_save write_policy",
+}
+
+
+def loaded_by(code, folder):
+    listing = "; import sys; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code + listing], cwd=folder, capture_output=True, check=True)
+    return set(done.stdout.decode(errors="replace").splitlines()[-1].split())
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    imported = set()
+    for path in Path(str(files(layer))).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, (ast.Import, ast.ImportFrom)):
+                names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
+                imported |= {name.split(".")[0] for name in names}
+    assert imported & set(LAYERS) == set(LAYERS[: LAYERS.index(layer) + 1])
+    assert (files(layer) / "py.typed").is_file()
+
+
+@pytest.mark.parametrize("name", PROMISED)
+def test_the_public_names(name):
+    module = importlib.import_module(name)
+    assert module.__all__ == PROMISED[name].split()
+    assert all(hasattr(module, public) for public in module.__all__)
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import casino_env", "torch matplotlib numba scipy"),
+        ("import policies, policies.learners", "torch matplotlib"),
+        ("from experiments.cli import main; main(['--help'])", "numpy gymnasium"),
+        ("from experiments.cli import main; assert not main(['embed'])", "torch matplotlib"),
+        (
+            "from experiments.cli import main; assert not main(['value', '--example', 'geometric'])",
+            "torch matplotlib",
+        ),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(code, absent, tmp_path):
+    assert not loaded_by(code, tmp_path) & set(absent.split())
+
+
+def test_the_env_works_beside_a_users_own_policies_file(tmp_path):
+    (tmp_path / "policies.py").write_text("raise SystemExit(1)")
+    code = f"import gymnasium as gym; gym.make('casino_env:{ENV}'); gym.make_vec('{ENV}', 2)"
+    assert "policies" not in loaded_by(code, tmp_path)

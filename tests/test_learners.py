@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from plain import BOUNDED, ENV
+from pytest import approx
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+
+from casino_env import CasinoError, get_scenario
+from policies import evaluate, tabulate
+from policies.learners import AGENTS, train, training
+from policies.learners.sb3 import Annealing, RegretCallback, settings, training_env
+
+SHORT = {"ppo": 100_000, "a2c": 100_000, "dqn": 30_000, "natural-gradient": 5000, "spsa": 20_000}
+
+
+def share(agent, scenario, **options):
+    return evaluate(train(agent, scenario, **options).policy, scenario).share
+
+
+@pytest.mark.parametrize("scenario", BOUNDED)
+def test_natural_gradient_reaches_the_optimum(scenario):
+    assert share("natural-gradient", scenario, steps=10**7, seed=7) > 0.995
+
+
+@pytest.mark.parametrize("scenario", ["table-limit", "house-edge"])
+def test_natural_gradient_on_the_drawdown_observation(scenario):
+    run = train("natural-gradient", scenario, steps=10**6, observation="drawdown")
+    assert run.policy.columns[-1] == "peak"
+    assert evaluate(run.policy, scenario).share > 0.99
+
+
+@pytest.mark.parametrize(
+    ("agent", "steps", "least"),
+    [("ppo", 10**6, 0.9), ("a2c", 10**6, 0.9), ("dqn", 10**6, 0.8), ("spsa", 10**7, 0.9)],
+)
+def test_the_other_agents_learn(agent, steps, least):
+    assert share(agent, "barberis", steps=steps) > least
+
+
+def test_the_utility_reward_leads_away_from_the_optimum():
+    assert share("natural-gradient", "table-limit", reward="utility", steps=10**6) < -1
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_no_learner_calls_the_solver(agent, monkeypatch):
+    from policies.solvers import search, solve
+
+    solve.optimum_of.cache_clear()
+    monkeypatch.setattr(search, "Search", None)
+    run = train(agent, "barberis", steps=SHORT[agent], observation="drawdown")
+    assert run.curve[-1][0] == run.steps >= SHORT[agent]
+    with pytest.raises(TypeError):
+        evaluate(run.policy, "barberis")
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_resumed_run_equals_an_unbroken_one(agent, tmp_path, monkeypatch):
+    def interrupt(steps, value):
+        if steps > 0.4 * SHORT[agent]:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
+    options, seen = {"steps": SHORT[agent], "seed": 3, "checkpoint": tmp_path / "state.npz"}, []
+    with pytest.raises(KeyboardInterrupt):
+        train(agent, "barberis", **options, progress=interrupt)
+    with pytest.raises(CasinoError, match="trained with seed 3, not 4"):
+        train(agent, "barberis", **options | {"seed": 4})
+    resumed = train(agent, "barberis", **options, progress=lambda steps, value: seen.append(steps))
+    unbroken = train(agent, "barberis", steps=SHORT[agent], seed=3)
+    assert seen[0] > 0.4 * SHORT[agent]
+    assert resumed.curve == unbroken.curve
+    assert (tabulate(resumed.policy, "barberis").stop == tabulate(unbroken.policy, "barberis").stop).all()
+
+
+def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path):
+    (path := tmp_path / "state.npz").write_text("notes")
+    with pytest.raises(CasinoError, match="not a checkpoint"):
+        train("spsa", checkpoint=path)
+    assert path.read_text() == "notes"
+
+
+def test_our_settings_in_a_users_script_end_with_no_aid_left_on():
+    env, regret = training_env("ppo", "barberis"), RegretCallback(every=50_000)
+    model = PPO(env=env, seed=0, **settings("ppo", env))
+    model.learn(200_000, [Annealing(), regret])
+    assert (model.ent_coef, env.probability, model.gamma) == (0, 0, 1)
+    assert regret.history[0][1].value < regret.history[-1][1].value == evaluate(model, "barberis").value
+
+
+def test_forced_entry_changes_only_the_first_action():
+    env = training_env("ppo", "barberis")
+    env.probability, _ = 1.0, env.reset()
+    assert [env.step(np.zeros(1024, int))[2].mean() for _ in range(3)] == [0, 1, 0]
+
+
+def test_the_callback_logs_in_a_stock_run(tmp_path):
+    from stable_baselines3.common.logger import configure
+
+    model = PPO("MlpPolicy", make_vec_env(ENV, env_kwargs={"scenario": "barberis"}), n_steps=64, n_epochs=1)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(128, RegretCallback())
+    last = (tmp_path / "progress.csv").read_text().splitlines()
+    logged = dict(zip(last[0].split(","), last[-1].split(","), strict=True))
+    assert float(logged["cpt/regret"]) == approx(evaluate(model, "barberis").regret)
+
+
+def test_a_learner_of_ones_own():
+    def learner(job):
+        for steps, chance in ((10, 0.5), (job.steps, 1.0)):
+            yield steps, lambda wealth, chance=chance: chance
+
+    run = train(learner, get_scenario("barberis"), steps=20)
+    assert run.curve == ((10, evaluate(lambda wealth: 0.5, "barberis").value), (20, 0))

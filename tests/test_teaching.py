@@ -1,0 +1,226 @@
+"""The right answers here are worked out from the handouts alone, as a student would."""
+
+import csv
+import json
+import runpy
+from fractions import Fraction
+from functools import cache
+from pathlib import Path
+
+import pytest
+from plain import blackwell_dubins, cpt, ended, law_of_plan, plans, play_out, weight
+
+from casino_env import get_scenario
+from experiments import copy_assignment, grade
+from policies.learners import train
+
+pytestmark = pytest.mark.usefixtures("here")
+STATES = [(time, wealth) for time in range(5) for wealth in range(-time, time + 1, 2)]
+
+
+def table(stop):
+    return [{"time": t, "wealth": x, "stop_probability": int(stop(x, t))} for t, x in STATES]
+
+
+def best_plan(scenario, wealth=0, time=0):
+    def worth(plan):
+        return cpt(scenario.preferences, law_of_plan(plan, scenario.rules, wealth, time))
+
+    return max(plans(scenario.rules, time, [wealth]), key=worth)
+
+
+def cpt_answers(parameters):
+    scenario = get_scenario(**parameters["scenario"])
+    tastes, best = scenario.preferences, best_plan(scenario)
+    value = cpt(tastes, {int(k): mass for k, mass in parameters["lottery"].items()})
+    size = (value if value > 0 else -value / tastes.loss_aversion) ** (1 / tastes.alpha_gain)
+    answers = {
+        "one_bet": cpt(tastes, {-1: 0.5, 1: 0.5}),
+        "lottery": value,
+        "certainty_equivalent": size if value > 0 else -size,
+        "loss_exit": cpt(tastes, play_out(lambda x, t, peak: x < 0, scenario.rules)[0]),
+        "plan": table(lambda x, t: (t, x) not in best),
+    }
+    assert answers["one_bet"] < 0 < answers["loss_exit"]  # As the handout promises.
+    return answers
+
+
+def markovian(law, x):
+    centre = sum(k * mass for k, mass in law.items())
+    visits = sum(mass * abs(k - x) for k, mass in law.items()) - abs(x - centre)
+    return float(law.get(x, 0) / (law.get(x, 0) + visits)) if visits else 1.0
+
+
+def embeddings_answers(parameters):
+    law, levels, rows = {int(k): Fraction(mass) for k, mass in parameters["law"].items()}, {}, []
+    above = {x: sum(mass for k, mass in law.items() if k >= x) for x in law}
+    psi = {x: sum(k * mass for k, mass in law.items() if k >= x) / above[x] for x in law}
+    for n in range(4):
+        reach, lowest = blackwell_dubins(law, n) if n else 1, max(x for x in law if psi[x] <= n)
+        floors = [x for x in law if x == lowest or n < psi[x] < n + 1]
+        at_least = [1, *(above[x] * (n + 1 - psi[x]) / reach for x in floors[1:]), 0]
+        chance = {x: at_least[at] - at_least[at + 1] for at, x in enumerate(floors)}
+        levels[n] = [[x, float(chance[x] / (1 - at_least[at + 1]))] for at, x in enumerate(floors)][::-1]
+        ends = {x: Fraction(mass) / (n + 1 - x) for x, mass in chance.items()}
+        ends[n + 1] = 1 - sum(ends.values())
+        rows += [{"wealth": x, "peak": n, "stop_probability": markovian(ends, x)} for x in range(-4, n + 1)]
+    return {
+        "expected_bets": float(sum(k * k * mass for k, mass in law.items())),
+        "coin": {x: markovian(law, x) for x in range(-4, 5)},
+        "levels": levels,
+        "peak_tail": {n: float(blackwell_dubins(law, n)) for n in range(1, 5)},
+        "drawdown_table": [*rows, {"wealth": 4, "peak": 4, "stop_probability": 1}],
+    }
+
+
+def inconsistency_answers(parameters):
+    scenario = get_scenario(**parameters["scenario"])
+    tastes, rules, best = scenario.preferences, scenario.rules, best_plan(scenario)
+
+    @cache
+    def naive(x, t, peak=None):
+        return (t, x) not in best_plan(scenario, x, t)
+
+    @cache
+    def wise(x, t):
+        onward = play_out(lambda y, s, _: s > t and wise(y, s), rules, x, t)[0]
+        return ended(rules, x, t) or cpt(tastes, onward) <= cpt(tastes, {x: 1})
+
+    value = cpt(tastes, play_out(lambda x, t, peak: naive(x, t), rules)[0])
+    assert value < 0 and wise(0, 0) and not naive(-1, 1)  # As the handout promises.
+    plan = table(lambda x, t: (t, x) not in best)
+    return {"precommitted": plan, "naive": table(naive), "naive_value": value, "sophisticated": table(wise)}
+
+
+def learning_answers(parameters):
+    scenario, law = get_scenario(**parameters["scenario"]), {int(k): m for k, m in parameters["law"].items()}
+    tastes, limit = scenario.preferences, scenario.rules.max_win
+    worth = {k: cpt(tastes, {k: 1}) for k in range(-limit, limit + 1)}
+    values, inner = dict(worth), range(1 - limit, limit)
+    for _ in range(3000):
+        values |= {k: max(worth[k], (values[k - 1] + values[k + 1]) / 2) for k in inner}
+    assert cpt(tastes, play_out(lambda x, t, peak: values[x] == worth[x], scenario.rules)[0]) < 0
+
+    def phi(k):
+        sign = 1 if k > 0 else -1
+        tails = {n: sum(mass for x, mass in law.items() if sign * x >= n) for n in range(1, abs(k) + 1)}
+        return sum((worth[sign * n] - worth[sign * (n - 1)]) * 0.7 * tail**-0.3 for n, tail in tails.items())
+
+    return {
+        "utility_policy": {k: int(values[k] == worth[k]) for k in inner},
+        "gradient": {k: phi(k) for k in law},
+        "policy": train("natural-gradient", scenario, steps=300_000).policy.to_columns(),
+    }
+
+
+ANSWERS = {
+    "cpt": cpt_answers,
+    "embeddings": embeddings_answers,
+    "inconsistency": inconsistency_answers,
+    "learning": learning_answers,
+}
+
+
+def handed_out(name, student="s1"):
+    folder = copy_assignment(name, f"handouts/{len([*Path().glob('handouts/*')])}", student=student)
+    return json.loads((folder / "parameters.json").read_text())
+
+
+def submit(name, answers, student="s1", path="submission.json"):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(json.dumps({"assignment": name, "student": student, "answers": answers}))
+    return path
+
+
+def marked(name, key, answer):
+    [test] = [test for test in grade(submit(name, {key: answer}))[0].tests if test["name"] == key]
+    assert test["score"] < test["max_score"]
+    return test["output"]
+
+
+@pytest.mark.parametrize("student", ["s1", "s2", "s3"])
+@pytest.mark.parametrize("name", ANSWERS)
+def test_right_answers_get_full_marks(name, student):
+    [result] = grade(submit(name, ANSWERS[name](handed_out(name, student)), student))
+    assert result.score == 100, result
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_the_untouched_starter_runs_and_scores_0(casino, name):
+    casino(f"assignment {name} --student s1")
+    runpy.run_path(f"{name}/starter.py", run_name="__main__")
+    [result] = casino(f"grade {name}/submission.json --json").json["grades"]
+    assert result["score"] == 0
+    handout = Path(name, "handout.md").read_text(encoding="utf-8")
+    assert all(f"| `{test['name']}` | {test['max_score']} |" in handout for test in result["tests"])
+    assert "already exists" in casino(f"assignment {name}", 2).err
+
+
+def test_another_students_answers_lose_marks():
+    assert grade(submit("cpt", cpt_answers(handed_out("cpt", "s2")), "s1"))[0].score <= 20
+    assert grade(submit("cpt", cpt_answers(handed_out("cpt", " S2")), "s2"))[0].score == 100
+
+
+def test_weighting_single_probabilities():
+    parameters = handed_out("cpt")
+    tastes = get_scenario(**parameters["scenario"]).preferences
+    terms = (
+        weight("tk", tastes.delta_gain, m) * cpt(tastes, {int(k): 1})
+        for k, m in parameters["lottery"].items()
+    )
+    assert "CPT weights tails" in marked("cpt", "lottery", sum(terms))
+
+
+def test_azema_yor_coins_tossed_on_every_visit():
+    levels = embeddings_answers(handed_out("embeddings"))["levels"] | {4: [[4, 1]]}
+    rows = [
+        {"wealth": x, "peak": n, "stop_probability": dict(pairs).get(x, 0)}
+        for n, pairs in levels.items()
+        for x in range(-4, n + 1)
+    ]
+    assert "tosses them on every visit" in marked("embeddings", "drawdown_table", rows)
+
+
+def test_greedy_policies():
+    tastes = get_scenario(**handed_out("inconsistency")["scenario"]).preferences
+    one_step = table(lambda x, t: cpt(tastes, {x - 1: 0.5, x + 1: 0.5}) <= cpt(tastes, {x: 1}))
+    assert "greedy" in marked("inconsistency", "precommitted", one_step)
+    answers = learning_answers(handed_out("learning"))
+    argmax = answers["policy"] | {"stop_probability": [*map(round, answers["policy"]["stop_probability"])]}
+    assert "greedy" in marked("learning", "policy", argmax)
+    assert "maximises expected utility" in marked("learning", "policy", answers["utility_policy"])
+    assert "stays out" in marked("learning", "policy", {0: 1})
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.parametrize(
+    "junk", ["x", [], {}, [1], {"a": {}}, [{"wealth": 10**400}], {"0": [[1]]}, True, 1e308]
+)
+def test_junk_in_an_answer_costs_only_that_answer(name, junk):
+    keys = [test["name"] for test in grade(submit(name, {}))[0].tests]
+    [result] = grade(submit(name, dict.fromkeys(keys, junk)))
+    assert (result.error, result.score) == (None, 0)
+
+
+def test_a_folder_becomes_a_gradebook(casino):
+    names = ["=1+1", "<b>x</b>", "Zoë"]
+    for number, student in enumerate(names):
+        submit("cpt", cpt_answers(handed_out("cpt", student)), student, f"class/{number}/submission.json")
+    Path("class/broken.json").write_text('{"answers": ')
+    Path("class/code.py").write_text("open('ran', 'w')")
+    casino("grade class --out marks")
+    with Path("marks/gradebook.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = [*csv.DictReader(file)]
+    assert [row["student"] for row in rows] == ["'=1+1", "<b>x</b>", "Zoë", "", ""]
+    assert [float(row["score"]) for row in rows] == [100, 100, 100, 0, 0]
+    assert "not valid JSON" in rows[3]["error"] and not Path("ran").exists()
+    results = json.loads(Path("marks", rows[1]["results"]).read_text())
+    assert (results["score"], results["test_output_format"], len(results["tests"])) == (100, "text", 5)
+
+
+def test_one_submission_for_gradescope(casino):
+    submit("cpt", cpt_answers(handed_out("cpt")))
+    casino("grade submission.json --assignment cpt --student s1 --out results")
+    assert json.loads(Path("results/results.json").read_text())["score"] == 100
+    casino("grade submission.json --student s2 --out other", 1)
+    assert json.loads(Path("other/results.json").read_text())["score"] == 0
