@@ -81,7 +81,8 @@ def _sampling(result: Evaluation) -> list[str]:
         return []
     low, high = result.intervals["value"]
     return [
-        f"Simulated with {result.episodes:,} episodes. The 95% interval of the value is {low:.6f} to {high:.6f}."
+        f"Simulated with {result.episodes:,} episodes. "
+        f"The 95% interval of the value is {low:.6f} to {high:.6f}."
     ]
 
 

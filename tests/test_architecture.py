@@ -10,15 +10,15 @@ from plain import ENV
 
 LAYERS = ["casino_env", "policies", "experiments"]
 PROMISED = {
-    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules PowerTail Preferences Scenario "
-    "get_scenario mixed_geometric",
+    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules PowerTail Preferences "
+    "Scenario get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv",
-    "policies": "AzemaYor Evaluation MarkovianCoin NoOptimum PolicyTable Solution can_reach evaluate peak_bound "
-    "root_rule solve tabulate",
+    "policies": "AzemaYor Evaluation MarkovianCoin NoOptimum PolicyTable Solution can_reach evaluate "
+    "peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job Run train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
-    "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play read_law "
-    "read_policy read_scenario sweep train_and_save write_policy",
+    "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play "
+    "read_law read_policy read_scenario sweep train_and_save write_policy",
 }
 
 

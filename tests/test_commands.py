@@ -249,7 +249,7 @@ def test_bench_reports_its_measurements(casino):
         ("compare --agent ppo:dense", "unknown reward"),
         ("compare --seeds 0", "seeds is 0"),
         ("compare --out law.csv", "is a file"),
-        ("compare --deadline 100000", "lower the deadline"),
+        ("compare --scenario barberis --deadline 100000", "lower the deadline"),
         ("train --resume", "--out"),
         ("sweep law.csv", "not valid TOML"),
         ("entry --scenario table-limit", "needs a deadline"),

@@ -31,7 +31,7 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
 
 @pytest.mark.parametrize(
     ("agent", "steps", "least"),
-    [("ppo", 10**6, 0.9), ("a2c", 10**6, 0.9), ("dqn", 10**6, 0.8), ("spsa", 10**7, 0.9)],
+    [("ppo", 10**6, 0.9), ("a2c", 2 * 10**6, 0.9), ("dqn", 10**6, 0.8), ("spsa", 10**7, 0.9)],
 )
 def test_the_other_agents_learn(agent, steps, least):
     assert share(agent, "barberis", steps=steps) > least

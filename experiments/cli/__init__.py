@@ -41,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         help_format="plaintext",
         default_parameter=Parameter(negative=()),
         result_action="return_value",
+        suppress_keyboard_interrupt=False,
     )
     for order, command in enumerate(COMMANDS):
         app.command(command, sort_key=order)

@@ -206,6 +206,7 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
         hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
         notes.append(
             f"Wealth was followed up to {reach:,}. "
-            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that, so the cut can hide that much."
+            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that, "
+            "so the cut can hide that much."
         )
     return tuple(notes)
