@@ -51,10 +51,8 @@ class Measurement:
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
     """Measure the named `groups`, or all: envs, evaluation, scaling, solver, startup."""
-    chosen, turns = (
-        [choice("group", group, GROUPS) for group in groups or GROUPS],
-        whole("turns", turns, 1, 100),
-    )
+    chosen = [choice("group", group, GROUPS) for group in groups or GROUPS]
+    turns = whole("turns", turns, 1, 100)
     measurements = []
     with progress_bar("bench", progress) as advance:
         for done, group in enumerate(chosen):
@@ -167,10 +165,8 @@ def _evaluation(turns: int) -> Iterator[Measurement]:
     yield Measurement("table kernel on 2 cores, on 1", "steps/s", two, one, 1.7)
     night: Any = solve("long-night").policy
     sampled = partial(evaluate_policy, night, Monitor(gym.make(ENV, scenario="long-night")), 10_000)
-    [ours], [peer] = (
-        _rates(20 * turns, _once(partial(evaluate, night, "long-night"))),
-        _rates(1, _once(sampled)),
-    )
+    [ours] = _rates(20 * turns, _once(partial(evaluate, night, "long-night")))
+    [peer] = _rates(1, _once(sampled))
     yield Measurement("exact long-night, evaluate_policy", "scores/s", ours, peer, 1000)
     rule = AzemaYor(solve("open-ended").exit_law)
     for power in (5, 7):

@@ -71,13 +71,10 @@ def finish(
     """The result of each task, by its folder's name. A run that is already there is not done again."""
     results: dict[str, Score | Failure] = {}
     for task in tasks:
-        if folder and (folder / "runs" / task.folder / RECORD).exists():
-            results[task.folder] = replace(
-                load_run(folder / "runs" / task.folder), scenario=task.job.scenario
-            )
-    for task, trained in perform_all(
-        [task for task in tasks if task.folder not in results], jobs, scheduler, progress
-    ):
+        if folder and ((run := folder / "runs" / task.folder) / RECORD).exists():
+            results[task.folder] = replace(load_run(run), scenario=task.job.scenario)
+    missing = [task for task in tasks if task.folder not in results]
+    for task, trained in perform_all(missing, jobs, scheduler, progress):
         if isinstance(trained, str):
             results[task.folder] = Failure(task.name, task.job.seed, trained)
         else:

@@ -75,11 +75,13 @@ def entry_map(
 
 
 def _who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
-    sophisticated = (
-        float(solve(scenario, gambler="sophisticated", coins=coins).policy.stop_probability(0)) < 1
-    )
+    sophisticated = solve(scenario, gambler="sophisticated", coins=coins).policy
     search = Search(scenario.preferences, Grid(scenario.rules), WORTHWHILE / 10, coins)
     search.run(60, lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
     # At the door the naive gambler solves the same problem, so she makes the same first move.
     planner = bool(search.value > WORTHWHILE)
-    return {"precommitted": planner, "naive": planner, "sophisticated": sophisticated}
+    return {
+        "precommitted": planner,
+        "naive": planner,
+        "sophisticated": bool(sophisticated.stop_probability(0) < 1),
+    }

@@ -65,10 +65,8 @@ def sweep(
 
     from experiments.report.page import render_report
 
-    tasks, jobs = (
-        read_sweep(path := Path(path)),
-        whole("jobs", cpu_count() if jobs is None else jobs, 1, 1024),
-    )
+    tasks = read_sweep(path := Path(path))
+    jobs = whole("jobs", cpu_count() if jobs is None else jobs, 1, 1024)
     folder = Path(f"{path.stem}-results" if out is None else out)
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})

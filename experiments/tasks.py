@@ -115,9 +115,8 @@ def perform_all(
         yield from _here(tasks, progress)
         return
     with progress_bar(f"{len(tasks)} runs", progress) as advance:
-        for done, (task, result) in enumerate(
-            _on_dask(tasks, scheduler) if scheduler else _on_cores(tasks, jobs), 1
-        ):
+        finished = _on_dask(tasks, scheduler) if scheduler else _on_cores(tasks, jobs)
+        for done, (task, result) in enumerate(finished, 1):
             advance(done / len(tasks), f"{task.name}, seed {task.job.seed} ended")
             yield task, result
 

@@ -50,15 +50,11 @@ class Grid:
 
     def arrivals(self, stop: Array) -> Array:
         """The expected number of visits to each state, with or without a first axis for the peak."""
-        p = self.rules.win_probability
+        p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
-            by_peak = (
-                flows.timed_arrivals_by_peak if self.rules.deadline else flows.stationary_arrivals_by_peak
-            )
+            by_peak = flows.timed_arrivals_by_peak if timed else flows.stationary_arrivals_by_peak
             return by_peak(stop, p, self.door)
-        return (flows.timed_arrivals if self.rules.deadline else flows.stationary_arrivals)(
-            stop, p, self.door
-        )
+        return (flows.timed_arrivals if timed else flows.stationary_arrivals)(stop, p, self.door)
 
     def exits(self, stop: Array) -> Array:
         """The probability of leaving with each wealth."""

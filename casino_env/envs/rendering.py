@@ -32,9 +32,8 @@ def _picture(game: Game, path: Path, caption: str, over: bool) -> Array:
     reach = max(min(max(game.high, -game.low), 20), *(abs(wealth) for _, wealth in path))
 
     def pixel(time: float, wealth: float) -> tuple[float, float]:
-        return MARGIN + time / length * (WIDTH - 2 * MARGIN), HEIGHT / 2 - wealth / reach * (
-            HEIGHT / 2 - MARGIN
-        )
+        x = MARGIN + time / length * (WIDTH - 2 * MARGIN)
+        return x, HEIGHT / 2 - wealth / reach * (HEIGHT / 2 - MARGIN)
 
     image = Image.new("RGB", (WIDTH, HEIGHT), "white")
     draw = ImageDraw.Draw(image)

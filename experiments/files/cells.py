@@ -30,9 +30,8 @@ def to_number(cell: Any, whole: bool = False, percent: bool = False) -> float:
         value = float(cell) if abs(cell) < 1e300 else math.inf
     elif isinstance(cell, str):
         text = tidy(cell)
-        value = _parsed(text.removesuffix("%").rstrip(), whole) / (
-            100 if percent or text.endswith("%") else 1
-        )
+        unit = 100 if percent or text.endswith("%") else 1
+        value = _parsed(text.removesuffix("%").rstrip(), whole) / unit
     else:
         value = math.nan
     if not math.isfinite(value):

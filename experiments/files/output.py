@@ -78,9 +78,8 @@ def write_csv(
     buffer = io.StringIO()
     csv.writer(buffer).writerows([header, *([*map(_inert, row)] for row in rows)])
     text = buffer.getvalue()
-    write_file(
-        path, text if text.isascii() else "\ufeff" + text, replace
-    )  # Excel needs the mark to see UTF-8.
+    mark = "" if text.isascii() else "\ufeff"  # Excel needs it to see UTF-8.
+    write_file(path, mark + text, replace)
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]], replace: bool = False) -> None:

@@ -19,9 +19,8 @@ def read_scenario(path: str | Path) -> Scenario:
     document = read_toml(path := Path(path))
     try:
         for section in ("preferences", "rules"):
-            for key, value in (
-                document.pop(section) if isinstance(document.get(section), dict) else {}
-            ).items():
+            settings = document.pop(section) if isinstance(document.get(section), dict) else {}
+            for key, value in settings.items():
                 if document.setdefault(key, value) is not value:
                     raise CasinoError(f"{key} is set twice; keep one")
         for key in document:

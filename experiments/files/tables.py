@@ -142,9 +142,7 @@ def _is_filler(cells: list[str], names: list[str], first: str) -> bool:
 
 def _columns(header: list[str], rows: Rows, layout: Layout, source: str) -> dict[str, list[float]]:
     names = [*map(_name, header)]
-    wanted = [name for name in ("wealth", *layout.optional) if name in names or name == "wealth"] + [
-        layout.values
-    ]
+    wanted = ["wealth", *(name for name in layout.optional if name in names), layout.values]
     for name in wanted:
         if names.count(name) != 1:
             raise CasinoError(f"{source} has {names.count(name)} columns named {name}; it needs one")

@@ -66,9 +66,8 @@ def build(rng: random.Random) -> Assignment:
     def mark_table(answer: Any) -> Mark:
         outcome = exact_outcome(table := policy_from(answer, TABLE), TABLE.rules)
         if (miss := outcome.exit_law.total_variation(law)) > 5 * TOLERANCE:
-            return 0.0, EVERY_VISIT if same_play(
-                table, repeated
-            ) else f"It misses μ by {miss:.3g} in total variation."
+            hint = f"It misses μ by {miss:.3g} in total variation."
+            return 0.0, EVERY_VISIT if same_play(table, repeated) else hint
         if np.abs(outcome.peak_tail[peaks] - bound).max() > 5 * TOLERANCE:
             return (
                 0.25,
@@ -76,11 +75,8 @@ def build(rng: random.Random) -> Assignment:
             )
         return RIGHT
 
-    tails = {
-        "That is P(S ≥ n). She can reach n and still leave with less.": dict(
-            zip(peaks.tolist(), law.at_least(peaks), strict=True)
-        )
-    }
+    exits = dict(zip(peaks.tolist(), law.at_least(peaks), strict=True))
+    tails = {"That is P(S ≥ n). She can reach n and still leave with less.": exits}
     questions = (
         number_question("expected_bets", 10, law.second_moment, "Wealth² − time is a martingale."),
         Question("coin", 25, mark_coin),

@@ -37,9 +37,8 @@ def build(rng: random.Random) -> Assignment:
     plan, naive_table, wise_table = (tabulate(solution.policy, scenario) for solution in (best, naive, wise))
 
     def one_step(wealth: int) -> bool:
-        return tastes.value(Distribution({wealth - 1: 0.5, wealth + 1: 0.5})) <= float(
-            tastes.sure_value(wealth)
-        )
+        bet = Distribution({wealth - 1: 0.5, wealth + 1: 0.5})
+        return tastes.value(bet) <= float(tastes.sure_value(wealth))
 
     greedy = tabulate(one_step, scenario)
 
@@ -47,17 +46,16 @@ def build(rng: random.Random) -> Assignment:
         refuse_coins(table := policy_from(answer, scenario))
         return table
 
-    def is_greedy(table: PolicyTable) -> bool:
-        return np.array_equal(table.stop, greedy.stop)
+    def unless_greedy(table: PolicyTable, hint: str) -> str:
+        return GREEDY if np.array_equal(table.stop, greedy.stop) else hint
 
     def mark_plan(answer: Any) -> Mark:
         value = tastes.value(exact_outcome(table := read(answer), scenario.rules).exit_law)
         if value >= best.value - 1e-6:
             return RIGHT
         hint = "Backward induction fails here, since V is not an expectation. Try every plan."
-        return 0.5 * (value > 0.9 * best.value), GREEDY if is_greedy(
-            table
-        ) else f"Worth {value:.4f}, and a better plan exists. {hint}"
+        hint = f"Worth {value:.4f}, and a better plan exists. {hint}"
+        return 0.5 * (value > 0.9 * best.value), unless_greedy(table, hint)
 
     def mark_naive(answer: Any) -> Mark:
         if same_play(table := read(answer), naive_table):
@@ -68,9 +66,8 @@ def build(rng: random.Random) -> Assignment:
                 "That is the plan she makes at the door. "
                 "She plans again in every state, and plays only its first move.",
             )
-        return 0.0, GREEDY if is_greedy(
-            table
-        ) else "When she plans again, her reference point stays 0: add her wealth so far to each exit."
+        hint = "When she plans again, her reference point stays 0: add her wealth so far to each exit."
+        return 0.0, unless_greedy(table, hint)
 
     def mark_sophisticated(answer: Any) -> Mark:
         table = read(answer)
@@ -80,7 +77,7 @@ def build(rng: random.Random) -> Assignment:
             "Work back from the last bet, valuing the exit law that her later selves produce. "
             "List every state, reached or not."
         )
-        return 0.0, GREEDY if is_greedy(table) else hint
+        return 0.0, unless_greedy(table, hint)
 
     slips = {"That is what her plan promised. Value what she really does.": best.value}
     questions = (

@@ -74,9 +74,8 @@ def build(rng: random.Random) -> Assignment:
             )
         else:
             hint = "Refresh φ as the policy changes, and lower the step size towards the end."
-        return 0.8 * max(share, 0) * tosses_coins(
-            table
-        ), f"{share:.1%} of the optimal value; {TARGET:.0%} is needed. {hint}"
+        credit = 0.8 * max(share, 0) * tosses_coins(table)
+        return credit, f"{share:.1%} of the optimal value; {TARGET:.0%} is needed. {hint}"
 
     def by_wealth(values: Any) -> dict[int, float]:
         return dict(zip(wealth.tolist(), np.asarray(values).tolist(), strict=True))

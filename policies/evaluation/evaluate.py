@@ -94,10 +94,8 @@ def evaluate(
     figures["value"] = value = preferences.value(law)
     if isinstance(best, Solution):
         figures["regret"], figures["share"] = best.value - value, value / best.value if best.value else None
-        figures["total_variation"], figures["wasserstein"] = (
-            law.total_variation(best.exit_law),
-            law.wasserstein(best.exit_law),
-        )
+        figures["total_variation"] = law.total_variation(best.exit_law)
+        figures["wasserstein"] = law.wasserstein(best.exit_law)
     return Evaluation(
         **figures,
         certainty_equivalent=preferences.certainty_equivalent(law),

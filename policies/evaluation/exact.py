@@ -76,10 +76,8 @@ def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
     if not exit_law.is_finite:
         # Wald's identity gives the bets beyond the window, where every visit is a toss.
         beyond = exit_law.second_moment - bets
-        bets, tosses = (
-            bets + beyond,
-            tosses + beyond + sum(tail.mass for tail in (loss_tail, gain_tail) if tail),
-        )
+        bets += beyond
+        tosses += beyond + sum(tail.mass for tail in (loss_tail, gain_tail) if tail)
     return Outcome(exit_law, flows.peak_tail(stop, p, -edges[0], lost[0]), bets, tosses)
 
 

@@ -61,9 +61,8 @@ class Problem:
         )
 
     def value(self, depth: ArrayLike, losing: ArrayLike) -> Array:
-        return self.gains(np.multiply(depth, losing), 1 - np.asarray(losing)).value - self.losses(
-            depth, losing
-        )
+        gains = self.gains(np.multiply(depth, losing), 1 - np.asarray(losing))
+        return gains.value - self.losses(depth, losing)
 
     def bound(self, cells: Array) -> Array:
         """For cells of (depth, depth, losing, losing): a plane above the gains, less concave losses."""
@@ -77,9 +76,8 @@ class Problem:
         ratio = tastes.alpha_loss / tastes.delta_loss
         tangent = shallow**ratio * (1 + ratio * (depth / shallow - 1))
         minorant = tastes.loss_aversion * (chance * tangent) ** tastes.delta_loss
-        return (plane - np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)).max(
-            axis=0
-        )
+        losses = np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)
+        return (plane - losses).max(axis=0)
 
     def search(self, shallow: float, deep: float, gap: float) -> tuple[float, float, float]:
         """The best depth and chance of losing, and an upper bound, by bisecting cells."""

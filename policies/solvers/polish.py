@@ -39,10 +39,9 @@ def _newton_step(relaxation: Relaxation, point: Array, tails: Array, kept: Array
     hessian = (tails * curvature) @ tails.T
     hessian[np.diag_indices(count)] -= 1e-13 * np.abs(hessian.diagonal()) + 1e-13
     system = np.block([[hessian, kept.T], [kept, np.zeros((len(kept), len(kept)))]])
+    gradient = tails @ terms.slopes(point)[moving]
     try:
-        step = np.linalg.solve(system, np.append(-tails @ terms.slopes(point)[moving], np.zeros(len(kept))))[
-            :count
-        ]
+        step = np.linalg.solve(system, np.append(-gradient, np.zeros(len(kept))))[:count]
     except np.linalg.LinAlgError:
         return np.zeros(count)
     return step if np.abs(kept @ step).max() < 1e-12 else np.zeros(count)

@@ -56,9 +56,8 @@ class Program:
             matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
             self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix)
         new = np.zeros(count, COLUMN)
-        for name, value in (
-            {"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True} | labels
-        ).items():
+        defaults = {"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True}
+        for name, value in (defaults | labels).items():
             new[name] = value
         self.columns = np.concatenate([self.columns, new])
         self.primal = np.append(self.primal, np.zeros(count))

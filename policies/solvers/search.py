@@ -82,9 +82,8 @@ class Search:
             if self._coins:
                 self._consider(proposal.mixture)
             # Prices between the program's and the best so far converge in far fewer rounds.
-            news = self._price(node, 0.3 * proposal.prices + 0.7 * node.prices) | self._price(
-                node, proposal.prices
-            )
+            news = self._price(node, 0.3 * proposal.prices + 0.7 * node.prices)
+            news |= self._price(node, proposal.prices)
             doubt, lead = -node.priority - proposal.value, proposal.value - self.value - self._gap
             if doubt + lead <= 0:
                 break

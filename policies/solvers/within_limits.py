@@ -110,6 +110,5 @@ class WithinLimits(Relaxation):
         door, tails = self.grid.door, self.terms.tails(np.abs(mixture.masses))
         masses = np.where(mixture.masses > 1e-13 * np.insert(tails, door, 1), mixture.masses, 0)
         law = Distribution.from_arrays(self.grid.wealth, masses / masses.sum())
-        return masses / masses.sum(), Target(law, self.p, tolerance=1).visits(
-            self.grid.wealth
-        ) * self.grid.free
+        bets = Target(law, self.p, tolerance=1).visits(self.grid.wealth)
+        return masses / masses.sum(), bets * self.grid.free
