@@ -1,0 +1,55 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from experiments.sweeps import read_sweep
+from policies.learners import training
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|csv|toml) ?(\S*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+def test_the_samples_run(page, casino, monkeypatch):
+    monkeypatch.setattr(training, "DEFAULT_STEPS", dict.fromkeys(training.AGENTS, 9000))
+    names = {}
+    for language, file, text in blocks(page):
+        if file:
+            Path(file).write_text(text, "utf-8")
+        elif language == "python":
+            exec(compile(text, page, "exec"), names)
+        else:
+            for program, rest in (line.split(" ", 1) for line in text.splitlines()):
+                {"casino": casino, "python": lambda path: runpy.run_path(path, run_name="__main__")}[program](
+                    rest
+                )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (target := page.parent / file if file else page).exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_baselines_sweeps_are_valid():
+    runs = {path.stem: len(read_sweep(path)) for path in ROOT.glob("docs/baselines/*.toml")}
+    assert runs == {"main": 125, "carry-over": 40, "rewards": 10, "wide-table": 5}
+
+
+def test_the_tutorial_runs(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+    assert "AzemaYor: 100% of the optimum" in printed
