@@ -81,8 +81,9 @@ def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int
 
     def work(thread: int) -> list[Array]:
         totals = [np.zeros(len(grid.wealth), np.int64), np.zeros(len(grid.wealth), np.int64), np.zeros(4)]
+        rng = np.random.default_rng()  # Reused, since numba leaves garbage behind for each new generator.
         for start in range(thread * CHUNK, episodes, threads * CHUNK):
-            rng = stream(seed, "simulation", start // CHUNK)
+            rng.bit_generator.state = stream(seed, "simulation", start // CHUNK).bit_generator.state
             counts = run_table(grid, table.stop, min(CHUNK, episodes - start), cap, rng)
             totals = [total + count for total, count in zip(totals, counts, strict=True)]
         return totals
