@@ -28,7 +28,7 @@ class CasinoVecEnv(VecEnv):
     ) -> None:
         game = Game(**arguments)
         self.lanes = Lanes(game, num_envs, max_episode_steps)
-        self.scenario, self.render_mode = game.scenario, game.render_mode
+        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.rng = np.random.default_rng()
         super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))
         self._infos = _Infos(game.observation_space())

@@ -37,6 +37,10 @@ def test_the_other_agents_learn(agent, steps, least):
     assert share(agent, "barberis", steps=steps) > least
 
 
+def test_ppo_learns_from_a_reward_paid_at_the_exit():
+    assert share("ppo", "table-limit", reward="cpt", steps=8 * 10**6) > 0.8
+
+
 def test_the_utility_reward_leads_away_from_the_optimum():
     assert share("natural-gradient", "table-limit", reward="utility", steps=10**6) < -1
 

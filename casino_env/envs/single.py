@@ -19,7 +19,7 @@ class CasinoEnv(gym.Env[Array, Any]):
 
     def __init__(self, **arguments: Any) -> None:
         self._game = game = Game(**arguments)
-        self.scenario, self.render_mode = game.scenario, game.render_mode
+        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.observation_space, self.action_space = game.observation_space(), gym.spaces.Discrete(2)
         self._payout = game.payout(1)
         self._timed, self._drawdown = "time" in game.columns, "peak" in game.columns

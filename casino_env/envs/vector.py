@@ -22,7 +22,8 @@ class CasinoVectorEnv(VectorEnv):
     def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any) -> None:
         game = Game(**arguments)
         self._lanes = Lanes(game, num_envs, max_episode_steps)
-        self.num_envs, self.scenario, self.render_mode = self._lanes.count, game.scenario, game.render_mode
+        self.num_envs = self._lanes.count
+        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.single_observation_space = game.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)

@@ -30,16 +30,19 @@ class Recipe(NamedTuple):
     reward_memory: int
     learning_rate: float  # At the start. It falls to 0.
     arguments: dict[str, Any]
+    if_paid_at_exit: dict[str, Any]  # What changes for the rewards `cpt` and `utility`.
 
 
 # For a policy gradient, an estimate of the law that lags behind the agent makes training oscillate.
 # DQN's greedy policy jumps about, so it needs a long memory in order to settle.
 _ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.02}
+# Leaning on an imperfect critic discounts a reward at the exit, and teaches the agent to put losses off.
+_WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
+_PPO = _ON_POLICY | {"n_steps": 8, "batch_size": 4096, "n_epochs": 1}
+_A2C = _ON_POLICY | {"n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
 RECIPES = {
-    "ppo": Recipe(1024, 10_000, 0.02, _ON_POLICY | {"n_steps": 8, "batch_size": 4096, "n_epochs": 1}),
-    "a2c": Recipe(
-        1024, 10_000, 0.01, _ON_POLICY | {"n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
-    ),
+    "ppo": Recipe(1024, 10_000, 0.02, _PPO, _WHOLE_RETURNS),
+    "a2c": Recipe(1024, 10_000, 0.01, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
     "dqn": Recipe(
         256,
         1_000_000,
@@ -53,8 +56,16 @@ RECIPES = {
             "exploration_fraction": 0.2,
             "exploration_final_eps": 0.002,
         },
+        {},
     ),
 }
+
+
+def recipe_for(agent: str, reward: str) -> dict[str, Any]:
+    """The tuned arguments as plain data."""
+    recipe = RECIPES[choice("agent", agent, RECIPES)]
+    changes = {} if reward == "cpt-dense" else recipe.if_paid_at_exit
+    return {"learning_rate": recipe.learning_rate} | recipe.arguments | changes
 
 
 def training_env(
@@ -72,7 +83,7 @@ def training_env(
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
     """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
-    recipe = RECIPES[choice("agent", agent, RECIPES)]
+    tuned = recipe_for(agent, env.get_attr("reward", 0)[0])
     rules = env.get_attr("scenario", 0)[0].rules
     columns = observed(rules, "drawdown")[: (env.observation_space.shape or (1,))[0]]
     network = {
@@ -83,7 +94,7 @@ def settings(agent: str, env: VecEnv) -> dict[str, Any]:
         "optimizer_kwargs": {"betas": (0.0, 0.99), "eps": 1e-16},
     }
     common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
-    return common | recipe.arguments | {"learning_rate": LinearSchedule(recipe.learning_rate, 0.0, 1.0)}
+    return common | tuned | {"learning_rate": LinearSchedule(tuned["learning_rate"], 0.0, 1.0)}
 
 
 class HatFeatures(BaseFeaturesExtractor):
