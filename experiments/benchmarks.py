@@ -174,8 +174,8 @@ def _evaluation(turns: int) -> Iterator[Measurement]:
             turns, _once(partial(jump_between_peaks, rule, 10**power, 0), 10**power), _cartpole()
         )
         yield Measurement(f"1e{power} Azéma–Yor exits, CartPole steps", "exits/s", ours, peer, 0.5)
-    many, few = (_megabytes(partial(play_table, table, 10**power, 0)) for power in (8, 6))
-    yield Measurement("simulating 1e8 episodes, 1e6", "MB", many, few, 1.5)
+    megabytes = _megabytes(partial(play_table, table, 10**8, 0))  # One bit an episode would be 12 MB.
+    yield Measurement("simulating 1e8 episodes", "MB", megabytes, None, 1)
 
 
 def _scaling(turns: int) -> Iterator[Measurement]:
