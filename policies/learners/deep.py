@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import Logger
 
 from casino_env.arrays import Array
 from policies.learners.job import Job, Learner
-from policies.learners.sb3 import Annealing, recipe_for, settings, training_env
+from policies.learners.sb3 import RECIPES, Annealing, recipe_for, settings, training_env
 
 _GLOBAL_GENERATORS = threading.Lock()  # Two runs in one process would draw each other's numbers.
 
@@ -36,14 +36,14 @@ class DeepLearner(Learner):
     def __init__(self, agent: str, job: Job) -> None:
         self._job = job
         self._env: Any = training_env(agent, job.scenario, job.reward, job.observation)
-        sizes = {"lanes": self._env.num_envs, "reward_memory": self._env.venv.lanes.game.reward_memory}
-        self.settings = sizes | recipe_for(agent, job.reward)
+        lanes, memory, *_ = RECIPES[agent]
+        self.settings = {"lanes": lanes, "reward_memory": memory} | recipe_for(agent, job.reward)
         with alone_with_torch():
             algorithm = getattr(stable_baselines3, agent.upper())
             self.model = algorithm(env=self._env, seed=job.seed, **settings(agent, self._env))
         self.model.set_logger(Logger(None, []))
         self.model._last_obs = self._env.reset()
-        self.model._last_episode_starts = np.ones(self._env.num_envs, bool)
+        self.model._last_episode_starts = np.ones(lanes, bool)
 
     def learn(self, between_updates: Callable[[], None]) -> None:
         def pause() -> None:
