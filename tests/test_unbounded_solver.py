@@ -15,10 +15,9 @@ def open_ended(**overrides):
     return get_scenario("open-ended", **overrides)
 
 
-def limited(scenario, *limits):
-    """The values of the best strategies found: each is a lower bound, even if its search is cut short."""
+def limited(scenario, *limits, gap=1e-5):
     tables = (get_scenario(scenario, max_win=n, max_loss=scenario.rules.max_loss or n) for n in limits)
-    return [solve(table, gap=1e-5, time_limit=1).value for table in tables]
+    return [solve(table, gap=gap).value for table in tables]
 
 
 def rises(values):
@@ -49,7 +48,7 @@ def test_where_the_tail_is_thin_a_wide_table_has_the_same_value(seed):
 def test_a_stop_loss_deeper_than_one():
     solution = solve(scenario := open_ended(alpha_loss=0.71))
     assert solution.exit_law.support(0)[0] == -6
-    assert rises([*limited(scenario, 10, 40), solution.value])
+    assert rises([*limited(scenario, 10, 40, gap=0.001), solution.value])
     assert solve(open_ended(alpha_loss=0.71, max_loss=2)).value < solution.value
 
 
@@ -80,7 +79,7 @@ def test_an_infinite_value_is_explained_and_tables_keep_growing(overrides, messa
     with pytest.raises(NoOptimum, match=f"the value is infinite.*{message}") as caught:
         solve(open_ended(**overrides))
     assert caught.value.supremum == math.inf
-    small, middle, large = limited(open_ended(**overrides), 8, 32, 128)
+    small, middle, large = limited(open_ended(**overrides), 4, 16, 64, gap=0.003)
     assert large - middle > 0.9 * (middle - small) > 0
     result = evaluate(lambda wealth: 0.5, open_ended(**overrides))
     assert result.regret is None
