@@ -13,6 +13,7 @@ from experiments.results import Comparison, Failure
 from experiments.runs import RECORD, load_run, save_run, versions
 from experiments.scores import Score
 from experiments.tasks import Task, make_tasks, perform_all
+from experiments.terminal import progress_bar
 from policies import AzemaYor, MarkovianCoin, Solution, evaluate, root_rule, tabulate
 from policies.evaluation.tabulation import NotTabular
 from policies.grid import TooManyStates
@@ -48,6 +49,7 @@ def compare(
     if len({(task.name, task.job.seed) for task in tasks}) < len(tasks):
         raise CasinoError("two learners have the same name; rename one of the functions")
     jobs, folder = whole("jobs", jobs, 1, 1024), None if out is None else new_folder(out, FILES)
+    _solve_first(scenario, progress)
     return _saved(collect(scenario, tasks, finish(tasks, folder, jobs, None, progress)), folder)
 
 
@@ -59,7 +61,7 @@ def compare_policies(
     **options: Any,
 ) -> Comparison:
     """Score named policies. `options` go to `evaluate`. The folder `out` gets the report."""
-    scenario = get_scenario(scenario)
+    _solve_first(scenario := get_scenario(scenario), True)
     scores = [_score(str(name), policy, scenario, **options) for name, policy in policies.items()]
     comparison = Comparison(scenario, optimum_of(scenario), (*scores, *references(scenario)))
     return _saved(comparison, None if out is None else new_folder(out, FILES[:2]))
@@ -109,6 +111,12 @@ def references(scenario: Scenario) -> list[Score]:
         with suppress(CasinoError):
             scores.append(_score("root", root_rule(law, scenario), scenario))
     return scores
+
+
+def _solve_first(scenario: Scenario, progress: bool) -> None:
+    """Every score needs the optimum, and a large casino's can take a minute."""
+    with progress_bar("solving", progress) as advance:
+        optimum_of(scenario, advance)
 
 
 def _score(name: str, policy: Any, scenario: Scenario, **options: Any) -> Score:

@@ -11,7 +11,7 @@ from casino_env import CasinoError, Distribution, Scenario, get_scenario
 from casino_env.checks import choice, whole
 from experiments.files.policy_files import write_policy
 from experiments.scores import REACH, law_data
-from experiments.terminal import figure, text_table
+from experiments.terminal import figure, progress_bar, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
@@ -145,7 +145,10 @@ def embed(
     scenario = get_scenario(scenario or ("table-limit" if law is None else "open-ended"))
     if choice("method", method, METHODS) != "azema-yor" and (mirror or redraw):
         raise CasinoError("mirror and redraw are variants of Azéma–Yor; use the method azema-yor")
-    law, p = solve(scenario).exit_law if law is None else law, scenario.rules.win_probability
+    if law is None:
+        with progress_bar("solving") as advance:
+            law = solve(scenario, progress=advance).exit_law
+    p = scenario.rules.win_probability
     policy: MarkovianCoin | AzemaYor | PolicyTable
     if method == "azema-yor":
         policy = AzemaYor(law, win_probability=p, mirror=mirror, redraw=redraw)

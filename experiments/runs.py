@@ -9,12 +9,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from casino_env import CasinoError, Scenario, get_scenario
+from experiments.files.code import describe
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.scenario_files import SETTINGS
 from experiments.files.text import parse_json, read_text
 from experiments.scores import Score, evaluation_from, scenario_data
-from experiments.tasks import Task, Trained, make_tasks, perform
+from experiments.tasks import FileLearner, Task, Trained, make_tasks, perform
 from experiments.terminal import progress_bar
 from policies import PolicyTable, Solution, evaluate
 from policies.grid import TooManyStates
@@ -57,7 +58,12 @@ def train_and_save(
             advance(steps / task.job.steps, f"value {value:.5f}")
             log(steps, value)
 
-        trained = perform(task, checkpoint if isinstance(task.agent, str) else None, report)
+        try:
+            trained = perform(task, checkpoint if isinstance(task.agent, str) else None, report)
+        except Exception as error:
+            if not isinstance(task.agent, FileLearner):
+                raise
+            raise CasinoError(f"{task.name} failed: {describe(error)}; mend the learner") from error
     score = save_run(task, trained, folder)
     checkpoint.unlink(missing_ok=True)
     return score

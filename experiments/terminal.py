@@ -37,9 +37,9 @@ def figure(value: float | None, style: str = ".6g") -> str:
 
 @contextmanager
 def progress_bar(label: str, show: bool = True) -> Iterator[Advance]:
-    """A bar on standard error; where that is a log, a line every few seconds."""
+    """A bar on standard error; in a log or a notebook, a line every few seconds."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    if show and (console.is_terminal or console.is_jupyter):
+    if show and console.is_terminal and not console.is_jupyter:
         name, status = (
             TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[status]}")
         )

@@ -50,7 +50,7 @@ class FunctionPolicy(MemorylessPolicy):
             return np.nan if answer is None else float(answer)
         except LookupError:
             return np.nan
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             state = ", ".join(f"{name} {value}" for name, value in {"wealth": wealth, **extra}.items())
             raise CasinoError(
                 f"the policy function failed at {state}: {type(error).__name__}: {error}"

@@ -238,6 +238,8 @@ def test_bench_reports_its_measurements(casino):
         ("solve --deadline 100000", "up to 1,000 bets"),
         ("solve --gamblr naive", "--gamblr"),
         ("solve --save law.csv", "already exists"),
+        ("solve --scenario open-ended --save best.csv", "cut this strategy short"),
+        ("train --agent mine.py", "mine.py failed: TypeError"),
         ("value", "no law"),
         ("value nothing.csv", "is missing"),
         ("embed law.csv --method root", "needs a deadline"),
@@ -261,5 +263,6 @@ def test_bench_reports_its_measurements(casino):
 def test_bad_input_gets_one_line_and_changes_nothing(casino, here, line, message):
     before = {path: path.read_bytes() for path in here.iterdir()}
     output = casino(line, 2)
-    assert message in output.err and output.err.startswith("error: ") and output.err.count("\n") == 1
+    error = output.err.replace("loaded\n", "")  # What mine.py prints.
+    assert message in error and error.startswith("error: ") and error.count("\n") == 1
     assert (output.out, {path: path.read_bytes() for path in here.iterdir()}) == ("", before)

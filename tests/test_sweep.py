@@ -1,4 +1,5 @@
 import csv
+import socket
 import subprocess
 import sys
 import time
@@ -113,6 +114,14 @@ def test_a_bad_sweep_is_refused_before_any_run(text, message):
     with pytest.raises(CasinoError, match=message):
         sweep(write(text))
     assert not Path("sweep-results").exists()
+
+
+def test_a_scheduler_that_does_not_answer(casino):
+    write(SWEEP)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        line = f"sweep sweep.toml --scheduler tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert "no Dask scheduler answers" in casino(line, 2).err
 
 
 def test_a_folder_of_other_results_is_left_alone():

@@ -37,6 +37,7 @@ def solve(
         time_limit: Stop after this many seconds, with the gap still open.
     """
     import policies
+    from casino_env import CasinoError
     from experiments.files.output import check_new
     from experiments.scores import scenario_data, solution_data
     from experiments.terminal import progress_bar
@@ -60,7 +61,12 @@ def solve(
         show(json, header | solution_data(str(error), error.supremum), f"There is no optimum: {error}.")
         return
     if save:
-        experiments.write_policy(solution.policy, save, scenario)
+        table = policies.tabulate(solution.policy, scenario)
+        if policies.evaluate(table, scenario, optimum=solution).unfinished > 1e-12:
+            raise CasinoError(
+                "a table would cut this strategy short; set a deadline, or both max_win and max_loss"
+            )
+        experiments.write_policy(table, save, scenario)
     show(json, header | solution_data(solution), f"{scenario.name}, {gambler} gambler\n{solution}")
 
 

@@ -14,6 +14,7 @@ from casino_env import CasinoError
 from casino_env.checks import shown
 from experiments.files.cells import tidy, to_number
 from experiments.files.text import check_version, parse_json, read_text
+from experiments.terminal import progress_bar
 
 MAX_ROWS = 2_000_000
 HEADER_WITHIN = 100  # Lines
@@ -35,10 +36,18 @@ def read_table(path: Path, layout: Layout) -> dict[str, list[float]]:
     text = read_text(path)
     if path.suffix.lower() == ".json" or re.match(r'\s*(\{\s*["}]|\[\s*[{\]])', text):
         return table_from_json(parse_json(text, path), layout, str(path))
-    if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
+    if (lines := text.count("\n")) > MAX_ROWS + HEADER_WITHIN:
         raise CasinoError(f"{path} has more than {MAX_ROWS:,} lines, which is the limit; use a smaller table")
     start, delimiter, header = _find_header(text, layout, path)
-    return _columns(header, _csv_rows(text, start, delimiter, header, path), layout, str(path))
+    with progress_bar(f"reading {path.name}", lines > 100_000) as advance:
+
+        def rows() -> Rows:
+            for number, row in enumerate(_csv_rows(text, start, delimiter, header, path), 1):
+                if number % 10_000 == 0:
+                    advance(number / lines, "")
+                yield row
+
+        return _columns(header, rows(), layout, str(path))
 
 
 def table_from_json(document: Any, layout: Layout, source: str) -> dict[str, list[float]]:

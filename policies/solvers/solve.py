@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 
 from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
 from casino_env.arrays import Array
@@ -68,13 +67,20 @@ def solve(
     return solution
 
 
-@lru_cache(maxsize=64)
-def optimum_of(scenario: Scenario) -> Solution | str:
-    """The default solution, or the reason why there is none."""
-    try:
-        return solve(scenario)
-    except CasinoError as error:
-        return str(error)
+_OPTIMA: dict[Scenario, Solution | str] = {}
+
+
+def optimum_of(scenario: Scenario, progress: Progress | None = None) -> Solution | str:
+    """The default solution, or the reason why there is none. The latest are remembered."""
+    if (known := _OPTIMA.get(scenario)) is None:
+        try:
+            known = solve(scenario, progress=progress)
+        except CasinoError as error:
+            known = str(error)
+        if len(_OPTIMA) >= 64:
+            _OPTIMA.clear()
+        _OPTIMA[scenario] = known
+    return known
 
 
 def _precommitted(
