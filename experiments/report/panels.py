@@ -120,6 +120,7 @@ def _log_panel(xlabel: str, ylabel: str, x: Array, lowest: float = FLOOR) -> Axe
     axes = panel(xlabel, ylabel)
     axes.set(ylim=(lowest, 1.6), xlim=(x[0] - 1, x[-1] + 1))
     axes.set_yscale("log")
+    axes.minorticks_off()  # They would take most of the time to draw.
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return axes
 
