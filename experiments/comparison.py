@@ -85,7 +85,7 @@ def finish(
 
 
 def collect(scenario: Scenario, tasks: Sequence[Task], results: Mapping[str, Score | Failure]) -> Comparison:
-    own = [results[task.folder] for task in tasks if task.job.scenario == scenario]
+    own = [results[task.folder] for task in tasks]
     scores = (*references(scenario), *(result for result in own if isinstance(result, Score)))
     return Comparison(scenario, optimum_of(scenario), scores, tuple(r for r in own if isinstance(r, Failure)))
 

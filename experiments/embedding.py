@@ -1,7 +1,9 @@
 """Embed a law: the rule, and what it does when played."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from experiments.files.policy_files import write_policy
 from experiments.scores import REACH, law_data
 from experiments.terminal import figure, progress_bar, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
+from policies.evaluation.evaluate import ENDLESS_BETS
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
 
@@ -33,15 +36,17 @@ class Embedding:
     def to_dict(self, reach: int = REACH) -> dict[str, Any]:
         """An endless rule or law is cut at ±`reach`."""
         outcome, reach = self._outcome, whole("reach", reach, 1, 10**6)
+        miss = outcome.exit_law.total_variation(self.law)
+        reachable = can_reach(self.law, self.scenario) if self.scenario.rules.deadline else None
         return {
             "method": self.method,
             **self._rule(reach),
             **law_data(outcome.exit_law, outcome.peak_tail, reach),
             "expected_bets": outcome.expected_bets,
             "expected_tosses": outcome.expected_tosses,
-            "total_variation": outcome.exit_law.total_variation(self.law),
-            "reachable": can_reach(self.law, self.scenario) if self.scenario.rules.deadline else None,
-            "notes": self._notes(reach),
+            "total_variation": miss,
+            "reachable": reachable,
+            "notes": self._notes(reach, miss, reachable),
         }
 
     def draw(self, path: str | Path, depth: int = 5) -> None:
@@ -83,37 +88,36 @@ class Embedding:
             )
         }
 
-    def _notes(self, reach: int) -> list[str]:
-        notes, miss = [], self._outcome.exit_law.total_variation(self.law)
+    def _notes(self, reach: int, miss: float, reachable: bool | None) -> list[str]:
+        notes = []
         if miss > 1e-8:
             notes.append(
                 f"The house cuts this rule off, so it misses the law by {miss:.3g} in total variation."
             )
-            if self.scenario.rules.deadline:
-                possible = can_reach(self.law, self.scenario)
+            if reachable is not None:
                 notes.append(
-                    "The root method reaches it in time." if possible else "No strategy reaches it in time."
+                    "The root method reaches it in time." if reachable else "No strategy reaches it in time."
                 )
         if not self.law.is_finite:
             notes.append(f"The law has an infinite tail, which is listed out to wealth ±{reach} at most.")
         if self._outcome.expected_bets == math.inf:
-            notes.append("The expected number of bets is infinite: the exit wealth has no finite variance.")
+            notes.append(ENDLESS_BETS)
         return notes
 
     def __str__(self) -> str:
         data = self.to_dict(SHOWN // 2)
         coins, exits, parts = data.get("stop_probability", {}), data["exit_law"], []
-        rows: list[Any]
+        rows: Iterable[Sequence[Any]]
         if "levels" in data:
-            rows = [
+            rows = (
                 (peak, ", ".join(f"{level} ({coin:.6g})" for level, coin in pairs))
                 for peak, pairs in data["levels"].items()
-            ]
+            )
             anchor = "lowest" if getattr(self.policy, "mirror", False) else "peak"
-            parts.append(_cut((anchor, "stop at level (chance, tossed once)"), rows, 2))
+            parts.append(_cut((anchor, "stop at level (chance, tossed once)"), rows, len(data["levels"]), 2))
         if "rule" in data:
-            rows = [(row["time"], row["wealth"], figure(row["stop_probability"])) for row in data["rule"]]
-            parts.append(_cut(("time", "wealth", "stop probability"), rows, 0))
+            rows = ((row["time"], row["wealth"], figure(row["stop_probability"])) for row in data["rule"])
+            parts.append(_cut(("time", "wealth", "stop probability"), rows, len(data["rule"]), 0))
         columns = {
             "stop probability": coins,
             "exit probability": exits,
@@ -121,11 +125,8 @@ class Embedding:
         }
         columns = {name: column for name, column in columns.items() if column}
         levels = sorted({*coins, *exits})
-        parts.append(
-            _cut(
-                ("wealth", *columns), [(k, *(figure(c.get(k)) for c in columns.values())) for k in levels], 0
-            )
-        )
+        rows = ((k, *(figure(c.get(k)) for c in columns.values())) for k in levels)
+        parts.append(_cut(("wealth", *columns), rows, len(levels), 0))
         effort = (
             f"Expected bets {figure(data['expected_bets'])}, "
             f"expected coin tosses {figure(data['expected_tosses'])}."
@@ -157,6 +158,7 @@ def embed(
     return Embedding(method, law, scenario, policy, exact_outcome(policy, scenario.rules))
 
 
-def _cut(header: tuple[str, ...], rows: list[Any], left: int) -> str:
-    more = f"\n… and {len(rows) - SHOWN:,} more rows, which --json lists" if len(rows) > SHOWN else ""
-    return text_table(header, rows[:SHOWN], left) + more
+def _cut(header: tuple[str, ...], rows: Iterable[Sequence[Any]], count: int, left: int) -> str:
+    """The first of `count` rows. The others are never formatted."""
+    more = f"\n… and {count - SHOWN:,} more rows, which --json lists" if count > SHOWN else ""
+    return text_table(header, islice(rows, SHOWN), left) + more

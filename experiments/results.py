@@ -53,8 +53,9 @@ class Comparison:
             f"{self.scenario.name}: {headline(self.optimum)}",
             text_table(HEADER, map(cells, self.policies)),
         ]
-        if any(row["seeds"] > 1 for row in summary(self)):
-            parts.append(text_table(SUMMARY_HEADER[1:], (summary_cells(row)[1:] for row in summary(self))))
+        rows = summary(self)
+        if any(row["seeds"] > 1 for row in rows):
+            parts.append(text_table(SUMMARY_HEADER[1:], (summary_cells(row)[1:] for row in rows)))
         return "\n\n".join([*parts, *notes(self), *map(str, self.failures)])
 
 

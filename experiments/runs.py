@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.weighting import WEIGHTINGS
 from experiments.files.code import describe
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
@@ -93,7 +94,7 @@ def load_run(folder: str | Path) -> Score:
     data = parse_json(read_text(path), path)
     try:
         saved = data["settings"]["scenario"]
-        if "utility" in saved or saved["weighting"] not in ("power", "tk", "prelec"):
+        if "utility" in saved or saved["weighting"] not in WEIGHTINGS:
             saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
         scenario = replace(get_scenario(**{key: saved[key] for key in SETTINGS}), name=saved["name"])
         curve = tuple((steps, value) for steps, value in data["curve"])

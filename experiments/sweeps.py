@@ -1,6 +1,7 @@
 """A sweep: agents × rewards × scenarios × a grid of settings × seeds, from a TOML file."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -74,11 +75,13 @@ def sweep(
     write_records(
         folder / "results.csv", [_record(task, results[task.folder]) for task in tasks], replace=True
     )
-    scenarios, comparisons = list(dict.fromkeys(task.job.scenario for task in tasks)), []
+    by_scenario, comparisons = defaultdict(list), []
+    for task in tasks:
+        by_scenario[task.job.scenario].append(task)
     with progress_bar("report", progress) as advance:
-        for number, scenario in enumerate(scenarios):
-            advance(number / len(scenarios), scenario.name)
-            comparisons.append(collect(scenario, tasks, results))
+        for number, (scenario, own) in enumerate(by_scenario.items()):
+            advance(number / len(by_scenario), scenario.name)
+            comparisons.append(collect(scenario, own, results))
         done = Sweep(tuple(comparisons), folder)
         write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
         write_file(folder / "report.html", render_report(comparisons), replace=True)

@@ -8,12 +8,12 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario
 from casino_env.checks import shown
-from casino_env.scenarios import settings_of
 from experiments.files.code import describe, load_function, split_reference
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
@@ -22,6 +22,7 @@ from policies import tabulate
 from policies.evaluation.tabulation import NotTabular
 from policies.grid import TooManyStates
 from policies.learners import Job, Run, train
+from policies.learners.job import identity_of
 from policies.learners.training import DEFAULT_REWARD, Agent, Progress, make_job
 
 
@@ -48,13 +49,12 @@ class Task:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """All that decides the result."""
         agent = self.agent if isinstance(self.agent, str) else self.name
         if isinstance(self.agent, FileLearner):
             agent = f"{self.agent.path.name}:{self.agent.name or 'learner'}@{_digest(self.agent.source)}"
-        return {"agent": agent, **vars(self.job), "scenario": settings_of(self.job.scenario)}
+        return identity_of(agent, self.job)
 
-    @property
+    @cached_property
     def folder(self) -> str:
         digest = _digest(json.dumps(self.identity, sort_keys=True))
         return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{digest}"

@@ -41,17 +41,17 @@ def read_law(path: str | Path, *, win_probability: float | None = None, repair: 
     mended = _tilted(wealth, masses, win_probability) if fault and win_probability else masses / total
     if win_probability in (None, 0.5) or not fault:
         fault = "the sum must be 1" + " and the mean 0" * (win_probability == 0.5)
-    if not np.abs(mended - masses).sum() <= MAX_REPAIR:
+    shifts = np.abs(mended - masses)
+    if not (moved := shifts.sum()) <= MAX_REPAIR:
         raise CasinoError(f"{facts}; {fault}. That is too far off to be rounding, so correct the law")
     if not repair:
         raise CasinoError(
             f"{facts}; {fault}. Use exact fractions such as 1/3, or --repair if the law was rounded"
         )
-    most = np.argsort(-np.abs(mended - masses), kind="stable")[:8]
+    most = np.argsort(-shifts, kind="stable")[:8]
     changes = ", ".join(
         f"{masses[at]:.6g} to {mended[at]:.9g} at wealth {wealth[at]:.0f}" for at in sorted(most)
     )
-    moved = np.abs(mended - masses).sum()
     warnings.warn(
         Repaired(f"{facts}. Repaired by changes that total {moved:.3g}; the largest: {changes}."),
         stacklevel=2,

@@ -67,16 +67,18 @@ def to_json(document: Mapping[str, Any]) -> str:
     )
 
 
-def write_json(path: Path, document: Mapping[str, Any], replace: bool = False) -> None:
-    write_file(path, to_json(document), replace)
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    write_file(path, to_json(document))
 
 
 def write_csv(
     path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], replace: bool = False
 ) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Adds the format's version. Text that a spreadsheet would run as a formula gets an apostrophe."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows([header, *([*map(_inert, row)] for row in rows)])
+    writer = csv.writer(buffer)
+    writer.writerow([*header, "format_version"])
+    writer.writerows([*map(_inert, row), FORMAT_VERSION] for row in rows)
     text = buffer.getvalue()
     mark = "" if text.isascii() else "\ufeff"  # Excel needs it to see UTF-8.
     write_file(path, mark + text, replace)
@@ -84,8 +86,7 @@ def write_csv(
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]], replace: bool = False) -> None:
     header = list(dict.fromkeys(key for record in records for key in record))
-    rows = ([*map(record.get, header), FORMAT_VERSION] for record in records)
-    write_csv(path, [*header, "format_version"], rows, replace)
+    write_csv(path, header, (map(record.get, header) for record in records), replace)
 
 
 def slug(text: str) -> str:

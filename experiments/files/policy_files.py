@@ -10,7 +10,6 @@ from casino_env import CasinoError, Scenario, get_scenario
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
 from experiments.files.tables import MAX_ROWS, Layout, read_table
-from experiments.files.text import FORMAT_VERSION
 from policies import PolicyTable, tabulate
 from policies.grid import TooManyStates
 
@@ -41,9 +40,7 @@ def write_policy(policy: Any, path: str | Path, scenario: str | Scenario = "tabl
     if path.suffix.lower() == ".json":
         write_json(path, columns)
     else:
-        write_csv(
-            path, [*columns, "format_version"], zip(*columns.values(), [FORMAT_VERSION] * rows, strict=True)
-        )
+        write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def read_normalizer(path: Path, trusted: bool) -> Any:

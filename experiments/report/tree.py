@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -72,13 +71,8 @@ def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
             size=9,
         )
         if marker == "D":
-            above: dict[str, Any] = {
-                "xytext": (0, 14),
-                "textcoords": "offset points",
-                "ha": "center",
-                "size": 8,
-            }
-            axes.annotate(f"{node.stop:.3g}", (node.time, node.height), **above)
+            place = (node.time, node.height)
+            axes.annotate(f"{node.stop:.3g}", place, (0, 14), textcoords="offset points", ha="center", size=8)
     labels = {"toss": "toss, with the chance of stopping"}
     keys = [
         Line2D([], [], ls="", marker=m, mfc=face, mec="black", label=labels.get(k, k))

@@ -18,7 +18,7 @@ from experiments.teaching.questions import (
     pick,
     policy_from,
 )
-from policies import evaluate
+from policies import tabulate
 from policies.evaluation.exact import exact_outcome
 
 
@@ -37,7 +37,7 @@ def build(rng: random.Random) -> Assignment:
         zip(outcomes, (unlucky / 100, (50 - unlucky) / 100, (50 - rare) / 100, rare / 100), strict=True)
     )
     lottery = Distribution(chances)
-    loss_exit = evaluate(lambda wealth: float(wealth < 0), scenario).exit_law
+    loss_exit = exact_outcome(tabulate(lambda wealth: float(wealth < 0), scenario), scenario.rules).exit_law
 
     def mark_plan(answer: Any) -> Mark:
         law = exact_outcome(policy_from(answer, scenario), scenario.rules).exit_law

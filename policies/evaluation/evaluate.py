@@ -26,6 +26,7 @@ from policies.solvers.solution import Solution
 from policies.solvers.solve import optimum_of
 
 DEFAULT_EPISODES = 100_000
+ENDLESS_BETS = "The expected number of bets is infinite: the exit wealth has no finite variance."
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,7 @@ def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[
             f"The optimum may be up to {best.gap:.2g} higher than the one used for regret and share."
         )
     if outcome.expected_bets == np.inf:
-        notes.append("The expected number of bets is infinite: the exit wealth has no finite variance.")
+        notes.append(ENDLESS_BETS)
     if outcome.expected_tosses is None:
         notes.append(
             "This simulation does not count coin tosses"

@@ -9,6 +9,7 @@ import numpy as np
 
 from casino_env import Scenario
 from casino_env.arrays import Array
+from casino_env.scenarios import settings_of
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,15 @@ class Job:
     seed: int
 
 
+def identity_of(agent: str, job: Job) -> dict[str, Any]:
+    """All that decides a run's result, as plain data."""
+    return {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
+
+
 class Learner(ABC):
     """A learner that can be paused between two updates, saved as plain arrays, and resumed."""
 
     steps: int = 0
-    model: Any = None
     settings: Mapping[str, Any]
 
     @abstractmethod

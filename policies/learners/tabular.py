@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from casino_env.arrays import Array
-from casino_env.rules import SAFETY_CAP
+from casino_env.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
 from policies.grid import Grid
 from policies.learners.job import Job, Learner, forced_entry
@@ -52,7 +52,7 @@ class TabularLearner(Learner):
     def play(self, stop: Array, steps: float, seed: int) -> tuple[Array, float]:
         """Play for about that many steps. Returns the count of exits by wealth, and of bets."""
         episodes = max(round(steps / self.length), 1)
-        exits, _, totals = run_table(self.grid, stop, episodes, 100 * SAFETY_CAP, np.random.default_rng(seed))
+        exits, _, totals = run_table(self.grid, stop, episodes, MAX_RULE, np.random.default_rng(seed))
         self.steps += int(totals[0]) + episodes
         return exits, float(totals[0])
 

@@ -4,22 +4,22 @@ import inspect
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Scenario, get_scenario
+from casino_env import CasinoError, HouseRules, Scenario, get_scenario
 from casino_env.checks import choice, whole
 from casino_env.envs.game import OBSERVATIONS
 from casino_env.envs.rewards import REWARDS
-from casino_env.scenarios import settings_of
 from casino_env.seeding import stream
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.tabulation import PEAK_REACH
-from policies.grid import Grid, check_size
+from policies.grid import Grid
 from policies.learners.checkpoint import load_checkpoint, save_checkpoint
-from policies.learners.job import Job, Learner
+from policies.learners.job import Job, Learner, identity_of
 from policies.learners.natural_gradient import NaturalGradient
 from policies.learners.spsa import Spsa
 
@@ -71,8 +71,7 @@ def train(
     recorder = _Recorder(job, progress)
     if isinstance(agent, str):
         learner = _built_in(agent, job)
-        identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
-        _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity)
+        _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity_of(agent, job))
         return recorder.finish(learner.steps, learner.policy(), learner.settings)
     if checkpoint:
         raise CasinoError("only the built-in agents can be checkpointed; leave checkpoint out")
@@ -97,10 +96,16 @@ def make_job(
         whole("steps", budget if steps is None else steps, 1, 10**13),
         whole("seed", seed, 0, 2**32 - 1),
     )
-    # The learning curve evaluates a table, so a casino too large for one is refused before training.
-    grid = Grid(job.scenario.rules, PEAK_REACH)
-    check_size(grid.free.size * (int(grid.wealth[-1]) if observation == "drawdown" else 1))
+    _check_fits_a_table(job.scenario.rules, observation)
     return job
+
+
+@lru_cache(maxsize=256)  # A sweep asks once for each seed.
+def _check_fits_a_table(rules: HouseRules, observation: str) -> None:
+    """The learning curve evaluates a table, so a casino too large for one is refused before training."""
+    grid = Grid(rules, PEAK_REACH)
+    if observation == "drawdown":
+        grid.free_by_peak()
 
 
 class _Recorder:
