@@ -2,8 +2,11 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 
@@ -41,6 +44,25 @@ def shown(value: Any) -> str:
     """A value as an error message quotes it: short, and without NumPy's type names."""
     text = repr(value) if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line, with the place where it was raised."""
+    if isinstance(error, (CasinoError, SyntaxError)):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
+
+
+@contextmanager
+def blamed_on(what: str, mend: str) -> Iterator[None]:
+    """Turn an error in a user's code into a short one of ours."""
+    try:
+        yield
+    except CasinoError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise CasinoError(f"{what} failed: {describe(error)}; {mend}") from error
 
 
 def _is_real(value: Any) -> bool:

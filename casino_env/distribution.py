@@ -166,22 +166,36 @@ class Distribution:
         """Half the sum of the absolute differences in probability."""
         k = self._grid_with(other)
         inside = np.abs(self.probability(k) - other.probability(k)).sum()
+        between = np.abs(self._between(k)[0] - other._between(k)[0]).sum()
         above = abs(self.at_least(k[-1] + 1) - other.at_least(k[-1] + 1))
         below = abs(self.at_most(k[0] - 1) - other.at_most(k[0] - 1))
-        return float(inside + above + below) / 2
+        return float(inside + between + above + below) / 2
 
     def wasserstein(self, other: "Distribution") -> float:
         """The earth mover's distance: the area between the two distribution functions."""
         k = self._grid_with(other)
-        inside = np.abs(self.at_least(k[1:]) - other.at_least(k[1:])) @ np.diff(k)
+        inside = np.abs(self._between(k)[1] - other._between(k)[1]).sum()
         above = abs(self.excess(k[-1]) - other.excess(k[-1]))
         below = abs(self.mirror().excess(-k[0]) - other.mirror().excess(-k[0]))
         return float(inside + above + below)
 
     def _grid_with(self, other: "Distribution") -> Array:
-        widest = max(np.abs(law._points).max() for law in (self, other))
-        reach = min(int(widest) + 2**14, 2**22)
-        return np.union1d(self.support(reach), other.support(reach))
+        """Both laws' listed wealths, and every wealth for a long way into their tails."""
+        tails = (self.gain_tail, self.loss_tail, other.gain_tail, other.loss_tail)
+        reach = min(max((tail.start for tail in tails if tail), default=0) + 2**14, 2**22)
+        points = np.sort(np.concatenate([self.support(reach), other.support(reach)]), kind="stable")
+        return points[np.append(True, np.diff(points) > 0)]
+
+    def _between(self, k: Array) -> tuple[Array, Array]:
+        """For each gap of the rising wealths `k`: the mass strictly inside, and the area under P(S ≥ ·)."""
+        low, high = k[:-1], k[1:]
+        mass, area = np.zeros(len(low)), self.at_least(high) * (high - low)
+        for sign, tail, near, far in ((1, self.gain_tail, low, high), (-1, self.loss_tail, -high, -low)):
+            if tail and (gap := (near >= tail.start) & (far > near + 1)).any():
+                mass[gap] = tail.at_least(near[gap] + 1) - tail.at_least(far[gap])
+                under_tail = tail.excess(near[gap]) - tail.excess(far[gap])
+                area[gap] = under_tail if sign > 0 else (high - low)[gap] - under_tail
+        return mass, area
 
     def __eq__(self, other: object) -> bool:
         return (

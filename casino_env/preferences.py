@@ -68,9 +68,7 @@ class Preferences:
 
     def certainty_equivalent(self, law: Distribution) -> float:
         """The sure amount that is worth as much as `law`."""
-        value = self.value(law)
-        side = self._sides[value < 0]
-        return math.copysign(side.inverse(value / side.scale), value)
+        return sure_amount(self, self.value(law))
 
     def sure_value(self, wealth: ArrayLike) -> Array:
         """The value function v: what leaving with `wealth` for certain is worth."""
@@ -151,6 +149,12 @@ class Side:
 def sides(preferences: Preferences) -> tuple[Side, Side]:
     """The gain half and the loss half."""
     return preferences._sides
+
+
+def sure_amount(preferences: Preferences, value: float) -> float:
+    """The inverse of the value function v."""
+    side = preferences._sides[value < 0]
+    return math.copysign(side.inverse(value / side.scale), value)
 
 
 def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:

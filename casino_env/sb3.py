@@ -26,8 +26,8 @@ class CasinoVecEnv(VecEnv):
         max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
-        game = Game(**arguments)
-        self.lanes = Lanes(game, num_envs, max_episode_steps)
+        self.game = game = Game(**arguments, max_episode_steps=max_episode_steps)
+        self.lanes = Lanes(game, num_envs)
         self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.rng = np.random.default_rng()
         super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))

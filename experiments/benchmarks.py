@@ -168,6 +168,7 @@ def _evaluation(turns: int) -> Iterator[Measurement]:
     [ours] = _rates(20 * turns, _once(partial(evaluate, night, "long-night")))
     [peer] = _rates(1, _once(sampled))
     yield Measurement("exact long-night, evaluate_policy", "scores/s", ours, peer, 1000)
+    yield _wrapped_network(turns)
     rule = AzemaYor(solve("open-ended").exit_law)
     for power in (5, 7):
         ours, peer = _rates(
@@ -176,6 +177,22 @@ def _evaluation(turns: int) -> Iterator[Measurement]:
         yield Measurement(f"1e{power} Azéma–Yor exits, CartPole steps", "exits/s", ours, peer, 0.5)
     megabytes = _megabytes(partial(play_table, table, 10**8, 0))  # One bit an episode would be 12 MB.
     yield Measurement("simulating 1e8 episodes", "MB", megabytes, None, 1)
+
+
+def _wrapped_network(turns: int) -> Measurement:
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+
+    env: Any = Monitor(
+        gym.wrappers.RescaleObservation(
+            gym.make(ENV, scenario="long-night"), -np.ones(2, "f"), np.ones(2, "f")
+        )
+    )
+    model = PPO("MlpPolicy", env, gamma=1, seed=0, device="cpu").learn(20_000)
+    [ours] = _rates(4 * turns, _once(partial(evaluate, model, env=env)))
+    [peer] = _rates(1, _once(partial(evaluate_policy, model, env, 10_000, deterministic=False)))
+    return Measurement("exact network behind a wrapper, evaluate_policy", "scores/s", ours, peer, 300)
 
 
 def _scaling(turns: int) -> Iterator[Measurement]:

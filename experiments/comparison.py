@@ -15,7 +15,8 @@ from experiments.scores import Score
 from experiments.tasks import Task, make_tasks, perform_all
 from experiments.terminal import progress_bar
 from policies import AzemaYor, MarkovianCoin, Solution, evaluate, root_rule, tabulate
-from policies.evaluation.tabulation import NotTabular
+from policies.adapters.subject import common_scenario
+from policies.base import NotTabular
 from policies.grid import TooManyStates
 from policies.learners.training import Agent
 from policies.solvers.solve import optimum_of
@@ -55,13 +56,14 @@ def compare(
 
 def compare_policies(
     policies: Mapping[str, Any],
-    scenario: str | Scenario = "table-limit",
+    scenario: str | Scenario | None = None,
     *,
     out: str | Path | None = None,
     **options: Any,
 ) -> Comparison:
-    """Score named policies. `options` go to `evaluate`. The folder `out` gets the report."""
-    _solve_first(scenario := get_scenario(scenario), True)
+    """Score named policies. `options`, such as `env`, go to `evaluate`. The folder `out` gets the report."""
+    scenario = common_scenario(policies.values(), scenario, options.get("env"))
+    _solve_first(scenario, True)
     scores = [_score(str(name), policy, scenario, **options) for name, policy in policies.items()]
     comparison = Comparison(scenario, optimum_of(scenario), (*scores, *references(scenario)))
     return _saved(comparison, None if out is None else new_folder(out, FILES[:2]))
@@ -120,9 +122,12 @@ def _solve_first(scenario: Scenario, progress: bool) -> None:
 
 
 def _score(name: str, policy: Any, scenario: Scenario, **options: Any) -> Score:
-    result, table = evaluate(policy, scenario, **options), None
+    with progress_bar(f"scoring {name}") as advance:
+        options.setdefault("progress", advance)
+        result, table = evaluate(policy, scenario, **options), None
+    reading = {key: options.get(key) for key in ("env", "observation", "normalizer")}
     with suppress(NotTabular, TooManyStates):
-        table = tabulate(policy, scenario, normalizer=options.get("normalizer"))
+        table = tabulate(policy, scenario, **reading)
     return Score(name, scenario, result, table)
 
 

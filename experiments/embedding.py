@@ -15,7 +15,7 @@ from experiments.files.policy_files import write_policy
 from experiments.scores import REACH, law_data
 from experiments.terminal import figure, progress_bar, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
-from policies.evaluation.evaluate import ENDLESS_BETS
+from policies.evaluation.caveats import ENDLESS_BETS
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
 

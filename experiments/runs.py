@@ -9,8 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import describe
 from casino_env.weighting import WEIGHTINGS
-from experiments.files.code import describe
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.scenario_files import SETTINGS

@@ -69,7 +69,7 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
     return (
         figures
         | law_data(result.exit_law, result.peak_tail)
-        | {"intervals": result.intervals, "notes": result.notes}
+        | {"intervals": result.intervals, "notes": result.notes, "method": result.method}
     )
 
 
@@ -81,6 +81,10 @@ def evaluation_from(data: Mapping[str, Any]) -> Evaluation:
         peak_tail=np.array(list(data["peak_tail"].values())),
         intervals={name: (low, high) for name, (low, high) in data["intervals"].items()},
         notes=tuple(data["notes"]),
+        method=data.get(
+            "method",
+            "simulated" if data["episodes"] else "cut off" if data["unfinished"] > 1e-20 else "exact",
+        ),
     )
 
 

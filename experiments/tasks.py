@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario
-from casino_env.checks import shown
-from experiments.files.code import describe, load_function, split_reference
+from casino_env.checks import describe, shown
+from experiments.files.code import load_function, split_reference
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from experiments.terminal import progress_bar
 from policies import tabulate
-from policies.evaluation.tabulation import NotTabular
+from policies.base import NotTabular
 from policies.grid import TooManyStates
 from policies.learners import Job, Run, train
 from policies.learners.job import identity_of

@@ -3,6 +3,7 @@
 The learners are in `policies.learners`.
 """
 
+from policies.adapters.readers import ActionProbabilities, Greedy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.embeddings.floors import peak_bound
@@ -14,8 +15,10 @@ from policies.solvers.solve import solve
 from policies.table import PolicyTable
 
 __all__ = [
+    "ActionProbabilities",
     "AzemaYor",
     "Evaluation",
+    "Greedy",
     "MarkovianCoin",
     "NoOptimum",
     "PolicyTable",

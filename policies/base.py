@@ -13,6 +13,10 @@ from casino_env.seeding import stream
 State = tuple[Array, ...]
 
 
+class NotTabular(CasinoError):
+    """The policy's chances of stopping cannot be written down state by state."""
+
+
 class Policy(ABC):
     """A stopping rule that tosses its own coins."""
 

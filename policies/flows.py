@@ -24,25 +24,35 @@ def timed_arrivals(stop: Array, p: float, start: int) -> Array:
 
 
 @njit(cache=True)
-def ladder(stop: Array, p: float, lost: float = 1.0) -> tuple[Array, Array]:
+def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
     """From each wealth: the chance of reaching the next one up, and the chance of stopping first.
 
     This is Gaussian elimination of the tridiagonal system without a subtraction (after Grassmann,
     Taksar and Heyman, 1985), so that probabilities of 1e-15 keep their digits. `lost` is the
-    chance of never coming back from the lowest wealth.
+    chance of never coming back from the lowest wealth, and `wins` that of a step up from each.
     """
     climbs, falls = np.zeros(len(stop)), np.full(len(stop), lost)
     for x in range(1, len(stop)):
-        up, out = (1 - stop[x]) * p, stop[x] + (1 - stop[x]) * (1 - p) * falls[x - 1]
-        climbs[x], falls[x] = up / (up + out), out / (up + out)
+        up = (1 - stop[x]) * wins[x]
+        out = stop[x] + (1 - stop[x]) * (1 - wins[x]) * falls[x - 1]
+        if up + out > 0:
+            climbs[x], falls[x] = up / (up + out), out / (up + out)
+        else:  # The way up has underflowed, and she is sure to come back from below.
+            climbs[x], falls[x] = 1.0, 0.0
     return climbs, falls
 
 
 @njit(cache=True)
 def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float] = (1.0, 1.0)) -> Array:
     """Visits to each wealth; at the two ends, the chance of never coming back from there."""
-    climbs, lost_below = ladder(stop, p, lost[0])
-    sinks, lost_above = ladder(stop[::-1].copy(), 1 - p, lost[1])
+    return chain_arrivals(stop, np.full(len(stop), p), start, lost)
+
+
+@njit(cache=True)
+def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, float]) -> Array:
+    """The same where each wealth has its own chance of a step up."""
+    climbs, lost_below = ladder(stop, wins, lost[0])
+    sinks, lost_above = ladder(stop[::-1].copy(), 1 - wins[::-1], lost[1])
     sinks, lost_above = sinks[::-1], lost_above[::-1]
     arrivals = np.ones(len(stop))
     for x in range(start + 1, len(stop)):
@@ -50,9 +60,11 @@ def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, fl
     for x in range(start - 1, -1, -1):
         arrivals[x] = arrivals[x + 1] * sinks[x + 1]
     for x in range(1, len(stop) - 1):
-        arrivals[x] /= stop[x] + (1 - stop[x]) * (p * lost_above[x + 1] + (1 - p) * lost_below[x - 1])
-    arrivals[0] = arrivals[1] * (1 - stop[1]) * (1 - p) * lost[0]
-    arrivals[-1] = arrivals[-2] * (1 - stop[-2]) * p * lost[1]
+        arrivals[x] /= stop[x] + (1 - stop[x]) * (
+            wins[x] * lost_above[x + 1] + (1 - wins[x]) * lost_below[x - 1]
+        )
+    arrivals[0] = arrivals[1] * (1 - stop[1]) * (1 - wins[1]) * lost[0]
+    arrivals[-1] = arrivals[-2] * (1 - stop[-2]) * wins[-2] * lost[1]
     return arrivals
 
 
@@ -103,7 +115,7 @@ def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
     """P(peak ≥ n) for n = 0, 1, …, under a table without a peak axis."""
     if stop.ndim == 2:
         return _timed_peak_tail(stop, p, start)
-    return np.append(1.0, np.cumprod(ladder(stop, p, lost)[0][start:-1]))
+    return np.append(1.0, np.cumprod(ladder(stop, np.full(len(stop), p), lost)[0][start:-1]))
 
 
 @njit(cache=True)
@@ -117,7 +129,7 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @njit(cache=True)
 def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
-    climbs, falls = ladder(stop, p, 1.0)
+    climbs, falls = ladder(stop, np.full(len(stop), p), 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):
         bet = 1 - stop[x]

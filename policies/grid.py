@@ -26,6 +26,8 @@ class Grid:
         self.wealth, self.door = np.arange(low, high + 1), -low
         self.time = np.arange(rules.deadline + 1)[:, None] if rules.deadline else np.array(0)
         self.entrance = (0, self.door) if rules.deadline else (self.door,)
+        # For losses and for gains: whether the grid ends where the house does not.
+        self.open_ends = (not (rules.deadline or rules.max_loss), not (rules.deadline or rules.max_win))
         # Where the gambler can be, and has a choice.
         self.free = ~rules.ends(self.wealth, self.time) & (self.wealth > low) & (self.wealth < high)
         if rules.deadline:

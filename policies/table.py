@@ -1,7 +1,7 @@
 """Policies as plain tables: the form in which they are evaluated, saved and exchanged."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +17,19 @@ from policies.grid import Grid
 COLUMNS = ("wealth", "time", "peak", "stop_probability")
 
 
+class Far(NamedTuple):
+    """The chance of stopping at some rising wealths, from a table's open edges outward."""
+
+    wealth: Array
+    stop: Array
+
+
 class PolicyTable(MemorylessPolicy):
     """A stop probability for each state of one casino. Make one with `tabulate` or `from_columns`."""
 
-    def __init__(self, grid: Grid, stop: Array, seed: int | None = None) -> None:
+    def __init__(self, grid: Grid, stop: Array, seed: int | None = None, far: Far | None = None) -> None:
         super().__init__(seed)
+        self.far = far
         self.grid, self.by_peak = grid, stop.ndim > grid.free.ndim
         self.columns = observed(grid.rules, "drawdown" if self.by_peak else "wealth")
         self._free = grid.free_by_peak() if self.by_peak else grid.free
@@ -63,6 +71,11 @@ class PolicyTable(MemorylessPolicy):
             raise CasinoError(f"{state} is listed with two stop probabilities; keep one")
         return cls(grid, stop, seed)
 
+    @property
+    def cut_share(self) -> float:
+        """The share of episodes that reach an edge where the table ends and the house does not."""
+        return float(self.grid.exits(self.stop)[[0, -1]] @ self.grid.open_ends)
+
     def to_columns(self) -> dict[str, list[Any]]:
         """What `from_columns` takes."""
         mask = self._free.copy()
@@ -81,7 +94,13 @@ class PolicyTable(MemorylessPolicy):
             index.insert(0, np.asarray(time))
         if self.by_peak:
             index.insert(0, np.asarray(peak))
-        return self.stop.take(np.ravel_multi_index(tuple(index), self.stop.shape, mode="clip"))
+        stop = self.stop.take(np.ravel_multi_index(tuple(index), self.stop.shape, mode="clip"))
+        if self.far is None:
+            return stop
+        low, high = self.grid.wealth[[0, -1]]
+        below = (np.asarray(wealth) <= low) & (self.far.wealth[0] < 0)
+        above = (np.asarray(wealth) >= high) & (self.far.wealth[-1] > 0)
+        return np.where(below | above, np.interp(np.asarray(wealth), *self.far), stop)
 
     def _name(self, mask: Array) -> str:
         states = self.grid.states(mask)

@@ -13,8 +13,8 @@ PROMISED = {
     "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules PowerTail Preferences "
     "Scenario get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv",
-    "policies": "AzemaYor Evaluation MarkovianCoin NoOptimum PolicyTable Solution can_reach evaluate "
-    "peak_bound root_rule solve tabulate",
+    "policies": "ActionProbabilities AzemaYor Evaluation Greedy MarkovianCoin NoOptimum PolicyTable "
+    "Solution can_reach evaluate peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job Run train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
     "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play "

@@ -189,8 +189,8 @@ def test_a_model_is_read_by_its_probabilities_through_vec_normalize(algorithm):
     assert exact.episodes is None
     sampled = evaluate(Normalized(), "barberis", observation="drawdown", episodes=30_000).exit_law
     assert fits(sampled, exact.exit_law, 30_000)
-    model._vec_normalize_env = None
-    assert not fits(sampled, evaluate(model, "barberis").exit_law, 30_000)
+    unnormalized = evaluate(Opaque(model), "barberis", observation="drawdown", episodes=30_000).exit_law
+    assert not fits(unnormalized, exact.exit_law, 30_000)
     assert evaluate(model, "barberis", normalizer=env) == exact
 
 

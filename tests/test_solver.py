@@ -213,7 +213,7 @@ def test_a_failed_linear_program_prunes_nothing(monkeypatch):
     for name, optimum in (("long-night", 1.149640), ("table-limit", 0.0286436)):
         solution = solve(name)
         assert solution.upper_bound > optimum
-        assert "The gap is still" in solution.note
+        assert "The gap is still" in solution.note and "HiGHS failed" in solution.note
 
 
 @pytest.mark.parametrize(
@@ -231,3 +231,18 @@ def test_a_failed_linear_program_prunes_nothing(monkeypatch):
 def test_what_it_cannot_solve_is_refused(overrides, options, message):
     with pytest.raises(CasinoError, match=message):
         solve(get_scenario(**overrides), **options)
+
+
+def test_a_users_own_linear_programs_and_ours_do_not_disturb_each_other():
+    import highspy
+
+    def users_program():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 2)
+        highs.addConstr(highs.addVariable(0, 1, -1) <= 0.5)
+        return highs.run()
+
+    for _ in range(2):
+        assert users_program() == highspy.HighsStatus.kOk
+        assert solve("table-limit").value == approx(0.0286436532, abs=1e-10)

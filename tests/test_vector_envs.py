@@ -104,3 +104,14 @@ def test_bad_actions_are_refused(actions):
     env.reset()
     with pytest.raises(CasinoError, match="action"):
         env.step(actions)
+
+
+def test_a_step_cut_by_max_episode_steps_pays_the_same_in_every_interface():
+    arguments = {"scenario": "barberis", "reward": "cpt-dense", "max_episode_steps": 1}
+    single, vector, sb3 = (
+        gym.make(ENV, **arguments),
+        gym.make_vec(ENV, 1, **arguments),
+        CasinoVecEnv(**arguments),
+    )
+    single.reset(), vector.reset(), sb3.reset()
+    assert single.step(1)[1] == vector.step([1])[1][0] == sb3.step([1])[1][0] == (1 - 1.5) / 2

@@ -26,18 +26,18 @@ class Lanes:
     A lane whose episode is `over` spends its next step restarting, unless `restart` comes first.
     """
 
-    def __init__(self, game: Game, count: int, max_episode_steps: int | None = None) -> None:
+    def __init__(self, game: Game, count: int) -> None:
         self.game, self.count = game, whole("num_envs", count, 1, MAX_LANES)
         self.state = np.zeros((3, self.count), dtype=np.int32)  # wealth, time, peak
         self.over = np.zeros(self.count, dtype=bool)
         self.payout = game.payout(self.count)
         rules = game.scenario.rules
-        limit = NEVER if max_episode_steps in (None, -1) else whole("max_episode_steps", max_episode_steps, 1)
         self._limits = (
             rules.max_loss or NEVER,
             rules.max_win or NEVER,
             rules.deadline or NEVER,
-            min(game.cap, limit),
+            game.cap,
+            game.max_episode_steps or NEVER,
         )
         self._rows = np.array([("wealth", "time", "peak").index(name) for name in game.columns])
 
@@ -92,14 +92,14 @@ def _advance(
     wins: Array,
     state: Array,
     over: Array,
-    limits: tuple[int, int, int, int],
+    limits: tuple[int, int, int, int, int],
     per_bet: Array,
     per_exit: Array,
     fresh: Array,
     low: int,
 ) -> tuple[Array, Array, Array, Array, int]:
     """`CasinoEnv.step` for every lane, without branches: random ones would be mispredicted."""
-    max_loss, max_win, deadline, cap = limits
+    max_loss, max_win, deadline, cap, time_limit = limits
     count = len(bets)
     reward, exit_wealth = np.empty(count), np.empty(count, np.int64)
     terminated, truncated = np.empty(count, np.bool_), np.empty(count, np.bool_)
@@ -112,8 +112,9 @@ def _advance(
         wealth = before + bet * (2 * wins[lane] - 1)
         time = times[lane] * live + bet
         ended = live & ((not bet) | (wealth >= max_win) | (wealth <= -max_loss) | (time >= deadline))
-        cut = live & (not ended) & (time >= cap)
-        paid[lane] = (before - low) * (bet & (not cut))  # Entry 0 of `per_bet` is 0.
+        capped = (not ended) & (time >= cap)
+        cut = live & (not ended) & (time >= min(cap, time_limit))
+        paid[lane] = (before - low) * (bet & (not capped))  # Entry 0 of `per_bet` is 0.
         wealths[lane], times[lane], peaks[lane] = wealth, time, max(peaks[lane] * live, wealth)
         terminated[lane], truncated[lane], over[lane] = ended, cut, ended | cut
         exit_wealth[lane] = wealth * ended

@@ -1,6 +1,7 @@
 """The three rewards, as two tables: what a bet pays, and what an exit pays."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from casino_env.preferences import expansion_of
 from casino_env.scenarios import Scenario
 
 REWARDS = ("cpt", "cpt-dense", "utility")
+WIPES_BEFORE_WARNING = 10  # The env checkers make fewer seeded resets than this.
+WIPED = (
+    "reset(seed=...) keeps erasing the play from which the CPT reward is estimated, so the env pays "
+    "plain utility; seed only the first reset, and call reset() with no seed after that"
+)
 
 
 class Payout:
@@ -23,9 +29,18 @@ class Payout:
         self._wealth = np.arange(low, high + 1)
         # Spaced so that refreshing stays a small part of a step's cost.
         self._interval = max(512, 2 * lanes, len(self._wealth) // 4)
-        self.clear()
+        self._wipes = 0
+        self._forget()
 
     def clear(self) -> None:
+        """Forget the exits, as a seeded reset must. Warns once if that keeps happening."""
+        if self._reward != "utility" and (self.fresh.any() or self.history.any()):
+            self._wipes += 1
+            if self._wipes == WIPES_BEFORE_WARNING:
+                warnings.warn(WIPED, stacklevel=3)
+        self._forget()
+
+    def _forget(self) -> None:
         self.fresh = np.zeros(len(self._wealth), dtype=np.int64)
         self.history = np.zeros(len(self._wealth))
         self.due = 2**62 if self._reward == "utility" else 32

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -18,7 +19,10 @@ class CasinoEnv(gym.Env[Array, Any]):
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
 
     def __init__(self, **arguments: Any) -> None:
-        self._game = game = Game(**arguments)
+        self._set_up(Game(**arguments))
+
+    def _set_up(self, game: Game) -> None:
+        self.game = game
         self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.observation_space, self.action_space = game.observation_space(), gym.spaces.Discrete(2)
         self._payout = game.payout(1)
@@ -37,14 +41,14 @@ class CasinoEnv(gym.Env[Array, Any]):
         self._wealth = self._time = self._peak = 0
         self._over = False
         self._path = [(0, 0)]
-        return np.zeros(len(self._game.columns), np.float32), {}
+        return np.zeros(len(self.game.columns), np.float32), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self._over:
             raise ResetNeeded("no episode is under way; call reset() first")
         if type(action) is not int or not 0 <= action <= 1:
-            action = _checked(action)
-        game, payout, wealth = self._game, self._payout, self._wealth
+            action = checked_action(action)
+        game, payout, wealth = self.game, self._payout, self._wealth
         reward = 0.0
         if action:
             rules = game.scenario.rules
@@ -66,11 +70,15 @@ class CasinoEnv(gym.Env[Array, Any]):
             payout.refresh()
         return self._observe(), reward, True, False, {"exit_wealth": wealth}
 
+    def pickled(self) -> bytes:
+        """A copy that can leave a subprocess, even if the preferences hold a lambda."""
+        return cloudpickle.dumps(self)
+
     def render(self) -> Any:
-        return render(self._game, self._path, self._over)
+        return render(self.game, self._path, self._over)
 
     def _observe(self) -> Array:
-        observation = np.empty(len(self._game.columns), np.float32)
+        observation = np.empty(len(self.game.columns), np.float32)
         observation[0] = self._wealth
         if self._timed:
             observation[1] = self._time
@@ -79,7 +87,7 @@ class CasinoEnv(gym.Env[Array, Any]):
         return observation
 
 
-def _checked(action: Any) -> int:
+def checked_action(action: Any) -> int:
     integral = isinstance(action, (np.integer, np.bool_, int)) or (
         isinstance(action, np.ndarray) and action.shape == () and action.dtype.kind in "iub"
     )

@@ -20,8 +20,8 @@ class CasinoVectorEnv(VectorEnv):
     metadata = {**CasinoEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any) -> None:
-        game = Game(**arguments)
-        self._lanes = Lanes(game, num_envs, max_episode_steps)
+        self.game = game = Game(**arguments, max_episode_steps=max_episode_steps)
+        self._lanes = Lanes(game, num_envs)
         self.num_envs = self._lanes.count
         self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
         self.single_observation_space = game.observation_space()

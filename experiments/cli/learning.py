@@ -52,6 +52,8 @@ def evaluate(
     /,
     *,
     trusted: bool = False,
+    env: str | None = None,
+    observation: str | None = None,
     normalizer: Path | None = None,
     episodes: int | None = None,
     seed: int = 0,
@@ -64,19 +66,30 @@ def evaluate(
     Args:
         policy_file: A table (.csv, .json), a function (FILE.py[:NAME]) or a stable-baselines3 model (.zip).
         trusted: Load a model, although that can run its author's code.
+        env: FILE.py[:NAME]: the env it was trained on, or a function that makes it. Gives the scenario.
+        observation: drawdown, if a model that comes with no env reads the peak.
         normalizer: The model's saved VecNormalize, if it had one.
         episodes: Simulate this many, in place of the exact evaluation.
         seed: The seed of a simulation.
     """
-    from experiments.files.policy_files import read_normalizer
+    from experiments.files.policy_files import read_env, read_normalizer
     from experiments.scores import evaluation_data, scenario_data
+    from policies.adapters.subject import common_scenario
 
-    scenario = casino.get()
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
+        trained_on = read_env(env) if env else None
+        scenario = casino.get(common_scenario((), None, trained_on))
         policy = {Path(policy_file).name: experiments.read_policy(policy_file, scenario, trusted=trusted)}
         statistics = normalizer and read_normalizer(normalizer, trusted)
         result = experiments.compare_policies(
-            policy, scenario, out=folder, episodes=episodes, seed=seed, normalizer=statistics
+            policy,
+            scenario,
+            out=folder,
+            env=trained_on,
+            observation=observation,
+            episodes=episodes,
+            seed=seed,
+            normalizer=statistics,
         )
     show(
         json,

@@ -50,11 +50,12 @@ class Casino:
     loss_aversion: str | None = None
     weighting: str | None = None
 
-    def get(self, default: str = "table-limit") -> "Scenario":
+    def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
         from experiments.files.scenario_files import changed, find_scenario
 
         given = {key: value for key, value in vars(self).items() if value is not None}
-        return changed(find_scenario(given.pop("scenario", default)), given)
+        base = given.pop("scenario", default)
+        return changed(find_scenario(base) if isinstance(base, str) else base, given)
 
 
 UNCHANGED = Casino()

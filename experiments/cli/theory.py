@@ -62,7 +62,7 @@ def solve(
         return
     if save:
         table = policies.tabulate(solution.policy, scenario)
-        if policies.evaluate(table, scenario, optimum=solution).unfinished > 1e-12:
+        if table.cut_share > 1e-12:
             raise CasinoError(
                 "a table would cut this strategy short; set a deadline, or both max_win and max_loss"
             )

@@ -3,7 +3,6 @@
 import inspect
 import re
 import sys
-import traceback
 import types
 import zlib
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
+from casino_env.checks import describe
 from experiments.files.text import SMALL, read_text
 
 
@@ -42,11 +42,3 @@ def load_function(path: Path, name: str | None, usual: Sequence[str], source: st
             f"name one as {path.name}:NAME (it has {', '.join(own) or 'none'})"
         )
     return found[name]
-
-
-def describe(error: BaseException) -> str:
-    """An error in one line, with the place where it was raised."""
-    if isinstance(error, (CasinoError, SyntaxError)):
-        return str(error)
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"

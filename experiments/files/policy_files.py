@@ -2,11 +2,15 @@
 
 import json
 import pickle
+import warnings
 import zipfile
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import blamed_on, shown
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
 from experiments.files.tables import MAX_ROWS, Layout, read_table
@@ -14,6 +18,15 @@ from policies import PolicyTable, tabulate
 from policies.grid import TooManyStates
 
 POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability")
+# A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
+CONTRIB = {
+    "qrdqn": "QRDQN",
+    "n_quantiles": "QRDQN",
+    "maskable": "MaskablePPO",
+    "recurrent": "RecurrentPPO",
+    "cg_max_steps": "TRPO",
+    "n_delta": "ARS",
+}
 
 
 def read_policy(path: str | Path, scenario: str | Scenario = "table-limit", *, trusted: bool = False) -> Any:
@@ -30,9 +43,18 @@ def read_policy(path: str | Path, scenario: str | Scenario = "table-limit", *, t
         raise CasinoError(f"{path}, on {scenario.name}: {error}") from None
 
 
-def write_policy(policy: Any, path: str | Path, scenario: str | Scenario = "table-limit") -> None:
-    """Save any policy that `tabulate` takes as a new .csv or .json file."""
-    columns, path = tabulate(policy, scenario).to_columns(), Path(path)
+def write_policy(
+    policy: Any, path: str | Path, scenario: str | Scenario | None = None, **reading: Any
+) -> None:
+    """Save any policy that `tabulate` takes as a new .csv or .json file. `reading` goes to `tabulate`."""
+    table, path = tabulate(policy, scenario, **reading), Path(path)
+    columns = table.to_columns()
+    if (cut := table.cut_share) > 1e-12:
+        warnings.warn(
+            f"{path} stops at the edge of its table, where the policy plays on in a share of {cut:.3g} of "
+            "episodes, so the file is worth another value; set max_win and max_loss",
+            stacklevel=2,
+        )
     if (rows := len(columns["wealth"])) > MAX_ROWS:
         raise TooManyStates(
             f"this policy has {rows:,} states and a file holds {MAX_ROWS:,}; use a smaller casino"
@@ -41,6 +63,19 @@ def write_policy(policy: Any, path: str | Path, scenario: str | Scenario = "tabl
         write_json(path, columns)
     else:
         write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def read_env(reference: str) -> Any:
+    """The env in "file.py" or "file.py:name": the object itself, or what a function makes."""
+    if not (found := split_reference(reference)):
+        raise CasinoError(f"the env is {shown(reference)}; give a Python file, as FILE.py or FILE.py:NAME")
+    env = load_function(*found, usual=("make_env", "env"))
+    with blamed_on(
+        f"making the env of {found[0]}", "give an env, or a function with no arguments that makes one"
+    ):
+        while callable(env):  # CleanRL's make_env returns a function that makes the env.
+            env = env()
+    return env
 
 
 def read_normalizer(path: Path, trusted: bool) -> Any:
@@ -65,15 +100,28 @@ def _check_trust(path: Path, trusted: bool) -> None:
 
 def _load_model(path: Path, trusted: bool) -> Any:
     _check_trust(path, trusted)
-    import stable_baselines3
-
     try:
         with zipfile.ZipFile(path) as archive:
-            saved = json.loads(archive.read("data"))
-        kind = "DQN" if "exploration_rate" in saved else "PPO" if "clip_range" in saved else "A2C"
-        return getattr(stable_baselines3, kind).load(path, device="cpu")
+            library, algorithm = _algorithm(json.loads(archive.read("data")))
+        if not find_spec(library):
+            raise CasinoError(
+                f"{path} holds a {algorithm} model; install casino-env with its [contrib] extra"
+            )
+        return getattr(import_module(library), algorithm).load(path, device="cpu")
+    except CasinoError:
+        raise
     except Exception as error:
         raise CasinoError(
-            f"{path} does not load as a PPO, A2C or DQN model ({type(error).__name__}: {error}); "
+            f"{path} does not load as a stable-baselines3 model ({type(error).__name__}: {error}); "
             "export it with write_policy where it was trained"
         ) from error
+
+
+def _algorithm(saved: dict[str, Any]) -> tuple[str, str]:
+    """The library and the class of a saved model, which records only its policy's class and its settings."""
+    module = saved["policy_class"].get("__module__", "")
+    for mark, name in CONTRIB.items():
+        if mark in module or mark in saved:
+            return "sb3_contrib", name
+    marks = {"exploration_rate": "DQN", "clip_range": "PPO", "target_entropy": "SAC", "policy_delay": "TD3"}
+    return "stable_baselines3", next((name for mark, name in marks.items() if mark in saved), "A2C")

@@ -1,13 +1,17 @@
 """Figures without pyplot, so they need no display and change no global setting."""
 
 import io
+import math
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 # Each pair differs in lightness and in shape as well as in hue.
 INK, REFERENCE, BOUND = "#08306b", "#c4c4c4", "#b35806"
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def panel(xlabel: str, ylabel: str) -> Axes:
@@ -16,6 +20,13 @@ def panel(xlabel: str, ylabel: str) -> Axes:
     axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def logarithmic(axis: Axis) -> None:
+    """Plain labels and no minor ticks: typeset ones would take most of a report's time."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(SUPERSCRIPTS))
 
 
 def legend(axes: Axes) -> None:

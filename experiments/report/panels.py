@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from casino_env import CasinoError, Distribution
 from casino_env.arrays import Array
-from experiments.report.canvas import BOUND, INK, REFERENCE, legend, panel
+from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
 from experiments.scores import Score
 from policies import PolicyTable, peak_bound
 
@@ -106,11 +106,11 @@ def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
             markevery=[-1],
             label=None if at else "one seed",
         )
-    axes.set_xscale("log")
+    logarithmic(axes.xaxis)
     if optimum is not None:
         axes.axhline(optimum, color=BOUND, ls="--", lw=1.2, label="optimum")
         lowest = min(-optimum, 1.25 * min(score.evaluation.value for score in scores))
-        if optimum > 0 and axes.get_ylim()[0] < lowest:
+        if optimum > 0 and -np.inf < lowest and axes.get_ylim()[0] < lowest:
             axes.set_ylim(lowest, optimum + 0.1 * (optimum - lowest))
     legend(axes)
     return axes
@@ -119,8 +119,7 @@ def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
 def _log_panel(xlabel: str, ylabel: str, x: Array, lowest: float = FLOOR) -> Axes:
     axes = panel(xlabel, ylabel)
     axes.set(ylim=(lowest, 1.6), xlim=(x[0] - 1, x[-1] + 1))
-    axes.set_yscale("log")
-    axes.minorticks_off()  # They would take most of the time to draw.
+    logarithmic(axes.yaxis)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return axes
 

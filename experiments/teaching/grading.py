@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import choice, shown
-from experiments.files.code import describe
+from casino_env.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
 from experiments.files.text import SMALL, parse_json, read_text
 from experiments.teaching.handout import BUILDERS, PARAMETERS, assignment_for, student_key

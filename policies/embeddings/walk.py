@@ -31,6 +31,13 @@ def fall(depth: Array, p: float) -> Array:
     return 1 / scale(depth + 1, 1 - p)
 
 
+def reach(below: Array, above: Array, p: float) -> Array:
+    """The chance of being `above` up before being `below` down."""
+    if p >= 0.5:
+        return scale(below, p) / scale(below + above, p)
+    return (p / (1 - p)) ** above * scale(below, 1 - p) / scale(below + above, 1 - p)
+
+
 def duration(depth: Array, p: float) -> Array:
     """The expected number of bets until `depth` down or 1 up."""
     return depth if p == 0.5 else (1 - (depth + 1) * fall(depth, p)) / (2 * p - 1)

@@ -1,32 +1,32 @@
 """`evaluate`: score any policy against the optimum."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from casino_env import Distribution, Preferences, Scenario, get_scenario
+from casino_env import Distribution, HouseRules, Preferences, Scenario
 from casino_env.arrays import Array
-from casino_env.checks import choice, whole
-from casino_env.envs.game import OBSERVATIONS
-from casino_env.preferences import sides, value_of
-from casino_env.rules import SAFETY_CAP, HouseRules
-from casino_env.seeding import stream
-from policies.adapters import adapt
-from policies.base import MemorylessPolicy, Policy
+from casino_env.checks import whole
+from casino_env.preferences import sure_amount
+from policies.adapters.function import FunctionPolicy
+from policies.adapters.generators import seeded_globals
+from policies.adapters.outsider import Outsider
+from policies.adapters.subject import Subject, prepare
+from policies.base import MemorylessPolicy, NotTabular
 from policies.embeddings.azema_yor import AzemaYor
+from policies.evaluation.caveats import intervals, notes
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.simulation import jump_between_peaks, play_in_env, play_table
-from policies.evaluation.tabulation import NotTabular, table_of
+from policies.evaluation.simulation import jump_between_peaks, play_in_env, play_outsider, play_table
+from policies.evaluation.tabulation import table_of
 from policies.grid import TooManyStates
+from policies.progress import Progress, ignore
 from policies.solvers.solution import Solution
 from policies.solvers.solve import optimum_of
 
 DEFAULT_EPISODES = 100_000
-ENDLESS_BETS = "The expected number of bets is infinite: the exit wealth has no finite variance."
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,15 @@ class Evaluation:
     expected_bets: float | None
     expected_tosses: float | None
     unfinished: float  # The share of episodes cut off; each counts as an exit where it stood.
-    episodes: int | None  # None if the figures are exact.
+    episodes: int | None  # None unless simulated.
     exit_law: Distribution
     peak_tail: Array = field(repr=False, compare=False)  # P(peak ≥ n) for n = 0, 1, …
-    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # 95%, if simulated.
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # 95%, or a bracket.
     notes: tuple[str, ...] = ()
+    method: str = "exact"  # Or "simulated"; or, where play outruns the table, "limit" or "cut off".
 
     def __str__(self) -> str:
-        lines = ["exact" if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
+        lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
         for name in (
             "value",
             "regret",
@@ -69,143 +70,95 @@ class Evaluation:
 
 def evaluate(
     policy: Any,
-    scenario: str | Scenario = "table-limit",
+    scenario: str | Scenario | None = None,
     *,
-    observation: str = "wealth",
+    env: Any = None,
+    observation: str | None = None,
     episodes: int | None = None,
     seed: int | None = 0,
     threads: int = 1,
     normalizer: Any = None,
     optimum: Solution | None = None,
+    progress: Progress | None = None,
 ) -> Evaluation:
-    """Score one of our policies, a stable-baselines3 model, a function or anything with `predict`.
+    """Score a policy in the real game, from the door. docs/evaluation.md lists the kinds of policy.
 
-    The result is exact wherever the chances of stopping can be read. Otherwise, or if `episodes`
-    is given, it is simulated. A function takes `wealth`, and `time` or `peak` if it likes, and
-    returns the chance of stopping. `observation` matters only to a bare `predict`. `normalizer` is
-    the `VecNormalize` of a model that was loaded without it. `optimum` replaces the default solution.
+    `env` is the env that it was trained on, wrappers and all; by default, a live model's own.
+    `scenario` is by default that env's, or else table-limit. The result is exact wherever the
+    chances of stopping can be read and depend only on the state. Otherwise, or if `episodes` is
+    given, it is simulated. With no env, `observation` says what the policy reads, and `normalizer`
+    is a loaded model's `VecNormalize`. `optimum` replaces the default solution.
     """
-    scenario = get_scenario(scenario)
-    choice("observation", observation, OBSERVATIONS)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
-    policy = adapt(policy, scenario.rules, seed, normalizer)
-    outcome = _outcome(policy, scenario, observation, episodes, seed, whole("threads", threads, 1, 1024))
-    law, preferences, best = outcome.exit_law, scenario.preferences, optimum or optimum_of(scenario)
+    threads = whole("threads", threads, 1, 1024)
+    subject = prepare(policy, scenario, env=env, observation=observation, normalizer=normalizer, seed=seed)
+    outcome, reasons = _outcome(subject, episodes, seed, threads, progress or ignore)
+    scenario, law = subject.scenario, outcome.exit_law
+    preferences, best = scenario.preferences, optimum or optimum_of(scenario)
     figures: dict[str, Any] = dict.fromkeys(("regret", "share", "total_variation", "wasserstein"))
-    figures["value"] = value = preferences.value(law)
-    if isinstance(best, Solution):
-        figures["regret"], figures["share"] = best.value - value, value / best.value if best.value else None
+    figures["value"] = value = _value(outcome, preferences)
+    peer = None
+    if isinstance(best, Solution) and not _is_outside_the_bound(outcome, scenario):
+        peer = best
+        figures["regret"] = best.value - value
+        figures["share"] = value / best.value if best.value else None
         figures["total_variation"] = law.total_variation(best.exit_law)
         figures["wasserstein"] = law.wasserstein(best.exit_law)
     return Evaluation(
         **figures,
-        certainty_equivalent=preferences.certainty_equivalent(law),
+        certainty_equivalent=sure_amount(preferences, value),
         expected_bets=outcome.expected_bets,
         expected_tosses=outcome.expected_tosses,
         unfinished=outcome.unfinished,
         episodes=outcome.episodes,
         exit_law=law,
         peak_tail=outcome.peak_tail,
-        intervals=_intervals(outcome, preferences, figures, seed),
-        notes=_notes(outcome, scenario, best),
+        intervals=intervals(outcome, preferences, peer, seed),
+        notes=(*subject.notes, *reasons, *notes(outcome, scenario, best)),
+        method=outcome.method,
     )
 
 
 def value_of_policy(policy: Any, scenario: Scenario, observation: str) -> float:
     """The value alone, for learning curves: no solver is run."""
-    outcome = _outcome(adapt(policy, scenario.rules, 0), scenario, observation, None, 0, 1)
-    return scenario.preferences.value(outcome.exit_law)
+    outcome, _ = _outcome(prepare(policy, scenario, observation=observation), None, 0, 1, ignore)
+    return _value(outcome, scenario.preferences)
+
+
+def _value(outcome: Outcome, preferences: Preferences) -> float:
+    return preferences.value(outcome.exit_law) if outcome.value is None else outcome.value
+
+
+def _is_outside_the_bound(outcome: Outcome, scenario: Scenario) -> bool:
+    return outcome.leans_on_credit and not scenario.rules.max_win
 
 
 def _outcome(
-    policy: Any, scenario: Scenario, observation: str, episodes: int | None, seed: int | None, threads: int
-) -> Outcome:
-    rules = scenario.rules
-    try:
-        if episodes is None and isinstance(policy, Policy):
-            return exact_outcome(policy, rules)
-        if episodes and isinstance(policy, MemorylessPolicy):
-            return play_table(table_of(policy, rules), episodes, seed, threads)
-    except (NotTabular, TooManyStates):
-        pass
-    episodes = episodes or DEFAULT_EPISODES
-    if isinstance(policy, AzemaYor) and _can_jump(policy, rules):
-        return jump_between_peaks(policy, episodes, seed)
-    if isinstance(policy, Policy):
+    subject: Subject, episodes: int | None, seed: int | None, threads: int, progress: Progress
+) -> tuple[Outcome, list[str]]:
+    """The outcome by the best method that applies, and a note if that is an unasked-for simulation."""
+    policy, scenario, reasons = subject.policy, subject.scenario, []
+    is_foreign = isinstance(policy, (FunctionPolicy, Outsider))
+    with seeded_globals(seed) if is_foreign else nullcontext():
+        try:
+            if episodes is None:
+                return exact_outcome(policy, scenario.rules, scenario.preferences), []
+            is_wrapped = isinstance(policy, Outsider) and policy.stack.inner_layers
+            if isinstance(policy, MemorylessPolicy) and not is_wrapped:
+                return play_table(table_of(policy, scenario.rules), episodes, seed, threads, progress), []
+        except (NotTabular, TooManyStates) as error:
+            reasons = [] if episodes else [f"It was simulated, since {error}."]
+        episodes = episodes or DEFAULT_EPISODES
+        if isinstance(policy, Outsider):
+            return play_outsider(policy, episodes, seed, progress), reasons
+        if isinstance(policy, AzemaYor) and _can_jump(policy, scenario.rules):
+            return jump_between_peaks(policy, episodes, seed), reasons
         policy = copy(policy)  # An evaluation depends on its own seed alone.
         policy.seed(seed)
-        observation = "drawdown"  # Ours read only the entries that they need.
-    return play_in_env(policy, scenario, observation, episodes, seed)
+        # Our policies read only the entries that they need.
+        return play_in_env(policy, scenario, "drawdown", episodes, seed, progress=progress), reasons
 
 
 def _can_jump(rule: AzemaYor, rules: HouseRules) -> bool:
     deep_losses = rule.law.at_most(rule.target.window[0] - 1) > 1e-20
     return rules == HouseRules(win_probability=rule.target.p) and not rule.mirror and not deep_losses
-
-
-def _intervals(
-    outcome: Outcome, preferences: Preferences, figures: dict[str, Any], seed: int | None
-) -> dict[str, tuple[float, float]]:
-    """By the bootstrap. A distance is off by at most the distance from the sample to the true law."""
-    if outcome.episodes is None:
-        return {}
-    wealth, masses = outcome.exit_law.atoms()
-    laws = (
-        stream(seed, "bootstrap").multinomial(outcome.episodes, masses / masses.sum(), 400) / outcome.episodes
-    )
-    low, high = np.quantile(value_of(preferences, wealth, laws), [0.025, 0.975]).tolist()
-    intervals = {"value": (low, high)}
-    if figures["regret"] is not None:
-        best = figures["regret"] + figures["value"]
-        intervals["regret"] = (best - high, best - low)
-        if figures["share"] is not None:
-            intervals["share"] = (low / best, high / best)
-        errors = {
-            "total_variation": np.abs(laws - masses).sum(axis=1) / 2,
-            "wasserstein": np.abs(np.cumsum(laws - masses, axis=1))[:, :-1] @ np.diff(wealth),
-        }
-        for name, error in errors.items():
-            radius = float(np.quantile(error, 0.95))
-            intervals[name] = (max(figures[name] - radius, 0.0), figures[name] + radius)
-    if outcome.expected_bets is not None and outcome.bets_error is not None:
-        radius = 1.96 * outcome.bets_error
-        intervals["expected_bets"] = (outcome.expected_bets - radius, outcome.expected_bets + radius)
-    return intervals
-
-
-def _notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> tuple[str, ...]:
-    notes = []
-    if isinstance(best, str):
-        notes.append(f"There is no optimum to compare with: {best}.")
-    elif best.value == 0:
-        notes.append("The optimum is to stay out, worth 0, so there is no share.")
-    elif best.gap and best.gap > 1e-5:
-        notes.append(
-            f"The optimum may be up to {best.gap:.2g} higher than the one used for regret and share."
-        )
-    if outcome.expected_bets == np.inf:
-        notes.append(ENDLESS_BETS)
-    if outcome.expected_tosses is None:
-        notes.append(
-            "This simulation does not count coin tosses"
-            + (" or bets." if outcome.expected_bets is None else ".")
-        )
-    if outcome.unfinished > 1e-20:
-        where = (
-            f"after {SAFETY_CAP:,} bets or at the edge of the table"
-            if outcome.episodes
-            else "at the edge of the table"
-        )
-        notes.append(
-            f"A share of {outcome.unfinished:.3g} of episodes was cut off {where}, "
-            "and counts as leaving there."
-        )
-    if isinstance(best, Solution) and (tail := best.exit_law.gain_tail) and outcome.exit_law.is_finite:
-        reach = max(len(outcome.peak_tail) - 1, tail.start)
-        hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
-        notes.append(
-            f"Wealth was followed up to {reach:,}. "
-            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that, "
-            "so the cut can hide that much."
-        )
-    return tuple(notes)

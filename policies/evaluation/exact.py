@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casino_env import Distribution, HouseRules
+from casino_env import Distribution, HouseRules, Preferences
 from casino_env.arrays import Array
 from casino_env.tails import Tail
 from policies import flows
@@ -12,17 +12,21 @@ from policies.base import MemorylessPolicy, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.evaluation.drawdown import drawdown_outcome
+from policies.evaluation.far import Chain, cut_matters, limit_outcome
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.tabulation import arrivals_with_memory, table_of
 from policies.grid import Grid
 from policies.table import PolicyTable
 
 
-def exact_outcome(policy: Policy, rules: HouseRules) -> Outcome:
+def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | None = None) -> Outcome:
+    """With `preferences`, a cut at the edge of the table is lifted or bracketed wherever they feel it."""
     if isinstance(policy, MarkovianCoin) and not rules.deadline and policy.target.p == rules.win_probability:
         return _coin_outcome(policy, rules)
     if isinstance(policy, MemorylessPolicy):
-        return _table_outcome(table_of(policy, rules))
+        table = table_of(policy, rules)
+        outcome = _table_outcome(table)
+        return _uncut(outcome, table, preferences) if preferences and outcome.unfinished else outcome
     if isinstance(policy, AzemaYor) and not rules.deadline:
         return drawdown_outcome(policy, rules)
     grid = Grid(rules)
@@ -46,12 +50,23 @@ def _table_outcome(table: PolicyTable) -> Outcome:
         peak_tail = np.cumsum(peaks[::-1])[::-1]
     else:
         peak_tail = flows.peak_tail(stop, rules.win_probability, grid.door)
-    unfinished = (
-        0.0 if rules.deadline else masses[0] * (not rules.max_loss) + masses[-1] * (not rules.max_win)
-    )
+    unfinished = masses[[0, -1]] @ grid.open_ends
     return Outcome(
         Distribution.from_arrays(grid.wealth, masses), peak_tail, *_effort(arrivals, stop), float(unfinished)
     )
+
+
+def _uncut(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Outcome:
+    grid = table.grid
+    edges = grid.wealth[[0, -1]][list(grid.open_ends)].tolist()
+    if not any(cut_matters(preferences, edge, outcome.exit_law[edge]) for edge in edges):
+        return outcome
+    cut_off = replace(outcome, method="cut off", bracket=(-np.inf, np.inf))
+    if table.far is None:
+        return cut_off
+    wealth = np.union1d(grid.wealth, table.far.wealth)
+    chain = Chain.of(wealth, table.stop_probability(wealth), grid.rules.win_probability)
+    return limit_outcome(chain, preferences, int(grid.wealth[-1])) or cut_off
 
 
 def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:

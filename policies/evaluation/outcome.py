@@ -17,3 +17,7 @@ class Outcome:
     unfinished: float = 0.0
     episodes: int | None = None  # None if exact
     bets_error: float | None = None  # The standard error of a simulated `expected_bets`.
+    method: str = "exact"  # As in `Evaluation`.
+    value: float | None = None  # The limit of V, where `exit_law` ends too early to give it.
+    bracket: tuple[float, float] | None = None  # Of V, where a cut matters.
+    leans_on_credit: bool = False

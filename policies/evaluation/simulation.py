@@ -1,6 +1,7 @@
 """Simulated outcomes. Only counts are kept, so memory does not grow with the episodes."""
 
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,11 +15,15 @@ from casino_env.envs.game import Game
 from casino_env.envs.lanes import Lanes
 from casino_env.rules import MAX_RULE, SAFETY_CAP
 from casino_env.seeding import stream
+from policies.adapters.outsider import Outsider
+from policies.adapters.replica import Replica
+from policies.base import Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import build_floors, last_peak, sums_before
 from policies.evaluation.drawdown import stages
 from policies.evaluation.outcome import Outcome
 from policies.grid import Grid
+from policies.progress import Progress, ignore
 from policies.table import PolicyTable
 
 CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
@@ -26,7 +31,7 @@ COHORT = 2048
 
 
 @dataclass
-class Tally:
+class Counts:
     exits: Counter[int] = field(default_factory=Counter)
     peaks: Counter[int] = field(default_factory=Counter)
 
@@ -46,35 +51,91 @@ class Tally:
             mean = float(bets[0] / episodes)
             error = float(np.sqrt(max(bets[1] / episodes - mean**2, 0) / episodes))
         tosses = None if tosses is None else float(tosses / episodes)
-        return Outcome(law, peak_tail, mean, tosses, float(unfinished / episodes), episodes, error)
+        return Outcome(
+            law, peak_tail, mean, tosses, float(unfinished / episodes), episodes, error, "simulated"
+        )
+
+
+class BareTables:
+    """Lanes with no wrappers, behind the interface of a `Replica`."""
+
+    def __init__(self, game: Game, count: int, seed: int | None) -> None:
+        self._lanes, self.count = Lanes(game, count), count
+        self._rng = stream(seed, "simulation")
+
+    def reset(self) -> None:
+        self._starts = np.ones(self.count, dtype=bool)
+
+    def observe(self) -> Array:
+        return self._lanes.observe()
+
+    def masks(self) -> None:
+        return None
+
+    def starts(self) -> Array:
+        return self._starts
+
+    def step(self, actions: Array) -> None:
+        self._cut = self._lanes.step(actions, self._rng).truncated
+
+    def finished(self) -> tuple[Array, Array]:
+        self._starts = self._lanes.over.copy()
+        episodes = np.vstack([self._lanes.state, self._cut])[:, self._starts].astype(np.int64)
+        self._lanes.restart(self._starts)
+        return np.flatnonzero(self._starts), episodes
 
 
 def play_in_env(
-    policy: Any, scenario: Scenario, observation: str, episodes: int, seed: int | None, lanes: int = 1024
+    policy: Policy,
+    scenario: Scenario,
+    observation: str,
+    episodes: int,
+    seed: int | None,
+    lanes: int = 1024,
+    progress: Progress = ignore,
 ) -> Outcome:
-    """Ask `policy.predict` for every move. Each lane plays a set number of episodes, however long."""
-    tables = Lanes(Game(scenario, "utility", observation), min(lanes, episodes), MAX_RULE)
+    """Ask one of our policies for every move."""
+
+    def act(observations: Array, masks: None, memory: Any, starts: Array) -> tuple[Array, Any]:
+        return policy.predict(observations, memory, starts)
+
+    game = Game(scenario, "utility", observation, max_episode_steps=MAX_RULE)
+    return _play(act, BareTables(game, min(lanes, episodes), seed), episodes, progress)
+
+
+def play_outsider(outsider: Outsider, episodes: int, seed: int | None, progress: Progress) -> Outcome:
+    """Play an agent through copies of its wrappers."""
+    if not outsider.stack.inner_layers:
+        return _play(outsider.act, BareTables(outsider.game, min(1024, episodes), seed), episodes, progress)
+    with outsider.wrappers_blamed():
+        return _play(outsider.act, outsider.replica(min(256, episodes), seed), episodes, progress)
+
+
+def _play(
+    act: Callable[..., Any], tables: BareTables | Replica, episodes: int, progress: Progress
+) -> Outcome:
+    """Each lane plays a set number of episodes, however long: the first to finish would be short ones."""
     owed = (episodes + np.arange(tables.count)) // tables.count
-    rng, tally, bets, unfinished = stream(seed, "simulation"), Tally(), np.zeros(2), 0
-    state, starts = None, np.ones(tables.count, dtype=bool)
-    while owed.any():
-        actions, state = policy.predict(
-            tables.observe(), state=state, episode_start=starts, deterministic=False
-        )
-        step = tables.step(actions, rng)
-        starts = tables.over.copy()
-        counted = starts & (owed > 0)
-        wealth, time, peak = tables.state[:, counted].astype(np.int64)
-        tally.exits.update(wealth.tolist())
-        tally.peaks.update(peak.tolist())
+    counts, bets, unfinished, memory = Counts(), np.zeros(2), 0, None
+    tables.reset()
+    while left := int(owed.sum()):
+        progress(1 - left / episodes, "")
+        actions, memory = act(tables.observe(), tables.masks(), memory, tables.starts())
+        tables.step(actions)
+        lanes, finished = tables.finished()
+        counted = owed[lanes] > 0
+        wealth, time, peak, cut = finished[:, counted]
+        owed[lanes[counted]] -= 1
+        counts.exits.update(wealth.tolist())
+        counts.peaks.update(peak.tolist())
         bets += time.sum(), time @ time
-        unfinished += int(step.truncated[counted].sum())
-        owed -= counted
-        tables.restart(starts)
-    return tally.outcome(unfinished, bets)
+        unfinished += int(cut.sum())
+    return counts.outcome(unfinished, bets)
 
 
-def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int = 1) -> Outcome:
+def play_table(
+    table: PolicyTable, episodes: int, seed: int | None, threads: int = 1, progress: Progress = ignore
+) -> Outcome:
     """Play a table in a compiled loop."""
     grid, rules = table.grid, table.grid.rules
     cap = MAX_RULE if rules.is_bounded else SAFETY_CAP
@@ -86,16 +147,18 @@ def play_table(table: PolicyTable, episodes: int, seed: int | None, threads: int
             rng.bit_generator.state = stream(seed, "simulation", start // CHUNK).bit_generator.state
             counts = run_table(grid, table.stop, min(CHUNK, episodes - start), cap, rng)
             totals = [total + count for total, count in zip(totals, counts, strict=True)]
+            if thread == 0:
+                progress(start / episodes, "")
         return totals
 
     with ThreadPoolExecutor(threads) as pool:
         exits, peaks, sums = (
             np.sum(part, axis=0) for part in zip(*pool.map(work, range(threads)), strict=True)
         )
-    tally = Tally()
-    tally.add(grid.wealth, exits, grid.wealth, peaks)
-    at_open_edge = 0 if rules.deadline else exits[0] * (not rules.max_loss) + exits[-1] * (not rules.max_win)
-    return tally.outcome(sums[3] + at_open_edge, sums[:2], sums[2])
+    sample = Counts()
+    sample.add(grid.wealth, exits, grid.wealth, peaks)
+    at_open_edge = exits[[0, -1]] @ grid.open_ends
+    return sample.outcome(sums[3] + at_open_edge, sums[:2], sums[2])
 
 
 def run_table(
@@ -151,7 +214,7 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
 
     Whoever outlasts a block of peaks stands at the same next peak, so only their number is carried on.
     """
-    target, rng, tally = rule.target, stream(seed, "simulation"), Tally()
+    target, rng, sample = rule.target, stream(seed, "simulation"), Counts()
     first, last = 0, last_peak(target)
     while episodes:
         end = min(first + min(first + 2048, 2**16), 2**62 if last is None else last)
@@ -160,9 +223,9 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
         starts = np.searchsorted(floors.peak, np.arange(first, end + 2))
         thresholds = sums_before(floors.peak, exits) + exits
         counts = _jump(starts, thresholds, episodes, rng)
-        tally.add(floors.level, counts, floors.peak, counts)
+        sample.add(floors.level, counts, floors.peak, counts)
         episodes, first = episodes - int(counts.sum()), end + 1
-    return tally.outcome(0)
+    return sample.outcome(0)
 
 
 @njit(cache=True, nogil=True)

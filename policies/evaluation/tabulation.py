@@ -5,44 +5,53 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Distribution, HouseRules, Scenario, get_scenario
+from casino_env import CasinoError, Distribution, HouseRules, Scenario
 from casino_env.arrays import Array
 from casino_env.rules import SAFETY_CAP
-from policies.adapters import FunctionPolicy, adapt
-from policies.base import MemorylessPolicy, Policy
+from policies.adapters.function import FunctionPolicy
+from policies.adapters.generators import seeded_globals
+from policies.adapters.subject import prepare
+from policies.base import MemorylessPolicy, NotTabular, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import markovian_coins
 from policies.embeddings.target import Target
 from policies.evaluation.drawdown import stages
+from policies.evaluation.far import far_nodes
 from policies.grid import Grid, check_size
-from policies.table import PolicyTable
+from policies.table import Far, PolicyTable
 
 PEAK_REACH = 256  # How far a policy that reads the peak is followed on a side that no rule closes.
 
 
-class NotTabular(CasinoError):
-    """The policy's chances of stopping cannot be written down state by state."""
-
-
 def tabulate(
-    policy: Any, scenario: str | Scenario = "table-limit", seed: int | None = None, *, normalizer: Any = None
+    policy: Any,
+    scenario: str | Scenario | None = None,
+    seed: int | None = None,
+    *,
+    env: Any = None,
+    observation: str | None = None,
+    normalizer: Any = None,
 ) -> PolicyTable:
-    """A table with the same exit law as `policy`: ours, a stable-baselines3 model or a function.
+    """A table with the same exit law as `policy`. The arguments are those of `evaluate`.
 
     Azéma–Yor becomes its memoryless form, which reads the peak and tosses other coins.
     """
-    rules = get_scenario(scenario).rules
-    policy = adapt(policy, rules, normalizer=normalizer)
+    subject = prepare(policy, scenario, env=env, observation=observation, normalizer=normalizer)
+    policy, rules = subject.policy, subject.scenario.rules
     if isinstance(policy, MemorylessPolicy):
-        table = table_of(policy, rules)
-        return PolicyTable(table.grid, table.stop, seed)
-    if isinstance(policy, Policy) and rules.deadline:
+        try:
+            with seeded_globals(0):
+                table = table_of(policy, rules)
+        except NotTabular as error:
+            raise NotTabular(f"this policy has no table: {error}; evaluate can simulate it") from None
+        return PolicyTable(table.grid, table.stop, seed, table.far)
+    if rules.deadline:
         return PolicyTable(*_averaged_over_memory(policy, rules), seed)
     if isinstance(policy, AzemaYor) and rules.is_bounded and not policy.mirror:
         return PolicyTable(*_coins_per_peak(policy, rules), seed)
     raise NotTabular(
         "this policy has no table here: Azéma–Yor needs a deadline or both table limits, "
-        "its mirror image needs a deadline, and a bare predict() hides its probabilities"
+        "and its mirror image needs a deadline"
     )
 
 
@@ -62,10 +71,27 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
         asked = np.append(np.tile(nearest, 64), np.arange(min(free.sum(), 2**16)))
         again = policy.stop_probability(**{name: values[asked] for name, values in states.items()})
         if not np.array_equal(again, stop[free][asked], equal_nan=True):
-            raise NotTabular(
-                "the policy function gives different answers in one state; return the probability"
-            )
-    return PolicyTable(grid, stop)
+            raise NotTabular("its function gives different answers in one state, and not the probability")
+    table = PolicyTable(grid, stop)
+    if by_peak or rules.is_bounded:
+        return table
+    return PolicyTable(grid, stop, far=_far_part(policy, table))
+
+
+def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
+    """The policy beyond each open edge that it reaches. None if there is none, or it is undefined there."""
+    grid, nodes = table.grid, far_nodes(SAFETY_CAP)
+    reached = grid.exits(table.stop)[[0, -1]] * grid.open_ends > 0
+    sides = [side for side, wanted in zip((-nodes[::-1], nodes), reached, strict=True) if wanted]
+    if not sides:
+        return None
+    wealth = np.concatenate(sides)
+    try:
+        with np.errstate(all="ignore"):
+            stop = policy.stop_probability(wealth)
+    except CasinoError:
+        return None
+    return Far(wealth, stop) if ((stop >= 0) & (stop <= 1)).all() else None
 
 
 def arrivals_with_memory(

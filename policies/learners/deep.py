@@ -1,6 +1,5 @@
 """Stock stable-baselines3 agents with our settings, as learners that can be paused and resumed."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,16 +11,15 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from casino_env.arrays import Array
+from policies.adapters.generators import GLOBAL_GENERATORS
 from policies.learners.job import Job, Learner
 from policies.learners.sb3 import RECIPES, Annealing, recipe_for, settings, training_env
-
-_GLOBAL_GENERATORS = threading.Lock()  # Two runs in one process would draw each other's numbers.
 
 
 @contextmanager
 def alone_with_torch() -> Iterator[None]:
     """One thread and no argument checks: faster at this size, and the same sums on any number of cores."""
-    with _GLOBAL_GENERATORS:
+    with GLOBAL_GENERATORS:
         threads, checks = torch.get_num_threads(), torch.distributions.Distribution._validate_args
         torch.set_num_threads(1)
         torch.distributions.Distribution.set_default_validate_args(False)

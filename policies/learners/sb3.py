@@ -175,11 +175,15 @@ class Annealing(BaseCallback):
 class RegretCallback(BaseCallback):
     """Logs the exact `cpt/value`, `cpt/regret` and `cpt/share` every so many steps, and at the end.
 
-    `history` keeps the (steps, Evaluation) pairs. The learner sees none of it.
+    `history` keeps the (steps, Evaluation) pairs. The learner sees none of it. `scenario` and `env`
+    are those of `evaluate`, so by default the model is scored through its own wrappers.
     """
 
-    def __init__(self, scenario: str | Scenario | None = None, every: int = 100_000) -> None:
+    def __init__(
+        self, scenario: str | Scenario | None = None, every: int = 100_000, *, env: Any = None
+    ) -> None:
         super().__init__()
+        self._env = env
         self._scenario, self._every = scenario and get_scenario(scenario), whole("every", every, 1)
         self.history: list[tuple[int, Any]] = []
 
@@ -193,7 +197,7 @@ class RegretCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _record(self) -> None:
-        result = evaluate(self.model, self._scenario or self.training_env.get_attr("scenario", 0)[0])
+        result = evaluate(self.model, self._scenario, env=self._env)
         self.history.append((self.num_timesteps, result))
         for name in ("value", "regret", "share"):
             if (figure := getattr(result, name)) is not None:

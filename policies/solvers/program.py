@@ -1,8 +1,12 @@
 """A thin layer over HiGHS: a linear program whose columns come and go between warm starts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import highspy
 import numpy as np
 
+from casino_env import CasinoError
 from casino_env.arrays import Array
 
 INFINITY = highspy.kHighsInf
@@ -36,15 +40,19 @@ class Program:
             "simplex_strategy": 0,
         }
         for name, value in options.items():
-            self._highs.setOptionValue(name, value)
-        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+            _check(self._highs.setOptionValue(name, value))
+        _check(self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize))
         self.columns = np.zeros(0, COLUMN)
         self.primal, self.dual, self.objective = np.zeros(0), np.zeros(0), 0.0
         self._solves = 0
 
     def add_rows(self, lower: Array, upper: Array) -> Array:
         first, none = self._highs.getNumRow(), np.zeros(0, np.int32)
-        self._highs.addRows(len(lower), lower, upper, 0, np.zeros(len(lower), np.int32), none, np.zeros(0))
+        _check(
+            self._highs.addRows(
+                len(lower), lower, upper, 0, np.zeros(len(lower), np.int32), none, np.zeros(0)
+            )
+        )
         return first + np.arange(len(lower))
 
     def add_columns(self, costs: Array, rows: Array, entries: Array, **labels: object) -> Array:
@@ -54,7 +62,7 @@ class Program:
         bounds = np.zeros(count), np.full(count, INFINITY)
         if count:
             matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
-            self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix)
+            _check(self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix))
         new = np.zeros(count, COLUMN)
         defaults = {"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True}
         for name, value in (defaults | labels).items():
@@ -67,7 +75,7 @@ class Program:
         """Let these columns be used, or hold them at 0."""
         differs = self.columns["open"][which] != allowed
         changed, upper = which[differs].astype(np.int32), np.where(allowed[differs], INFINITY, 0)
-        self._highs.changeColsBounds(len(changed), changed, np.zeros(len(changed)), upper)
+        _check(self._highs.changeColsBounds(len(changed), changed, np.zeros(len(changed)), upper))
         self.columns["open"][which] = allowed
 
     def forget_idle(self, solves: int) -> None:
@@ -75,25 +83,45 @@ class Program:
         labelled = (self.columns["term"] >= 0) | self.columns["plan"].astype(bool)
         idle = labelled & (self.columns["used"] < self._solves - solves)
         if idle.sum() > max(100, len(idle) / 4):
-            self._highs.deleteCols(int(idle.sum()), np.flatnonzero(idle).astype(np.int32))
+            _check(self._highs.deleteCols(int(idle.sum()), np.flatnonzero(idle).astype(np.int32)))
             self.columns, self.primal = self.columns[~idle], self.primal[~idle]
 
     def solve(self, seconds: float) -> bool:
         """Whether it was solved. A failure is tried once more from a cold start."""
         for _ in range(2):
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.05))
-            self._highs.run()
+            _check(self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.05)))
+            with _own_thread_pool():
+                ran = self._highs.run() != highspy.HighsStatus.kError
             status = self._highs.getModelStatus()
-            if status == highspy.HighsModelStatus.kOptimal:
+            if ran and status == highspy.HighsModelStatus.kOptimal:
                 solution = self._highs.getSolution()
                 self.primal = np.maximum(solution.col_value, 0)
                 self.dual = np.array(solution.row_dual) / COST_SCALE
                 self.objective = self._highs.getObjectiveValue() / COST_SCALE
                 self._solves += 1
-                basic = self._highs.getBasicVariables()[1]
+                found, basic = self._highs.getBasicVariables()
+                _check(found)
                 self.columns["used"][basic[basic >= 0]] = self._solves
                 return True
             if status == highspy.HighsModelStatus.kTimeLimit:
                 break
-            self._highs.clearSolver()
+            _check(self._highs.clearSolver())
         return False
+
+
+@contextmanager
+def _own_thread_pool() -> Iterator[None]:
+    """HiGHS keeps its pool between runs, and refuses one that wants another size: ours, or the user's."""
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
+def _check(status: highspy.HighsStatus) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise CasinoError(
+            "HiGHS refused a linear program, whose numbers may be too extreme; "
+            "use milder preferences or a smaller casino"
+        )

@@ -40,6 +40,7 @@ class Search:
             WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms)
         )
         self._gap, self._coins = gap, coins
+        self.failed_programs = 0
         self._best = self._casino.staying_out
         self.value = self._playable = terms.value(self._best.masses)
         # Without coins she either stays out, which is the best so far, or enters for sure.
@@ -78,7 +79,10 @@ class Search:
         while -node.priority > self.value + self._gap:
             proposal = self._casino.propose(self._end - time.monotonic())
             if proposal is None:
-                return [node] if self._must_stop() else []
+                if self._must_stop():
+                    return [node]
+                self.failed_programs += 1
+                return []
             if self._coins:
                 self._consider(proposal.mixture)
             # Prices between the program's and the best so far converge in far fewer rounds.

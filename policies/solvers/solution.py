@@ -11,7 +11,8 @@ class Solution:
     """A playable policy, and its exact value to the gambler at the door.
 
     No pre-committed strategy is worth more than `upper_bound`; without coins, no plan that reads
-    only time and wealth is. It is None for gamblers who do not commit.
+    only time and wealth is. With fair bets and no house rules it leaves out the strategies that
+    lean on unlimited credit. It is None for gamblers who do not commit.
     """
 
     value: float

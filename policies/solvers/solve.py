@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
@@ -10,13 +9,13 @@ from casino_env.arrays import Array
 from casino_env.checks import choice, number
 from policies.embeddings.target import MAX_DRIFT
 from policies.grid import Grid
+from policies.progress import Progress, ignore
 from policies.solvers.solution import Solution
 from policies.table import PolicyTable
 
 GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
-Progress = Callable[[float, str], object]
 
 
 def solve(
@@ -39,7 +38,7 @@ def solve(
     preferences, rules = scenario.preferences, scenario.rules
     gambler = choice("gambler", gambler, GAMBLERS)
     gap, time_limit = number("gap", gap, 1e-12), number("time_limit", time_limit, 0)
-    report = progress or (lambda share, status: None)
+    report = progress or ignore
     if not isinstance(preferences.weighting, str) and gambler != "sophisticated":
         raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
     if not rules.deadline and (gambler != "precommitted" or not coins):
@@ -111,11 +110,11 @@ def _precommitted(
     bound = max(search.upper_bound, solution.value)
     if bound - solution.value <= gap * (1 + 1e-3):
         return replace(solution, upper_bound=bound)
-    cause = (
-        "time ran out; raise the time limit"
-        if time.monotonic() - started > seconds
-        else "rounding prevents a tighter bound"
-    )
+    cause = "rounding prevents a tighter bound"
+    if time.monotonic() - started > seconds:
+        cause = "time ran out; raise the time limit"
+    elif search.failed_programs:
+        cause = f"HiGHS failed on {search.failed_programs} of its linear programs"
     return replace(
         solution, upper_bound=bound, note=f"The gap is still {bound - solution.value:.2g}: {cause}."
     )

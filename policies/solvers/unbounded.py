@@ -9,10 +9,15 @@ from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, Pow
 from casino_env.arrays import Array, power_step
 from casino_env.preferences import Side, sides
 from casino_env.weighting import Power
-from policies.adapters import FunctionPolicy
+from policies.adapters.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
 from policies.solvers.open_ended import best_centred_law
 from policies.solvers.solution import NoOptimum, Solution
+
+NO_CREDIT = (
+    "The bound covers the uniformly integrable strategies: those that do not lean on unlimited credit. "
+    "One that does, such as playing on until she is ahead, can reach any value."
+)
 
 
 def solve_unbounded(
@@ -53,7 +58,9 @@ def solve_unbounded(
     if closed_form and (not rules.max_loss or preferences.alpha_loss >= preferences.delta_loss):
         law, bound = best_centred_law(preferences, rules.max_loss, gap)
         value = preferences.value(law)
-        return Solution(value, max(bound, value), law, MarkovianCoin(law))
+        return Solution(
+            value, max(bound, value), law, MarkovianCoin(law), None if rules.max_loss else NO_CREDIT
+        )
     if not rules.max_loss:
         raise CasinoError(
             "with no house rules only power weighting is solved; set a deadline, or both max_win and max_loss"

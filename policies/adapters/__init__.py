@@ -1,0 +1,1 @@
+"""Other people's agents as our policies. `subject.prepare` is the way in."""

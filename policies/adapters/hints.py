@@ -1,0 +1,116 @@
+"""What a stable-baselines3 model remembers of its inputs: their bounds, and the last ones that it saw.
+
+The library has no public way to the last observations, so this module alone reads them.
+"""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from gymnasium import spaces
+
+from casino_env import CasinoError, Scenario
+from casino_env.arrays import Array
+from casino_env.envs.game import Game
+
+MEND = "pass the env that it was trained on, with its wrappers, as env= (--env on the command line)"
+UNCONFIRMED = (
+    "The model's record cannot confirm that it was trained on these observations. "
+    "If it was trained behind other wrappers, pass that env."
+)
+TELLING = 8  # This many observations with the parity of a clock are no coincidence.
+
+
+def last_inputs(model: Any) -> Any:
+    """The last batch that the network saw, or None."""
+    return getattr(model, "_last_obs", None)
+
+
+def last_plain_inputs(model: Any, normalized: bool) -> Any:
+    """The last batch from before any `VecNormalize`. Refuses a model whose normalizer is missing."""
+    last, original = last_inputs(model), getattr(model, "_last_original_obs", None)
+    if normalized:
+        return original
+    if hasattr(model, "replay_buffer"):  # These keep an original with or without a normalizer.
+        return original if last is None else last
+    unchanged = isinstance(last, np.ndarray) and is_whole(last)  # As with norm_obs=False.
+    if original is not None and not unchanged:
+        raise CasinoError(
+            "the model was trained under VecNormalize and its statistics are missing; pass "
+            "VecNormalize.load(file, env) as env=, or as normalizer= (--normalizer on the command line)"
+        )
+    return last
+
+
+def is_whole(numbers: Array) -> bool:
+    return bool((numbers == np.round(numbers)).all())
+
+
+def game_of(model: Any, scenario: Scenario, observation: str | None, normalized: bool) -> tuple[Game, bool]:
+    """The unwrapped game whose observations mean what the model's did, and whether that is certain."""
+    space = model.observation_space
+    last = last_plain_inputs(model, normalized)
+    rows = _plain_rows(space, last)
+    fitting = {name: Game(scenario, "utility", name) for name in ("wealth", "drawdown")}
+    game = next((game for game in fitting.values() if game.observation_space().shape == space.shape), None)
+    if game is None:
+        raise CasinoError(
+            f"the model reads observations of shape {space.shape}, which {scenario.name} does not give; "
+            f"use the scenario that it was trained on, or {MEND}"
+        )
+    same_bounds = game.observation_space() == space
+    if not same_bounds and space.low[0] == -1 and space.high[0] == 1:
+        _refuse("its inputs run from -1 to 1, as after rescaling")
+    if len(game.columns) == 2:
+        _check_second_input(space, rows, game, asked_for_peak=observation == "drawdown")
+    if len(game.columns) == 3 and not (_could_be_time(space, rows) and _could_be_peak(space, rows)):
+        _refuse("its inputs were not wealth, time and peak")
+    return game, same_bounds and bool(rows.any())
+
+
+def _plain_rows(space: spaces.Space, last: Any) -> Array:
+    """The last observations, if both they and the bounds could be an unwrapped casino's."""
+    if not isinstance(space, spaces.Box) or len(space.shape) != 1:
+        _refuse(f"it reads {space}, which the casino does not give")
+    bounds = np.append(space.low, space.high)
+    whole = np.isfinite(bounds).all() and is_whole(bounds)
+    if not whole or space.low[0] >= 0 or space.low[1:].any():
+        _refuse(f"its inputs have the bounds {space.low} to {space.high}, which no casino has")
+    rows = np.zeros((0, *space.shape)) if last is None else np.asarray(last)
+    if (bad := (rows != np.round(rows)).any(axis=1)).any():
+        _refuse(f"it last saw {rows[bad][0]}, as it would behind VecNormalize or another wrapper")
+    return rows
+
+
+def _check_second_input(space: spaces.Box, rows: Array, game: Game, asked_for_peak: bool) -> None:
+    """Five bets and table limits of ±5 have the same bounds, so a peak must be shown to be one."""
+    time, peak = _could_be_time(space, rows), _could_be_peak(space, rows)
+    if not time and not peak:
+        _refuse("its second input was neither the time nor the peak")
+    if game.columns[1] == "time":
+        if not time:
+            _refuse("its second input was the peak, and this scenario would feed it the time", "scenario")
+        return
+    surely_time = not peak or (time and (rows[:, 0] < rows[:, 1]).sum() >= TELLING)
+    if surely_time:
+        _refuse("its second input was the time, and this scenario has no deadline", "scenario")
+    if time and not asked_for_peak and game.observation_space() != space:
+        raise CasinoError(
+            "the model's second input may have been the time, and this scenario has no deadline; "
+            "use the scenario that it was trained on or, if that input was the peak, "
+            "say observation='drawdown'"
+        )
+
+
+def _could_be_time(space: spaces.Box, rows: Array) -> bool:
+    wealth, time = rows[:, 0], rows[:, 1]
+    possible = (np.abs(wealth) <= time) & ((wealth + time) % 2 == 0)
+    return bool(space.high[1] >= max(space.high[0], -space.low[0]) and possible.all())
+
+
+def _could_be_peak(space: spaces.Box, rows: Array) -> bool:
+    return bool(space.high[-1] == space.high[0] and (rows[:, -1] >= np.maximum(rows[:, 0], 0)).all())
+
+
+def _refuse(cause: str, mend: str = "env") -> NoReturn:
+    advice = MEND if mend == "env" else "use the scenario that it was trained on"
+    raise CasinoError(f"the model cannot be scored on these observations: {cause}; {advice}")

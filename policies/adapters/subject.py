@@ -1,0 +1,223 @@
+"""Whatever a user hands to `evaluate`, made ready to be scored, or refused with the mend."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import choice, shown
+from casino_env.envs.game import OBSERVATIONS, Game
+from policies.adapters import hints
+from policies.adapters.batches import flattened
+from policies.adapters.function import FunctionPolicy
+from policies.adapters.generators import seeded_globals
+from policies.adapters.outsider import Outsider, offers_masks, space_of, takes_masks
+from policies.adapters.readers import Greedy, Reader, network_of
+from policies.adapters.stack import Stack, take_apart
+from policies.base import NotTabular, Policy
+from policies.grid import Grid, TooManyStates
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A policy of ours, the scenario in which it is scored, and what the user should know of that."""
+
+    policy: Policy
+    scenario: Scenario
+    notes: tuple[str, ...] = ()
+
+
+def prepare(
+    agent: Any,
+    scenario: str | Scenario | None = None,
+    *,
+    env: Any = None,
+    observation: str | None = None,
+    normalizer: Any = None,
+    seed: int | None = 0,
+) -> Subject:
+    """The arguments are those of `evaluate`."""
+    if observation is not None:
+        choice("observation", observation, OBSERVATIONS)
+    if hasattr(scenario, "step"):
+        raise CasinoError("got an env in place of the scenario; pass it by name, as env=")
+    network, own_env = network_of(agent), _own_env(agent)
+    env = own_env if env is None else env
+    stack = None if env is None else take_apart(env)
+    scenario = _scenario_of(stack, scenario)
+    if isinstance(agent, Policy) or not (isinstance(agent, Reader) or hasattr(agent, "predict")):
+        return _reading_the_state(agent, scenario, stack, seed)
+    notes: list[str] = []
+    if stack is None:
+        stack, notes = _guessed(agent, scenario, observation, normalizer)
+    game = _transferred(stack.game, scenario)
+    outsider = Outsider(agent, game, stack, normalizer or stack.normalizer, seed)
+    _check_statistics(agent, stack, normalizer)
+    if isinstance(agent, Greedy) and agent.is_array:
+        _check_q_table(agent, outsider)
+    if takes_masks(agent) and not offers_masks(stack) and (own_env is None or env is not own_env):
+        raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {hints.MEND}")
+    if network is not None and env is not None:
+        with seeded_globals(0):
+            _check_inputs(agent, outsider, bool(normalizer or stack.statistics), env is own_env)
+        if (
+            env is own_env
+            and agent.num_timesteps
+            and hints.last_inputs(agent) is None
+            and not stack.statistics
+        ):
+            notes.append(hints.UNCONFIRMED)  # Loading a model onto an env erases its last observations.
+    return Subject(outsider, scenario, (*notes, *_notes(stack, scenario)))
+
+
+def common_scenario(agents: Iterable[Any], scenario: str | Scenario | None, env: Any) -> Scenario:
+    """The one scenario in which `prepare` would score all these agents."""
+    envs = [env] if env is not None else [own for agent in agents if (own := _own_env(agent)) is not None]
+    found = [_scenario_of(take_apart(one), scenario) for one in envs] or [_scenario_of(None, scenario)]
+    if any((other.preferences, other.rules) != (found[0].preferences, found[0].rules) for other in found):
+        raise CasinoError("the models were trained on different scenarios; name the one to score them on")
+    return found[0]
+
+
+def _own_env(agent: Any) -> Any:
+    network = network_of(agent)
+    return None if network is None or network is agent else agent.get_env()
+
+
+def _scenario_of(stack: Stack | None, scenario: str | Scenario | None) -> Scenario:
+    if scenario is not None or stack is None:
+        return get_scenario("table-limit" if scenario is None else scenario)
+    first = stack.game.scenario
+    if any(game.scenario.rules != first.rules or game.scenario.name != first.name for game in stack.games):
+        raise CasinoError("the vector env's lanes play different scenarios; name the one to score")
+    return first
+
+
+def _reading_the_state(agent: Any, scenario: Scenario, stack: Stack | None, seed: int | None) -> Subject:
+    if not isinstance(agent, Policy):
+        if hasattr(agent, "state_dict") or not callable(agent):
+            raise CasinoError(
+                f"{shown(agent).splitlines()[0]} is not a policy; pass a function of wealth, an object with "
+                "predict(), ActionProbabilities(network) or Greedy(q_values)"
+            )
+        agent = FunctionPolicy(agent, scenario.rules, seed)
+    if stack is not None and (stack.inner_layers or stack.statistics):
+        return Subject(agent, scenario, ("This policy reads the casino's state, so no wrapper was applied.",))
+    return Subject(agent, scenario)
+
+
+def _guessed(
+    agent: Any, scenario: Scenario, observation: str | None, normalizer: Any
+) -> tuple[Stack, list[str]]:
+    """The unwrapped casino, for an agent that comes with no env."""
+    if network_of(agent) is None:
+        return Stack((Game(scenario, "utility", observation or "wealth"),)), []
+    game, certain = hints.game_of(agent, scenario, observation, normalized=normalizer is not None)
+    return Stack((game,)), [] if certain else [hints.UNCONFIRMED]
+
+
+def _transferred(trained: Game, scenario: Scenario) -> Game:
+    """The real game of `scenario`, with the observations that the agent was trained on."""
+    game = trained.real(scenario)
+    if game.columns != trained.columns:
+        raise CasinoError(
+            f"the agent reads {' and '.join(trained.columns)}, and {scenario.name} would give it "
+            f"{' and '.join(game.columns)}; use the scenario that it was trained on, or one like it"
+        )
+    return game
+
+
+def _check_statistics(agent: Any, stack: Stack, normalizer: Any) -> None:
+    if normalizer is not None:
+        if not hasattr(normalizer, "normalize_obs"):
+            raise CasinoError(f"normalizer is {shown(normalizer)}; pass the model's VecNormalize")
+        if any(layer is not stack.normalizer for layer in stack.statistics):
+            raise CasinoError("the env has running statistics of its own; leave normalizer out")
+        return
+    for layer in stack.statistics:
+        parts = layer.obs_rms.values() if isinstance(layer.obs_rms, dict) else [layer.obs_rms]
+        at_most_a_reset = getattr(layer, "num_envs", 1) + 0.5
+        unused = all(part.count < at_most_a_reset and not np.any(part.mean) for part in parts)
+        if unused and getattr(agent, "num_timesteps", None) != 0:
+            raise CasinoError(
+                f"the env's {type(layer).__name__} is new, so it lacks the statistics of training; "
+                "load them (VecNormalize.load, or set obs_rms), or pass the very env that was trained on"
+            )
+
+
+def _check_q_table(agent: Greedy, outsider: Outsider) -> None:
+    space = _shown_space(outsider)
+    if isinstance(space, spaces.Discrete) and len(agent.q) != space.n:
+        raise CasinoError(
+            f"the Q-table has {len(agent.q):,} rows and the env has {space.n:,} states; "
+            "pass the env that it was learned on"
+        )
+
+
+def _check_inputs(model: Any, outsider: Outsider, normalized: bool, is_own_env: bool) -> None:
+    """Refuse an env that cannot be the one that the model was trained on."""
+    stack, trained = outsider.stack, outsider.stack.game
+    if not stack.inner_layers:
+        if model.observation_space != trained.observation_space() or not normalized:
+            hints.game_of(model, trained.scenario, trained.observation, normalized or bool(stack.normalizer))
+        return
+    expected, given = model.observation_space, _shown_space(outsider)
+    if spaces.flatdim(expected) != spaces.flatdim(given) or expected.shape != given.shape:
+        raise CasinoError(f"the model reads {expected} and the env gives {given}; {hints.MEND}")
+    last = hints.last_plain_inputs(model, normalized or bool(stack.normalizer))
+    if last is None or normalized or is_own_env:
+        return
+    try:
+        if trained.scenario.rules.is_bounded and outsider.game.scenario.rules == trained.scenario.rules:
+            _check_seen_before(flattened(last), outsider)
+    except (NotTabular, TooManyStates):
+        if not hints.is_whole(flattened(last)) and _shows_whole_numbers(outsider):
+            raise CasinoError(
+                f"the model last saw fractions, and this env shows none; {hints.MEND}"
+            ) from None
+
+
+def _shows_whole_numbers(outsider: Outsider) -> bool:
+    space = space_of(outsider.stack.inner_layers[0], "action_space")
+    if not isinstance(space, spaces.Discrete):
+        return False
+    with outsider.wrappers_blamed():
+        replica = outsider.replica(8)
+        replica.reset()
+        for actions in np.random.default_rng(0).integers(space.n, size=(32, replica.count)):
+            replica.step(actions + space.start)
+            if not hints.is_whole(flattened(replica.observe())):
+                return False
+    return True
+
+
+def _check_seen_before(last: Any, outsider: Outsider) -> None:
+    grid = Grid(outsider.game.scenario.rules)
+    states = grid.states(grid.free_by_peak() if "peak" in outsider.columns else grid.free)
+    possible = flattened(outsider.look(np.stack(list(states.values()))).observations)
+    for row in np.unique(last, axis=0)[:16]:
+        if not np.isclose(possible, row, rtol=1e-5, atol=1e-6).all(axis=1).any():
+            raise CasinoError(
+                f"the model last saw {shown(row)}, which this env never shows; {hints.MEND}, "
+                "and name any other scenario beside it"
+            )
+
+
+def _shown_space(outsider: Outsider) -> Any:
+    layers = outsider.stack.inner_layers
+    return space_of(layers[0], "observation_space") if layers else outsider.game.observation_space()
+
+
+def _notes(stack: Stack, scenario: Scenario) -> list[str]:
+    notes = []
+    if (limit := stack.time_limit) and limit < (scenario.rules.deadline or np.inf):
+        notes.append(
+            f"The env's limit of {limit:,} steps is no house rule, so it was lifted. "
+            "To score play that ends there, set a deadline."
+        )
+    if len(stack.games) > 1 and any(layer in stack.wrappers for layer in stack.statistics):
+        notes.append("Each lane keeps its own running statistics. Those of the first were used.")
+    return notes

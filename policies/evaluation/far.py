@@ -1,0 +1,131 @@
+"""A policy far out on a side that no house rule closes, where wealth cannot be followed one by one.
+
+Beyond the table the policy is read at wealths 0.1% apart, out to 1e15, and the walk is followed on
+those nodes. docs/maths.md gives the method.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casino_env import Distribution, Preferences
+from casino_env.arrays import Array
+from casino_env.distribution import MAX_WEALTH
+from casino_env.preferences import value_of
+from policies import flows
+from policies.embeddings import walk
+from policies.evaluation.outcome import Outcome
+
+SPACING = 1.001
+CUTS = (MAX_WEALTH // 10**6, MAX_WEALTH // 10**3, MAX_WEALTH)  # The trend over these gives the rest.
+NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Rising wealths, and the chance of stopping at each.
+
+    `endless` says, for losses and for gains, whether she plays on at every far wealth.
+    """
+
+    wealth: Array
+    stop: Array
+    p: float
+    endless: tuple[bool, bool]
+
+    @classmethod
+    def of(cls, wealth: Array, stop: Array, p: float) -> "Chain":
+        sides = (stop[wealth < -CUTS[0]], stop[wealth > CUTS[0]])
+        low, high = (bool(side.size) and not side.any() for side in sides)
+        return cls(wealth, stop, p, (low, high))
+
+    def within(self, cut: int) -> "Chain":
+        kept = np.abs(self.wealth) <= cut
+        return replace(self, wealth=self.wealth[kept], stop=self.stop[kept])
+
+
+def far_nodes(edge: int) -> Array:
+    """The sizes of wealth from `edge` outward at which a policy is read."""
+    count = math.ceil(math.log(MAX_WEALTH / edge) / math.log(SPACING))
+    return np.unique(
+        np.geomspace(edge, MAX_WEALTH, count + 1).round().astype(np.int64).clip(edge, MAX_WEALTH)
+    )
+
+
+def cut_matters(preferences: Preferences, wealth: int, mass: float) -> bool:
+    """Whether `mass` at the table's edge `wealth` has any weight in V."""
+    return mass > 1e-20 or abs(preferences.value(Distribution({0: 1, wealth: mass}))) > NEGLIGIBLE
+
+
+def limit_outcome(chain: Chain, preferences: Preferences, reach: int) -> Outcome | None:
+    """The outcome with no cut, and a bracket of its value. The peak is followed up to `reach`.
+
+    None if she wanders for ever at fair odds, where V has no limit.
+    """
+    masses, peak_tail, bets, tosses = _flow(chain)
+    law = Distribution.from_arrays(chain.wealth, masses / masses.sum())
+    outcome = Outcome(law, peak_tail[: reach + 1], bets, tosses, method="limit")
+    if unfinished := float(masses[[0, -1]] @ chain.endless):
+        outcome = replace(outcome, expected_bets=math.inf, unfinished=unfinished)
+        if chain.p == 0.5:
+            return None
+        value = math.copysign(math.inf, chain.p - 0.5)
+        return replace(outcome, value=value, bracket=(value, value))
+    at_last_cut = float(masses[np.abs(chain.wealth) == MAX_WEALTH].sum())
+    if chain.p == 0.5 and any(chain.endless) and abs(law.mean) > 1e-9:
+        outcome = replace(outcome, expected_bets=math.inf, leans_on_credit=law.mean > 0)
+    elif chain.p == 0.5 and at_last_cut * float(MAX_WEALTH) ** 2 > 1e-3 * bets:
+        outcome = replace(outcome, expected_bets=math.inf, expected_tosses=math.inf)
+    values = [_value(chain.within(cut), preferences) for cut in CUTS]
+    value, rest = values[-1], _rest(values)
+    # Between two nodes the policy is taken to lie between its values at them.
+    shifts = [_value(_blurred(chain, pick), preferences) - value for pick in (np.minimum, np.maximum)]
+    bracket = value + min(2 * rest, 0) + min(*shifts, 0), value + max(2 * rest, 0) + max(*shifts, 0)
+    if math.isinf(rest):
+        return replace(outcome, method="cut off", unfinished=at_last_cut, bracket=bracket)
+    return replace(outcome, value=value + rest, bracket=bracket)
+
+
+def _value(chain: Chain, preferences: Preferences) -> float:
+    masses = _flow(chain)[0]
+    return float(value_of(preferences, chain.wealth, masses / masses.sum()))
+
+
+def _rest(values: list[float]) -> float:
+    """What lies beyond the last cut, if the steps between the cuts shrink geometrically (Aitken)."""
+    first, second = np.diff(values).tolist()
+    if abs(second) <= NEGLIGIBLE * max(abs(values[-1]), 1):
+        return 0.0
+    ratio = second / first if first else math.inf
+    return second * ratio / (1 - ratio) if abs(ratio) < 0.9 else math.copysign(math.inf, second)
+
+
+def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
+    """The chain with each far chance replaced by the least, or the greatest, of it and its neighbours."""
+    stop = chain.stop.copy()
+    far = np.flatnonzero(np.minimum(np.diff(chain.wealth)[:-1], np.diff(chain.wealth)[1:]) > 1) + 1
+    stop[far] = pick(chain.stop[far], pick(chain.stop[far - 1], chain.stop[far + 1]))
+    return replace(chain, stop=stop)
+
+
+def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
+    """The exit probabilities at the nodes, the tail of the peak, and the expected bets and tosses."""
+    p, gaps = chain.p, np.diff(chain.wealth).astype(float)
+    below, above = np.append(1, gaps), np.append(gaps, 1)
+    up = walk.reach(below, above, p)
+    bets_per_move = below * above if p == 0.5 else (up * above - (1 - up) * below) / (2 * p - 1)
+    hazard = chain.stop * bets_per_move
+    stop = np.where(below * above == 1, chain.stop, hazard / (hazard + (1 - chain.stop)))
+    stop[[0, -1]] = 1
+    # Where she never stops, the walk comes back unless the odds carry it away.
+    comes_back = (chain.endless[0] and p >= 0.5, chain.endless[1] and p <= 0.5)
+    if all(comes_back) and not stop[1:-1].any():
+        comes_back = (False, False)
+    lost = (1.0 - comes_back[0], 1.0 - comes_back[1])
+    door = int(np.searchsorted(chain.wealth, 0))
+    arrivals = flows.chain_arrivals(stop, up, door, lost)
+    bets = arrivals * (1 - stop) * bets_per_move
+    tossing = (chain.stop > 0) & (stop < 1)
+    peak_tail = np.append(1.0, np.cumprod(flows.ladder(stop, up, lost[0])[0][door:-1]))
+    return arrivals * stop, peak_tail, float(bets.sum()), float((bets + arrivals * stop)[tossing].sum())
