@@ -9,13 +9,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from casino_env.arrays import Array
 from casino_env.checks import CasinoError, whole
-from casino_env.envs.game import Game
-from casino_env.envs.lanes import Lanes
+from casino_env.envs.game import Game, ShowsGame
+from casino_env.envs.lanes import DOOR, Lanes
+from casino_env.envs.starts import start_in
 
 __all__ = ["CasinoVecEnv"]
 
 
-class CasinoVecEnv(VecEnv):
+class CasinoVecEnv(ShowsGame, VecEnv):
     """`num_envs` tables that restart within the step that ends them. Takes the env's arguments."""
 
     def __init__(
@@ -26,12 +27,13 @@ class CasinoVecEnv(VecEnv):
         max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
-        self.game = game = Game(**arguments, max_episode_steps=max_episode_steps)
+        game = Game(**arguments, max_episode_steps=max_episode_steps)
         self.lanes = Lanes(game, num_envs)
-        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
+        self.payout = self.lanes.payout
+        self._show(game)
         self.rng = np.random.default_rng()
         super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))
-        self._infos = _Infos(game.observation_space())
+        self._infos = _Infos(game)
         if seed is not None:
             self.seed(seed)
 
@@ -41,11 +43,17 @@ class CasinoVecEnv(VecEnv):
         return self._seeds
 
     def reset(self) -> Array:
+        """`set_options` chooses the starting states of the next reset."""
+        starts = [start_in(options, self.game, 1) for options in self._options]
+        self._reset_options()
         if self._seeds[0] is not None:
-            self.rng = np.random.default_rng(self._seeds[0])
+            self.rng = self.game.generator(self._seeds[0])
             self.lanes.payout.clear()
         self._reset_seeds()
-        self.lanes.restart()
+        self.lanes.restart(self.rng)
+        if (chosen := np.array([start is not None for start in starts])).any():
+            states = np.hstack([DOOR if start is None else start for start in starts])
+            self.lanes.restart(self.rng, chosen, states)
         return self.lanes.observe()
 
     def step_async(self, actions: Array) -> None:
@@ -54,11 +62,13 @@ class CasinoVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         lanes = self.lanes
         reward, terminated, truncated, _ = lanes.step(self._actions, self.rng)
-        done, last = lanes.over.copy(), lanes.observe()
-        infos = self._infos.for_step(last, terminated)
-        for lane in np.flatnonzero(truncated).tolist():
-            infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
-        lanes.restart(done)
+        done = lanes.over.copy()
+        infos = self._infos.for_step(lanes.numbers(), terminated)
+        if truncated.any():
+            last = lanes.observe()
+            for lane in np.flatnonzero(truncated).tolist():
+                infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
+        lanes.restart(self.rng, done)
         return lanes.observe(), reward.astype(np.float32), done, infos
 
     def close(self) -> None:
@@ -90,29 +100,27 @@ class CasinoVecEnv(VecEnv):
 
 
 class _Infos(dict[int, dict[str, Any]]):
-    """A template of the info for each numbered exit, and an empty one for 0.
+    """A template of the info for an exit in each numbered state, and an empty one for −1.
 
     Infos are most of a step's cost. Copying one is quicker than building it, so equal exits share
     their `terminal_observation`, which is read-only.
     """
 
-    def __init__(self, space: gym.spaces.Box) -> None:
-        self._low = space.low.astype(np.int64)
-        self._sizes = space.high.astype(np.int64) - self._low + 1
-        self._strides = np.cumprod([1, *self._sizes[:-1]])
-        self._first = 1 - int(self._low[0])
+    def __init__(self, game: Game) -> None:
+        self._game = game
 
-    def for_step(self, observations: Array, terminated: Array) -> list[dict[str, Any]]:
+    def for_step(self, numbers: Array, terminated: Array) -> list[dict[str, Any]]:
         if len(self) > 2**14:
             self.clear()
-        numbers = (np.dot(observations.astype(np.int64), self._strides) + self._first) * terminated
-        return list(map(dict.copy, map(self.__getitem__, numbers.tolist())))
+        exits = np.where(terminated, numbers, -1).tolist()
+        return list(map(dict.copy, map(self.__getitem__, exits)))
 
     def __missing__(self, number: int) -> dict[str, Any]:
         info = self[number] = {}
-        if number:
-            observation = ((number - 1) // self._strides % self._sizes + self._low).astype(np.float32)
-            observation.flags.writeable = False
-            info.update(terminal_observation=observation, exit_wealth=int(observation[0]))
+        if number >= 0:
+            state = self._game.numbering.decode(np.array([number]))
+            observations = self._game.encoder.encode(state)
+            observations.flags.writeable = False
+            info.update(terminal_observation=observations[0], exit_wealth=int(state[0, 0]))
             info["TimeLimit.truncated"] = False
         return info

@@ -8,6 +8,7 @@ from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import whole
+from casino_env.grid import TooManyStates
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.results import Comparison, Failure
 from experiments.runs import RECORD, load_run, save_run, versions
@@ -17,7 +18,6 @@ from experiments.terminal import progress_bar
 from policies import AzemaYor, MarkovianCoin, Solution, evaluate, root_rule, tabulate
 from policies.adapters.subject import common_scenario
 from policies.base import NotTabular
-from policies.grid import TooManyStates
 from policies.learners.training import Agent
 from policies.solvers.solve import optimum_of
 

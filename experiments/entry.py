@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.grid import Grid
 from experiments.files.output import new_folder, write_file, write_records
 from experiments.terminal import progress_bar, text_table
 from policies import solve
-from policies.grid import Grid
 from policies.solvers.search import Search
 from policies.solvers.solve import GAMBLERS
 

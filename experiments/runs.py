@@ -10,6 +10,7 @@ from pathlib import Path
 
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import describe
+from casino_env.grid import TooManyStates
 from casino_env.weighting import WEIGHTINGS
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
@@ -19,7 +20,6 @@ from experiments.scores import Score, evaluation_from, scenario_data
 from experiments.tasks import FileLearner, Task, Trained, make_tasks, perform
 from experiments.terminal import progress_bar
 from policies import PolicyTable, Solution, evaluate
-from policies.grid import TooManyStates
 from policies.learners.training import Agent, Progress
 from policies.solvers.solve import optimum_of
 

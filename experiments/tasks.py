@@ -14,13 +14,13 @@ from typing import Any
 
 from casino_env import CasinoError, Scenario
 from casino_env.checks import describe, shown
+from casino_env.grid import TooManyStates
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from experiments.terminal import progress_bar
 from policies import tabulate
 from policies.base import NotTabular
-from policies.grid import TooManyStates
 from policies.learners import Job, Run, train
 from policies.learners.job import identity_of
 from policies.learners.training import DEFAULT_REWARD, Agent, Progress, make_job
@@ -82,7 +82,7 @@ def make_tasks(
     """One for each seed. `agent` is "NAME[:REWARD]", "FILE.py[:FUNCTION][:REWARD]" or a function."""
     name, reward = getattr(agent, "__name__", str(agent)), DEFAULT_REWARD
     if isinstance(agent, str):
-        own = re.fullmatch(r"(.+\.py(?::(?!cpt\b|utility\b)\w+)?)(?::([^:]*))?", agent)
+        own = re.fullmatch(r"(.+\.py(?::(?!cpt\b|utility\b|wealth\b)\w+)?)(?::([^:]*))?", agent)
         agent, *rest = (own[1], *filter(None, [own[2]])) if own else agent.split(":", 1)
         reward = rest[0] if rest else reward
         if reference := split_reference(agent):

@@ -4,6 +4,7 @@ The learners are in `policies.learners`.
 """
 
 from policies.adapters.readers import ActionProbabilities, Greedy
+from policies.averaging import average_policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.embeddings.floors import peak_bound
@@ -23,6 +24,7 @@ __all__ = [
     "NoOptimum",
     "PolicyTable",
     "Solution",
+    "average_policy",
     "can_reach",
     "evaluate",
     "peak_bound",

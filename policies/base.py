@@ -1,13 +1,15 @@
 """What all our policies share: stable-baselines3's `predict` protocol."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError
 from casino_env.arrays import Array
+from casino_env.envs.encodings import SCALED_COLUMNS, STATE, Discrete, Encoding, decode_scaled
 from casino_env.seeding import stream
 
 State = tuple[Array, ...]
@@ -22,12 +24,21 @@ class Policy(ABC):
 
     first_memory: tuple[int, ...] = ()
 
+    _encoder: Encoding | None = None
+
     def __init__(self, seed: int | None) -> None:
         self.seed(seed)
 
     def seed(self, seed: int | None) -> None:
         """Restart the coins. They never share a stream with an env, even with the same seed."""
         self._rng = stream(seed, "coins")
+
+    def for_env(self, env: Any) -> Self:
+        """A copy whose `predict` takes the observations of this env, whatever its encoding."""
+        game = getattr(getattr(env, "unwrapped", env), "game", None) or env.get_attr("game")[0]
+        bound = copy(self)
+        bound._encoder = game.encoder
+        return bound
 
     @abstractmethod
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
@@ -44,17 +55,31 @@ class Policy(ABC):
 
         The coins are the strategy, so `deterministic` does not switch them off.
         """
-        batch = np.asarray(observation)
-        if batch.ndim not in (1, 2) or not 1 <= batch.shape[-1] <= 3:
-            raise CasinoError(f"got an observation of shape {batch.shape}; pass the env's, alone or as rows")
-        rows = np.atleast_2d(batch).astype(np.int64)
+        rows, shape = self._plain_rows(np.asarray(observation))
         memory = tuple(np.full(len(rows), first) for first in self.first_memory)
         if state is not None:
             fresh = False if episode_start is None else episode_start
             memory = tuple(np.where(fresh, first, kept) for first, kept in zip(memory, state, strict=True))
         stop, memory = self.decide(rows, memory)
         actions = (self._rng.random(len(rows)) >= stop).astype(np.int64)
-        return actions.reshape(batch.shape[:-1]), memory or None
+        return actions.reshape(shape), memory or None
+
+    def _plain_rows(self, batch: Array) -> tuple[Array, tuple[int, ...]]:
+        """Observations in the raw encoding, with shape (n, columns), and the shape of their actions."""
+        if (encoder := self._encoder) is not None:
+            own = () if isinstance(encoder, Discrete) else batch.shape[-1:]
+            states = encoder.decode(batch.reshape(-1, *own))
+            return states[encoder.rows].T, batch.shape[: batch.ndim - len(own)]
+        width = batch.shape[-1] if batch.ndim in (1, 2) else 0
+        if width in SCALED_COLUMNS and batch.dtype.kind == "f":
+            columns, states = decode_scaled(np.atleast_2d(batch))
+            return states[[*map(STATE.index, columns)]].T, batch.shape[:-1]
+        if not 1 <= width <= len(STATE):
+            raise CasinoError(
+                f"got an observation of shape {batch.shape}; pass the env's, alone or as rows, "
+                "and for state numbers use policy.for_env(env)"
+            )
+        return np.atleast_2d(batch).astype(np.int64), batch.shape[:-1]
 
 
 class MemorylessPolicy(Policy):

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.arrays import Array
 from casino_env.checks import choice
+from casino_env.envs.encodings import Discrete
 from casino_env.envs.game import observed
+from casino_env.grid import Grid
 from casino_env.rules import MAX_RULE
 from policies.base import MemorylessPolicy
-from policies.grid import Grid
 
 COLUMNS = ("wealth", "time", "peak", "stop_probability")
 
@@ -26,6 +27,8 @@ class Far(NamedTuple):
 
 class PolicyTable(MemorylessPolicy):
     """A stop probability for each state of one casino. Make one with `tabulate` or `from_columns`."""
+
+    far: Far | None = None
 
     def __init__(self, grid: Grid, stop: Array, seed: int | None = None, far: Far | None = None) -> None:
         super().__init__(seed)
@@ -101,6 +104,15 @@ class PolicyTable(MemorylessPolicy):
         below = (np.asarray(wealth) <= low) & (self.far.wealth[0] < 0)
         above = (np.asarray(wealth) >= high) & (self.far.wealth[-1] > 0)
         return np.where(below | above, np.interp(np.asarray(wealth), *self.far), stop)
+
+    def _plain_rows(self, batch: Array) -> tuple[Array, tuple[int, ...]]:
+        """A table knows its casino, so it can read state numbers that no raw observation resembles."""
+        is_numbers = batch.dtype.kind in "iu" and (batch.ndim == 0 or (batch.ndim == 1 and len(batch) > 3))
+        if self._encoder is not None or not is_numbers or not self.grid.rules.is_bounded:
+            return super()._plain_rows(batch)
+        numbering = Discrete(self.columns, *self.grid.rules.wealth_range(), self.grid.rules.deadline)
+        states = numbering.decode(batch.ravel() % numbering.sizes.prod())  # Any peak is the highest digit.
+        return states[numbering.rows].T, batch.shape
 
     def _name(self, mask: Array) -> str:
         states = self.grid.states(mask)

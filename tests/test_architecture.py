@@ -14,7 +14,7 @@ PROMISED = {
     "Scenario get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv",
     "policies": "ActionProbabilities AzemaYor Evaluation Greedy MarkovianCoin NoOptimum PolicyTable "
-    "Solution can_reach evaluate peak_bound root_rule solve tabulate",
+    "Solution average_policy can_reach evaluate peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job Run train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
     "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play "

@@ -15,6 +15,21 @@ def blocks(page):
     return re.findall(r"^```(python|sh|csv|toml) ?(\S*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+def brief(code):
+    return re.sub(r"\b\d_000_000\b", "20_000", code)
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_the_examples_end_with_an_exact_score(script, capsys):
+    exec(compile(brief(script.read_text("utf-8")), script, "exec"), {})
+    assert re.search(r"^exact\nvalue .*\nregret .*\nshare ", capsys.readouterr().out, re.M)
+
+
+def test_the_readme_shows_the_first_example():
+    code = next(text for language, _, text in blocks(ROOT / "README.md") if language == "python")
+    assert (ROOT / "examples/stock_ppo.py").read_text("utf-8").endswith(code) and code.count("\n") <= 10
+
+
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_samples_run(page, casino, monkeypatch):
     monkeypatch.setattr(training, "DEFAULT_STEPS", dict.fromkeys(training.AGENTS, 9000))
@@ -23,7 +38,7 @@ def test_the_samples_run(page, casino, monkeypatch):
         if file:
             Path(file).write_text(text, "utf-8")
         elif language == "python":
-            exec(compile(text, page, "exec"), names)
+            exec(compile(brief(text), page, "exec"), names)
         else:
             for program, rest in (line.split(" ", 1) for line in text.splitlines()):
                 {"casino": casino, "python": lambda path: runpy.run_path(path, run_name="__main__")}[program](
@@ -43,7 +58,7 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_baselines_sweeps_are_valid():
     runs = {path.stem: len(read_sweep(path)) for path in ROOT.glob("docs/baselines/*.toml")}
-    assert runs == {"main": 125, "carry-over": 40, "rewards": 20, "wide-table": 5}
+    assert runs == {"main": 150, "carry-over": 60, "rewards": 20, "wide-table": 5}
 
 
 def test_the_tutorial_runs(tmp_path):

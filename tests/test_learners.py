@@ -10,7 +10,14 @@ from policies import evaluate, tabulate
 from policies.learners import AGENTS, train, training
 from policies.learners.sb3 import Annealing, RegretCallback, settings, training_env
 
-SHORT = {"ppo": 100_000, "a2c": 100_000, "dqn": 30_000, "natural-gradient": 5000, "spsa": 20_000}
+SHORT = {
+    "ppo": 100_000,
+    "a2c": 100_000,
+    "dqn": 30_000,
+    "natural-gradient": 5000,
+    "spsa": 20_000,
+    "averaged-q": 2_000_000,
+}
 
 
 def share(agent, scenario, **options):
@@ -35,6 +42,10 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
 )
 def test_the_other_agents_learn(agent, steps, least):
     assert share(agent, "barberis", steps=steps) > least
+
+
+def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
+    assert share("averaged-q", "table-limit", steps=6 * 10**7) > 0.95
 
 
 def test_ppo_learns_from_a_reward_paid_at_the_exit():
@@ -84,7 +95,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path):
 
 
 def test_our_settings_in_a_users_script_end_with_no_aid_left_on():
-    env, regret = training_env("ppo", "barberis"), RegretCallback(every=50_000)
+    env, regret = training_env("ppo", "barberis", "cpt"), RegretCallback(every=50_000)
     model = PPO(env=env, seed=0, **settings("ppo", env))
     model.learn(200_000, [Annealing(), regret])
     assert (model.ent_coef, env.probability, model.gamma) == (0, 0, 1)
@@ -92,7 +103,7 @@ def test_our_settings_in_a_users_script_end_with_no_aid_left_on():
 
 
 def test_forced_entry_changes_only_the_first_action():
-    env = training_env("ppo", "barberis")
+    env = training_env("ppo", "barberis", "cpt")
     env.probability, _ = 1.0, env.reset()
     assert [env.step(np.zeros(1024, int))[2].mean() for _ in range(3)] == [0, 1, 0]
 

@@ -7,9 +7,9 @@ from pytest import approx
 from scipy.optimize import brentq, minimize
 
 from casino_env import CasinoError, Distribution, get_scenario
+from casino_env.grid import Grid
 from casino_env.preferences import value_of
 from policies import evaluate, solve
-from policies.grid import Grid
 from policies.solvers.program import Program
 
 

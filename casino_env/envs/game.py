@@ -1,20 +1,28 @@
-"""What the three env interfaces share: checked arguments and spaces."""
+"""What the three env interfaces share: checked arguments, spaces and the numbering of states."""
 
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
-from casino_env.arrays import Array
-from casino_env.checks import choice, whole
-from casino_env.envs.rewards import REWARDS, Payout
+from casino_env.checks import CasinoError, choice, shown, whole
+from casino_env.envs.encodings import ENCODINGS, STATE, Discrete
+from casino_env.envs.rewards import REWARDS, STATIONARY, Payout
+from casino_env.envs.starts import checked_states
 from casino_env.rules import MAX_RULE, SAFETY_CAP, HouseRules
 from casino_env.scenarios import Scenario, get_scenario
+from casino_env.seeding import stream
+
+if TYPE_CHECKING:
+    from casino_env.envs.transitions import Transitions
 
 OBSERVATIONS = ("wealth", "drawdown")
-STATE = ("wealth", "time", "peak")
+ESTIMATES = ("exits", "tally")
 RENDER_MODES = ("ansi", "rgb_array")
 NEVER = 2**62
+EXITS_MEMORY, TALLY_MEMORY, PRACTICE_MEMORY = 20_000, 1000, 100
 
 
 def observed(rules: HouseRules, observation: str) -> tuple[str, ...]:
@@ -33,7 +41,10 @@ class Game:
         observation: str = "wealth",
         render_mode: str | None = None,
         *,
-        reward_memory: int = 20_000,
+        encoding: str = "raw",
+        practice: bool = False,
+        estimate: str | None = None,
+        reward_memory: int | None = None,
         safety_cap: int = SAFETY_CAP,
         max_episode_steps: int | None = None,
         **overrides: Any,
@@ -43,26 +54,84 @@ class Game:
         self.reward = choice("reward", reward, REWARDS)
         self.observation, self.columns = observation, observed(rules, observation)
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
-        self.reward_memory = whole("reward_memory", reward_memory, 1)
-        safety_cap = whole("safety_cap", safety_cap, 1, MAX_RULE)
+        if practice not in (False, True):
+            raise CasinoError(f"practice is {shown(practice)}; use True or False")
+        if practice and estimate == "exits":
+            raise CasinoError("exploring starts would bias a count of exits; leave estimate out")
+        self.practice = bool(practice)
+        self.has_tally = choice("estimate", estimate or "exits", ESTIMATES) == "tally" or self.practice
+        usual_memory = PRACTICE_MEMORY if practice else TALLY_MEMORY if self.has_tally else EXITS_MEMORY
+        self.reward_memory = whole(
+            "reward_memory", usual_memory if reward_memory is None else reward_memory, 1
+        )
+        self.safety_cap = whole("safety_cap", safety_cap, 1, MAX_RULE)
         unlimited = max_episode_steps in (None, -1)
         self.max_episode_steps = None if unlimited else whole("max_episode_steps", max_episode_steps, 1)
-        self.cap = NEVER if rules.is_bounded else safety_cap
-        self.low, self.high = rules.wealth_range(safety_cap)
+        self.cap = NEVER if rules.is_bounded else self.safety_cap
+        self.low, self.high = rules.wealth_range(self.safety_cap)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.encoder = ENCODINGS[encoding](self.columns, self.low, self.high, rules.deadline)
+        self.numbering = Discrete(self.columns, self.low, self.high, rules.deadline)
 
     def real(self, scenario: Scenario) -> "Game":
         """The game of `scenario` with these observations and no training aid."""
-        return Game(scenario, self.reward, self.observation, reward_memory=self.reward_memory)
+        return Game(
+            scenario, self.reward, self.observation, encoding=self.encoding, safety_cap=self.safety_cap
+        )
 
-    def observe(self, states: Array) -> Array:
-        """The observations of `states`, which has shape (3, n): wealth, time and peak."""
-        rows = [STATE.index(name) for name in self.columns]
-        return np.ascontiguousarray(states[rows].T, dtype=np.float32)
-
-    def observation_space(self) -> spaces.Box:
-        highs = {"wealth": self.high, "time": self.scenario.rules.deadline, "peak": self.high}
-        low = np.array([self.low, 0, 0][: len(self.columns)], dtype=np.float32)
-        return spaces.Box(low, np.array([highs[name] for name in self.columns], dtype=np.float32))
+    def observation_space(self) -> spaces.Space:
+        return self.encoder.space()
 
     def payout(self, lanes: int) -> Payout:
+        if self.has_tally:
+            from casino_env.envs.tally import TallyPayout  # It needs numba, which a plain env does without.
+
+            return TallyPayout(self, lanes)
         return Payout(self.scenario, self.reward, self.low, self.high, self.reward_memory, lanes)
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """The stream of the coins. v0's is the one that Gymnasium makes, which an agent can foresee."""
+        seed = whole("seed", seed, 0, 2**128)
+        return stream(seed, "casino") if self.has_tally else np.random.default_rng(seed)
+
+
+class ShowsGame:
+    """The attributes that all three interfaces have."""
+
+    game: Game
+    render_mode: Any
+
+    def _show(self, game: Game) -> None:
+        self.game = game
+        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
+
+    def encode(self, wealth: ArrayLike, time: ArrayLike | None = None, peak: ArrayLike | None = None) -> Any:
+        """The observation of a state, or a batch for arrays. Time and peak default to the least possible."""
+        given = {"wealth": wealth, "time": time, "peak": peak}
+        observations = self.game.encoder.encode(checked_states(self.game, given, may_be_over=True))
+        if any(np.ndim(value) for value in given.values() if value is not None):
+            return observations
+        return observations[0] if observations.ndim > 1 else int(observations[0])
+
+    def decode(self, observation: ArrayLike) -> dict[str, Any]:
+        """The `wealth`, and `time` and `peak` if shown, of an observation or a batch."""
+        space, given = self.game.observation_space(), np.asarray(observation)
+        alone = given.shape == space.shape
+        try:
+            states = self.game.encoder.decode(given[None] if alone else given)
+        except (ValueError, TypeError, LookupError):
+            raise CasinoError(f"{shown(observation)} is not in {space}; pass the env's observation") from None
+        named = {name: states[STATE.index(name)] for name in self.game.columns}
+        return {name: int(values[0]) for name, values in named.items()} if alone else named
+
+    @cached_property
+    def P(self) -> "Transitions":
+        """`P[state][action]` lists (probability, next state, reward, terminated), as FrozenLake's does."""
+        from casino_env.envs.transitions import NoTransitions, transitions
+
+        if self.game.encoding != "discrete" or self.reward not in STATIONARY:
+            raise NoTransitions(
+                "P needs encoding='discrete' and the reward 'utility' or 'wealth'; "
+                "the CPT rewards change as the agent does"
+            )
+        return transitions(self.game)

@@ -1,16 +1,21 @@
-"""Many tables at once: the compiled core of both vector envs."""
+"""Many tables at once: the core of both vector envs."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
-from casino_env.checks import CasinoError, shown, whole
-from casino_env.envs.game import NEVER, Game
+from casino_env.checks import CasinoError, whole
+from casino_env.envs import kernels
+from casino_env.envs.actions import checked_actions
+from casino_env.envs.game import Game
 from casino_env.envs.rendering import render
 
 MAX_LANES = 2**22
+MAX_LOOKUP = 2**18  # States whose scaled features are kept in a table.
+LONGEST = 2**31 - 1
+DOOR = np.zeros((3, 1), dtype=np.int32)
 
 
 class Step(NamedTuple):
@@ -29,98 +34,98 @@ class Lanes:
     def __init__(self, game: Game, count: int) -> None:
         self.game, self.count = game, whole("num_envs", count, 1, MAX_LANES)
         self.state = np.zeros((3, self.count), dtype=np.int32)  # wealth, time, peak
+        self.began = np.zeros(self.count, dtype=np.int32)  # The time at the episode's start.
+        self.placed = np.zeros(self.count, dtype=bool)  # Whether the user chose a start past the door.
         self.over = np.zeros(self.count, dtype=bool)
         self.payout = game.payout(self.count)
         rules = game.scenario.rules
-        self._limits = (
-            rules.max_loss or NEVER,
-            rules.max_win or NEVER,
-            rules.deadline or NEVER,
-            game.cap,
-            game.max_episode_steps or NEVER,
-        )
-        self._rows = np.array([("wealth", "time", "peak").index(name) for name in game.columns])
+        limits = (rules.max_loss, rules.max_win, rules.deadline, game.cap, game.max_episode_steps)
+        self._limits = tuple(np.int32(min(limit or LONGEST, LONGEST)) for limit in limits)
+        # A fair coin needs only one bit, but the stream of v0 must stay as it is.
+        self._tosses_bits = game.has_tally and rules.win_probability == 0.5 and self.count > 1024
+        self._strides = tuple(game.numbering.strides.tolist())
+        self._features = None
+        if game.encoding == "scaled" and (size := game.numbering.sizes.prod()) <= MAX_LOOKUP:
+            self._features = game.encoder.encode(game.numbering.decode(np.arange(size)))
 
-    def restart(self, mask: Array | bool = True) -> None:
-        kept = np.logical_not(mask)
-        self.state *= kept
-        self.over &= kept
+    def restart(
+        self, rng: np.random.Generator, mask: Array | bool = True, states: Array | None = None
+    ) -> None:
+        """Begin anew where `mask` says: in `states`, of shape (3, count), or where the game chooses."""
+        mask = np.full(self.count, mask, dtype=bool) if np.ndim(mask) == 0 else np.asarray(mask, dtype=bool)
+        if mask.shape != (self.count,):
+            raise CasinoError(
+                f"reset_mask has shape {mask.shape}; give one entry for each of {self.count} lanes"
+            )
+        practice = self.payout.practice
+        pool = practice.starts(rng) if practice else DOOR
+        first = int(rng.random() * pool.shape[1]) if practice else 0
+        kernels.restart(mask, pool, first, self.state, self.began, self.placed, self.over)
+        if states is not None:
+            self.state[:, mask] = states[:, mask]
+            self.began[mask] = states[1, mask]
+            self.placed[mask] = states[1, mask] > 0
 
     def observe(self) -> Array:
-        return _observe(self.state, self._rows)
+        if self._features is not None:
+            return self._features.take(self.numbers(), axis=0)
+        if self.game.encoding == "raw":
+            return kernels.observe(self.state, self.game.encoder.rows)
+        return self.numbers() if self.game.encoding == "discrete" else self.game.encoder.encode(self.state)
+
+    def numbers(self) -> Array:
+        """Each lane's state in the discrete encoding."""
+        return kernels.numbers(self.state, self._strides, self.game.low)
 
     def step(self, actions: Any, rng: np.random.Generator) -> Step:
-        payout = self.payout
-        wins = rng.random(self.count) < self.game.scenario.rules.win_probability
-        tables = (payout.per_bet, payout.per_exit, payout.fresh, self.game.low)
-        *result, exits = _advance(self._bets(actions), wins, self.state, self.over, self._limits, *tables)
-        payout.due -= exits
+        payout, actions = self.payout, checked_actions(actions, self.count)
+        bets = np.empty(self.count, dtype=bool)
+        if not kernels.read_bets(actions, bets):
+            raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
+        restarting = self.over.copy() if payout.practice and self.over.any() else None
+        if payout.tally:
+            payout.due -= kernels.count(self.numbers(), bets, self.over, self.placed, payout.tally.fresh)
+        lanes = (self.state, self.began, self.placed, self.over)
+        tables = (payout.per_bet, payout.per_exit, payout.stake, payout.fresh, self.game.low)
+        draws, p = self._draws(rng), self.game.scenario.rules.win_probability
+        *result, exits = kernels.advance(bets, draws, p, *lanes, self._limits, *tables)
+        if restarting is not None:
+            self.restart(rng, restarting)
+        if not payout.tally:
+            payout.due -= exits
         if payout.due <= 0:
             payout.refresh()
         return Step(*result)
 
+    def _draws(self, rng: np.random.Generator) -> Array:
+        """A number for each lane, which wins if it is below the win probability."""
+        if self._tosses_bits:
+            words = rng.bit_generator.random_raw(-(-self.count // 64))
+            return np.unpackbits(words.view(np.uint8), count=self.count)
+        return rng.random(self.count)
+
+    def snapshot(self) -> dict[str, Array]:
+        """All that changes in play, as plain arrays."""
+        return {key: np.asarray(getattr(owner, name)) for key, owner, name in self._changing()}
+
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
+        """What a snapshot lacks, as one from before the tally does, starts afresh."""
+        for key, owner, name in self._changing():
+            if key in snapshot:
+                setattr(owner, name, snapshot[key] if snapshot[key].ndim else snapshot[key].item())
+
+    def _changing(self) -> Iterator[tuple[str, Any, str]]:
+        payout = self.payout
+        parts = {
+            "lanes": (self, "state began placed over"),
+            "payout": (payout, "fresh history due per_bet per_exit"),
+            "tally": (payout.tally, "fresh recent total steps"),
+            "practice": (payout.practice, "is_waiting best_value best_steps pool"),
+        }
+        for prefix, (owner, names) in parts.items():
+            if owner is not None:
+                yield from ((f"{prefix}/{name}", owner, name) for name in names.split())
+
     def render(self) -> list[Any]:
         points = zip(self.state[1].tolist(), self.state[0].tolist(), self.over.tolist(), strict=True)
         return [render(self.game, [(time, wealth)], over) for time, wealth, over in points]
-
-    def _bets(self, actions: Any) -> Array:
-        actions = np.asarray(actions)
-        if actions.shape != (self.count,):
-            raise CasinoError(
-                f"got actions of shape {actions.shape}; give one for each of {self.count} lanes"
-            )
-        if actions.dtype.kind not in "iub":
-            raise CasinoError(f"the actions are {shown(actions)}; use the integers 0 to stop and 1 to bet")
-        if not 0 <= np.bitwise_or.reduce(actions) <= 1:
-            culprit = actions[(actions != 0) & (actions != 1)][0]
-            raise CasinoError(f"an action is {culprit}; use 0 to stop or 1 to bet")
-        return actions.astype(bool)
-
-
-@njit(cache=True)
-def _observe(state: Array, rows: Array) -> Array:
-    observation = np.empty((state.shape[1], len(rows)), np.float32)
-    for column, row in enumerate(rows):
-        for lane in range(state.shape[1]):
-            observation[lane, column] = state[row, lane]
-    return observation
-
-
-@njit(cache=True)
-def _advance(
-    bets: Array,
-    wins: Array,
-    state: Array,
-    over: Array,
-    limits: tuple[int, int, int, int, int],
-    per_bet: Array,
-    per_exit: Array,
-    fresh: Array,
-    low: int,
-) -> tuple[Array, Array, Array, Array, int]:
-    """`CasinoEnv.step` for every lane, without branches: random ones would be mispredicted."""
-    max_loss, max_win, deadline, cap, time_limit = limits
-    count = len(bets)
-    reward, exit_wealth = np.empty(count), np.empty(count, np.int64)
-    terminated, truncated = np.empty(count, np.bool_), np.empty(count, np.bool_)
-    wealths, times, peaks, paid = state[0], state[1], state[2], np.empty(count, np.uint32)
-    exits = 0
-    for lane in range(count):  # No table is read here, so the compiler can use SIMD.
-        live = not over[lane]
-        bet = bets[lane] & live
-        before = wealths[lane] * live
-        wealth = before + bet * (2 * wins[lane] - 1)
-        time = times[lane] * live + bet
-        ended = live & ((not bet) | (wealth >= max_win) | (wealth <= -max_loss) | (time >= deadline))
-        capped = (not ended) & (time >= cap)
-        cut = live & (not ended) & (time >= min(cap, time_limit))
-        paid[lane] = (before - low) * (bet & (not capped))  # Entry 0 of `per_bet` is 0.
-        wealths[lane], times[lane], peaks[lane] = wealth, time, max(peaks[lane] * live, wealth)
-        terminated[lane], truncated[lane], over[lane] = ended, cut, ended | cut
-        exit_wealth[lane] = wealth * ended
-        exits += ended
-    for lane in range(count):
-        at = np.uint64(wealths[lane] - low)
-        reward[lane] = per_bet[paid[lane]] + per_exit[at] * terminated[lane]
-        fresh[at] += terminated[lane]
-    return reward, terminated, truncated, exit_wealth, exits

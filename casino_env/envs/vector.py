@@ -9,21 +9,23 @@ from gymnasium.vector.utils import batch_space
 
 from casino_env.arrays import Array
 from casino_env.checks import whole
-from casino_env.envs.game import Game
+from casino_env.envs.game import Game, ShowsGame
 from casino_env.envs.lanes import Lanes
 from casino_env.envs.single import CasinoEnv
+from casino_env.envs.starts import start_in
 
 
-class CasinoVectorEnv(VectorEnv):
+class CasinoVectorEnv(ShowsGame, VectorEnv):
     """`num_envs` tables. The step after an episode's end restarts that lane, and ignores its action."""
 
     metadata = {**CasinoEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any) -> None:
-        self.game = game = Game(**arguments, max_episode_steps=max_episode_steps)
+        game = Game(**arguments, max_episode_steps=max_episode_steps)
         self._lanes = Lanes(game, num_envs)
         self.num_envs = self._lanes.count
-        self.scenario, self.reward, self.render_mode = game.scenario, game.reward, game.render_mode
+        self.payout = self._lanes.payout
+        self._show(game)
         self.single_observation_space = game.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -33,10 +35,12 @@ class CasinoVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        starts = start_in(options, self.game, self.num_envs)
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
+            self._np_random = self.game.generator(seed)
             self._lanes.payout.clear()
-        self._lanes.restart((options or {}).get("reset_mask", True))
+        self._lanes.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
         self._started = True
         return self._lanes.observe(), {}
 

@@ -23,9 +23,9 @@ def compare(
     """Train agents, and compare them with both embeddings.
 
     Args:
-        agent: NAME[:REWARD], and can be repeated. Names: ppo, a2c, dqn, natural-gradient, spsa, or your own
-            FILE.py:FUNCTION. Rewards: cpt-dense (default), cpt, utility. Default: ppo:cpt-dense, ppo:utility
-            and natural-gradient.
+        agent: NAME[:REWARD], and can be repeated. Names: ppo, a2c, dqn, natural-gradient, spsa, averaged-q,
+            or your own FILE.py:FUNCTION. Rewards: cpt-dense (default), cpt, utility, wealth. Default:
+            ppo:cpt-dense, ppo:utility and natural-gradient.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
         jobs: The runs to do at once.

@@ -11,11 +11,11 @@ from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import blamed_on, shown
+from casino_env.grid import TooManyStates
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
 from experiments.files.tables import MAX_ROWS, Layout, read_table
 from policies import PolicyTable, tabulate
-from policies.grid import TooManyStates
 
 POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability")
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.

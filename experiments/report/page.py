@@ -8,13 +8,13 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
+from casino_env.grid import TooManyStates
 from casino_env.scenarios import settings_of
 from experiments import results
 from experiments.report import panels
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from policies import Solution, tabulate
-from policies.grid import TooManyStates
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
 

@@ -3,6 +3,7 @@
 The library has no public way to the last observations, so this module alone reads them.
 """
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,7 +11,8 @@ from gymnasium import spaces
 
 from casino_env import CasinoError, Scenario
 from casino_env.arrays import Array
-from casino_env.envs.game import Game
+from casino_env.envs.encodings import SCALED_COLUMNS, Scaled
+from casino_env.envs.game import OBSERVATIONS, Game
 
 MEND = "pass the env that it was trained on, with its wrappers, as env= (--env on the command line)"
 UNCONFIRMED = (
@@ -32,7 +34,13 @@ def last_plain_inputs(model: Any, normalized: bool) -> Any:
         return original
     if hasattr(model, "replay_buffer"):  # These keep an original with or without a normalizer.
         return original if last is None else last
-    unchanged = isinstance(last, np.ndarray) and is_whole(last)  # As with norm_obs=False.
+    # With norm_obs=False they stay whole, or, in the scaled encoding, the sign of wealth does.
+    is_array = isinstance(last, np.ndarray)
+    unchanged = (
+        last is not None
+        and is_array
+        and is_whole(last[:, 1:3] if is_scaled(model.observation_space) else last)
+    )
     if original is not None and not unchanged:
         raise CasinoError(
             "the model was trained under VecNormalize and its statistics are missing; pass "
@@ -49,14 +57,12 @@ def game_of(model: Any, scenario: Scenario, observation: str | None, normalized:
     """The unwrapped game whose observations mean what the model's did, and whether that is certain."""
     space = model.observation_space
     last = last_plain_inputs(model, normalized)
+    if isinstance(space, spaces.Discrete):
+        return _discrete_game(space, scenario), False
+    if is_scaled(space):
+        return _scaled_game(space, last, scenario)
     rows = _plain_rows(space, last)
-    fitting = {name: Game(scenario, "utility", name) for name in ("wealth", "drawdown")}
-    game = next((game for game in fitting.values() if game.observation_space().shape == space.shape), None)
-    if game is None:
-        raise CasinoError(
-            f"the model reads observations of shape {space.shape}, which {scenario.name} does not give; "
-            f"use the scenario that it was trained on, or {MEND}"
-        )
+    game = _game_with(lambda given: given.shape == space.shape, space, scenario, "raw")
     same_bounds = game.observation_space() == space
     if not same_bounds and space.low[0] == -1 and space.high[0] == 1:
         _refuse("its inputs run from -1 to 1, as after rescaling")
@@ -65,6 +71,38 @@ def game_of(model: Any, scenario: Scenario, observation: str | None, normalized:
     if len(game.columns) == 3 and not (_could_be_time(space, rows) and _could_be_peak(space, rows)):
         _refuse("its inputs were not wealth, time and peak")
     return game, same_bounds and bool(rows.any())
+
+
+def is_scaled(space: spaces.Space) -> bool:
+    if not isinstance(space, spaces.Box) or len(space.shape) != 1 or space.shape[0] not in SCALED_COLUMNS:
+        return False
+    return space.low[1:3].tolist() == [-1, 0] and space.high[1:3].tolist() == [1, 1] and space.low[0] < 0
+
+
+def _game_with(fits: Callable[[Any], bool], space: spaces.Space, scenario: Scenario, encoding: str) -> Game:
+    for observation in OBSERVATIONS:
+        if fits((game := Game(scenario, "utility", observation, encoding=encoding)).observation_space()):
+            return game
+    raise CasinoError(
+        f"the model reads {space}, which {scenario.name} does not give; "
+        f"use the scenario that it was trained on, or {MEND}"
+    )
+
+
+def _discrete_game(space: spaces.Discrete, scenario: Scenario) -> Game:
+    return _game_with(lambda given: given == space, space, scenario, "discrete")
+
+
+def _scaled_game(space: spaces.Box, last: Any, scenario: Scenario) -> tuple[Game, bool]:
+    game = _game_with(lambda given: given.shape == space.shape, space, scenario, "scaled")
+    if last is None:
+        return game, False
+    of_wealth = slice(Scaled.WIDTHS[0])
+    with np.errstate(all="ignore"):
+        again = game.encoder.encode(game.encoder.decode(last))
+    if not np.allclose(again[:, of_wealth], last[:, of_wealth], atol=1e-5):
+        _refuse("it last saw features of no state, as it would behind VecNormalize or another wrapper")
+    return game, True
 
 
 def _plain_rows(space: spaces.Space, last: Any) -> Array:

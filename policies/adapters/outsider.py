@@ -50,7 +50,7 @@ class Outsider(MemorylessPolicy):
     def look(self, states: Array) -> Seen:
         """What the agent is shown, but for the normalizer. `states` has shape (3, n)."""
         if not self.stack.inner_layers:
-            return Seen(self.game.observe(states), None, np.tile([True, False], (states.shape[1], 1)))
+            return Seen(self.game.encoder.encode(states), None, np.tile([True, False], (states.shape[1], 1)))
         timed, by_peak = "time" in self.columns, "peak" in self.columns
         wealth, time, peak = states
         rows = np.column_stack([wealth, time * timed, np.maximum(peak * by_peak, np.maximum(wealth, 0))])

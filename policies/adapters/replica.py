@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.arrays import Array
+from casino_env.envs.actions import checked_action
 from casino_env.envs.game import Game
-from casino_env.envs.single import CasinoEnv, checked_action
+from casino_env.envs.single import CasinoEnv
 from policies.adapters.batches import joined, stacked
 from policies.adapters.cloning import Cloner, Pickler
 from policies.adapters.stack import Stack

@@ -97,6 +97,23 @@ def take_apart(env: Any) -> Stack:
     )
 
 
+def casinos_in(env: Any) -> list[Any]:
+    """The casinos under any wrappers. Those of other processes are copies."""
+    while (inner := _inside(env)) is not None:
+        env = inner
+    own = getattr(env, "__dict__", {})
+    if "processes" in own:
+        return [pickle.loads(copy) for copy in _caller(env)("pickled")]
+    if "envs" in own:
+        return [_single(lane)[1] for lane in env.envs]
+    stack = take_apart(env)
+    return [stack.base or stack.vector]
+
+
+def _caller(vector: Any) -> Any:
+    return getattr(vector, "env_method", None) or vector.call
+
+
 def _inside(env: Any) -> Any:
     if isinstance(env, gym.vector.VectorWrapper):
         return env.env
@@ -125,8 +142,11 @@ def _alike_but_for_bystanders(lanes: list[Any]) -> list[Any]:
 
 def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
     """Of envs in other processes we can fetch the casino, and only the names of its wrappers."""
-    call = getattr(vector, "env_method", None) or vector.call
-    names = {name for text in call("__str__") for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)}
+    names = {
+        name
+        for text in _caller(vector)("__str__")
+        for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)
+    }
     if "CasinoEnv" not in names:
         raise CasinoError(
             "the vector env does not hold this casino; pass the env that the agent was trained on"
@@ -136,4 +156,4 @@ def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
             f"the wrapper {min(acting)} runs in another process, out of reach; "
             "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
         )
-    return Stack(tuple(pickle.loads(copy).game for copy in call("pickled")), vector_wrappers, vector)
+    return Stack(tuple(casino.game for casino in casinos_in(vector)), vector_wrappers, vector)

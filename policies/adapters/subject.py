@@ -10,6 +10,7 @@ from gymnasium import spaces
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import choice, shown
 from casino_env.envs.game import OBSERVATIONS, Game
+from casino_env.grid import Grid, TooManyStates
 from policies.adapters import hints
 from policies.adapters.batches import flattened
 from policies.adapters.function import FunctionPolicy
@@ -18,7 +19,6 @@ from policies.adapters.outsider import Outsider, offers_masks, space_of, takes_m
 from policies.adapters.readers import Greedy, Reader, network_of
 from policies.adapters.stack import Stack, take_apart
 from policies.base import NotTabular, Policy
-from policies.grid import Grid, TooManyStates
 
 
 @dataclass(frozen=True)
@@ -60,15 +60,11 @@ def prepare(
         _check_q_table(agent, outsider)
     if takes_masks(agent) and not offers_masks(stack) and (own_env is None or env is not own_env):
         raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {hints.MEND}")
-    if network is not None and env is not None:
+    is_live = env is own_env and hints.last_inputs(agent) is not None
+    if network is not None and env is not None and not is_live:
         with seeded_globals(0):
-            _check_inputs(agent, outsider, bool(normalizer or stack.statistics), env is own_env)
-        if (
-            env is own_env
-            and agent.num_timesteps
-            and hints.last_inputs(agent) is None
-            and not stack.statistics
-        ):
+            _check_inputs(agent, outsider, bool(normalizer or stack.statistics))
+        if env is own_env and agent.num_timesteps and not stack.statistics:
             notes.append(hints.UNCONFIRMED)  # Loading a model onto an env erases its last observations.
     return Subject(outsider, scenario, (*notes, *_notes(stack, scenario)))
 
@@ -114,7 +110,8 @@ def _guessed(
 ) -> tuple[Stack, list[str]]:
     """The unwrapped casino, for an agent that comes with no env."""
     if network_of(agent) is None:
-        return Stack((Game(scenario, "utility", observation or "wealth"),)), []
+        encoding = "discrete" if isinstance(agent, Greedy) and agent.is_array else "raw"
+        return Stack((Game(scenario, "utility", observation or "wealth", encoding=encoding),)), []
     game, certain = hints.game_of(agent, scenario, observation, normalized=normalizer is not None)
     return Stack((game,)), [] if certain else [hints.UNCONFIRMED]
 
@@ -127,7 +124,15 @@ def _transferred(trained: Game, scenario: Scenario) -> Game:
             f"the agent reads {' and '.join(trained.columns)}, and {scenario.name} would give it "
             f"{' and '.join(game.columns)}; use the scenario that it was trained on, or one like it"
         )
+    if game.encoding == "discrete" and _numbering(game) != _numbering(trained):
+        raise CasinoError(
+            f"{scenario.name} numbers its states differently; use the scenario that the agent was trained on"
+        )
     return game
+
+
+def _numbering(game: Game) -> list[int]:
+    return [*game.numbering.lowest, *game.numbering.highest]
 
 
 def _check_statistics(agent: Any, stack: Stack, normalizer: Any) -> None:
@@ -157,18 +162,26 @@ def _check_q_table(agent: Greedy, outsider: Outsider) -> None:
         )
 
 
-def _check_inputs(model: Any, outsider: Outsider, normalized: bool, is_own_env: bool) -> None:
+def _check_inputs(model: Any, outsider: Outsider, normalized: bool) -> None:
     """Refuse an env that cannot be the one that the model was trained on."""
     stack, trained = outsider.stack, outsider.stack.game
     if not stack.inner_layers:
-        if model.observation_space != trained.observation_space() or not normalized:
-            hints.game_of(model, trained.scenario, trained.observation, normalized or bool(stack.normalizer))
+        if normalized and model.observation_space == trained.observation_space():
+            return
+        game, _ = hints.game_of(
+            model, trained.scenario, trained.observation, normalized or bool(stack.normalizer)
+        )
+        if (game.encoding, game.columns) != (trained.encoding, trained.columns):
+            raise CasinoError(
+                f"the model reads {model.observation_space} and the env gives {trained.observation_space()}; "
+                f"{hints.MEND}"
+            )
         return
     expected, given = model.observation_space, _shown_space(outsider)
     if spaces.flatdim(expected) != spaces.flatdim(given) or expected.shape != given.shape:
         raise CasinoError(f"the model reads {expected} and the env gives {given}; {hints.MEND}")
     last = hints.last_plain_inputs(model, normalized or bool(stack.normalizer))
-    if last is None or normalized or is_own_env:
+    if last is None or normalized:
         return
     try:
         if trained.scenario.rules.is_bounded and outsider.game.scenario.rules == trained.scenario.rules:

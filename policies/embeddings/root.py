@@ -5,8 +5,8 @@ import numpy as np
 from casino_env import CasinoError, Distribution, Scenario, get_scenario
 from casino_env.arrays import Array
 from casino_env.distribution import TOLERANCE
+from casino_env.grid import Grid
 from policies.embeddings.target import Target
-from policies.grid import Grid
 from policies.table import PolicyTable
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules
 from casino_env.arrays import Array
+from casino_env.grid import TooManyStates
 from policies.embeddings import walk
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import Floors, last_peak, sums_before
 from policies.embeddings.target import MAX_SPAN
 from policies.evaluation.outcome import Outcome
-from policies.grid import TooManyStates
 
 
 @dataclass(frozen=True)

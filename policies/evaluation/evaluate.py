@@ -9,6 +9,7 @@ from typing import Any
 from casino_env import Distribution, HouseRules, Preferences, Scenario
 from casino_env.arrays import Array
 from casino_env.checks import whole
+from casino_env.grid import TooManyStates
 from casino_env.preferences import sure_amount
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
@@ -21,7 +22,6 @@ from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import jump_between_peaks, play_in_env, play_outsider, play_table
 from policies.evaluation.tabulation import table_of
-from policies.grid import TooManyStates
 from policies.progress import Progress, ignore
 from policies.solvers.solution import Solution
 from policies.solvers.solve import optimum_of

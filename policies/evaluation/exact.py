@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from casino_env import Distribution, HouseRules, Preferences
+from casino_env import Distribution, HouseRules, Preferences, flows
 from casino_env.arrays import Array
+from casino_env.grid import Grid
 from casino_env.tails import Tail
-from policies import flows
 from policies.base import MemorylessPolicy, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
@@ -15,7 +15,6 @@ from policies.evaluation.drawdown import drawdown_outcome
 from policies.evaluation.far import Chain, cut_matters, limit_outcome
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.tabulation import arrivals_with_memory, table_of
-from policies.grid import Grid
 from policies.table import PolicyTable
 
 

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casino_env import Distribution, Preferences
+from casino_env import Distribution, Preferences, flows
 from casino_env.arrays import Array
 from casino_env.distribution import MAX_WEALTH
 from casino_env.preferences import value_of
-from policies import flows
 from policies.embeddings import walk
 from policies.evaluation.outcome import Outcome
 

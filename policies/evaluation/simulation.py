@@ -13,6 +13,7 @@ from casino_env import Distribution, Scenario
 from casino_env.arrays import Array
 from casino_env.envs.game import Game
 from casino_env.envs.lanes import Lanes
+from casino_env.grid import Grid
 from casino_env.rules import MAX_RULE, SAFETY_CAP
 from casino_env.seeding import stream
 from policies.adapters.outsider import Outsider
@@ -22,7 +23,6 @@ from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import build_floors, last_peak, sums_before
 from policies.evaluation.drawdown import stages
 from policies.evaluation.outcome import Outcome
-from policies.grid import Grid
 from policies.progress import Progress, ignore
 from policies.table import PolicyTable
 
@@ -81,7 +81,7 @@ class BareTables:
     def finished(self) -> tuple[Array, Array]:
         self._starts = self._lanes.over.copy()
         episodes = np.vstack([self._lanes.state, self._cut])[:, self._starts].astype(np.int64)
-        self._lanes.restart(self._starts)
+        self._lanes.restart(self._rng, self._starts)
         return np.flatnonzero(self._starts), episodes
 
 

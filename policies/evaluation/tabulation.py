@@ -7,6 +7,7 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules, Scenario
 from casino_env.arrays import Array
+from casino_env.grid import Grid, check_size
 from casino_env.rules import SAFETY_CAP
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
@@ -17,7 +18,6 @@ from policies.embeddings.coin import markovian_coins
 from policies.embeddings.target import Target
 from policies.evaluation.drawdown import stages
 from policies.evaluation.far import far_nodes
-from policies.grid import Grid, check_size
 from policies.table import Far, PolicyTable
 
 PEAK_REACH = 256  # How far a policy that reads the peak is followed on a side that no rule closes.

@@ -11,7 +11,7 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 holds no tally, so a run resumed from it begins a new one.
 
 
 def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str, Array]) -> None:
@@ -34,7 +34,7 @@ def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]
         raise CasinoError(
             f"{path} is not a checkpoint, or is damaged; move it away to start afresh"
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise CasinoError(f"{path} has format version {version}; upgrade casino-env to resume it")
     for key, value in identity.items():
         if saved.get(key) != value:

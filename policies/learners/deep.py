@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import stable_baselines3
@@ -11,9 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from casino_env.arrays import Array
+from casino_env.sb3 import CasinoVecEnv
 from policies.adapters.generators import GLOBAL_GENERATORS
 from policies.learners.job import Job, Learner
-from policies.learners.sb3 import RECIPES, Annealing, recipe_for, settings, training_env
+from policies.learners.sb3 import Annealing, recipe_for, settings, training_env
 
 
 @contextmanager
@@ -34,8 +35,13 @@ class DeepLearner(Learner):
     def __init__(self, agent: str, job: Job) -> None:
         self._job = job
         self._env: Any = training_env(agent, job.scenario, job.reward, job.observation)
-        lanes, memory, *_ = RECIPES[agent]
-        self.settings = {"lanes": lanes, "reward_memory": memory} | recipe_for(agent, job.reward)
+        self._casino = cast(CasinoVecEnv, self._env.unwrapped)
+        lanes, memory = self._casino.num_envs, self._casino.game.reward_memory
+        self.settings = {
+            "lanes": lanes,
+            "reward_memory": memory,
+            "practice": self._casino.game.practice,
+        } | recipe_for(agent, job.reward)
         with alone_with_torch():
             algorithm = getattr(stable_baselines3, agent.upper())
             self.model = algorithm(env=self._env, seed=job.seed, **settings(agent, self._env))
@@ -62,13 +68,14 @@ class DeepLearner(Learner):
         seed = int(rng.integers(2**32))
         stable_baselines3.common.utils.set_random_seed(seed)
         self.model.action_space.seed(seed)
-        self._env.rng, self._env.venv.rng = rng.spawn(2)
+        self._env.rng, self._casino.rng = rng.spawn(2)
 
     def state(self) -> dict[str, Array]:
         policy = self.model.policy
         state = {f"weights/{name}": tensor.numpy() for name, tensor in policy.state_dict().items()}
         for index, moments in policy.optimizer.state_dict()["state"].items():
             state |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in moments.items()}
+        state |= self._casino.lanes.snapshot()
         return state | {key: np.asarray(getattr(owner, name)) for key, owner, name in self._attributes()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -78,18 +85,15 @@ class DeepLearner(Learner):
             _, index, name = key.split("/")
             moments.setdefault(int(index), {})[name] = torch.tensor(state[key])
         policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
+        self._casino.lanes.restore(state)
         for key, owner, name in self._attributes():
             setattr(owner, name, state[key] if state[key].ndim else state[key].item())
         self.steps = self.model.num_timesteps
 
     def _attributes(self) -> Iterator[tuple[str, Any, str]]:
-        lanes = self._env.venv.lanes
-        owners = {
-            "model": (self.model, "num_timesteps _last_obs _last_episode_starts"),
-            "entry": (self._env, "at_door"),
-            "lanes": (lanes, "state"),
-            "payout": (lanes.payout, "fresh history due per_bet per_exit"),
-        }
+        owners = {"model": (self.model, "num_timesteps _last_obs _last_episode_starts")}
+        if self._env is not self._casino:
+            owners["entry"] = (self._env, "at_door")
         if hasattr(self.model, "replay_buffer"):
             owners["dqn"] = (self.model, "_n_calls exploration_rate")
             stored = "observations next_observations actions rewards dones timeouts pos full"

@@ -10,8 +10,9 @@ from types import MappingProxyType
 import numpy as np
 
 from casino_env.arrays import Array
+from casino_env.envs.rewards import STATIONARY
+from casino_env.grid import Grid
 from casino_env.preferences import expansion_of
-from policies.grid import Grid
 from policies.learners.job import Job
 from policies.learners.tabular import REACH, TabularLearner
 
@@ -35,8 +36,8 @@ class NaturalGradient(TabularLearner):
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
         believed = replace(self.grid.rules, win_probability=(self.wins + 1) / (self.bets + 2))
         model, preferences = Grid(believed, REACH[self.job.observation]), self.job.scenario.preferences
-        if self.job.reward == "utility":
-            payoff = preferences.sure_value(wealth)
+        if self.job.reward in STATIONARY:
+            payoff = self.stationary_payoff()
         else:
             payoff = expansion_of(preferences, wealth, model.exits(stop), 1e-30)[1]
         advantages = model.advantages(stop, payoff)[self.free]

@@ -12,12 +12,12 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_wrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from casino_env import Scenario, get_scenario
+from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.arrays import Array
 from casino_env.checks import choice, whole
-from casino_env.envs.game import observed
 from casino_env.sb3 import CasinoVecEnv
 from casino_env.seeding import stream
+from policies.adapters.stack import casinos_in
 from policies.evaluation.evaluate import evaluate
 from policies.learners.hats import context_hats, wealth_hats
 from policies.learners.job import forced_entry
@@ -27,45 +27,39 @@ __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_e
 
 class Recipe(NamedTuple):
     lanes: int
-    reward_memory: int
-    learning_rate: float  # At the start. It falls to 0.
-    arguments: dict[str, Any]
+    reward_memory: int  # In practice play.
+    arguments: dict[str, Any]  # The learning rate is that of the start, and falls to 0.
     if_paid_at_exit: dict[str, Any]  # What changes for the rewards `cpt` and `utility`.
 
 
 # For a policy gradient, an estimate of the law that lags behind the agent makes training oscillate.
 # DQN's greedy policy jumps about, so it needs a long memory in order to settle.
-_ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.02}
+_ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.01}
 # Leaning on an imperfect critic discounts a reward at the exit, and teaches the agent to put losses off.
 _WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
-_PPO = _ON_POLICY | {"n_steps": 8, "batch_size": 4096, "n_epochs": 1}
-_A2C = _ON_POLICY | {"n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
+_PPO = _ON_POLICY | {"learning_rate": 0.02, "n_steps": 8, "batch_size": 4096, "n_epochs": 1}
+_A2C = _ON_POLICY | {"learning_rate": 0.01, "n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
+_DQN = {
+    "learning_rate": 0.005,
+    "buffer_size": 2**15,
+    "learning_starts": 2**12,
+    "batch_size": 1024,
+    "train_freq": 4,
+    "target_update_interval": 2**12,
+    "exploration_fraction": 0.2,
+    "exploration_final_eps": 0.002,
+}
 RECIPES = {
-    "ppo": Recipe(1024, 10_000, 0.02, _PPO, _WHOLE_RETURNS),
-    "a2c": Recipe(1024, 10_000, 0.01, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
-    "dqn": Recipe(
-        256,
-        1_000_000,
-        0.005,
-        {
-            "buffer_size": 2**15,
-            "learning_starts": 2**12,
-            "batch_size": 1024,
-            "train_freq": 4,
-            "target_update_interval": 2**12,
-            "exploration_fraction": 0.2,
-            "exploration_final_eps": 0.002,
-        },
-        {},
-    ),
+    "ppo": Recipe(1024, 100, _PPO, _WHOLE_RETURNS),
+    "a2c": Recipe(1024, 100, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
+    "dqn": Recipe(256, 10_000, _DQN, {}),
 }
 
 
 def recipe_for(agent: str, reward: str) -> dict[str, Any]:
     """The tuned arguments as plain data."""
     recipe = RECIPES[choice("agent", agent, RECIPES)]
-    changes = {} if reward == "cpt-dense" else recipe.if_paid_at_exit
-    return {"learning_rate": recipe.learning_rate} | recipe.arguments | changes
+    return recipe.arguments | (recipe.if_paid_at_exit if reward in ("cpt", "utility") else {})
 
 
 def training_env(
@@ -74,24 +68,31 @@ def training_env(
     reward: str = "cpt-dense",
     observation: str = "wealth",
 ) -> VecEnv:
-    """The env on which we train `agent`. With the `Annealing` callback, it forces the first bet at first."""
-    lanes, memory, *_ = RECIPES[choice("agent", agent, RECIPES)]
-    return ForcedEntry(
-        CasinoVecEnv(lanes, scenario=scenario, reward=reward, observation=observation, reward_memory=memory)
-    )
+    """The env on which we train `agent`: practice play, unless the reward comes at the exit.
+
+    From an exploring start such a reward is too noisy, so there `Annealing` forces the first bet at first.
+    """
+    recipe = RECIPES[choice("agent", agent, RECIPES)]
+    game: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
+    if reward in ("cpt", "utility"):
+        return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=100 * recipe.reward_memory))
+    return CasinoVecEnv(recipe.lanes, **game, practice=True, reward_memory=recipe.reward_memory)
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
     """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
-    tuned = recipe_for(agent, env.get_attr("reward", 0)[0])
-    rules = env.get_attr("scenario", 0)[0].rules
-    columns = observed(rules, "drawdown")[: (env.observation_space.shape or (1,))[0]]
+    game = casinos_in(env)[0].game
+    if game.encoding != "raw":
+        raise CasinoError(f"our hat features read the raw encoding, not {game.encoding!r}; use training_env")
+    tuned = recipe_for(agent, game.reward)
+    # In practice a rare penalty must soon be forgotten, or its square would stall that weight for long.
+    second_moments = 0.9 if game.practice and agent != "dqn" else 0.99
     network = {
         "net_arch": [],
         "features_extractor_class": HatFeatures,
-        "features_extractor_kwargs": {"columns": columns},
+        "features_extractor_kwargs": {"columns": game.columns},
         # Momentum is one more lag, and the usual eps would hide the gradients of rare states.
-        "optimizer_kwargs": {"betas": (0.0, 0.99), "eps": 1e-16},
+        "optimizer_kwargs": {"betas": (0.0, second_moments), "eps": 1e-16},
     }
     common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
     return common | tuned | {"learning_rate": LinearSchedule(tuned["learning_rate"], 0.0, 1.0)}
@@ -150,26 +151,33 @@ class ForcedEntry(VecEnvWrapper):
 
 
 class Annealing(BaseCallback):
-    """Fades out both training aids: the forced entry by halfway, and the entropy bonus by 60%."""
+    """Fades the entropy bonus out. It is 0 once training has ended, and so is any forced entry.
+
+    In practice play the bonus then turns into a penalty. Sampling cannot remove a chance too small
+    to be sampled, and weighting magnifies just those; the penalty's gradient needs no sample.
+    """
 
     def _on_training_start(self) -> None:
-        self._entropy = getattr(self.model, "ent_coef", None)
+        self._bonus = getattr(self.model, "ent_coef", None)
         self._entry = unwrap_vec_wrapper(self.training_env, ForcedEntry)
+        self._in_practice = casinos_in(self.training_env)[0].game.practice
 
     def _on_rollout_start(self) -> None:
-        self._fade(self.model.num_timesteps / self.locals["total_timesteps"])
+        progress = self.model.num_timesteps / self.locals["total_timesteps"]
+        factor = max(1 - progress / 0.3, -1) if self._in_practice else max(1 - progress / 0.6, 0)
+        self._set(factor, forced_entry(progress))
 
     def _on_step(self) -> bool:
         return True
 
     def _on_training_end(self) -> None:
-        self._fade(1.0)
+        self._set(0.0, 0.0)
 
-    def _fade(self, progress: float) -> None:
-        if self._entropy is not None:
-            vars(self.model)["ent_coef"] = self._entropy * max(1 - progress / 0.6, 0)
+    def _set(self, factor: float, entry: float) -> None:
+        if self._bonus is not None:
+            vars(self.model)["ent_coef"] = self._bonus * factor
         if isinstance(self._entry, ForcedEntry):
-            self._entry.probability = forced_entry(progress)
+            self._entry.probability = entry
 
 
 class RegretCallback(BaseCallback):

@@ -1,7 +1,7 @@
 """CPT-SPSA (Prashanth, Jie, Fu, Marcus and Szepesvári, 2016).
 
 It nudges all the weights at random, plays both nudged policies, and steps towards the one whose
-sampled exits have the higher CPT value. It gets the features and the forced entry of our agents.
+sampled exits have the higher CPT value. It gets the hat features of our agents, and a forced first bet.
 """
 
 from types import MappingProxyType
@@ -10,6 +10,7 @@ import numpy as np
 
 from casino_env.arrays import Array
 from casino_env.envs.game import observed
+from casino_env.envs.rewards import STATIONARY
 from casino_env.preferences import value_of
 from policies.learners.hats import context_hats, wealth_hats
 from policies.learners.job import Job
@@ -56,6 +57,6 @@ class Spsa(TabularLearner):
 
     def _value(self, exits: Array) -> float:
         preferences, wealth, masses = self.job.scenario.preferences, self.grid.wealth, exits / exits.sum()
-        if self.job.reward == "utility":
-            return float(masses @ preferences.sure_value(wealth))
+        if self.job.reward in STATIONARY:
+            return float(masses @ self.stationary_payoff())
         return float(value_of(preferences, wealth, masses))

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from casino_env.arrays import Array
+from casino_env.grid import Grid
 from casino_env.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
-from policies.grid import Grid
 from policies.learners.job import Job, Learner, forced_entry
 from policies.table import PolicyTable
 
@@ -48,6 +48,15 @@ class TabularLearner(Learner):
         if aided:
             stop[(0,) * (stop.ndim - 1) + (self.grid.door,)] *= 1 - forced_entry(self.progress)
         return stop
+
+    def stationary_payoff(self) -> Array:
+        """What leaving with each wealth returns under the reward `utility` or `wealth`."""
+        wealth = self.grid.wealth
+        return (
+            wealth.astype(float)
+            if self.job.reward == "wealth"
+            else self.job.scenario.preferences.sure_value(wealth)
+        )
 
     def play(self, stop: Array, steps: float, seed: int) -> tuple[Array, float]:
         """Play for about that many steps. Returns the count of exits by wealth, and of bets."""

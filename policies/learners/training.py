@@ -14,21 +14,28 @@ from casino_env import CasinoError, HouseRules, Scenario, get_scenario
 from casino_env.checks import choice, whole
 from casino_env.envs.game import OBSERVATIONS
 from casino_env.envs.rewards import REWARDS
+from casino_env.grid import Grid
 from casino_env.seeding import stream
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.tabulation import PEAK_REACH
-from policies.grid import Grid
+from policies.learners.averaged_q import AveragedQ
 from policies.learners.checkpoint import load_checkpoint, save_checkpoint
 from policies.learners.job import Job, Learner, identity_of
 from policies.learners.natural_gradient import NaturalGradient
 from policies.learners.spsa import Spsa
 
 DEFAULT_STEPS = {
-    "ppo": 16_000_000,
+    "ppo": 8_000_000,
     "a2c": 12_000_000,
     "dqn": 3_000_000,
     "natural-gradient": 50_000_000,
     "spsa": 1_000_000_000,
+    "averaged-q": 400_000_000,
+}
+TABULAR: dict[str, Callable[[Job], Learner]] = {
+    "natural-gradient": NaturalGradient,
+    "spsa": Spsa,
+    "averaged-q": AveragedQ,
 }
 AGENTS = tuple(DEFAULT_STEPS)
 DEFAULT_REWARD = "cpt-dense"
@@ -89,6 +96,8 @@ def make_job(
 ) -> Job:
     """Check the arguments of `train`, and fill in the agent's budget."""
     budget = OWN_STEPS if callable(agent) else DEFAULT_STEPS[choice("agent", agent, AGENTS)]
+    if agent == "ppo" and reward == "cpt":
+        budget *= 2  # A reward at the exit is noisier.
     job = Job(
         get_scenario(scenario),
         choice("reward", reward, REWARDS),
@@ -127,8 +136,8 @@ class _Recorder:
 
 
 def _built_in(agent: str, job: Job) -> Learner:
-    if agent in ("natural-gradient", "spsa"):
-        return Spsa(job) if agent == "spsa" else NaturalGradient(job)
+    if agent in TABULAR:
+        return TABULAR[agent](job)
     from policies.learners.deep import DeepLearner
 
     return DeepLearner(agent, job)

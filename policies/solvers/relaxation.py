@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from casino_env import flows
 from casino_env.arrays import Array
-from policies import flows
-from policies.grid import Grid
+from casino_env.grid import Grid
 from policies.solvers.terms import Terms
 
 Moves = tuple[tuple[int, int, bool], ...]  # Fixed moves: (time, wealth index, whether to bet).

@@ -18,7 +18,7 @@ import numpy as np
 
 from casino_env import Preferences
 from casino_env.arrays import Array
-from policies.grid import Grid
+from casino_env.grid import Grid
 from policies.solvers.polish import polish
 from policies.solvers.relaxation import Mixture, Node, Proposal, Relaxation
 from policies.solvers.terms import Terms

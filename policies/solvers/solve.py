@@ -7,8 +7,8 @@ from dataclasses import replace
 from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
 from casino_env.arrays import Array
 from casino_env.checks import choice, number
+from casino_env.grid import Grid
 from policies.embeddings.target import MAX_DRIFT
-from policies.grid import Grid
 from policies.progress import Progress, ignore
 from policies.solvers.solution import Solution
 from policies.table import PolicyTable

@@ -6,8 +6,8 @@ import numpy as np
 
 from casino_env import HouseRules, Preferences
 from casino_env.arrays import Array
+from casino_env.grid import Grid
 from casino_env.preferences import value_of
-from policies.grid import Grid
 from policies.solvers.search import Search
 
 TIE = 1e-12

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from casino_env.arrays import Array
-from policies.grid import Grid
+from casino_env.grid import Grid
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
 from policies.solvers.terms import Terms

@@ -8,9 +8,9 @@ from scipy.optimize import isotonic_regression
 
 from casino_env import Distribution
 from casino_env.arrays import Array
+from casino_env.grid import Grid
 from policies.embeddings import walk
 from policies.embeddings.target import Target
-from policies.grid import Grid
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
 from policies.solvers.terms import Terms

@@ -1,0 +1,27 @@
+"""Actions as agents pass them: Python and NumPy integers, arrays and torch tensors."""
+
+from typing import Any
+
+import numpy as np
+
+from casino_env.arrays import Array
+from casino_env.checks import CasinoError, shown
+
+
+def checked_action(action: Any) -> int:
+    """0 or 1, from an integer, or from an array or a tensor that holds one."""
+    value = action.item() if hasattr(action, "item") and all(n == 1 for n in action.shape) else action
+    if not isinstance(value, int) or value not in (0, 1):
+        raise CasinoError(f"the action is {shown(action)}; use the integer 0 to stop or 1 to bet")
+    return int(value)
+
+
+def checked_actions(actions: Any, lanes: int) -> Array:
+    """An integer for each lane, from shape (lanes,) or (lanes, 1). The caller checks that they are 0 or 1."""
+    if type(actions) is not np.ndarray:
+        actions = np.asarray(actions.cpu() if hasattr(actions, "cpu") else actions)
+    if actions.shape not in ((lanes,), (lanes, 1)) and (actions.shape, lanes) != ((), 1):
+        raise CasinoError(f"got actions of shape {actions.shape}; give one for each of {lanes} lanes")
+    if actions.dtype.kind not in "iub":
+        raise CasinoError(f"the actions are {shown(actions)}; use the integers 0 to stop and 1 to bet")
+    return actions.reshape(lanes)

@@ -1,0 +1,34 @@
+"""`average_policy`: all that was played in an env, as one table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from casino_env import CasinoError
+from casino_env.envs.tally import Tally, without_slips
+from policies.adapters.stack import casinos_in
+from policies.table import PolicyTable
+
+
+def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
+    """The env's tally, stops / (stops + bets) in each state, as a policy. Later play weighs more.
+
+    It has the exit law of the mixture of plans that was played, so greedy plans average into a
+    Markovian coin. `env` is an env that keeps a tally, a vector env, or a list of those, with any
+    wrappers. A state that was never seen stops. `seed` seeds the table's coins.
+    """
+    envs = env if isinstance(env, Sequence) else [env]
+    casinos = [casino for one in envs for casino in casinos_in(one)]
+    if not casinos or any(casino.payout.tally is None for casino in casinos):
+        raise CasinoError("this env keeps no tally; use Casino-v1, practice=True or estimate='tally'")
+    if len({(casino.scenario.rules, casino.game.columns, casino.game.cap) for casino in casinos}) > 1:
+        raise CasinoError("the envs differ in house rules or observation; average each kind by itself")
+    tallies = [casino.payout.tally for casino in casinos]
+    if not any(tally.long_counts().any() for tally in tallies):
+        raise CasinoError("nothing has been played in this env since its last seeded reset; train first")
+    return average_of(tallies, seed)
+
+
+def average_of(tallies: Sequence[Tally], seed: int | None = None) -> PolicyTable:
+    first = tallies[0]
+    counts = sum((tally.long_counts() for tally in tallies[1:]), first.long_counts())
+    return PolicyTable(first.grid, first.table(without_slips(counts), unseen=1.0), seed)

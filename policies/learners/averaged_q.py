@@ -1,0 +1,116 @@
+"""Tabular Q-learning whose greedy plans, averaged, become the Markovian coin.
+
+Each greedy plan is a best reply to the reward around the average so far, as in fictitious play. No
+such plan tosses a coin, but their tally does (He, Hu, Obłój and Zhou, 2019, section 2).
+"""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+
+import numpy as np
+from numba import njit
+
+from casino_env.arrays import Array
+from casino_env.envs.game import Game
+from casino_env.envs.lanes import Lanes
+from policies.averaging import average_of
+from policies.learners.job import Job, Learner
+from policies.learners.tabular import REACH
+from policies.table import PolicyTable
+
+
+class AveragedQ(Learner):
+    """The first lanes explore: each step they try one action in a new state, and the tally ignores them.
+
+    The others play the greedy plan in practice play.
+    """
+
+    settings = MappingProxyType(
+        {
+            "lanes": 4096,
+            "explorers": 3072,
+            "reward_memory": 100_000,
+            "first_rate": 0.01,
+            "last_rate": 0.0003,
+            "warm_up": 0.05,
+        }
+    )
+
+    def __init__(self, job: Job) -> None:
+        self._job, lanes = job, int(self.settings["lanes"])
+        memory = int(self.settings["reward_memory"])
+        self._game = Game(
+            job.scenario,
+            job.reward,
+            job.observation,
+            encoding="discrete",
+            practice=True,
+            reward_memory=memory,
+            safety_cap=REACH[job.observation],
+        )
+        self._lanes = Lanes(self._game, lanes)
+        self._lanes.over[:] = True
+        self._exploring = np.arange(lanes) < self.settings["explorers"]
+        assert self._lanes.payout.practice is not None
+        self._states = self._lanes.payout.practice.states
+        self.q = np.zeros((self._game.numbering.sizes.prod(), 2))
+
+    def learn(self, between_updates: Callable[[], None]) -> None:
+        while self.steps < self._job.steps:
+            between_updates()
+            for _ in range(min(16, -(-(self._job.steps - self.steps) // self._lanes.count))):
+                self._update()
+
+    def _update(self) -> None:
+        lanes, settings, rng = self._lanes, self.settings, self._rng
+        explorers = int(settings["explorers"])
+        lanes.restart(rng, lanes.over | self._exploring)
+        # Practice seldom starts far out, so a third of the explorers tour all states in turn.
+        tour = np.arange(explorers // 3) + self.steps // lanes.count * (explorers // 3)
+        lanes.state[:, : len(tour)] = self._states.take(tour % self._states.shape[1], axis=1)
+        lanes.placed[:explorers] = True
+        states = lanes.numbers()
+        actions = _choose(self.q, states, explorers, int(rng.integers(2)))
+        progress = self.steps / self._job.steps
+        if progress < settings["warm_up"]:
+            # Until the tally has a tail of gains, its φ is so large that every loss seems worth riding.
+            # That would last, as a local optimum. So at first she does not bet when behind.
+            actions[explorers:] *= lanes.state[0, explorers:] >= 0
+        step = lanes.step(actions, rng)
+        rate = settings["first_rate"] * (settings["last_rate"] / settings["first_rate"]) ** progress
+        _learn(self.q, states, actions, step.reward, lanes.numbers(), step.terminated, rate)
+        self.steps += lanes.count
+
+    def policy(self) -> PolicyTable:
+        tally = self._lanes.payout.tally
+        assert tally is not None
+        return average_of([tally])
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+
+    def state(self) -> dict[str, Array]:
+        return {"steps": np.asarray(self.steps), "q": self.q} | self._lanes.snapshot()
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.steps, self.q = int(state["steps"]), state["q"]
+        self._lanes.restore(state)
+
+
+@njit(cache=True)
+def _choose(q: Array, states: Array, explorers: int, turn: int) -> Array:
+    """Explorers take the two actions by turns, and the others the greedy one. Ties stop."""
+    actions = np.empty(len(states), np.int64)
+    for lane, state in enumerate(states):
+        actions[lane] = (lane + turn) % 2 if lane < explorers else q[state, 1] > q[state, 0]
+    return actions
+
+
+@njit(cache=True)
+def _learn(
+    q: Array, states: Array, actions: Array, rewards: Array, onward: Array, ended: Array, rate: float
+) -> None:
+    """Q(s, a) += rate · (r + max Q(s′, ·) − Q(s, a)), with no discount (Watkins and Dayan, 1992)."""
+    for lane, state in enumerate(states):
+        later = max(q[onward[lane], 0], q[onward[lane], 1]) * (not ended[lane])
+        q[state, actions[lane]] += rate * (rewards[lane] + later - q[state, actions[lane]])
