@@ -66,7 +66,11 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
 
 def settings_of(scenario: Scenario) -> dict[str, Any]:
     """The overrides that make this scenario, as plain data. A user's function appears by its name."""
-    values = {key: getattr(scenario.preferences, key) for key in PREFERENCE_KEYS} | vars(scenario.rules)
+    return plain_settings(scenario.preferences) | vars(scenario.rules)
+
+
+def plain_settings(preferences: Preferences) -> dict[str, Any]:
+    values = {key: getattr(preferences, key) for key in PREFERENCE_KEYS}
     return {key: _plain(value) for key, value in values.items() if key != "utility" or value}
 
 

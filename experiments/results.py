@@ -1,7 +1,8 @@
-"""The outcome of a comparison or a sweep, and its summary over seeds."""
+"""What a study finds: a score for each policy, and their summary over seeds."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,40 @@ import numpy as np
 
 from casino_env import Scenario
 from casino_env.seeding import stream
-from experiments.scores import Score, scenario_data, solution_data
-from experiments.terminal import figure, text_table
-from policies import Evaluation, Solution
+from experiments.files.records import evaluation_data, scenario_data, solution_data
+from policies import Evaluation, PolicyTable
+from policies.services import Optimum
 
 COLLAPSED = 0.5  # A seed with less than this share of the optimal value has collapsed.
-HEADER = ("policy", "seed", "value", "share", "regret", "total variation", "bets", "steps", "seconds")
-SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "worst", "collapsed", "failed")
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy and what it is worth. `seed` and `steps` are None for one that was not trained."""
+
+    name: str
+    scenario: Scenario
+    evaluation: Evaluation
+    table: PolicyTable | None = field(default=None, repr=False)
+    seed: int | None = None
+    steps: int | None = None
+    seconds: float = 0.0
+    curve: tuple[tuple[int, float], ...] = field(default=(), repr=False)  # (steps, exact value)
+    settings: Mapping[str, Any] = field(default_factory=dict, repr=False)  # The learner's.
+    model: bytes | None = field(default=None, repr=False)  # A network's zip, on its way to the disk.
+
+    @property
+    def steps_to_90(self) -> int | None:
+        """The first point of the curve with 90% of the optimal value."""
+        result = self.evaluation
+        if result.share is None or result.regret is None:
+            return None
+        enough = 0.9 * (result.value + result.regret)
+        return next((steps for steps, value in self.curve if value >= enough), None)
+
+    def to_dict(self) -> dict[str, Any]:
+        training = {name: getattr(self, name) for name in ("name", "seed", "steps", "seconds", "steps_to_90")}
+        return training | evaluation_data(self.evaluation) | {"curve": self.curve}
 
 
 @dataclass(frozen=True)
@@ -30,10 +58,10 @@ class Failure:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Policies in one scenario. `optimum` is a text if there is none, and says why."""
+    """Policies in one scenario. Where there is no optimum, `optimum` is a `NoOptimum` that says why."""
 
     scenario: Scenario
-    optimum: Solution | str
+    optimum: Optimum
     policies: tuple[Score, ...]
     failures: tuple[Failure, ...] = ()
     folder: Path | None = None
@@ -49,20 +77,9 @@ class Comparison:
         }
 
     def __str__(self) -> str:
-        parts = [
-            f"{self.scenario.name}: {headline(self.optimum)}",
-            text_table(HEADER, map(cells, self.policies)),
-        ]
-        rows = summary(self)
-        if any(row["seeds"] > 1 for row in rows):
-            parts.append(text_table(SUMMARY_HEADER[1:], (summary_cells(row)[1:] for row in rows)))
-        return "\n\n".join([*parts, *notes(self), *map(str, self.failures)])
+        from experiments.report.scores import comparison_text
 
-
-def headline(optimum: Solution | str) -> str:
-    if isinstance(optimum, str):
-        return f"no optimum to compare with: {optimum}"
-    return f"the optimal value is {optimum.value:.7g}, and no strategy beats {optimum.upper_bound:.7g}"
+        return comparison_text(self)
 
 
 def notes(comparison: Comparison) -> list[str]:
@@ -87,21 +104,6 @@ def _sampling(result: Evaluation) -> list[str]:
     ]
 
 
-def cells(score: Score) -> list[str]:
-    result = score.evaluation
-    return [
-        score.name,
-        figure(score.seed, "d"),
-        figure(result.value, ".6f"),
-        figure(result.share, ".2%"),
-        figure(result.regret, ".6f"),
-        figure(result.total_variation, ".4f"),
-        figure(result.expected_bets, ".2f"),
-        figure(score.steps and score.steps / 1e6, ".4g") + "M" * bool(score.steps),
-        figure(score.seconds if score.steps else None, ".1f"),
-    ]
-
-
 def by_name(comparison: Comparison) -> dict[str, list[Score]]:
     groups = defaultdict(list)
     for score in comparison.policies:
@@ -118,36 +120,19 @@ def summary(comparison: Comparison) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"scenario": comparison.scenario.name, "name": name, "seeds": len(scores)}
         row["failed"] = sum(failure.name == name for failure in comparison.failures)
         row["worst_seed"] = min(scores, key=lambda score: score.evaluation.value).seed if scores else None
-        for key in ("value", "share"):
-            values = [value for score in scores if (value := getattr(score.evaluation, key)) is not None]
-            row |= {f"{key}_{statistic}": value for statistic, value in _statistics(values).items()}
-        row["collapsed"] = float(np.mean(np.less(values, COLLAPSED))) if values else None
+        values = [score.evaluation.value for score in scores]
+        shares = [score.evaluation.share for score in scores if score.evaluation.share is not None]
+        row |= _statistics("value", values) | _statistics("share", shares)
+        row["collapsed"] = float(np.mean(np.less(shares, COLLAPSED))) if shares else None
         rows.append(row)
     return rows
 
 
-def summary_cells(row: dict[str, Any]) -> list[str]:
-    low, high, mean, worst = (
-        figure(row[f"share_{name}"], ".2%") for name in ("low", "high", "mean", "worst")
-    )
-    interval = "–" if row["share_low"] is None else f"{low} to {high}"
-    return [
-        row["scenario"],
-        row["name"],
-        row["seeds"],
-        mean,
-        interval,
-        worst,
-        figure(row["collapsed"], ".0%"),
-        row["failed"],
-    ]
-
-
-def _statistics(values: list[float]) -> dict[str, float | None]:
+def _statistics(name: str, values: list[float]) -> dict[str, float | None]:
     result: dict[str, float | None] = dict.fromkeys(("mean", "low", "high", "median", "worst"))
     if values:
         result |= {"mean": float(np.mean(values)), "median": float(np.median(values)), "worst": min(values)}
     if len(values) > 1:
         means = stream(0, "bootstrap").choice(values, (10_000, len(values))).mean(axis=1)
         result["low"], result["high"] = np.quantile(means, [0.025, 0.975]).tolist()
-    return result
+    return {f"{name}_{statistic}": figure for statistic, figure in result.items()}

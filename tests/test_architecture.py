@@ -28,14 +28,45 @@ def loaded_by(code, folder):
     return set(done.stdout.decode(errors="replace").splitlines()[-1].split())
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
+def imports_of(folder, pattern="**/*.py"):
     imported = set()
-    for path in Path(str(files(layer))).rglob("*.py"):
+    for path in Path(str(folder)).glob(pattern):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, (ast.Import, ast.ImportFrom)):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
-                imported |= {name.split(".")[0] for name in names}
+                imported |= (
+                    {node.module} if isinstance(node, ast.ImportFrom) else {a.name for a in node.names}
+                )
+    return imported
+
+
+def test_experiments_reach_policies_only_through_its_doors():
+    used = {name for name in imports_of(files("experiments")) if name.split(".")[0] == "policies"}
+    assert used == {"policies", "policies.learners", "policies.services"}
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"),
+    [
+        ("files", "files progress"),
+        ("report", "files report results"),
+        ("studies", "files progress report results studies workers"),
+        ("theory", "files progress report theory"),
+        ("teaching", "files progress report teaching"),
+    ],
+)
+def test_the_folders_of_experiments_depend_one_way(folder, allowed):
+    used = {name for name in imports_of(files("experiments") / folder) if name.startswith("experiments.")}
+    assert {name.split(".")[1] for name in used} <= set(allowed.split())
+
+
+def test_the_workers_know_nothing_of_casinos():
+    ours = {name for name in imports_of(files("experiments"), "workers.py") if name.split(".")[0] in LAYERS}
+    assert ours == {"casino_env.checks"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    imported = {name.split(".")[0] for name in imports_of(files(layer))}
     assert imported & set(LAYERS) == set(LAYERS[: LAYERS.index(layer) + 1])
     assert (files(layer) / "py.typed").is_file()
 

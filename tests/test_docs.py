@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from experiments.sweeps import read_sweep
+from experiments.studies.sweep import read_sweep
 from policies.learners import training
 
 ROOT = Path(__file__).parent.parent

@@ -22,7 +22,6 @@ MAX_STATES = 2**22
 AGEING = 8  # In the long count, play after n steps weighs n to this power.
 VISITS_PER_MEMORY = 100  # A state with no rarer action forgets over this many times `memory` visits.
 PRIOR = 0.02  # Of a count. w′ is infinite at 0, so φ is taken as if each action had been seen.
-WAITING_ENTRY = 0.02  # The chance of entering at which φ is taken while the door waits.
 SLIP_COUNT, SLIP_SHARE = 5, 1e-3
 TINY = 1e-100
 MAX_BEND = 30  # In practice, in units of φ(1) − φ(−1).
@@ -46,6 +45,7 @@ class Tally:
             )
         self.grid, self.memory = Grid(game.scenario.rules, game.safety_cap), game.reward_memory
         self.free = self.grid.free_by_peak() if "peak" in game.columns else self.grid.free
+        self.entrance = (0,) * (self.free.ndim - 1) + (self.grid.door,)
         self.numbers = np.flatnonzero(self.free)
         self.fresh = np.zeros((size, 2), dtype=np.int64)
         self.recent, self.total = np.zeros((2, len(self.numbers), 2))
@@ -58,6 +58,12 @@ class Tally:
     def long_counts(self) -> Array:
         """`total` with the fresh counts, for each state in which she has a choice."""
         return self.total + self.fresh[self.numbers]
+
+    def law_on_entering(self) -> Array:
+        """The probability of leaving with each wealth, by the recent counts, if the first bet is sure."""
+        stop = self.table(without_slips(self.recent))
+        stop[self.entrance] = 0
+        return self.grid.exits(stop)
 
     def table(self, counts: Array, prior: float = 0.0, unseen: float = 0.5) -> Array:
         """The chances of stopping on the grid, with `prior` added to every count."""
@@ -83,7 +89,7 @@ class TallyPayout(Payout):
         self.tally, self.due = Tally(self._game), 32
         self.practice = None
         if self._game.practice:
-            self.practice = Practice(self.tally.grid, self.tally.free)
+            self.practice = Practice(self.tally.grid, self.tally.free, self._scenario.preferences)
             self.practice.is_waiting &= self._reward not in STATIONARY  # Then her value is not V.
 
     def _remembers(self) -> bool:
@@ -98,15 +104,12 @@ class TallyPayout(Payout):
         self.due = min(max(tally.steps // 2, 32), self._interval)
         if self._reward in STATIONARY:
             return
-        entrance = (0,) * (tally.free.ndim - 1) + (tally.grid.door,)
-        played = tally.table(tally.recent)
-        smoothed = tally.table(tally.recent, PRIOR)
-        if self.practice and self.practice.is_waiting:
-            entering = tally.table(without_slips(tally.recent))
-            entering[entrance] = 0
-            self.practice.review(entering, preferences, tally.steps)
-            # One who seldom enters feels the tails most, so she will not settle on a deep stop-loss.
-            played[entrance] = smoothed[entrance] = 1 - WAITING_ENTRY
+        played, smoothed = tally.table(tally.recent), tally.table(tally.recent, PRIOR)
+        if self.practice:
+            entry = 1 - smoothed[tally.entrance]
+            hoped = self.practice.entry_for_reward(entry, tally.law_on_entering, tally.steps)
+            if hoped != entry:
+                played[tally.entrance] = smoothed[tally.entrance] = 1 - hoped
         masses = tally.grid.exits(played)
         floor = TINY if self.practice else 1 / tally.steps
         gradient = expansion_of(preferences, self._wealth, tally.grid.exits(smoothed), floor)[1]

@@ -15,7 +15,7 @@ def compare(
     seed: int = 0,
     steps: Steps = None,
     observation: Observation = "wealth",
-    jobs: int = 1,
+    jobs: int | None = None,
     out: Out = None,
     json: Json = False,
     casino: Casino = UNCHANGED,
@@ -28,9 +28,9 @@ def compare(
             ppo:cpt-dense, ppo:utility and natural-gradient.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
-        jobs: The runs to do at once.
+        jobs: The runs to do at once. Default: one for each core.
     """
-    from experiments.comparison import DEFAULT_AGENTS
+    from experiments.studies.compare import DEFAULT_AGENTS
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         result = experiments.compare(
@@ -43,7 +43,7 @@ def compare(
             jobs=jobs,
             out=folder,
         )
-    show(json, result.to_dict(), result, folder)
+    show(json, result.to_dict(), result, folder, scenarios=[result.scenario])
     return int(bool(result.failures))
 
 
@@ -73,8 +73,8 @@ def evaluate(
         seed: The seed of a simulation.
     """
     from experiments.files.policy_files import read_env, read_normalizer
-    from experiments.scores import evaluation_data, scenario_data
-    from policies.adapters.subject import common_scenario
+    from experiments.files.records import evaluation_data, scenario_data
+    from policies.services import common_scenario
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         trained_on = read_env(env) if env else None
@@ -96,6 +96,7 @@ def evaluate(
         {"scenario": scenario_data(scenario), **evaluation_data(result.policies[0].evaluation)},
         result,
         folder,
+        scenarios=[scenario],
     )
 
 
@@ -139,6 +140,7 @@ def train(
         score.to_dict(),
         f"{score.name}, {score.steps:,} steps in {score.seconds:.1f} s: {score.evaluation}",
         folder,
+        scenarios=[score.scenario],
     )
 
 
@@ -161,7 +163,9 @@ def sweep(
     """
     with redirect_stdout(sys.stderr):
         result = experiments.sweep(sweep_file, out, jobs=jobs, scheduler=scheduler)
-    show(json, result.to_dict(), result, result.folder)
+    show(
+        json, result.to_dict(), result, result.folder, scenarios=[one.scenario for one in result.comparisons]
+    )
     return int(bool(result.failures))
 
 
@@ -172,7 +176,7 @@ def bench(*groups: str, turns: int = 5, json: Json = False) -> None:
         groups: Any of envs, evaluation, scaling, solver and startup. Default: all.
         turns: Each figure is the best of this many.
     """
-    from experiments.benchmarks import bench_text, machine
+    from experiments.benchmarks.timing import bench_text, machine
 
     results = experiments.bench(groups, turns=turns)
     show(

@@ -1,13 +1,13 @@
 """What the commands share: the scenario's flags, and the two forms of output."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 
 if TYPE_CHECKING:
     from casino_env import Scenario
@@ -17,6 +17,15 @@ NoCoins = Annotated[bool, Parameter(help="Allow no coin tosses.")]
 Out = Annotated[Path | None, Parameter(help="The folder to write to. Default: a new casino-results folder.")]
 Observation = Annotated[str, Parameter(help="wealth, or drawdown to see the peak as well.")]
 Steps = Annotated[int | None, Parameter(help="Env steps for each run. Default: the agent's own budget.")]
+
+
+def _as_typed(_: object, tokens: Sequence[Token]) -> str:
+    return tokens[0].value
+
+
+# These keep the text, which `changed` reads as it reads a file's: 1/2, 46% and none are all allowed.
+Whole = Annotated[int | None, Parameter(converter=_as_typed)]
+Real = Annotated[float | None, Parameter(converter=_as_typed)]
 
 
 @Parameter(name="*", group="Scenario")
@@ -39,15 +48,15 @@ class Casino:
     """
 
     scenario: str | None = None
-    deadline: str | None = None
-    max_win: str | None = None
-    max_loss: str | None = None
-    win_probability: str | None = None
-    alpha_gain: str | None = None
-    alpha_loss: str | None = None
-    delta_gain: str | None = None
-    delta_loss: str | None = None
-    loss_aversion: str | None = None
+    deadline: Whole = None
+    max_win: Whole = None
+    max_loss: Whole = None
+    win_probability: Real = None
+    alpha_gain: Real = None
+    alpha_loss: Real = None
+    delta_gain: Real = None
+    delta_loss: Real = None
+    loss_aversion: Real = None
     weighting: str | None = None
 
     def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
@@ -61,13 +70,25 @@ class Casino:
 UNCHANGED = Casino()
 
 
-def show(json: bool, data: Mapping[str, Any], text: object, folder: Path | None = None) -> None:
+def show(
+    json: bool,
+    data: Mapping[str, Any],
+    text: object,
+    folder: Path | None = None,
+    *,
+    scenarios: Sequence["Scenario"] = (),
+) -> None:
+    """The text ends with the preferences of the `scenarios` that it rests on."""
     from experiments.files.output import to_json
+    from experiments.report.terminal import gambler_text
 
     if json:
         sys.stdout.write(to_json({**data, "folder": str(folder)} if folder else data))
-    else:
-        print(f"{text}\n\nSaved in {folder}" if folder else text)
+        return
+    footer = [*dict.fromkeys(gambler_text(scenario.preferences) for scenario in scenarios)]
+    if folder:
+        footer.append(f"Saved in {folder}")
+    print(text, *[""] * bool(footer), *footer, sep="\n")
 
 
 @contextmanager

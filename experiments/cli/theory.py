@@ -39,8 +39,8 @@ def solve(
     import policies
     from casino_env import CasinoError
     from experiments.files.output import check_new
-    from experiments.scores import scenario_data, solution_data
-    from experiments.terminal import progress_bar
+    from experiments.files.records import scenario_data, solution_data
+    from experiments.progress import progress_bar
 
     scenario = casino.get()
     header = {"scenario": scenario_data(scenario), "gambler": gambler, "coins": not no_coins}
@@ -58,7 +58,7 @@ def solve(
     except policies.NoOptimum as error:
         if save:
             raise
-        show(json, header | solution_data(str(error), error.supremum), f"There is no optimum: {error}.")
+        show(json, header | solution_data(error), f"There is no optimum: {error}.", scenarios=[scenario])
         return
     if save:
         table = policies.tabulate(solution.policy, scenario)
@@ -67,7 +67,12 @@ def solve(
                 "a table would cut this strategy short; set a deadline, or both max_win and max_loss"
             )
         experiments.write_policy(table, save, scenario)
-    show(json, header | solution_data(solution), f"{scenario.name}, {gambler} gambler\n{solution}")
+    show(
+        json,
+        header | solution_data(solution),
+        f"{scenario.name}, {gambler} gambler\n{solution}",
+        scenarios=[scenario],
+    )
 
 
 def embed(
@@ -98,6 +103,7 @@ def embed(
         depth: The bets that the tree shows, up to 8.
         reach: Where the JSON cuts an infinite law.
     """
+    from casino_env import get_scenario
     from experiments.files.output import check_new
 
     check_new(tree, save)
@@ -109,7 +115,10 @@ def embed(
         result.draw(tree, depth)
     if save:
         result.save(save)
-    show(json, data | {"notes": notes + data["notes"]}, "" if json else "\n\n".join([*notes, str(result)]))
+    text = "" if json else "\n\n".join([*notes, str(result)])
+    # Preferences matter only where the law is an optimum.
+    solved = [scenario] if law is None else [get_scenario(example)] if example == "open-ended" else []
+    show(json, data | {"notes": notes + data["notes"]}, text, scenarios=solved)
 
 
 def value(
@@ -123,7 +132,7 @@ def value(
 ) -> None:
     """Compute the CPT value of a law."""
     from casino_env import CasinoError
-    from experiments.scores import scenario_data
+    from experiments.files.records import scenario_data
 
     scenario, (law, notes) = casino.get(), _law(law_file, example, repair, None)
     if law is None:
@@ -137,7 +146,12 @@ def value(
     if math.isinf(figures["certainty_equivalent"]):
         notes.append(f"The value is {figures['value']:g}, and no finite sure amount is worth as much.")
     lines = [f"{name:<21} {round(figure, 15) + 0.0:.10g}" for name, figure in figures.items()]
-    show(json, {"scenario": scenario_data(scenario), **figures, "notes": notes}, "\n".join(lines + notes))
+    show(
+        json,
+        {"scenario": scenario_data(scenario), **figures, "notes": notes},
+        "\n".join(lines + notes),
+        scenarios=[scenario],
+    )
 
 
 def entry(

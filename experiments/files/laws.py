@@ -6,11 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from casino_env import CasinoError, Distribution
-from casino_env.arrays import Array
 from casino_env.distribution import TOLERANCE
 from experiments.files.tables import Layout, read_table
-from policies.embeddings import walk
-from policies.embeddings.target import Target, Unreachable
+from policies.services import fault_of, nearest_reachable
 
 LAW = Layout("probability", json_key="exit_law")
 MAX_REPAIR = 0.05  # The total of the changes in probability that can pass for rounding.
@@ -31,22 +29,25 @@ def read_law(path: str | Path, *, win_probability: float | None = None, repair: 
     if total == 0:
         raise CasinoError(f"{path}: the probabilities sum to 0; make them sum to 1")
     law = Distribution.from_arrays(wealth, masses / total)
-    fault = _fault(law, win_probability)
+    fault = fault_of(law, win_probability)
     if not fault and abs(total - 1) <= TOLERANCE:
         return Distribution.from_arrays(wealth, masses)
     facts = (
         f"{path}: the probabilities sum to {total:.12g} and the mean is "
         f"{round(float(wealth @ masses), 14):.6g}"
     )
-    mended = _tilted(wealth, masses, win_probability) if fault and win_probability else masses / total
+    mended = (
+        nearest_reachable(wealth, masses, win_probability) if fault and win_probability else masses / total
+    )
+    demand = str(fault)
     if win_probability in (None, 0.5) or not fault:
-        fault = "the sum must be 1" + " and the mean 0" * (win_probability == 0.5)
+        demand = "the sum must be 1" + " and the mean 0" * (win_probability == 0.5)
     shifts = np.abs(mended - masses)
     if not (moved := shifts.sum()) <= MAX_REPAIR:
-        raise CasinoError(f"{facts}; {fault}. That is too far off to be rounding, so correct the law")
+        raise CasinoError(f"{facts}; {demand}. That is too far off to be rounding, so correct the law")
     if not repair:
         raise CasinoError(
-            f"{facts}; {fault}. Use exact fractions such as 1/3, or --repair if the law was rounded"
+            f"{facts}; {demand}. Use exact fractions such as 1/3, or --repair if the law was rounded"
         )
     most = np.argsort(-shifts, kind="stable")[:8]
     changes = ", ".join(
@@ -57,22 +58,3 @@ def read_law(path: str | Path, *, win_probability: float | None = None, repair: 
         stacklevel=2,
     )
     return Distribution.from_arrays(wealth, mended)
-
-
-def _fault(law: Distribution, win_probability: float | None) -> str | None:
-    try:
-        if win_probability is not None:
-            Target(law, win_probability)
-    except Unreachable as error:
-        return str(error)
-    return None
-
-
-def _tilted(wealth: Array, masses: Array, p: float) -> Array:
-    """The reachable law nearest in χ² distance: small probabilities change little, and zeros stay."""
-    masses, height = masses / masses.sum(), walk.scale(wealth, p)
-    for _ in range(2):  # The second round removes the rounding of the first.
-        offset = height - masses @ height
-        with np.errstate(divide="ignore", invalid="ignore"):
-            masses = masses * (1 - (masses @ height) * offset / (masses @ offset**2))
-    return np.where(masses >= 0, masses, np.nan)

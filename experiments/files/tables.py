@@ -14,7 +14,7 @@ from casino_env import CasinoError
 from casino_env.checks import shown
 from experiments.files.cells import tidy, to_number
 from experiments.files.text import check_version, parse_json, read_text
-from experiments.terminal import progress_bar
+from experiments.progress import progress_bar
 
 MAX_ROWS = 2_000_000
 HEADER_WITHIN = 100  # Lines

@@ -2,19 +2,19 @@
 
 import base64
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
-from casino_env.grid import TooManyStates
 from casino_env.scenarios import settings_of
 from experiments import results
 from experiments.report import panels
 from experiments.report.canvas import image
+from experiments.report.scores import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
 from experiments.results import Comparison
-from policies import Solution, tabulate
+from policies import Solution
+from policies.services import table_if_any
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
 
@@ -26,10 +26,12 @@ def render_report(comparisons: Sequence[Comparison]) -> str:
     summary = [row for comparison in comparisons for row in results.summary(comparison)]
     return templates.get_template("page.html").render(
         sections=[_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)],
-        summary=[*map(results.summary_cells, summary)]
+        summary=[*map(summary_cells, summary)]
         if len(comparisons) > 1 or any(row["seeds"] > 1 for row in summary)
         else [],
-        results=results,
+        header=HEADER,
+        summary_header=SUMMARY_HEADER,
+        collapsed=results.COLLAPSED,
         floor=panels.FLOOR,
         reach=panels.REACH,
     )
@@ -41,8 +43,8 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
         "settings": {
             key: value for key, value in settings_of(comparison.scenario).items() if value is not None
         },
-        "headline": results.headline(comparison.optimum),
-        "rows": [*map(results.cells, comparison.policies)],
+        "headline": headline(comparison.optimum),
+        "rows": [*map(cells, comparison.policies)],
         "notes": [*results.notes(comparison), *map(str, comparison.failures)],
         "plots": _plots(comparison) if pictured else None,
     }
@@ -58,9 +60,8 @@ def _plots(comparison: Comparison) -> dict[str, list[tuple[str, str]]]:
     wealth = panels.window(
         [score.evaluation.exit_law for score in shown.values()] + ([best.exit_law] if best else [])
     )
-    tables, optimal = {name: score.table for name, score in shown.items() if score.table}, None
-    with suppress(TooManyStates):
-        optimal = tabulate(best.policy, comparison.scenario) if best else None
+    tables = {name: score.table for name, score in shown.items() if score.table}
+    optimal = table_if_any(best.policy, comparison.scenario) if best else None
     azema_yor = next(
         (score for score in reversed(comparison.policies) if score.name.startswith("azema-yor")), None
     )

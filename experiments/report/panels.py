@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from casino_env import CasinoError, Distribution
 from casino_env.arrays import Array
 from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
-from experiments.scores import Score
+from experiments.results import Score
 from policies import PolicyTable, peak_bound
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.

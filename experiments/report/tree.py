@@ -12,7 +12,7 @@ from casino_env import CasinoError, HouseRules
 from casino_env.checks import whole
 from experiments.files.output import write_file
 from experiments.report.canvas import INK, REFERENCE, image
-from policies.base import MemorylessPolicy, Policy, State
+from policies.services import MemorylessPolicy, Policy
 
 STYLES = {"stop": ("s", INK, "white"), "continue": ("o", "white", "black"), "toss": ("D", REFERENCE, "black")}
 KINDS = ("png", "svg", "pdf")
@@ -34,7 +34,7 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
     depth, lattice, nodes = whole("depth", depth, 1, 8), isinstance(policy, MemorylessPolicy), list[Node]()
     leaves = 0
 
-    def grow(time: int, wealth: int, memory: State) -> Node:
+    def grow(time: int, wealth: int, memory: tuple[np.ndarray, ...]) -> Node:
         nonlocal leaves
         stop, memory = policy.decide(np.array([[wealth, time]]), memory)
         nodes.append(node := Node(time, wealth, 1.0 if rules.ends(wealth, time) else float(stop[0])))

@@ -19,7 +19,7 @@ from experiments.teaching.questions import (
     policy_from,
 )
 from policies import tabulate
-from policies.evaluation.exact import exact_outcome
+from policies.services import exact_outcome
 
 
 def barberis_gambler(rng: random.Random) -> Scenario:

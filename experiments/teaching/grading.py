@@ -9,9 +9,10 @@ from casino_env import CasinoError
 from casino_env.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
 from experiments.files.text import SMALL, parse_json, read_text
+from experiments.progress import progress_bar
+from experiments.report.terminal import text_table
 from experiments.teaching.handout import BUILDERS, PARAMETERS, assignment_for, student_key
 from experiments.teaching.questions import Question
-from experiments.terminal import progress_bar, text_table
 
 FULL_MARKS = 100
 FILES = ("gradebook.csv", "results.json", "gradescope")

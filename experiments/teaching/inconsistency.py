@@ -19,7 +19,7 @@ from experiments.teaching.questions import (
     same_play,
 )
 from policies import PolicyTable, solve, tabulate
-from policies.evaluation.exact import exact_outcome
+from policies.services import exact_outcome
 
 GREEDY = (
     "This policy is greedy: it weighs one more bet alone. "

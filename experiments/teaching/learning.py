@@ -21,7 +21,7 @@ from experiments.teaching.questions import (
     tosses_coins,
 )
 from policies import evaluate, solve, tabulate
-from policies.evaluation.exact import exact_outcome
+from policies.services import exact_outcome
 
 TARGET = 0.95
 

@@ -9,7 +9,7 @@ from casino_env.preferences import sides, value_of
 from casino_env.rules import SAFETY_CAP
 from casino_env.seeding import stream
 from policies.evaluation.outcome import Outcome
-from policies.solvers.solution import Solution
+from policies.solvers.solution import NoOptimum, Optimum, Solution
 
 ENDLESS_BETS = "The expected number of bets is infinite: the exit wealth has no finite variance."
 WIDE_GAP = 1e-5
@@ -57,7 +57,7 @@ def _bootstrap(
     return found
 
 
-def notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> list[str]:
+def notes(outcome: Outcome, scenario: Scenario, best: Optimum) -> list[str]:
     found = _on_the_optimum(best) + _on_the_cut(outcome, scenario)
     if outcome.leans_on_credit:
         beside = (
@@ -90,8 +90,8 @@ def notes(outcome: Outcome, scenario: Scenario, best: Solution | str) -> list[st
     return found
 
 
-def _on_the_optimum(best: Solution | str) -> list[str]:
-    if isinstance(best, str):
+def _on_the_optimum(best: Optimum) -> list[str]:
+    if isinstance(best, NoOptimum):
         return [f"There is no optimum to compare with: {best}."]
     if best.gap and best.gap > WIDE_GAP:
         return [f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges."]

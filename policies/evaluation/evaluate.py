@@ -23,7 +23,7 @@ from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import jump_between_peaks, play_in_env, play_outsider, play_table
 from policies.evaluation.tabulation import table_of
 from policies.progress import Progress, ignore
-from policies.solvers.solution import Solution
+from policies.solvers.solution import Optimum, Solution
 from policies.solvers.solve import optimum_of
 
 DEFAULT_EPISODES = 100_000
@@ -78,7 +78,7 @@ def evaluate(
     seed: int | None = 0,
     threads: int = 1,
     normalizer: Any = None,
-    optimum: Solution | None = None,
+    optimum: Optimum | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
     """Score a policy in the real game, from the door. docs/evaluation.md lists the kinds of policy.

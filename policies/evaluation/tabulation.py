@@ -7,7 +7,7 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules, Scenario
 from casino_env.arrays import Array
-from casino_env.grid import Grid, check_size
+from casino_env.grid import Grid, TooManyStates, check_size
 from casino_env.rules import SAFETY_CAP
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
@@ -53,6 +53,13 @@ def tabulate(
         "this policy has no table here: Azéma–Yor needs a deadline or both table limits, "
         "and its mirror image needs a deadline"
     )
+
+
+def table_if_any(policy: Any, scenario: Scenario, **reading: Any) -> PolicyTable | None:
+    try:
+        return tabulate(policy, scenario, **reading)
+    except (NotTabular, TooManyStates):
+        return None
 
 
 def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:

@@ -46,8 +46,6 @@ class DeepLearner(Learner):
             algorithm = getattr(stable_baselines3, agent.upper())
             self.model = algorithm(env=self._env, seed=job.seed, **settings(agent, self._env))
         self.model.set_logger(Logger(None, []))
-        self.model._last_obs = self._env.reset()
-        self.model._last_episode_starts = np.ones(lanes, bool)
 
     def learn(self, between_updates: Callable[[], None]) -> None:
         def pause() -> None:
@@ -91,6 +89,7 @@ class DeepLearner(Learner):
         self.steps = self.model.num_timesteps
 
     def _attributes(self) -> Iterator[tuple[str, Any, str]]:
+        """What a resumed run needs. The library offers no public way to go on in mid-episode."""
         owners = {"model": (self.model, "num_timesteps _last_obs _last_episode_starts")}
         if self._env is not self._casino:
             owners["entry"] = (self._env, "at_door")

@@ -27,7 +27,7 @@ __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_e
 
 class Recipe(NamedTuple):
     lanes: int
-    reward_memory: int  # In practice play.
+    reward_memory: int  # In the real game.
     arguments: dict[str, Any]  # The learning rate is that of the start, and falls to 0.
     if_paid_at_exit: dict[str, Any]  # What changes for the rewards `cpt` and `utility`.
 
@@ -50,9 +50,9 @@ _DQN = {
     "exploration_final_eps": 0.002,
 }
 RECIPES = {
-    "ppo": Recipe(1024, 100, _PPO, _WHOLE_RETURNS),
-    "a2c": Recipe(1024, 100, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
-    "dqn": Recipe(256, 10_000, _DQN, {}),
+    "ppo": Recipe(1024, 10_000, _PPO, _WHOLE_RETURNS),
+    "a2c": Recipe(1024, 10_000, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
+    "dqn": Recipe(256, 1_000_000, _DQN, {}),
 }
 
 
@@ -68,15 +68,16 @@ def training_env(
     reward: str = "cpt-dense",
     observation: str = "wealth",
 ) -> VecEnv:
-    """The env on which we train `agent`: practice play, unless the reward comes at the exit.
+    """The env on which we train `agent`: practice play, where that does at least as well.
 
-    From an exploring start such a reward is too noisy, so there `Annealing` forces the first bet at first.
+    DQN, and any agent that is paid at the exit, learn better in the real game, where `Annealing`
+    forces the first bet at first.
     """
     recipe = RECIPES[choice("agent", agent, RECIPES)]
     game: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
-    if reward in ("cpt", "utility"):
-        return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=100 * recipe.reward_memory))
-    return CasinoVecEnv(recipe.lanes, **game, practice=True, reward_memory=recipe.reward_memory)
+    if agent == "dqn" or reward in ("cpt", "utility"):
+        return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=recipe.reward_memory))
+    return CasinoVecEnv(recipe.lanes, **game, practice=True)
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
@@ -86,7 +87,7 @@ def settings(agent: str, env: VecEnv) -> dict[str, Any]:
         raise CasinoError(f"our hat features read the raw encoding, not {game.encoding!r}; use training_env")
     tuned = recipe_for(agent, game.reward)
     # In practice a rare penalty must soon be forgotten, or its square would stall that weight for long.
-    second_moments = 0.9 if game.practice and agent != "dqn" else 0.99
+    second_moments = 0.9 if game.practice else 0.99
     network = {
         "net_arch": [],
         "features_extractor_class": HatFeatures,

@@ -44,3 +44,6 @@ class NoOptimum(CasinoError):
     def __init__(self, message: str, supremum: float = float("inf")) -> None:
         super().__init__(message)
         self.supremum = supremum
+
+
+Optimum = Solution | NoOptimum

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import lru_cache
 
 from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
 from casino_env.arrays import Array
@@ -10,7 +11,7 @@ from casino_env.checks import choice, number
 from casino_env.grid import Grid
 from policies.embeddings.target import MAX_DRIFT
 from policies.progress import Progress, ignore
-from policies.solvers.solution import Solution
+from policies.solvers.solution import NoOptimum, Optimum, Solution
 from policies.table import PolicyTable
 
 GAMBLERS = ("precommitted", "naive", "sophisticated")
@@ -56,30 +57,25 @@ def solve(
     elif rules.is_bounded:
         solution = _precommitted(preferences, rules, coins, gap, time_limit, report)
     else:
-        from policies.solvers.unbounded import solve_unbounded
+        from policies.solvers.open_sides import solve_open_sides
 
         def bounded(window: HouseRules) -> Solution:
             return _precommitted(preferences, window, True, 0.8 * gap, time_limit, report)
 
-        solution = solve_unbounded(preferences, rules, gap, MAX_TABLE_LIMIT, bounded)
+        solution = solve_open_sides(preferences, rules, gap, MAX_TABLE_LIMIT, bounded)
     solution.policy.seed(seed)
     return solution
 
 
-_OPTIMA: dict[Scenario, Solution | str] = {}
+def find_optimum(scenario: Scenario, progress: Progress | None = None) -> Optimum:
+    """The default solution, or why there is none to compare with."""
+    try:
+        return solve(scenario, progress=progress)
+    except CasinoError as error:
+        return NoOptimum(str(error), getattr(error, "supremum", math.inf))
 
 
-def optimum_of(scenario: Scenario, progress: Progress | None = None) -> Solution | str:
-    """The default solution, or the reason why there is none. The latest are remembered."""
-    if (known := _OPTIMA.get(scenario)) is None:
-        try:
-            known = solve(scenario, progress=progress)
-        except CasinoError as error:
-            known = str(error)
-        if len(_OPTIMA) >= 64:
-            _OPTIMA.clear()
-        _OPTIMA[scenario] = known
-    return known
+optimum_of = lru_cache(maxsize=64)(find_optimum)
 
 
 def _precommitted(

@@ -60,7 +60,7 @@ def test_the_utility_reward_leads_away_from_the_optimum():
 def test_no_learner_calls_the_solver(agent, monkeypatch):
     from policies.solvers import search, solve
 
-    monkeypatch.setattr(solve, "_OPTIMA", {})
+    solve.optimum_of.cache_clear()
     monkeypatch.setattr(search, "Search", None)
     run = train(agent, "barberis", steps=SHORT[agent], observation="drawdown")
     assert run.curve[-1][0] == run.steps >= SHORT[agent]

@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.grid import Grid
+from casino_env.scenarios import settings_of
 from experiments.files.output import new_folder, write_file, write_records
-from experiments.terminal import progress_bar, text_table
-from policies import solve
-from policies.solvers.search import Search
-from policies.solvers.solve import GAMBLERS
+from experiments.progress import progress_bar
+from experiments.report.terminal import text_table
+from policies.services import GAMBLERS, who_enters
 
 ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 DELTAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 LOSS_AVERSIONS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
-WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.
 MAX_POINTS = 100_000
 
 
@@ -36,7 +34,10 @@ class EntryMap:
         return {"counts": self.counts, "points": self.points}
 
     def __str__(self) -> str:
-        return text_table(("gambler", f"enters, of {len(self.points)}"), self.counts.items())
+        table = text_table(("gambler", f"enters, of {len(self.points)}"), self.counts.items())
+        axes = {key: [point[key] for point in self.points] for key in ("alpha", "delta", "loss_aversion")}
+        spans = ", ".join(f"{key} {min(values):g} to {max(values):g}" for key, values in axes.items())
+        return f"{table}\n\nPreferences: {spans}, weighting {settings_of(self.scenario)['weighting']}"
 
 
 def entry_map(
@@ -63,7 +64,7 @@ def entry_map(
     with progress_bar("entry map", progress) as advance:
         for (alpha, delta, loss_aversion), case in cases.items():
             points.append(
-                {"alpha": alpha, "delta": delta, "loss_aversion": loss_aversion} | _who_enters(case, coins)
+                {"alpha": alpha, "delta": delta, "loss_aversion": loss_aversion} | who_enters(case, coins)
             )
             advance(len(points) / len(cases), "")
     if folder:
@@ -72,16 +73,3 @@ def entry_map(
         write_records(folder / "entry.csv", points)
         write_file(folder / "entry.png", draw_entry(points, scenario.name))
     return EntryMap(scenario, tuple(points))
-
-
-def _who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
-    sophisticated = solve(scenario, gambler="sophisticated", coins=coins).policy
-    search = Search(scenario.preferences, Grid(scenario.rules), WORTHWHILE / 10, coins)
-    search.run(60, lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
-    # At the door the naive gambler solves the same problem, so she makes the same first move.
-    planner = bool(search.value > WORTHWHILE)
-    return {
-        "precommitted": planner,
-        "naive": planner,
-        "sophisticated": bool(sophisticated.stop_probability(0) < 1),
-    }

@@ -1,14 +1,10 @@
-"""`bench`: each fast path beside its peer, in one run. Every figure is the best of several turns."""
+"""The groups of measurements."""
 
 import math
-import os
-import platform
 import subprocess
 import sys
 import time
-import tracemalloc
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,36 +13,12 @@ import numpy as np
 
 from casino_env import Distribution, get_scenario
 from casino_env.checks import choice, whole
-from experiments.terminal import figure, progress_bar, text_table
+from experiments.benchmarks.timing import Measurement, Work, megabytes_of, once, rates
+from experiments.progress import progress_bar
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
-from policies.evaluation.exact import exact_outcome
-from policies.evaluation.simulation import jump_between_peaks, play_table
+from policies.services import exact_outcome, jump_between_peaks, play_table
 
-ENV = "casino_env/Casino-v0"
-Work = Callable[[], float]  # Does some work, and says how much.
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """`target` is for `ours / peer`, or with no peer for `ours`. A rate must reach it, a cost stay below."""
-
-    name: str
-    unit: str
-    ours: float
-    peer: float | None
-    target: float
-
-    @property
-    def ratio(self) -> float | None:
-        return None if self.peer is None else self.ours / self.peer
-
-    @property
-    def met(self) -> bool:
-        reached = self.ours if self.ratio is None else self.ratio
-        return reached >= self.target if self.unit.endswith("/s") else reached <= self.target
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"ratio": self.ratio, "met": self.met}
+ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
@@ -60,48 +32,6 @@ def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) 
                 measurements.append(measurement)
                 advance(done / len(chosen), measurement.name)
     return measurements
-
-
-def machine() -> str:
-    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-
-
-def bench_text(measurements: Sequence[Measurement]) -> str:
-    rows = []
-    for m in measurements:
-        target = f"{'≥' if m.unit.endswith('/s') else '≤'} {m.target:g}{'×' * (m.peer is not None)}"
-        rows.append(
-            (
-                m.name,
-                m.unit,
-                *(figure(x, ".3g") for x in (m.ours, m.peer, m.ratio)),
-                target,
-                "yes" if m.met else "NO",
-            )
-        )
-    return (
-        text_table(("what, and its peer", "unit", "ours", "peer", "ratio", "target", "met"), rows, left=2)
-        + f"\n{machine()}"
-    )
-
-
-def _rates(turns: int, *works: Work) -> list[float]:
-    """The works take turns, so that a busy spell of the machine hits them all. The first turn compiles."""
-    best = [0.0] * len(works)
-    for turn in range(turns + 1):
-        for at, work in enumerate(works):
-            started = time.perf_counter()
-            amount = work()
-            best[at] = max(best[at], bool(turn) * amount / (time.perf_counter() - started))
-    return best
-
-
-def _once(call: Callable[[], object], amount: float = 1) -> Work:
-    def work() -> float:
-        call()
-        return amount
-
-    return work
 
 
 def _single(name: str) -> Work:
@@ -140,11 +70,15 @@ def _envs(turns: int) -> Iterator[Measurement]:
 
     from casino_env.sb3 import CasinoVecEnv
 
-    ours, peer = _rates(turns, _single(ENV), _single("FrozenLake-v1"))
+    ours, practice, peer = rates(turns, _single(ENV), _single(PRACTICE), _single("FrozenLake-v1"))
+    yield Measurement("one env in practice, in the real game", "steps/s", practice, ours, 0.5)
     yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 3)
-    ours, peer = _rates(turns, _stepping(gym.make_vec(ENV, 4096), 2000), _cartpole())
-    yield Measurement("4,096 lanes, vector CartPole", "steps/s", ours, peer, 4)
-    ours, peer = _rates(
+    vectors = [_stepping(gym.make_vec(name, 4096), 500) for name in (ENV, PRACTICE, "casino_env/Casino-v0")]
+    ours, practice, old, peer = rates(4 * turns, *vectors, _cartpole())
+    yield Measurement("4,096 lanes, vector CartPole", "steps/s", ours, peer, 6)
+    yield Measurement("4,096 lanes of v0, vector CartPole", "steps/s", old, peer, 4)
+    yield Measurement("4,096 lanes in practice, in the real game", "steps/s", practice, ours, 0.5)
+    ours, peer = rates(
         turns, _stepping(CasinoVecEnv(1024), 500), _stepping(DummyVecEnv([lambda: gym.make(ENV)] * 1024), 25)
     )
     yield Measurement("VecEnv of 1,024, DummyVecEnv", "steps/s", ours, peer, 30)
@@ -160,22 +94,22 @@ def _evaluation(turns: int) -> Iterator[Measurement]:
         outcome = play_table(table, 2**23, 0, threads)
         return 2**23 * ((outcome.expected_bets or 0) + 1 - outcome.exit_law[20])
 
-    one, two, peer = _rates(turns, partial(simulate, 1), partial(simulate, 2), _cartpole())
+    one, two, peer = rates(turns, partial(simulate, 1), partial(simulate, 2), _cartpole())
     yield Measurement("table kernel, vector CartPole", "steps/s", one, peer, 6)
     yield Measurement("table kernel on 2 cores, on 1", "steps/s", two, one, 1.7)
     night: Any = solve("long-night").policy
     sampled = partial(evaluate_policy, night, Monitor(gym.make(ENV, scenario="long-night")), 10_000)
-    [ours] = _rates(20 * turns, _once(partial(evaluate, night, "long-night")))
-    [peer] = _rates(1, _once(sampled))
+    [ours] = rates(20 * turns, once(partial(evaluate, night, "long-night")))
+    [peer] = rates(1, once(sampled))
     yield Measurement("exact long-night, evaluate_policy", "scores/s", ours, peer, 1000)
     yield _wrapped_network(turns)
     rule = AzemaYor(solve("open-ended").exit_law)
     for power in (5, 7):
-        ours, peer = _rates(
-            turns, _once(partial(jump_between_peaks, rule, 10**power, 0), 10**power), _cartpole()
+        ours, peer = rates(
+            turns, once(partial(jump_between_peaks, rule, 10**power, 0), 10**power), _cartpole()
         )
         yield Measurement(f"1e{power} Azéma–Yor exits, CartPole steps", "exits/s", ours, peer, 0.5)
-    megabytes = _megabytes(partial(play_table, table, 10**8, 0))  # One bit an episode would be 12 MB.
+    megabytes = megabytes_of(partial(play_table, table, 10**8, 0))  # One bit an episode would be 12 MB.
     yield Measurement("simulating 1e8 episodes", "MB", megabytes, None, 1)
 
 
@@ -190,8 +124,8 @@ def _wrapped_network(turns: int) -> Measurement:
         )
     )
     model = PPO("MlpPolicy", env, gamma=1, seed=0, device="cpu").learn(20_000)
-    [ours] = _rates(4 * turns, _once(partial(evaluate, model, env=env)))
-    [peer] = _rates(1, _once(partial(evaluate_policy, model, env, 10_000, deterministic=False)))
+    [ours] = rates(4 * turns, once(partial(evaluate, model, env=env)))
+    [peer] = rates(1, once(partial(evaluate_policy, model, env, 10_000, deterministic=False)))
     return Measurement("exact network behind a wrapper, evaluate_policy", "scores/s", ours, peer, 300)
 
 
@@ -203,9 +137,9 @@ def _scaling(turns: int) -> Iterator[Measurement]:
 
     for name, rule in (("coin", MarkovianCoin), ("Azéma–Yor", AzemaYor)):
         calls = [partial(embed, rule, size) for size in (10**6, 10**5)]
-        large, small = _rates(turns, *map(_once, calls))
+        large, small = rates(turns, *map(once, calls))
         yield Measurement(f"{name} on 1e6 points, on 1e5", "s", 1 / large, 1 / small, 15)
-        large, small = map(_megabytes, calls)
+        large, small = map(megabytes_of, calls)
         yield Measurement(f"{name} on 1e6 points, on 1e5", "MB", large, small, 15)
 
 
@@ -230,16 +164,7 @@ def _startup(turns: int) -> Iterator[Measurement]:
         ("casino --help", "from experiments.cli import main; main(['--help'])"),
     ):
         run = partial(subprocess.run, [sys.executable, "-P", "-c", code], check=True, capture_output=True)
-        yield Measurement(name, "s", 1 / _rates(turns, _once(run))[0], None, 0.5)
-
-
-def _megabytes(call: Callable[[], object]) -> float:
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
+        yield Measurement(name, "s", 1 / rates(turns, once(run))[0], None, 0.5)
 
 
 GROUPS = {

@@ -1,7 +1,6 @@
 """A sweep: agents × rewards × scenarios × a grid of settings × seeds, from a TOML file."""
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -10,15 +9,16 @@ from typing import Any
 from casino_env import CasinoError
 from casino_env.checks import choice, shown, whole
 from casino_env.scenarios import settings_of
-from experiments.comparison import MAX_SEEDS, collect, finish
 from experiments.files.output import new_folder, write_file, write_json, write_records
+from experiments.files.records import FIGURES
 from experiments.files.scenario_files import changed, find_scenario
 from experiments.files.text import read_toml
-from experiments.results import SUMMARY_HEADER, Comparison, Failure, summary, summary_cells
-from experiments.runs import versions
-from experiments.scores import FIGURES, Score
-from experiments.tasks import Task, make_tasks
-from experiments.terminal import progress_bar, text_table
+from experiments.report.scores import SUMMARY_HEADER, summary_cells
+from experiments.report.terminal import text_table
+from experiments.results import Comparison, Failure, Score, summary
+from experiments.studies.pipeline import cores, study
+from experiments.studies.plans import MAX_SEEDS, Plan, make_plans
+from experiments.studies.store import versions
 
 KEYS = ("agents", "rewards", "scenarios", "grid", "seeds", "steps", "observation")
 MARKER, FILES = "sweep.json", ("results.csv", "summary.csv", "report.html", "runs")
@@ -62,41 +62,30 @@ def sweep(
 
     `out` is "<name of the file>-results" by default. Its tables and report are made anew from the runs.
     """
-    from joblib import cpu_count
-
     from experiments.report.page import render_report
 
-    tasks = read_sweep(path := Path(path))
-    jobs = whole("jobs", cpu_count() if jobs is None else jobs, 1, 1024)
+    path = Path(path)
+    plans, jobs = read_sweep(path), cores(jobs)
     folder = Path(f"{path.stem}-results" if out is None else out)
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
-    results = finish(tasks, folder, jobs, scheduler, progress)
-    write_records(
-        folder / "results.csv", [_record(task, results[task.folder]) for task in tasks], replace=True
-    )
-    by_scenario, comparisons = defaultdict(list), []
-    for task in tasks:
-        by_scenario[task.job.scenario].append(task)
-    with progress_bar("report", progress) as advance:
-        for number, (scenario, own) in enumerate(by_scenario.items()):
-            advance(number / len(by_scenario), scenario.name)
-            comparisons.append(collect(scenario, own, results))
-        done = Sweep(tuple(comparisons), folder)
-        write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
-        write_file(folder / "report.html", render_report(comparisons), replace=True)
+    results, comparisons = study(plans, folder, jobs, scheduler, progress)
+    done = Sweep(tuple(comparisons), folder)
+    write_records(folder / "results.csv", [*map(_record, plans, results)], replace=True)
+    write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
+    write_file(folder / "report.html", render_report(comparisons), replace=True)
     return done
 
 
-def read_sweep(path: Path) -> list[Task]:
+def read_sweep(path: Path) -> list[Plan]:
     document = read_toml(path)
     try:
-        return _tasks(document, path.parent)
+        return _plans(document, path.parent)
     except CasinoError as error:
         raise CasinoError(f"{path}: {error}") from None
 
 
-def _tasks(document: dict[str, Any], folder: Path) -> list[Task]:
+def _plans(document: dict[str, Any], folder: Path) -> list[Plan]:
     for key in document:
         choice("key", key, KEYS)
     if "agents" not in document:
@@ -108,7 +97,8 @@ def _tasks(document: dict[str, Any], folder: Path) -> list[Task]:
     axes = [_listed(key, values) for key, values in grid.items()]
     seeds = document.get("seeds", 5)
     seeds = _listed("seeds", seeds) if isinstance(seeds, list) else range(whole("seeds", seeds, 1, MAX_SEEDS))
-    if (count := math.prod(len(axis) for axis in (agents, rewards, bases, seeds, *axes))) > MAX_RUNS:
+    count = math.prod(map(len, (agents, rewards, bases, seeds, *axes)))
+    if count > MAX_RUNS:
         raise CasinoError(f"this is {count:,} runs and the limit is {MAX_RUNS:,}; split the sweep")
     steps = document.get("steps")
     budgets = (
@@ -119,12 +109,11 @@ def _tasks(document: dict[str, Any], folder: Path) -> list[Task]:
     scenarios = [
         changed(base, dict(zip(grid, point, strict=True))) for base in bases for point in product(*axes)
     ]
-    observation, tasks = document.get("observation", "wealth"), []
+    observation, plans = document.get("observation", "wealth"), []
     for scenario, agent, reward in product(scenarios, agents, rewards):
-        tasks += make_tasks(
-            f"{agent}:{reward}" if reward else agent, scenario, observation, budgets.get(agent), seeds, folder
-        )
-    return list({task.folder: task for task in tasks}.values())
+        name = f"{agent}:{reward}" if reward else agent
+        plans += make_plans(name, scenario, observation, budgets.get(agent), seeds, folder)
+    return list({plan.folder: plan for plan in plans}.values())
 
 
 def _listed(key: str, value: Any) -> list[Any]:
@@ -140,12 +129,12 @@ def _names(document: dict[str, Any], key: str, default: str) -> list[str]:
     return names
 
 
-def _record(task: Task, result: Score | Failure) -> dict[str, Any]:
-    job = task.job
+def _record(plan: Plan, result: Score | Failure) -> dict[str, Any]:
+    job = plan.job
     record = {
         "scenario": job.scenario.name,
-        "name": task.name,
-        "agent": task.identity["agent"],
+        "name": plan.name,
+        "agent": plan.identity["agent"],
         "reward": job.reward,
     }
     data = result.to_dict() if isinstance(result, Score) else {"error": result.error}

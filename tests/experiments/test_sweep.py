@@ -2,6 +2,7 @@ import csv
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 from casino_env import CasinoError
 from experiments import sweep
+from experiments.workers import Crash, run_all
 
 pytestmark = pytest.mark.usefixtures("here")
 SWEEP = """
@@ -130,3 +132,26 @@ def test_a_folder_of_other_results_is_left_alone():
     with pytest.raises(CasinoError, match="already exists"):
         sweep(write(SWEEP), "out")
     assert Path("out/results.csv").read_text() == "mine"
+
+
+def test_a_policy_that_cannot_be_pickled_is_scored_where_it_was_trained():
+    Path("own.py").write_text(
+        "import threading\n"
+        "def learner(job):\n"
+        "    lock = threading.Lock()\n"
+        "    return lambda wealth: lock.locked() or 0.5\n"
+    )
+    assert not sweep(write('agents = ["own.py"]\nseeds = 2'), "out", jobs=2).failures
+
+
+def test_what_cannot_be_pickled_fails_its_own_call_only():
+    def slow(tell):
+        tell(0.5, "halfway")
+        time.sleep(1)
+        return "fine"
+
+    lock, seen = threading.Lock(), set()
+    calls = [lambda tell: threading.Lock(), slow, lambda tell: lock.locked()]
+    results = dict(run_all(calls, 2, None, lambda *news: seen.add(news)))
+    assert [type(results[number]) for number in range(3)] == [Crash, str, Crash]
+    assert "pickle" in results[0].cause and seen == {(1, 0.5, "halfway")}

@@ -12,12 +12,11 @@ import numpy as np
 from casino_env import CasinoError, Distribution, Scenario, get_scenario
 from casino_env.checks import choice, whole
 from experiments.files.policy_files import write_policy
-from experiments.scores import REACH, law_data
-from experiments.terminal import figure, progress_bar, text_table
+from experiments.files.records import REACH, law_data
+from experiments.progress import progress_bar
+from experiments.report.terminal import figure, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
-from policies.evaluation.caveats import ENDLESS_BETS
-from policies.evaluation.exact import exact_outcome
-from policies.evaluation.outcome import Outcome
+from policies.services import ENDLESS_BETS, Outcome, exact_outcome
 
 METHODS = {"coin": "The Markovian coin", "azema-yor": "The Azéma–Yor rule", "root": "The Root rule"}
 SHOWN = 41  # Rows of a printed table.

@@ -11,7 +11,7 @@ from casino_env.preferences import Side, sides
 from casino_env.weighting import Power
 from policies.adapters.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
-from policies.solvers.open_ended import best_centred_law
+from policies.solvers.closed_form import best_centred_law
 from policies.solvers.solution import NoOptimum, Solution
 
 NO_CREDIT = (
@@ -20,7 +20,7 @@ NO_CREDIT = (
 )
 
 
-def solve_unbounded(
+def solve_open_sides(
     preferences: Preferences,
     rules: HouseRules,
     gap: float,

@@ -1,8 +1,6 @@
-"""One policy's row in a comparison, and results as the plain data of our JSON files."""
+"""Results as the plain data of our JSON files."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,8 @@ import numpy as np
 from casino_env import Distribution, Scenario
 from casino_env.arrays import Array
 from casino_env.scenarios import settings_of
-from policies import Evaluation, PolicyTable, Solution
+from policies import Evaluation, NoOptimum
+from policies.services import Optimum
 
 REACH = 100  # Where an infinite law is cut for display.
 FIGURES = (
@@ -25,34 +24,6 @@ FIGURES = (
     "unfinished",
     "episodes",
 )
-
-
-@dataclass(frozen=True)
-class Score:
-    """A policy and what it is worth. `seed` and `steps` are None for one that was not trained."""
-
-    name: str
-    scenario: Scenario
-    evaluation: Evaluation
-    table: PolicyTable | None = field(default=None, repr=False)
-    seed: int | None = None
-    steps: int | None = None
-    seconds: float = 0.0
-    curve: tuple[tuple[int, float], ...] = field(default=(), repr=False)  # (steps, exact value)
-
-    @property
-    def steps_to_90(self) -> int | None:
-        """The first point of the curve with 90% of the optimal value."""
-        result = self.evaluation
-        if result.share is None or result.regret is None:
-            return None
-        return next(
-            (steps for steps, value in self.curve if value >= 0.9 * (result.value + result.regret)), None
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        training = {name: getattr(self, name) for name in ("name", "seed", "steps", "seconds", "steps_to_90")}
-        return training | evaluation_data(self.evaluation) | {"curve": self.curve}
 
 
 def law_data(law: Distribution, peak_tail: Array | None = None, reach: int = REACH) -> dict[str, Any]:
@@ -88,11 +59,10 @@ def evaluation_from(data: Mapping[str, Any]) -> Evaluation:
     )
 
 
-def solution_data(solution: Solution | str, supremum: float = math.inf) -> dict[str, Any]:
-    """A text in place of a solution is the reason why there is none."""
-    if isinstance(solution, str):
+def solution_data(solution: Optimum) -> dict[str, Any]:
+    if isinstance(solution, NoOptimum):
         nothing = dict.fromkeys(("value", "gap", "exit_law", "remaining_mass"))
-        return nothing | {"upper_bound": supremum, "reason": solution, "notes": []}
+        return nothing | {"upper_bound": solution.supremum, "reason": str(solution), "notes": []}
     notes = [solution.note] if solution.note else []
     if solution.upper_bound is None:
         notes.append(

@@ -266,3 +266,34 @@ def test_bad_input_gets_one_line_and_changes_nothing(casino, here, line, message
     error = output.err.replace("loaded\n", "")  # What mine.py prints.
     assert message in error and error.startswith("error: ") and error.count("\n") == 1
     assert (output.out, {path: path.read_bytes() for path in here.iterdir()}) == ("", before)
+
+
+def test_help_shows_real_types_and_the_flags_still_take_text(casino):
+    assert not re.search(r"--(deadline|alpha-gain) STR", casino("solve --help").out)
+    rules = casino("solve --scenario barberis --max-win none --win-probability 46% --json").json["scenario"]
+    assert (rules["max_win"], rules["win_probability"]) == (None, 0.46)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve",
+        "embed",
+        "value law.csv",
+        "play",
+        "train --agent spsa --steps 9",
+        "entry --alphas 1 --deltas 1",
+    ],
+)
+def test_text_output_names_the_preferences(casino, line, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.StringIO())
+    assert re.search(
+        r"Preferences: .*loss_aversion 1.*, weighting tk", casino(f"{line} --scenario barberis").out
+    )
+
+
+def test_a_share_far_below_0_is_put_in_words(casino):
+    Path("bold.py").write_text("def stop_probability(wealth):\n    return wealth > 0\n")
+    assert re.search(
+        r"bold.py .* worse than staying out(?s:.*)weighting power", casino("evaluate bold.py").out
+    )

@@ -1,0 +1,15 @@
+from .benchmarks.groups import bench as bench
+from .files.laws import read_law as read_law
+from .files.policy_files import read_policy as read_policy
+from .files.policy_files import write_policy as write_policy
+from .files.scenario_files import read_scenario as read_scenario
+from .studies.compare import compare as compare
+from .studies.compare import compare_policies as compare_policies
+from .studies.store import load_run as load_run
+from .studies.sweep import sweep as sweep
+from .studies.train import train_and_save as train_and_save
+from .teaching.grading import grade as grade
+from .teaching.handout import copy_assignment as copy_assignment
+from .teaching.play import play as play
+from .theory.embed import embed as embed
+from .theory.entry import entry_map as entry_map

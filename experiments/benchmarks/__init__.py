@@ -1,0 +1,1 @@
+"""`bench`: each fast path beside its peer, in one run."""

@@ -1,0 +1,87 @@
+"""Measurements. Every figure is the best of several turns."""
+
+import os
+import platform
+import time
+import tracemalloc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from experiments.report.terminal import figure, text_table
+
+Work = Callable[[], float]  # Does some work, and says how much.
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`target` is for `ours / peer`, or with no peer for `ours`. A rate must reach it, a cost stay below."""
+
+    name: str
+    unit: str
+    ours: float
+    peer: float | None
+    target: float
+
+    @property
+    def ratio(self) -> float | None:
+        return None if self.peer is None else self.ours / self.peer
+
+    @property
+    def met(self) -> bool:
+        reached = self.ours if self.ratio is None else self.ratio
+        return reached >= self.target if self.unit.endswith("/s") else reached <= self.target
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"ratio": self.ratio, "met": self.met}
+
+
+def machine() -> str:
+    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def bench_text(measurements: Sequence[Measurement]) -> str:
+    rows = []
+    for m in measurements:
+        target = f"{'≥' if m.unit.endswith('/s') else '≤'} {m.target:g}{'×' * (m.peer is not None)}"
+        rows.append(
+            (
+                m.name,
+                m.unit,
+                *(figure(x, ".3g") for x in (m.ours, m.peer, m.ratio)),
+                target,
+                "yes" if m.met else "NO",
+            )
+        )
+    return (
+        text_table(("what, and its peer", "unit", "ours", "peer", "ratio", "target", "met"), rows, left=2)
+        + f"\n{machine()}"
+    )
+
+
+def rates(turns: int, *works: Work) -> list[float]:
+    """The works take turns, so that a busy spell of the machine hits them all. The first turn compiles."""
+    best = [0.0] * len(works)
+    for turn in range(turns + 1):
+        for at, work in enumerate(works):
+            started = time.perf_counter()
+            amount = work()
+            best[at] = max(best[at], bool(turn) * amount / (time.perf_counter() - started))
+    return best
+
+
+def once(call: Callable[[], object], amount: float = 1) -> Work:
+    def work() -> float:
+        call()
+        return amount
+
+    return work
+
+
+def megabytes_of(call: Callable[[], object]) -> float:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()

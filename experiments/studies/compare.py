@@ -1,0 +1,79 @@
+"""Learners, or policies of your own, beside the embeddings of the optimal law."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import whole
+from experiments.files.output import new_folder, write_file, write_json
+from experiments.progress import progress_bar
+from experiments.results import Comparison
+from experiments.studies.pipeline import cores, solved, study
+from experiments.studies.plans import MAX_SEEDS, make_plans
+from experiments.studies.references import references, score_of
+from experiments.studies.store import versions
+from policies.services import Agent, common_scenario
+
+DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
+FILES = ("results.json", "report.html")
+
+
+def compare(
+    agents: Agent | Sequence[Agent] = DEFAULT_AGENTS,
+    scenario: str | Scenario = "table-limit",
+    *,
+    seeds: int = 1,
+    seed: int = 0,
+    steps: int | None = None,
+    observation: str = "wealth",
+    jobs: int | None = None,
+    out: str | Path | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Train each agent with `seeds` seeds from `seed` on, on `jobs` cores, and score them all.
+
+    An agent is "NAME[:REWARD]", "FILE.py:FUNCTION", or a function as `policies.learners.train` takes.
+    All cores are used by default, unless an agent is a function, which may need this process.
+    The folder `out` gets results.json, report.html and the runs.
+    """
+    scenario, first = get_scenario(scenario), whole("seed", seed, 0)
+    numbers = range(first, first + whole("seeds", seeds, 1, MAX_SEEDS))
+    distinct = dict.fromkeys([agents] if isinstance(agents, str) or callable(agents) else agents)
+    plans = [plan for agent in distinct for plan in make_plans(agent, scenario, observation, steps, numbers)]
+    if len({(plan.name, plan.job.seed) for plan in plans}) < len(plans):
+        raise CasinoError("two learners have the same name; rename one of the functions")
+    jobs = 1 if jobs is None and any(map(callable, distinct)) else cores(jobs)
+    if not plans:
+        return compare_policies({}, scenario, out=out)
+    folder = None if out is None else new_folder(out, (*FILES, "runs"))
+    _, [comparison] = study(plans, folder, jobs, None, progress)
+    return _saved(comparison, folder)
+
+
+def compare_policies(
+    policies: Mapping[str, Any],
+    scenario: str | Scenario | None = None,
+    *,
+    out: str | Path | None = None,
+    **options: Any,
+) -> Comparison:
+    """Score named policies. `options`, such as `env`, go to `evaluate`. The folder `out` gets the report."""
+    scenario = common_scenario(policies.values(), scenario, options.get("env"))
+    optimum, scores = options.pop("optimum", None) or solved(scenario, True), []
+    for name, policy in policies.items():
+        with progress_bar(f"scoring {name}") as advance:
+            given = {"optimum": optimum, "progress": advance} | options
+            scores.append(score_of(str(name), policy, scenario, **given))
+    comparison = Comparison(scenario, optimum, (*scores, *references(scenario, optimum)))
+    return _saved(comparison, None if out is None else new_folder(out, FILES))
+
+
+def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
+    if folder:
+        from experiments.report.page import render_report
+
+        write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
+        write_file(folder / "report.html", render_report([comparison]))
+    return replace(comparison, folder=folder)

@@ -1,0 +1,102 @@
+"""Plans: which agent is to be trained, and on which job."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from casino_env import CasinoError, Scenario
+from casino_env.checks import shown
+from casino_env.envs.rewards import REWARDS
+from experiments.files.code import load_function
+from experiments.files.output import slug
+from experiments.files.text import SMALL, read_text
+from policies.learners import Job
+from policies.services import DEFAULT_REWARD, Agent, identity_of, make_job
+
+MAX_SEEDS = 1000
+
+
+class AgentName(NamedTuple):
+    """ "NAME[:REWARD]" or "FILE.py[:FUNCTION][:REWARD]", in its parts."""
+
+    agent: str
+    function: str | None
+    reward: str
+
+    @classmethod
+    def parse(cls, text: str) -> "AgentName":
+        file = re.match(r".+\.py(?=:|$)", text)
+        agent = file[0] if file else text.split(":")[0]
+        rest = text[len(agent) :].split(":")[1:]
+        names_a_function = file and rest and rest[0].isidentifier() and rest[0] not in REWARDS
+        function = rest.pop(0) if names_a_function else None
+        return cls(agent, function, ":".join(rest) or DEFAULT_REWARD)
+
+
+@dataclass(frozen=True)
+class FileLearner:
+    """A learner in a user's file. It carries its source, so a worker needs no copy of the file."""
+
+    path: Path
+    name: str | None
+    source: str
+
+    def load(self) -> Callable[[Job], Any]:
+        return load_function(self.path, self.name, ("learner",), self.source)
+
+    def __call__(self, job: Job) -> Any:
+        return self.load()(job)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run that is yet to be done. `name` is what tables call its agent."""
+
+    name: str
+    agent: Agent
+    job: Job
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        agent = self.agent if isinstance(self.agent, str) else self.name
+        if isinstance(self.agent, FileLearner):
+            agent = f"{self.agent.path.name}:{self.agent.name or 'learner'}@{_digest(self.agent.source)}"
+        return identity_of(agent, self.job)
+
+    @cached_property
+    def folder(self) -> str:
+        digest = _digest(json.dumps(self.identity, sort_keys=True))
+        return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{digest}"
+
+
+def make_plans(
+    agent: Agent,
+    scenario: Scenario,
+    observation: str,
+    steps: int | None,
+    seeds: Sequence[int],
+    folder: Path = Path(),
+) -> list[Plan]:
+    """One for each seed. `agent` is an `AgentName` as text, with any file in `folder`, or a function."""
+    name, reward = getattr(agent, "__name__", str(agent)), DEFAULT_REWARD
+    if isinstance(agent, str):
+        agent, function, reward = AgentName.parse(agent)
+        if agent.endswith(".py"):
+            path = folder / agent
+            agent = FileLearner(path, function, read_text(path, SMALL))
+            agent.load()  # A broken file is better found before the other runs than after.
+    elif not callable(agent):
+        raise CasinoError(
+            f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
+        )
+    jobs = (make_job(agent, scenario, reward, observation, steps, seed) for seed in seeds)
+    return [Plan(name, agent, job) for job in jobs]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:10]

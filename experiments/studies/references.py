@@ -1,0 +1,40 @@
+"""Scores of policies that need no training: the embeddings of the optimal law, and a user's own."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from casino_env import CasinoError, Scenario
+from experiments.results import Score
+from policies import AzemaYor, MarkovianCoin, Solution, evaluate, root_rule
+from policies.services import Optimum, table_if_any
+
+
+def score_of(name: str, policy: Any, scenario: Scenario, **options: Any) -> Score:
+    """`options` go to `evaluate`."""
+    reading = {key: options.get(key) for key in ("env", "observation", "normalizer")}
+    return Score(
+        name, scenario, evaluate(policy, scenario, **options), table_if_any(policy, scenario, **reading)
+    )
+
+
+def references(scenario: Scenario, optimum: Optimum) -> list[Score]:
+    """A deadline cuts off the two embeddings that do not watch the clock, and adds the Root rule."""
+    if not isinstance(optimum, Solution):
+        return []
+    law, rules, scores = optimum.exit_law, scenario.rules, []
+    for name, rule in (("coin", MarkovianCoin), ("azema-yor", AzemaYor)):
+        with suppress(CasinoError):  # An optimum that needs unlimited credit has no embedding.
+            policy = rule(law, win_probability=rules.win_probability)
+            scores.append(score_of(name, policy, scenario, optimum=optimum))
+    if rules.deadline:
+        scores = [_cut_off(score, rules.deadline) for score in scores]
+        with suppress(CasinoError):
+            scores.append(score_of("root", root_rule(law, scenario), scenario, optimum=optimum))
+    return scores
+
+
+def _cut_off(score: Score, deadline: int) -> Score:
+    note = f"The house ends play after {deadline} bets, before this rule has finished embedding the law."
+    evaluation = replace(score.evaluation, notes=(*score.evaluation.notes, note))
+    return replace(score, name=f"{score.name} (cut off)", evaluation=evaluation)

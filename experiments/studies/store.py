@@ -1,0 +1,54 @@
+"""A training run as a folder: run.json, policy.csv and, for a network, model.zip."""
+
+import platform
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+
+from casino_env import CasinoError, get_scenario
+from casino_env.grid import TooManyStates
+from casino_env.weighting import WEIGHTINGS
+from experiments.files.output import write_file, write_json
+from experiments.files.policy_files import read_policy, write_policy
+from experiments.files.records import evaluation_from, scenario_data
+from experiments.files.scenario_files import SETTINGS
+from experiments.files.text import parse_json, read_text
+from experiments.results import Score
+from experiments.studies.plans import Plan
+
+RECORD, POLICY, MODEL = "run.json", "policy.csv", "model.zip"
+PACKAGES = ("casino-env", "gymnasium", "stable-baselines3", "torch", "numpy", "numba", "scipy", "highspy")
+
+
+def save_run(plan: Plan, score: Score, folder: Path) -> None:
+    """The record comes last, so a folder that has one is whole."""
+    (folder / POLICY).unlink(missing_ok=True)  # Left by an attempt at this run that was cut short.
+    if score.table:
+        with suppress(TooManyStates):
+            write_policy(score.table, folder / POLICY, score.scenario)
+    if score.model:
+        write_file(folder / MODEL, score.model, replace=True)
+    settings = plan.identity | {"scenario": scenario_data(score.scenario), "learner": score.settings}
+    write_json(folder / RECORD, {"settings": settings, "versions": versions(), **score.to_dict()})
+
+
+def load_run(folder: str | Path) -> Score:
+    """The score and the policy table of a saved run. It runs no code, and needs no torch."""
+    path, policy = Path(folder) / RECORD, Path(folder) / POLICY
+    data = parse_json(read_text(path), path)
+    try:
+        saved = data["settings"]["scenario"]
+        if "utility" in saved or saved["weighting"] not in WEIGHTINGS:
+            saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
+        scenario = replace(get_scenario(**{key: saved[key] for key in SETTINGS}), name=saved["name"])
+        curve = tuple((steps, value) for steps, value in data["curve"])
+        training = data["seed"], data["steps"], data["seconds"], curve, data["settings"]["learner"]
+        score = Score(data["name"], scenario, evaluation_from(data), None, *training)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise CasinoError(f"{path} is not the record of a run, or is damaged; move its folder away") from None
+    return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}

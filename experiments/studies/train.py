@@ -1,0 +1,76 @@
+"""One run in a folder of its own, with checkpoints and TensorBoard."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+
+from casino_env import CasinoError, Scenario, get_scenario
+from casino_env.checks import describe
+from experiments.files.output import new_folder
+from experiments.progress import progress_bar
+from experiments.results import Score
+from experiments.studies.pipeline import carry_out, solved
+from experiments.studies.plans import FileLearner, make_plans
+from experiments.studies.store import MODEL, POLICY, RECORD, save_run
+from policies import Solution
+from policies.services import Agent, Optimum
+
+CHECKPOINT = "checkpoint.npz"
+
+
+def train_and_save(
+    agent: Agent,
+    scenario: str | Scenario,
+    out: str | Path,
+    *,
+    observation: str = "wealth",
+    steps: int | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    tensorboard: bool = False,
+    progress: bool = True,
+) -> Score:
+    """Train "NAME[:REWARD]" into the folder `out`. `resume` goes on from the checkpoint there."""
+    [plan] = make_plans(agent, get_scenario(scenario), observation, steps, [seed])
+    if tensorboard and not find_spec("tensorboard"):
+        raise CasinoError("TensorBoard is not installed; install casino-env with its [tensorboard] extra")
+    folder = Path(out)
+    checkpoint = folder / CHECKPOINT
+    if (folder / RECORD).exists():
+        raise CasinoError(f"{folder} holds a finished run; choose another folder")
+    if resume and not checkpoint.exists():
+        raise CasinoError(
+            f"{folder} holds no checkpoint; give the folder of an interrupted run, or drop --resume"
+        )
+    if checkpoint.exists() and not resume:
+        raise CasinoError(f"{folder} holds an interrupted run; add --resume, or choose another folder")
+    new_folder(folder, () if resume else (POLICY, MODEL))
+    optimum = solved(plan.job.scenario, progress)
+    board = _board(folder, optimum) if tensorboard else nullcontext()
+    with progress_bar(plan.name, progress) as advance, board as log:
+        try:
+            score = carry_out(
+                plan, optimum, advance, checkpoint if isinstance(plan.agent, str) else None, log
+            )
+        except Exception as error:
+            if not isinstance(plan.agent, FileLearner):
+                raise
+            raise CasinoError(f"{plan.name} failed: {describe(error)}; mend the learner") from error
+    save_run(plan, score, folder)
+    checkpoint.unlink(missing_ok=True)
+    return score
+
+
+@contextmanager
+def _board(folder: Path, best: Optimum) -> Iterator[Callable[[int, float], None]]:
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(str(folder / "tensorboard"), flush_secs=5) as writer:
+
+        def log(steps: int, value: float) -> None:
+            writer.add_scalar("cpt/value", value, steps)
+            if isinstance(best, Solution):
+                writer.add_scalar("cpt/regret", best.value - value, steps)
+
+        yield log

@@ -1,0 +1,1 @@
+"""What needs no training: embedding a law, and who enters the casino."""

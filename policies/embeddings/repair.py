@@ -1,0 +1,27 @@
+"""Laws that bets cannot reach, and the nearest ones that they can."""
+
+import numpy as np
+
+from casino_env import Distribution
+from casino_env.arrays import Array
+from policies.embeddings import walk
+from policies.embeddings.target import Target, Unreachable
+
+
+def fault_of(law: Distribution, win_probability: float | None) -> Unreachable | None:
+    try:
+        if win_probability is not None:
+            Target(law, win_probability)
+    except Unreachable as error:
+        return error
+    return None
+
+
+def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
+    """The reachable law nearest in χ² distance: small probabilities change little, and zeros stay."""
+    masses, height = masses / masses.sum(), walk.scale(wealth, p)
+    for _ in range(2):  # The second round removes the rounding of the first.
+        offset = height - masses @ height
+        with np.errstate(divide="ignore", invalid="ignore"):
+            masses = masses * (1 - (masses @ height) * offset / (masses @ offset**2))
+    return np.where(masses >= 0, masses, np.nan)
