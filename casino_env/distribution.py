@@ -60,11 +60,13 @@ class Distribution:
                         f"a listed wealth lies in the tail from {sign * tail.start}; start it later"
                     )
                 at = len(points) if sign > 0 else 0
-                points, masses = np.insert(points, at, sign * tail.start), np.insert(masses, at, tail.mass)
+                points = np.insert(points, at, sign * tail.start)
+                masses = np.insert(masses, at, tail.mass)
         total = float(masses.sum())
         if abs(total - 1) > TOLERANCE:
             raise CasinoError(f"the probabilities sum to {total:.12g}; make them sum to 1")
-        self._points, self._masses = points, masses / total if abs(total - 1) > 1e-15 else masses
+        self._points = points
+        self._masses = masses / total if abs(total - 1) > 1e-15 else masses
         self.gain_tail, self.loss_tail = gain_tail, loss_tail
 
     def atoms(self) -> tuple[Array, Array]:
@@ -189,7 +191,8 @@ class Distribution:
     def _between(self, k: Array) -> tuple[Array, Array]:
         """For each gap of the rising wealths `k`: the mass strictly inside, and the area under P(S ≥ ·)."""
         low, high = k[:-1], k[1:]
-        mass, area = np.zeros(len(low)), self.at_least(high) * (high - low)
+        mass = np.zeros(len(low))
+        area = self.at_least(high) * (high - low)
         for sign, tail, near, far in ((1, self.gain_tail, low, high), (-1, self.loss_tail, -high, -low)):
             if tail and (gap := (near >= tail.start) & (far > near + 1)).any():
                 mass[gap] = tail.at_least(near[gap] + 1) - tail.at_least(far[gap])

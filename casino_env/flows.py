@@ -13,6 +13,7 @@ from casino_env.arrays import Array
 
 @njit(cache=True)
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
+    """The chance of being in each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
     arrivals = np.zeros(stop.shape)
     arrivals[0, start] = 1.0
     for t in range(len(stop) - 1):
@@ -31,7 +32,8 @@ def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
     Taksar and Heyman, 1985), so that probabilities of 1e-15 keep their digits. `lost` is the
     chance of never coming back from the lowest wealth, and `wins` that of a step up from each.
     """
-    climbs, falls = np.zeros(len(stop)), np.full(len(stop), lost)
+    climbs = np.zeros(len(stop))
+    falls = np.full(len(stop), lost)
     for x in range(1, len(stop)):
         up = (1 - stop[x]) * wins[x]
         out = stop[x] + (1 - stop[x]) * (1 - wins[x]) * falls[x - 1]
@@ -70,7 +72,10 @@ def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, floa
 
 @njit(cache=True)
 def timed_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
-    """A win that reaches the highest wealth stays in the last layer: no choice is made there."""
+    """A win that reaches the highest wealth stays in the last layer: no choice is made there.
+
+    `stop` and the result have shape (peaks, times, wealths).
+    """
     arrivals = np.zeros(stop.shape)
     arrivals[0, 0, start] = 1.0
     for peak in range(len(stop)):
@@ -84,6 +89,7 @@ def timed_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
 
 @njit(cache=True)
 def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
+    """Visits to each state, shape (peaks, wealths). Under each peak, the next one is an exit."""
     arrivals = np.zeros(stop.shape)
     reached = 1.0
     for peak in range(len(stop)):
@@ -96,6 +102,7 @@ def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
 
 @njit(cache=True)
 def _timed_peak_tail(stop: Array, p: float, start: int) -> Array:
+    """P(peak ≥ n) from a (times, wealths) table: one pass for each n, with an exit there."""
     tail = np.zeros(stop.shape[1] - start)
     tail[0] = 1.0
     for top in range(start + 1, stop.shape[1]):
@@ -120,6 +127,10 @@ def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
 
 @njit(cache=True)
 def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
+    """A(t, x) = p U(t+1, x+1) + (1−p) U(t+1, x−1) − payoff(x), where U = payoff + (1 − stop) A.
+
+    `stop` and the result have shape (times, wealths), and `payoff` (wealths,).
+    """
     advantages, values = np.zeros(stop.shape), payoff
     for t in range(len(stop) - 2, -1, -1):
         advantages[t, 1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
@@ -129,6 +140,7 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @njit(cache=True)
 def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
+    """The same with no time, by one sweep up the ladder and one down. All have shape (wealths,)."""
     climbs, falls = ladder(stop, np.full(len(stop), p), 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):
@@ -144,6 +156,7 @@ def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @njit(cache=True)
 def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
+    """The same for a table of shape (peaks, times, wealths)."""
     advantages = np.zeros(stop.shape)
     for t in range(stop.shape[1] - 2, -1, -1):
         for peak in range(min(len(stop), t + 1)):
@@ -158,7 +171,8 @@ def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -
 @njit(cache=True)
 def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
     """Under each peak, setting the next one is an exit that pays what the next peak is worth."""
-    advantages, ends = np.zeros(stop.shape), payoff.copy()
+    advantages = np.zeros(stop.shape)
+    ends = payoff.copy()
     for peak in range(len(stop) - 1, -1, -1):
         top = start + peak + 1
         advantages[peak, : top + 1] = stationary_advantages(stop[peak, : top + 1], p, ends[: top + 1])

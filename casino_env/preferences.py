@@ -170,7 +170,8 @@ def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: 
 
     In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """
-    value, gradient = 0.0, np.zeros(len(masses))
+    value = 0.0
+    gradient = np.zeros(len(masses))
     for side, where, steps, tails, rests in _ranked(preferences, wealth, masses):
         value += float(side.weight(tails, rests) @ steps)
         slopes = side.weight.slope(np.minimum(np.maximum(tails, floor), 1 - floor), np.maximum(rests, floor))
@@ -184,8 +185,10 @@ def _ranked(
     """For each side, outward from 0: positions, steps of v, tail probabilities and their complements."""
     padded = np.zeros((*masses.shape[:-1], len(wealth) + 2))
     padded[..., 1:-1] = masses
-    above, below = suffix_sums(padded), suffix_sums(padded[..., ::-1])[..., ::-1]
-    up, down = np.flatnonzero(wealth > 0), np.flatnonzero(wealth < 0)[::-1]
+    above = suffix_sums(padded)
+    below = suffix_sums(padded[..., ::-1])[..., ::-1]
+    up = np.flatnonzero(wealth > 0)
+    down = np.flatnonzero(wealth < 0)[::-1]
     halves = ((up, above[..., up + 1], below[..., up]), (down, below[..., down + 1], above[..., down + 2]))
     ranked = []
     for side, (where, tails, rests) in zip(preferences._sides, halves, strict=True):

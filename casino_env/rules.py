@@ -32,11 +32,12 @@ class HouseRules:
 
     def wealth_range(self, reach: int = SAFETY_CAP) -> tuple[int, int]:
         """The lowest and highest wealth possible; ±`reach` on a side that no rule closes."""
-        loss, win = (
-            min(filter(None, (limit, self.deadline)), default=reach)
-            for limit in (self.max_loss, self.max_win)
-        )
-        return -loss, win
+
+        def farthest(limit: int | None) -> int:
+            rules = [rule for rule in (limit, self.deadline) if rule]
+            return min(rules, default=reach)
+
+        return -farthest(self.max_loss), farthest(self.max_win)
 
     def ends(self, wealth: Any, time: Any) -> Any:
         """Whether the house ends play at `wealth` after `time` bets. Takes numbers or arrays."""

@@ -121,6 +121,7 @@ def _far_overshoot(n: Array, alpha: float, exponent: float) -> Array:
 
 @lru_cache(maxsize=32)
 def _near_overshoots(alpha: float, exponent: float) -> Array:
+    """o(n) = 1 + o(n + 1) P(N ≥ n + 2) / P(N ≥ n + 1), for n = 0 … DIRECT_TERMS."""
     steps = power_step(np.arange(1, DIRECT_TERMS + 2), alpha)
     ratios = ((steps[1:] / steps[:-1]) ** exponent).tolist()
     overshoots = [float(_far_overshoot(np.array(float(DIRECT_TERMS)), alpha, exponent))]

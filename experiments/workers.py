@@ -85,7 +85,8 @@ def _on_cores(calls: Sequence[Call], jobs: int, mailbox: Path) -> Iterator[tuple
     from joblib import Parallel, delayed
     from joblib.externals.loky import BrokenProcessPool
 
-    left, suspects = dict(enumerate(calls)), 0
+    left = dict(enumerate(calls))
+    suspects = 0
     while left:
         # A worker that dies takes the pool with it, so the calls that were under way go one by one.
         batch = list(left)[:1] if suspects else list(left)

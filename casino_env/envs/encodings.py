@@ -106,9 +106,11 @@ class Scaled(Encoding):
 def decode_scaled(observations: Array) -> tuple[tuple[str, ...], Array]:
     """The columns that a batch of scaled observations shows, and its states."""
     columns = SCALED_COLUMNS[observations.shape[1]]
-    states, first = np.zeros((3, len(observations)), dtype=np.int64), 0
+    states = np.zeros((3, len(observations)), dtype=np.int64)
+    first = 0
     for name in columns:
-        row, feature = STATE.index(name), observations[:, first].astype(float)
+        row = STATE.index(name)
+        feature = observations[:, first].astype(float)
         states[row] = np.round(np.sign(feature) * np.expm1(2 * np.abs(feature)))
         first += Scaled.WIDTHS[row]
     return columns, states

@@ -115,7 +115,8 @@ class ShowsGame:
 
     def decode(self, observation: ArrayLike) -> dict[str, Any]:
         """The `wealth`, and `time` and `peak` if shown, of an observation or a batch."""
-        space, given = self.game.observation_space(), np.asarray(observation)
+        space = self.game.observation_space()
+        given = np.asarray(observation)
         alone = given.shape == space.shape
         try:
             states = self.game.encoder.decode(given[None] if alone else given)

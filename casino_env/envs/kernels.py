@@ -21,6 +21,7 @@ def read_bets(actions: Array, bets: Array) -> bool:
 
 @njit(cache=True)
 def observe(state: Array, rows: Array) -> Array:
+    """The raw encoding, shape (lanes, len(rows))."""
     observation = np.empty((state.shape[1], len(rows)), np.float32)
     if len(rows) == 1:  # With a known stride the compiler can use SIMD.
         flat, wealths = observation.reshape(-1), state[0]
@@ -35,6 +36,7 @@ def observe(state: Array, rows: Array) -> Array:
 
 @njit(cache=True)
 def numbers(state: Array, strides: tuple[int, int, int], low: int) -> Array:
+    """The discrete encoding, shape (lanes,)."""
     result = np.empty(state.shape[1], np.int64)
     wealths, times, peaks = state[0], state[1], state[2]
     for lane in range(len(result)):
@@ -112,8 +114,10 @@ def advance(
         peaks[lane] = max(peaks[lane] * live, wealths[lane])
         began[lane] *= live
         placed[lane] &= live
-    terminated, truncated = np.empty(count, np.bool_), np.empty(count, np.bool_)
-    exit_wealth, paid = np.empty(count, np.int64), np.empty(count, np.uint32)
+    terminated = np.empty(count, np.bool_)
+    truncated = np.empty(count, np.bool_)
+    exit_wealth = np.empty(count, np.int64)
+    paid = np.empty(count, np.uint32)
     for lane in range(count):
         wealth, time, move, live = wealths[lane], times[lane], moves[lane], not over[lane]
         ended = live & ((move == 0) | (wealth >= max_win) | (wealth <= -max_loss) | (time >= deadline))

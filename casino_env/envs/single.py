@@ -27,14 +27,16 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
 
     def _set_up(self, game: Game) -> None:
         self._show(game)
-        self.observation_space, self.action_space = game.observation_space(), gym.spaces.Discrete(2)
+        self.observation_space = game.observation_space()
+        self.action_space = gym.spaces.Discrete(2)
         self.payout = game.payout(1)
         rules = game.scenario.rules
         self._floor, self._ceiling = -(rules.max_loss or NEVER), rules.max_win or NEVER
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
         self._blank = np.zeros(len(game.columns), np.float32)
         self._is_raw = game.encoding == "raw"
-        self._timed, self._by_peak = int("time" in game.columns), int("peak" in game.columns)
+        self._timed = int("time" in game.columns)
+        self._by_peak = int("peak" in game.columns)
         self._strides = game.numbering.strides.tolist()
         self._features: dict[int, Array] = {}  # Copying one is quicker than building it.
         self._wealth = self._time = self._peak = 0

@@ -104,7 +104,8 @@ class TallyPayout(Payout):
         self.due = min(max(tally.steps // 2, 32), self._interval)
         if self._reward in STATIONARY:
             return
-        played, smoothed = tally.table(tally.recent), tally.table(tally.recent, PRIOR)
+        played = tally.table(tally.recent)
+        smoothed = tally.table(tally.recent, PRIOR)
         if self.practice:
             entry = 1 - smoothed[tally.entrance]
             hoped = self.practice.entry_for_reward(entry, tally.law_on_entering, tally.steps)
@@ -142,6 +143,7 @@ def tamed(gradient: Array, door: int) -> Array:
 
 @njit(cache=True)
 def _absorb(fresh: Array, numbers: Array, recent: Array, total: Array, steps: int, memory: int) -> int:
+    """`fresh` has a row for every state; `recent` and `total` have one for each of `numbers`."""
     added = fresh.sum()
     kept = (steps / max(steps + added, 1)) ** AGEING
     for row, number in enumerate(numbers):
@@ -161,6 +163,7 @@ def _absorb(fresh: Array, numbers: Array, recent: Array, total: Array, steps: in
 
 @njit(cache=True)
 def _fill_rates(stop: Array, numbers: Array, counts: Array, prior: float, unseen: float) -> None:
+    """stop = (stops + prior) / (visits + 2 prior) in each of `numbers`, or `unseen` with no visit."""
     for row, number in enumerate(numbers):
         visits = counts[row, 0] + counts[row, 1]
         stop[number] = (counts[row, 0] + prior) / (visits + 2 * prior) if visits > 0 else unseen

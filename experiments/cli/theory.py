@@ -134,7 +134,8 @@ def value(
     from casino_env import CasinoError
     from experiments.files.records import scenario_data
 
-    scenario, (law, notes) = casino.get(), _law(law_file, example, repair, None)
+    scenario = casino.get()
+    (law, notes) = _law(law_file, example, repair, None)
     if law is None:
         raise CasinoError("there is no law to value; give a file, or --example")
     tastes = scenario.preferences

@@ -24,7 +24,8 @@ def read_law(path: str | Path, *, win_probability: float | None = None, repair: 
     `repair=True` mends a sum or a mean that rounding has spoilt, and tells what changed in a warning.
     """
     columns = read_table(Path(path), LAW)
-    wealth, masses = np.array(columns["wealth"]), np.array(columns["probability"])
+    wealth = np.array(columns["wealth"])
+    masses = np.array(columns["probability"])
     total = float(masses.sum())
     if total == 0:
         raise CasinoError(f"{path}: the probabilities sum to 0; make them sum to 1")

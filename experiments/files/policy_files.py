@@ -47,7 +47,8 @@ def write_policy(
     policy: Any, path: str | Path, scenario: str | Scenario | None = None, **reading: Any
 ) -> None:
     """Save any policy that `tabulate` takes as a new .csv or .json file. `reading` goes to `tabulate`."""
-    table, path = tabulate(policy, scenario, **reading), Path(path)
+    table = tabulate(policy, scenario, **reading)
+    path = Path(path)
     columns = table.to_columns()
     if (cut := table.cut_share) > 1e-12:
         warnings.warn(

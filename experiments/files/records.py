@@ -46,16 +46,14 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
 
 def evaluation_from(data: Mapping[str, Any]) -> Evaluation:
     """The inverse of `evaluation_data`, for a finite law."""
+    method = "cut off" if data["unfinished"] > 1e-20 else "exact"  # For records that do not name theirs.
     return Evaluation(
         **{name: data[name] for name in FIGURES},
         exit_law=Distribution({int(wealth): mass for wealth, mass in data["exit_law"].items()}),
         peak_tail=np.array(list(data["peak_tail"].values())),
         intervals={name: (low, high) for name, (low, high) in data["intervals"].items()},
         notes=tuple(data["notes"]),
-        method=data.get(
-            "method",
-            "simulated" if data["episodes"] else "cut off" if data["unfinished"] > 1e-20 else "exact",
-        ),
+        method=data.get("method", "simulated" if data["episodes"] else method),
     )
 
 

@@ -27,7 +27,8 @@ def read_scenario(path: str | Path) -> Scenario:
             choice("key", key, ("scenario", "name", *SETTINGS, "preferences", "rules"))
         if not document:
             raise CasinoError('there are no settings; add some, such as scenario = "barberis"')
-        name, base = str(document.pop("name", "")).strip(), str(document.pop("scenario", "open-ended"))
+        name = str(document.pop("name", "")).strip()
+        base = str(document.pop("scenario", "open-ended"))
         return replace(changed(get_scenario(base.strip().lower()), document), name=name or path.stem)
     except CasinoError as error:
         raise CasinoError(f"{path}: {error}") from None

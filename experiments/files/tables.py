@@ -68,9 +68,11 @@ def table_from_json(document: Any, layout: Layout, source: str) -> dict[str, lis
             raise CasinoError(
                 f"{source}: the columns must be lists of one length; give each an entry per row"
             )
-        header, rows = list(columns), list(zip(*columns.values(), strict=True))
+        header = list(columns)
+        rows = list(zip(*columns.values(), strict=True))
     elif isinstance(document, dict):
-        header, rows = ["wealth", layout.values], list(document.items())
+        header = ["wealth", layout.values]
+        rows = list(document.items())
     else:
         raise CasinoError(f'{source} is not a table; use rows like [{{"wealth": 0, "{layout.values}": 0.5}}]')
     if len(rows) > MAX_ROWS:

@@ -20,7 +20,8 @@ def draw_entry(points: Sequence[dict[str, Any]], scenario: str) -> bytes:
     levels = sorted({point["loss_aversion"] for point in points})
     across = min(len(levels), 3)
     down = math.ceil(len(levels) / across)
-    figure, keys = Figure(figsize=(max(3.2 * across, 7), 2.8 * down + 0.9), layout="constrained"), {}
+    figure = Figure(figsize=(max(3.2 * across, 7), 2.8 * down + 0.9), layout="constrained")
+    keys = {}
     for at, level in enumerate(levels, 1):
         axes = figure.add_subplot(down, across, at, title=f"λ = {level:g}", xlabel="α (1: linear utility)")
         axes.set_ylabel("δ (1: no weighting)")

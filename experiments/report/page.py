@@ -24,11 +24,10 @@ def render_report(comparisons: Sequence[Comparison]) -> str:
         loader=PackageLoader("experiments.report", "."), autoescape=True, undefined=StrictUndefined
     )
     summary = [row for comparison in comparisons for row in results.summary(comparison)]
+    has_many = len(comparisons) > 1 or any(row["seeds"] > 1 for row in summary)
     return templates.get_template("page.html").render(
         sections=[_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)],
-        summary=[*map(summary_cells, summary)]
-        if len(comparisons) > 1 or any(row["seeds"] > 1 for row in summary)
-        else [],
+        summary=[*map(summary_cells, summary)] if has_many else [],
         header=HEADER,
         summary_header=SUMMARY_HEADER,
         collapsed=results.COLLAPSED,

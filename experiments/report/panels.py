@@ -56,7 +56,8 @@ def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Arr
 
 
 def stop_region(table: PolicyTable, wealth: Array) -> Axes:
-    axes, stops = panel("bets made", "wealth"), _stops(table, wealth)
+    axes = panel("bets made", "wealth")
+    stops = _stops(table, wealth)
     # Wealth has the parity of time, so each state can fill the empty cell beside it.
     cells = np.repeat(stops, 2, axis=0)
     padded = np.pad(cells, ((1, 1), (0, 0)), constant_values=np.nan)

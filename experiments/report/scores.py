@@ -40,7 +40,7 @@ def cells(score: Score) -> list[str]:
         _ranged(lambda regret: figure(regret, ".6f"), result.regret, ranges.get("regret")),
         figure(result.total_variation, ".4f"),
         figure(result.expected_bets, ".2f"),
-        figure(score.steps and score.steps / 1e6, ".4g") + "M" * bool(score.steps),
+        f"{score.steps / 1e6:.4g}M" if score.steps else figure(None),
         figure(score.seconds if score.steps else None, ".1f"),
     ]
 

@@ -31,13 +31,17 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
     """A rule with memory gets a branch for each path. Otherwise paths that meet share a node."""
     if (kind := path.suffix.lower()[1:]) not in KINDS:
         raise CasinoError(f"cannot draw {path}; end the name in .png, .svg or .pdf")
-    depth, lattice, nodes = whole("depth", depth, 1, 8), isinstance(policy, MemorylessPolicy), list[Node]()
+    depth = whole("depth", depth, 1, 8)
+    lattice = isinstance(policy, MemorylessPolicy)
+    nodes = list[Node]()
     leaves = 0
 
     def grow(time: int, wealth: int, memory: tuple[np.ndarray, ...]) -> Node:
         nonlocal leaves
         stop, memory = policy.decide(np.array([[wealth, time]]), memory)
-        nodes.append(node := Node(time, wealth, 1.0 if rules.ends(wealth, time) else float(stop[0])))
+        chance = 1.0 if rules.ends(wealth, time) else float(stop[0])
+        node = Node(time, wealth, chance)
+        nodes.append(node)
         if node.stop < 1 and time < depth:
             node.children = [grow(time + 1, wealth + step, memory) for step in (-1, 1)]
         leaves += not node.children
@@ -45,13 +49,14 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
         return node
 
     grow(0, 0, tuple(np.array([first]) for first in policy.first_memory))
-    write_file(
-        path, image(_figure(list({(n.time, n.height): n for n in nodes}.values()), lattice, title), kind)
-    )
+    distinct = {(node.time, node.height): node for node in nodes}
+    figure = _figure(list(distinct.values()), lattice, title)
+    write_file(path, image(figure, kind))
 
 
 def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
-    heights, last = [node.height for node in nodes], max(node.time for node in nodes)
+    heights = [node.height for node in nodes]
+    last = max(node.time for node in nodes)
     figure = Figure(
         figsize=(max(1.2 * last + 2, 5), 0.5 * (max(heights) - min(heights)) + 2.2), layout="constrained"
     )

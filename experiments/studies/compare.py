@@ -38,7 +38,8 @@ def compare(
     All cores are used by default, unless an agent is a function, which may need this process.
     The folder `out` gets results.json, report.html and the runs.
     """
-    scenario, first = get_scenario(scenario), whole("seed", seed, 0)
+    scenario = get_scenario(scenario)
+    first = whole("seed", seed, 0)
     numbers = range(first, first + whole("seeds", seeds, 1, MAX_SEEDS))
     distinct = dict.fromkeys([agents] if isinstance(agents, str) or callable(agents) else agents)
     plans = [plan for agent in distinct for plan in make_plans(agent, scenario, observation, steps, numbers)]
@@ -61,7 +62,8 @@ def compare_policies(
 ) -> Comparison:
     """Score named policies. `options`, such as `env`, go to `evaluate`. The folder `out` gets the report."""
     scenario = common_scenario(policies.values(), scenario, options.get("env"))
-    optimum, scores = options.pop("optimum", None) or solved(scenario, True), []
+    optimum = options.pop("optimum", None) or solved(scenario, True)
+    scores = []
     for name, policy in policies.items():
         with progress_bar(f"scoring {name}") as advance:
             given = {"optimum": optimum, "progress": advance} | options

@@ -83,7 +83,8 @@ def make_plans(
     folder: Path = Path(),
 ) -> list[Plan]:
     """One for each seed. `agent` is an `AgentName` as text, with any file in `folder`, or a function."""
-    name, reward = getattr(agent, "__name__", str(agent)), DEFAULT_REWARD
+    name = getattr(agent, "__name__", str(agent))
+    reward = DEFAULT_REWARD
     if isinstance(agent, str):
         agent, function, reward = AgentName.parse(agent)
         if agent.endswith(".py"):

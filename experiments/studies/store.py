@@ -35,7 +35,8 @@ def save_run(plan: Plan, score: Score, folder: Path) -> None:
 
 def load_run(folder: str | Path) -> Score:
     """The score and the policy table of a saved run. It runs no code, and needs no torch."""
-    path, policy = Path(folder) / RECORD, Path(folder) / POLICY
+    path = Path(folder) / RECORD
+    policy = Path(folder) / POLICY
     data = parse_json(read_text(path), path)
     try:
         saved = data["settings"]["scenario"]

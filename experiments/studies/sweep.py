@@ -65,7 +65,8 @@ def sweep(
     from experiments.report.page import render_report
 
     path = Path(path)
-    plans, jobs = read_sweep(path), cores(jobs)
+    plans = read_sweep(path)
+    jobs = cores(jobs)
     folder = Path(f"{path.stem}-results" if out is None else out)
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
@@ -90,7 +91,8 @@ def _plans(document: dict[str, Any], folder: Path) -> list[Plan]:
         choice("key", key, KEYS)
     if "agents" not in document:
         raise CasinoError('there are no agents; add a line such as agents = ["ppo"]')
-    agents, rewards = _names(document, "agents", ""), _names(document, "rewards", "")
+    agents = _names(document, "agents", "")
+    rewards = _names(document, "rewards", "")
     bases = [find_scenario(name, folder) for name in _names(document, "scenarios", "table-limit")]
     if not isinstance(grid := document.get("grid", {}), dict):
         raise CasinoError("grid must be a section; write [grid], then lines such as loss_aversion = [1.5, 2]")

@@ -24,14 +24,17 @@ from policies.services import exact_outcome
 
 def barberis_gambler(rng: random.Random) -> Scenario:
     """Tastes near those of Barberis (2012), all of which make entering worthwhile."""
-    alpha, delta = pick(rng, 90, 98) / 100, pick(rng, 42, 52) / 100
+    alpha = pick(rng, 90, 98) / 100
+    delta = pick(rng, 42, 52) / 100
     tastes = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
     return get_scenario("barberis", **tastes, loss_aversion=pick(rng, 130, 160) / 100)
 
 
 def build(rng: random.Random) -> Assignment:
     scenario = barberis_gambler(rng)
-    tastes, rare, unlucky = scenario.preferences, pick(rng, 2, 9), pick(rng, 10, 20)
+    tastes = scenario.preferences
+    rare = pick(rng, 2, 9)
+    unlucky = pick(rng, 10, 20)
     outcomes = [-pick(rng, 4, 7), -pick(rng, 1, 3), pick(rng, 1, 4), pick(rng, 8, 20)]
     chances = dict(
         zip(outcomes, (unlucky / 100, (50 - unlucky) / 100, (50 - rare) / 100, rare / 100), strict=True)
@@ -71,7 +74,8 @@ def build(rng: random.Random) -> Assignment:
 
 def _value_question(key: str, points: int, tastes: Preferences, law: Distribution) -> Question:
     wealth, masses = law.atoms()
-    worth, weight = tastes.sure_value(wealth), sides(tastes)[0].weight
+    worth = tastes.sure_value(wealth)
+    weight = sides(tastes)[0].weight
     upper = law.at_least(wealth)
     from_above = -np.diff(weight(upper, 1 - upper), append=0)
     slips: dict[str, Any] = {

@@ -41,7 +41,8 @@ def build(rng: random.Random) -> Assignment:
         if exact_outcome(repeated, TABLE.rules).exit_law.total_variation(law) > 0.02:  # The trap must show.
             break
     peaks = np.arange(1, max(chances) + 1)
-    bound, levels = peak_bound(law, peaks), rule.levels()
+    bound = peak_bound(law, peaks)
+    levels = rule.levels()
 
     def mark_coin(answer: Any) -> Mark:
         table = policy_from(answer, TABLE)

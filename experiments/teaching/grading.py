@@ -58,7 +58,8 @@ def grade(
     The folder `out` gets gradebook.csv and Gradescope's results.json, one for each submission.
     """
     expected = assignment and choice("assignment", assignment, BUILDERS), student and student_key(student)
-    found, grades = _submissions(path := Path(path)), []
+    found = _submissions(path := Path(path))
+    grades = []
     folder = None if out is None else new_folder(out, FILES)
     with progress_bar("grading", progress and len(found) > 1) as advance:
         for file in found:

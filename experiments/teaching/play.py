@@ -15,7 +15,8 @@ ANSWERS = {"b": 1, "bet": 1, "1": 1, "s": 0, "stop": 0, "0": 0, "q": 0}
 
 def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> tuple[list[int], list[int]]:
     """One evening, through `input` and `print`. Returns your wealth after each bet, and the optimum's."""
-    scenario, seed = get_scenario(scenario), secrets.randbelow(10**6) if seed is None else seed
+    scenario = get_scenario(scenario)
+    seed = secrets.randbelow(10**6) if seed is None else seed
     best, rules = solve(scenario, seed=seed), scenario.rules
     ends = [f"after {rules.deadline} bets"] * bool(rules.deadline)
     ends += [f"at {limit:+d}" for limit in (rules.max_win, -(rules.max_loss or 0)) if limit]

@@ -63,7 +63,8 @@ class Embedding:
                     "a rule for an infinite law has no table; set a deadline, or both max_win and max_loss"
                 )
             # Limits that the rule never reaches, so that the table says where it stops.
-            win, loss = max(int(support[-1]), 0) + 1, max(-int(support[0]), 0) + 1
+            win = max(int(support[-1]), 0) + 1
+            loss = max(-int(support[0]), 0) + 1
             scenario = get_scenario(
                 scenario, max_win=scenario.rules.max_win or win, max_loss=scenario.rules.max_loss or loss
             )
@@ -105,7 +106,9 @@ class Embedding:
 
     def __str__(self) -> str:
         data = self.to_dict(SHOWN // 2)
-        coins, exits, parts = data.get("stop_probability", {}), data["exit_law"], []
+        coins = data.get("stop_probability", {})
+        exits = data["exit_law"]
+        parts = []
         rows: Iterable[Sequence[Any]]
         if "levels" in data:
             rows = (

@@ -60,7 +60,8 @@ def entry_map(
         )
         for k, a, d in product(loss_aversions, alphas, deltas)
     }
-    folder, points = None if out is None else new_folder(out, ("entry.csv", "entry.png")), []
+    folder = None if out is None else new_folder(out, ("entry.csv", "entry.png"))
+    points = []
     with progress_bar("entry map", progress) as advance:
         for (alpha, delta, loss_aversion), case in cases.items():
             points.append(

@@ -29,7 +29,8 @@ def last_inputs(model: Any) -> Any:
 
 def last_plain_inputs(model: Any, normalized: bool) -> Any:
     """The last batch from before any `VecNormalize`. Refuses a model whose normalizer is missing."""
-    last, original = last_inputs(model), getattr(model, "_last_original_obs", None)
+    last = last_inputs(model)
+    original = getattr(model, "_last_original_obs", None)
     if normalized:
         return original
     if hasattr(model, "replay_buffer"):  # These keep an original with or without a normalizer.
@@ -121,7 +122,8 @@ def _plain_rows(space: spaces.Space, last: Any) -> Array:
 
 def _check_second_input(space: spaces.Box, rows: Array, game: Game, asked_for_peak: bool) -> None:
     """Five bets and table limits of ±5 have the same bounds, so a peak must be shown to be one."""
-    time, peak = _could_be_time(space, rows), _could_be_peak(space, rows)
+    time = _could_be_time(space, rows)
+    peak = _could_be_peak(space, rows)
     if not time and not peak:
         _refuse("its second input was neither the time nor the peak")
     if game.columns[1] == "time":

@@ -30,12 +30,14 @@ def probe(replica: Replica, states: Array, actions: int, timed: bool, by_peak: b
 
     Each state is visited once for each action, coming from a different state each time.
     """
-    rng, log = np.random.default_rng(0), _Log(replica, states)
+    rng = np.random.default_rng(0)
+    log = _Log(replica, states)
     visits = np.concatenate([rng.permutation(len(states)) for _ in range(actions)])
     choices = np.repeat(np.arange(actions), len(states))
     shape = (-(-len(visits) // replica.count), replica.count)
     replica.reset()
-    memory, draws = replica.memory(), _draws(replica)
+    memory = replica.memory()
+    draws = _draws(replica)
     log.follow(np.resize(visits, shape), np.resize(choices, shape))
     if _draws(replica) != draws:
         raise NotTabular("a wrapper draws random numbers")
@@ -51,7 +53,8 @@ def probe(replica: Replica, states: Array, actions: int, timed: bool, by_peak: b
 
 class _Log:
     def __init__(self, replica: Replica, states: Array) -> None:
-        self._replica, self._states = replica, [*map(tuple, states.tolist())]
+        self._replica = replica
+        self._states = [*map(tuple, states.tolist())]
         self._visited: list[Array] = []
         self._sent: list[Array] = []
         self._received: list[int] = []
@@ -61,7 +64,8 @@ class _Log:
     def follow(self, route: Array, choices: Array, first: int = 0) -> None:
         """From the door along `route`, taking `choices` there. Both have shape (steps, lanes)."""
         replica, door = self._replica, np.zeros((1, route.shape[1]), dtype=int)
-        visited, sent = np.vstack([door, route]), np.vstack([door + first, choices])
+        visited = np.vstack([door, route])
+        sent = np.vstack([door + first, choices])
         self._visited.append(visited.ravel())
         self._sent.append(sent.ravel())
         for actions, onward in zip(sent, np.vstack([route, route[-1:]]).tolist(), strict=True):
@@ -76,8 +80,10 @@ class _Log:
                 self._received.append(puppet.received.pop())
 
     def summary(self, actions: int) -> Seen:
-        visited, sent = np.concatenate(self._visited), np.concatenate(self._sent)
-        observations, stopped = joined(self._observations), np.array(self._received) == 0
+        visited = np.concatenate(self._visited)
+        sent = np.concatenate(self._sent)
+        observations = joined(self._observations)
+        stopped = np.array(self._received) == 0
         masks = None if self._masks[0] is None else np.concatenate(self._masks)
         first = np.unique(visited, return_index=True)[1]
         stops = np.zeros((len(self._states), actions), dtype=bool)
@@ -96,7 +102,10 @@ def _paths(
     """Walks from the door, as rows of `states`. Their odds differ, so that long streaks occur."""
     rows = {state: row for row, state in enumerate(map(tuple, states.tolist()))}
     while steps > 0:
-        odds, wealth, peak, path = rng.choice([0.1, 0.5, 0.5, 0.9]), 0, 0, []
+        odds = rng.choice([0.1, 0.5, 0.5, 0.9])
+        wealth = 0
+        peak = 0
+        path = []
         for time in range(1, 1000):
             wealth += 1 if rng.random() < odds else -1
             peak = max(peak * by_peak, wealth, 0)

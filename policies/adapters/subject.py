@@ -44,7 +44,8 @@ def prepare(
         choice("observation", observation, OBSERVATIONS)
     if hasattr(scenario, "step"):
         raise CasinoError("got an env in place of the scenario; pass it by name, as env=")
-    network, own_env = network_of(agent), _own_env(agent)
+    network = network_of(agent)
+    own_env = _own_env(agent)
     env = own_env if env is None else env
     stack = None if env is None else take_apart(env)
     scenario = _scenario_of(stack, scenario)

@@ -47,7 +47,8 @@ class AzemaYor(Policy):
 
         The mirror image lists each lowest wealth, with its levels lowest first.
         """
-        reach, last = whole("reach", reach, 1, MAX_SPAN), last_peak(self.target)
+        reach = whole("reach", reach, 1, MAX_SPAN)
+        last = last_peak(self.target)
         floors = self.floors(reach if last is None else last, -reach - 1)
         cut = -reach if self.target.law.loss_tail else NO_FLOOR + 1
         sign = -1 if self.mirror else 1

@@ -27,6 +27,7 @@ class MarkovianCoin(MemorylessPolicy):
 
 
 def markovian_coins(target: Target, wealth: Array) -> Array:
+    """μ(x) / (μ(x) + g(x)) at each `wealth`, in its shape; 1 where she never is."""
     mass = target.law.probability(wealth)
     arrivals = mass + target.visits(wealth)
     return np.divide(mass, arrivals, out=np.ones(np.shape(wealth)), where=arrivals > 0)

@@ -116,6 +116,7 @@ def peak_bound(law: Distribution, peak: ArrayLike, *, win_probability: float = 0
 
 
 def _peak_tail(target: Target, floor: Array, peak: Array) -> Array:
+    """Γ(n) = E max(h(S − b), 0) / h(n − b), for each `peak` n and its lowest `floor` b, of one shape."""
     distance = walk.scale(np.maximum(peak - floor, 1), target.p)
     tail = np.where(
         peak > floor, target.excess(np.maximum(floor, target.window[0])) / distance, target.law.at_least(peak)
@@ -143,7 +144,9 @@ def _barycentres(target: Target, first: int, last: int, deepest: int) -> tuple[A
     reached = np.maximum(atoms + np.ceil(room).astype(np.int64), 1)
     slack = (reached - atoms) - room
     if target.spare and target.p > 0.5:
-        atoms, reached, slack = np.append(NO_FLOOR, atoms), np.append(0, reached), np.append(0, slack)
+        atoms = np.append(NO_FLOOR, atoms)
+        reached = np.append(0, reached)
+        slack = np.append(0, slack)
     reached[0] = 0
     return atoms, np.maximum.accumulate(reached), slack
 

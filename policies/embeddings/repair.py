@@ -19,7 +19,8 @@ def fault_of(law: Distribution, win_probability: float | None) -> Unreachable | 
 
 def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
     """The reachable law nearest in χ² distance: small probabilities change little, and zeros stay."""
-    masses, height = masses / masses.sum(), walk.scale(wealth, p)
+    masses = masses / masses.sum()
+    height = walk.scale(wealth, p)
     for _ in range(2):  # The second round removes the rounding of the first.
         offset = height - masses @ height
         with np.errstate(divide="ignore", invalid="ignore"):

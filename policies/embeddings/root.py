@@ -54,7 +54,8 @@ def _grid(scenario: str | Scenario) -> Grid:
 
 def _earliest_bets(grid: Grid, target: Target) -> tuple[Array, float]:
     """The rule, and the expected bets that it leaves unmade."""
-    left, stop = target.visits(grid.wealth), np.ones(grid.free.shape)
+    left = target.visits(grid.wealth)
+    stop = np.ones(grid.free.shape)
     here = (grid.wealth == 0).astype(float)
     for time, free in enumerate(grid.free):
         bets = np.minimum(here, left) * free

@@ -36,7 +36,8 @@ class Target:
         self.law = law
         self.p = p = number("win_probability", win_probability, 0, 1, closed=False)
         points = law.support(0)
-        self.low, self.high = min(int(points[0]), 0), max(int(points[-1]), 0)
+        self.low = min(int(points[0]), 0)
+        self.high = max(int(points[-1]), 0)
         self.drift = abs(math.log(p / (1 - p)))
         if self.high - self.low > (widest := min(MAX_SPAN, MAX_DRIFT / (self.drift or 1e-300))):
             raise CasinoError(
@@ -47,7 +48,8 @@ class Target:
             raise CasinoError(
                 f"with win probability {p:g} the law must be finite; use a fair coin or cut its tails"
             )
-        up, down = float(self._above(np.array(0)) / p), float(self._below(np.array(0)) / (1 - p))
+        up = float(self._above(np.array(0)) / p)
+        down = float(self._below(np.array(0)) / (1 - p))
         balanced = abs(up - down) <= tolerance * (up + down)
         self.spare = 0.0 if balanced else abs(up - down)
         if not balanced and p == 0.5:
@@ -61,7 +63,8 @@ class Target:
 
     def visits(self, wealth: Array) -> Array:
         """g: the expected number of bets made from each wealth."""
-        gains, losses = self._above(np.maximum(wealth, 0)), self._below(np.maximum(-wealth, 0))
+        gains = self._above(np.maximum(wealth, 0))
+        losses = self._below(np.maximum(-wealth, 0))
         visits = np.where(wealth >= 0, gains / self.p, losses / (1 - self.p))
         if self.spare:
             against_drift = wealth >= 0 if self.p < 0.5 else wealth < 0
@@ -89,11 +92,13 @@ class Target:
         return -low, high
 
     def _above(self, wealth: Array) -> Array:
+        """E max(h(S − wealth), 0) in the walk's scale h, in the shape of `wealth`."""
         if self.p == 0.5:
             return self.law.excess(wealth)
         return self._tables[0].take(wealth - self.low, mode="clip")
 
     def _below(self, size: Array) -> Array:
+        """The same for losses beyond `size`."""
         if self.p == 0.5:
             return self.law.mirror().excess(size)
         return self._tables[1].take(size + self.high, mode="clip")
@@ -108,6 +113,7 @@ class Target:
 
 
 def _compound(tails: Array, ratio: float) -> Array:
+    """c[i] = tails[i] + ratio · c[i + 1], both of shape (wealths,)."""
     return np.array(list(accumulate(tails[::-1].tolist(), lambda total, tail: tail + ratio * total))[::-1])
 
 

@@ -49,7 +49,8 @@ def _bootstrap(
             "wasserstein": np.abs(np.cumsum(laws - masses, axis=1))[:, :-1] @ np.diff(wealth),
         }
         for name, error in errors.items():
-            distance, radius = getattr(law, name)(best.exit_law), float(np.quantile(error, 0.95))
+            distance = getattr(law, name)(best.exit_law)
+            radius = float(np.quantile(error, 0.95))
             found[name] = (max(distance - radius, 0.0), distance + radius)
     if outcome.expected_bets is not None and outcome.bets_error is not None:
         radius = 1.96 * outcome.bets_error

@@ -28,6 +28,7 @@ class Stages:
 
 
 def stages(floors: Floors, p: float, redraw: bool, max_loss: int | None = None) -> Stages:
+    """Gambler's ruin between each floor and the next peak, with one entry for each row of `floors`."""
     tossed = floors.coin < 1
     if max_loss:
         tossed &= floors.level > -max_loss
@@ -39,7 +40,8 @@ def stages(floors: Floors, p: float, redraw: bool, max_loss: int | None = None) 
         climb = floors.per_peak(chance * (depth > 0) * p)
         bets = (depth > 0) * (1 + (1 - p) * walk.duration(np.maximum(depth - 1, 0), p))
     else:
-        climb, bets = floors.per_peak(chance * (1 - hit)), walk.duration(depth, p)
+        climb = floors.per_peak(chance * (1 - hit))
+        bets = walk.duration(depth, p)
     decided = climb + floors.per_peak(chance * hit)
     rounds = 1 / decided[floors.peak - floors.peak[0]]
     tosses = tossed * (chance + floors.below) * hit
@@ -70,7 +72,8 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
     bets = float(reached @ stage.bets) if law.is_finite else law.second_moment
     if rule.mirror:
         deepest = rules.max_loss or -target.window[0]
-        law, peak_tail = law.mirror(), _trough_tail(stage, p, rule.redraw, deepest)
+        law = law.mirror()
+        peak_tail = _trough_tail(stage, p, rule.redraw, deepest)
     return Outcome(law, peak_tail, bets, float(reached @ stage.tosses))
 
 
@@ -108,7 +111,8 @@ def _exit_law(rule: AzemaYor, rules: HouseRules, level: Array, masses: Array, be
         mean_above = float(gain_tail.overshoot(np.array(float(final))))
         gain_tail = replace(gain_tail, mass=beyond * (_last_followed(rule) + 1 - final) / mean_above)
         beyond = max(beyond - gain_tail.mass, 0)
-    level, masses = np.append(level, final), np.append(masses, beyond)
+    level = np.append(level, final)
+    masses = np.append(masses, beyond)
     starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
     return Distribution.from_arrays(
         level[starts], np.add.reduceat(masses, starts), gain_tail=gain_tail, loss_tail=loss_tail

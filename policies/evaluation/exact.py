@@ -29,7 +29,8 @@ def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | 
     if isinstance(policy, AzemaYor) and not rules.deadline:
         return drawdown_outcome(policy, rules)
     grid = Grid(rules)
-    exits, peaks = np.zeros(len(grid.wealth)), np.zeros(grid.wealth[-1] + 1)
+    exits = np.zeros(len(grid.wealth))
+    peaks = np.zeros(grid.wealth[-1] + 1)
     bets = tosses = 0.0
     for _, wealth, peak, mass, stop in arrivals_with_memory(policy, rules):
         np.add.at(exits, wealth + grid.door, mass * stop)
@@ -74,9 +75,8 @@ def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
     low, high = coin.target.window
     edges = np.array([-(rules.max_loss or 1 - low), rules.max_win or high + 1])
     endless = (None if rules.max_loss else law.loss_tail, None if rules.max_win else law.gain_tail)
-    tails = tuple(
-        tail and tail.starting_at(abs(int(edge))) for tail, edge in zip(endless, edges, strict=True)
-    )
+    sizes = np.abs(edges).tolist()
+    tails = [tail and tail.starting_at(size) for tail, size in zip(endless, sizes, strict=True)]
     entries = coin.target.visits(edges - np.sign(edges)) / 2
     lost = tuple(tail.mass / entry if tail else 1.0 for tail, entry in zip(tails, entries, strict=True))
     wealth = np.arange(edges[0], edges[1] + 1)

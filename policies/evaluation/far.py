@@ -110,8 +110,10 @@ def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
 
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
     """The exit probabilities at the nodes, the tail of the peak, and the expected bets and tosses."""
-    p, gaps = chain.p, np.diff(chain.wealth).astype(float)
-    below, above = np.append(1, gaps), np.append(gaps, 1)
+    p = chain.p
+    gaps = np.diff(chain.wealth).astype(float)
+    below = np.append(1, gaps)
+    above = np.append(gaps, 1)
     up = walk.reach(below, above, p)
     bets_per_move = below * above if p == 0.5 else (up * above - (1 - up) * below) / (2 * p - 1)
     hazard = chain.stop * bets_per_move

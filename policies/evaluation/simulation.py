@@ -116,7 +116,10 @@ def _play(
 ) -> Outcome:
     """Each lane plays a set number of episodes, however long: the first to finish would be short ones."""
     owed = (episodes + np.arange(tables.count)) // tables.count
-    counts, bets, unfinished, memory = Counts(), np.zeros(2), 0, None
+    counts = Counts()
+    bets = np.zeros(2)
+    unfinished = 0
+    memory = None
     tables.reset()
     while left := int(owed.sum()):
         progress(1 - left / episodes, "")
@@ -185,7 +188,8 @@ def _run(
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """Plays a cohort of episodes side by side and without branches, since random ones are mispredicted."""
-    exits, peaks = np.zeros(width, np.int64), np.zeros(width, np.int64)
+    exits = np.zeros(width, np.int64)
+    peaks = np.zeros(width, np.int64)
     bets = squares = tosses = cut = 0
     for first in range(0, episodes, COHORT):
         playing, time = min(episodes - first, COHORT), 0
@@ -202,7 +206,8 @@ def _run(
                 exits[np.uint64(x)] += over
                 peaks[np.uint64(peak)] += over
                 x += 2 * (draw < chance + (1 - chance) * p) - 1
-                wealths[np.uint64(left)], highs[np.uint64(left)] = x, max(x, peak)
+                wealths[np.uint64(left)] = x
+                highs[np.uint64(left)] = max(x, peak)
                 left += 1 - over
             bets, squares = bets + left, squares + (playing - left) * time * time
             playing, time = left, time + 1
@@ -214,7 +219,9 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
 
     Whoever outlasts a block of peaks stands at the same next peak, so only their number is carried on.
     """
-    target, rng, sample = rule.target, stream(seed, "simulation"), Counts()
+    target = rule.target
+    rng = stream(seed, "simulation")
+    sample = Counts()
     first, last = 0, last_peak(target)
     while episodes:
         end = min(first + min(first + 2048, 2**16), 2**62 if last is None else last)
@@ -224,12 +231,14 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
         thresholds = sums_before(floors.peak, exits) + exits
         counts = _jump(starts, thresholds, episodes, rng)
         sample.add(floors.level, counts, floors.peak, counts)
-        episodes, first = episodes - int(counts.sum()), end + 1
+        episodes = episodes - int(counts.sum())
+        first = end + 1
     return sample.outcome(0)
 
 
 @njit(cache=True, nogil=True)
 def _jump(starts: Array, thresholds: Array, episodes: int, rng: np.random.Generator) -> Array:
+    """Exits for each row of floors. Peak k owns rows `starts[k]` to `starts[k + 1]`, with rising thresholds."""
     counts = np.zeros(len(thresholds), np.int64)
     for _ in range(episodes):
         for peak in range(len(starts) - 1):

@@ -70,7 +70,8 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     by_peak = "peak" in policy.columns
     grid = Grid(rules, PEAK_REACH if by_peak else SAFETY_CAP)
     free = grid.free_by_peak() if by_peak else grid.free
-    stop, states = np.ones(free.shape), grid.states(free)
+    stop = np.ones(free.shape)
+    states = grid.states(free)
     stop[free] = policy.stop_probability(**states)
     if isinstance(policy, FunctionPolicy):
         # A function that tosses its own coins would be frozen into one arbitrary plan.
@@ -125,7 +126,8 @@ def arrivals_with_memory(
         shifted = states - states.min(axis=0)
         keys = np.ravel_multi_index(tuple(shifted.T), shifted.max(axis=0) + 1)
         _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
-        states, mass = states[first], np.bincount(merged, np.append(p * bets, (1 - p) * bets))
+        states = states[first]
+        mass = np.bincount(merged, np.append(p * bets, (1 - p) * bets))
 
 
 def _averaged_over_memory(policy: Policy, rules: HouseRules) -> tuple[Grid, Array]:

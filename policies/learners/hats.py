@@ -32,5 +32,6 @@ def _knots(last: int, ratio: float) -> list[int]:
 
 
 def _hats(x: Array, knots: list[int]) -> Array:
+    """Shape (len(x), knots): each column is 1 at its knot, and falls linearly to 0 at the next ones."""
     points = sorted(set(knots))
     return np.column_stack([np.interp(x, points, unit) for unit in np.eye(len(points))])

@@ -30,7 +30,9 @@ class NaturalGradient(TabularLearner):
         return self.theta
 
     def update(self) -> None:
-        settings, wealth, stop = self.settings, self.grid.wealth, self.table(self.theta)
+        settings = self.settings
+        wealth = self.grid.wealth
+        stop = self.table(self.theta)
         exits, bets = self.play(stop, self.job.steps / settings["updates"], int(self.rng.integers(2**63)))
         self.length = 1 + bets / exits.sum()
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets

@@ -105,7 +105,8 @@ class HatFeatures(BaseFeaturesExtractor):
     def __init__(
         self, observation_space: spaces.Box, columns: Sequence[str] = ("wealth", "time", "peak")
     ) -> None:
-        low, high = observation_space.low.astype(int), observation_space.high.astype(int)
+        low = observation_space.low.astype(int)
+        high = observation_space.high.astype(int)
         tables = [wealth_hats(low[0], high[0]), *map(context_hats, columns[1:], high[1:])]
         super().__init__(
             observation_space, tables[0].shape[1] * (1 + sum(table.shape[1] for table in tables[1:]))
@@ -193,7 +194,8 @@ class RegretCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self._env = env
-        self._scenario, self._every = scenario and get_scenario(scenario), whole("every", every, 1)
+        self._scenario = scenario and get_scenario(scenario)
+        self._every = whole("every", every, 1)
         self.history: list[tuple[int, Any]] = []
 
     def _on_step(self) -> bool:

@@ -23,7 +23,9 @@ class Spsa(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        states, low, high = self.grid.states(self.free), int(self.grid.wealth[0]), int(self.grid.wealth[-1])
+        states = self.grid.states(self.free)
+        low = int(self.grid.wealth[0])
+        high = int(self.grid.wealth[-1])
         highs = {"time": job.scenario.rules.deadline or 0, "peak": high}
         names = observed(job.scenario.rules, job.observation)[1:]
         self._wealth = wealth_hats(low, high)[states["wealth"] - low]
@@ -36,6 +38,7 @@ class Spsa(TabularLearner):
         return self._logits(self.theta)
 
     def _logits(self, theta: Array) -> Array:
+        """From weights of shape (wealth hats, context hats) to a logit for each free state."""
         return ((self._wealth @ theta) * self._context).sum(axis=1)
 
     def update(self) -> None:
@@ -56,7 +59,9 @@ class Spsa(TabularLearner):
         self.theta = (self.theta + step * direction).clip(-12, 12)
 
     def _value(self, exits: Array) -> float:
-        preferences, wealth, masses = self.job.scenario.preferences, self.grid.wealth, exits / exits.sum()
+        preferences = self.job.scenario.preferences
+        wealth = self.grid.wealth
+        masses = exits / exits.sum()
         if self.job.reward in STATIONARY:
             return float(masses @ self.stationary_payoff())
         return float(value_of(preferences, wealth, masses))

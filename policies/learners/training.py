@@ -144,7 +144,9 @@ def _built_in(agent: str, job: Job) -> Learner:
 
 
 def _learn(learner: Learner, recorder: _Recorder, path: Path | None, identity: dict[str, Any]) -> None:
-    job, reached, saved = recorder.job, 0, time.perf_counter()
+    job = recorder.job
+    reached = 0
+    saved = time.perf_counter()
     milestones = job.steps * np.union1d(np.linspace(0, 1, 51), np.geomspace(1e-4, 1, 41))
     if path and path.exists():
         state = load_checkpoint(path, identity)

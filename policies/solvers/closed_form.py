@@ -37,14 +37,18 @@ class Problem:
     def gains(self, mean: ArrayLike, chance: ArrayLike) -> Gains:
         """The best gains with this mean, whose tails are at most `chance`. Concave in both."""
         alpha, delta = self.tastes.alpha_gain, self.tastes.delta_gain
-        mean, chance = np.asarray(mean), np.asarray(chance)
+        mean = np.asarray(mean)
+        chance = np.asarray(chance)
         overshoot = self.shape.overshoot if self.shape else np.ones_like
-        few, sure = np.full(mean.shape, -1.0), np.ceil(mean / chance)
+        few = np.full(mean.shape, -1.0)
+        sure = np.ceil(mean / chance)
         while (sure - few > np.maximum(1, 1e-14 * sure)).any():
             middle = np.ceil((few + sure) / 2)
             enough = middle + overshoot(middle) >= mean / chance
-            few, sure = np.where(enough, few, middle), np.where(enough, middle, sure)
-        tail, step = np.maximum((mean - sure * chance) / overshoot(sure), 1e-305), power_step(sure + 1, alpha)
+            few = np.where(enough, few, middle)
+            sure = np.where(enough, middle, sure)
+        tail = np.maximum((mean - sure * chance) / overshoot(sure), 1e-305)
+        step = power_step(sure + 1, alpha)
         value = chance**delta * sure**alpha + tail**delta * step * overshoot(sure)
         per_mean = step * delta * tail ** (delta - 1)
         return Gains(
@@ -52,6 +56,7 @@ class Problem:
         )
 
     def losses(self, depth: ArrayLike, losing: ArrayLike) -> Array:
+        """λ y^δ (a^α + (d − a)^δ Δu(a + 1)), for depth d, level a = ⌊d⌋ and chance of losing y."""
         tastes, level = self.tastes, np.floor(depth)
         beyond = (depth - level) ** tastes.delta_loss * power_step(level + 1, tastes.alpha_loss)
         return (
@@ -61,6 +66,7 @@ class Problem:
         )
 
     def value(self, depth: ArrayLike, losing: ArrayLike) -> Array:
+        """V for each pair of `depth` and `losing`: the gains have the mean that the losses have."""
         gains = self.gains(np.multiply(depth, losing), 1 - np.asarray(losing))
         return gains.value - self.losses(depth, losing)
 
@@ -83,11 +89,15 @@ class Problem:
         """The best depth and chance of losing, and an upper bound, by bisecting cells."""
         cells = np.array([[shallow], [deep], [0.0], [1.0]])
         losing = np.geomspace(1e-280, 0.5, 1000)  # An entry far too rare for the gap to notice still counts.
-        depth, best, bound, point = np.full(1000, shallow), 0.0, 0.0, (shallow, 0.0)
+        depth = np.full(1000, shallow)
+        best = 0.0
+        bound = 0.0
+        point = (shallow, 0.0)
         while cells.size:
             values = self.value(depth, losing)
             if values.max() > best:
-                best, point = values.max(), (depth[values.argmax()], losing[values.argmax()])
+                best = values.max()
+                point = (depth[values.argmax()], losing[values.argmax()])
             bounds = self.bound(cells)
             live = (
                 (bounds > best + gap * max(1, best))
@@ -134,8 +144,10 @@ class Problem:
         return points[int(np.argmax(values >= values.max() - 1e-12 * abs(values.max())))]
 
     def law(self, depth: float, losing: float) -> Distribution:
-        gains, level = self.gains(depth * losing, 1 - losing), math.floor(depth)
-        sure, tail = int(gains.sure), float(gains.next_tail)
+        gains = self.gains(depth * losing, 1 - losing)
+        level = math.floor(depth)
+        sure = int(gains.sure)
+        tail = float(gains.next_tail)
         masses = {
             -level - 1: losing * (depth - level),
             -level: losing * (level + 1 - depth),

@@ -7,9 +7,11 @@ from policies.solvers.relaxation import Mixture, Relaxation
 
 
 def polish(relaxation: Relaxation, mixture: Mixture) -> Mixture:
+    """The mixture with better weights on the same pieces."""
     terms = relaxation.terms
     pieces, weights, kept = relaxation.face(mixture)
-    tails, active = terms.tails(pieces), np.ones(len(weights), dtype=bool)
+    tails = terms.tails(pieces)
+    active = np.ones(len(weights), dtype=bool)
     best = terms.value(weights @ pieces)
     for _ in range(40):
         step = np.zeros(len(weights))
@@ -31,6 +33,10 @@ def polish(relaxation: Relaxation, mixture: Mixture) -> Mixture:
 
 
 def _newton_step(relaxation: Relaxation, point: Array, tails: Array, kept: Array) -> Array:
+    """Solves [[H, Kᵀ], [K, 0]] (step, μ) = (−g, 0) for a step of shape (pieces,).
+
+    `point` has shape (terms,), `tails` (pieces, terms) and `kept`, which is K, (constraints, pieces).
+    """
     terms = relaxation.terms
     moving = (point > 1e-150) & (point < 1 - 1e-12)
     nudge = 1e-5 * np.where(moving, np.minimum(point, 1 - point), 1)

@@ -43,11 +43,14 @@ class Program:
             _check(self._highs.setOptionValue(name, value))
         _check(self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize))
         self.columns = np.zeros(0, COLUMN)
-        self.primal, self.dual, self.objective = np.zeros(0), np.zeros(0), 0.0
+        self.primal = np.zeros(0)
+        self.dual = np.zeros(0)
+        self.objective = 0.0
         self._solves = 0
 
     def add_rows(self, lower: Array, upper: Array) -> Array:
-        first, none = self._highs.getNumRow(), np.zeros(0, np.int32)
+        first = self._highs.getNumRow()
+        none = np.zeros(0, np.int32)
         _check(
             self._highs.addRows(
                 len(lower), lower, upper, 0, np.zeros(len(lower), np.int32), none, np.zeros(0)
@@ -57,7 +60,8 @@ class Program:
 
     def add_columns(self, costs: Array, rows: Array, entries: Array, **labels: object) -> Array:
         """Non-negative columns, a line of `rows` and `entries` each. Unlabelled ones stay for good."""
-        count, kept = len(costs), np.abs(entries) > 1e-12
+        count = len(costs)
+        kept = np.abs(entries) > 1e-12
         starts = np.append(0, np.cumsum(kept.sum(axis=1))[:-1]).astype(np.int32)
         bounds = np.zeros(count), np.full(count, INFINITY)
         if count:
@@ -74,7 +78,8 @@ class Program:
     def allow(self, which: Array, allowed: Array) -> None:
         """Let these columns be used, or hold them at 0."""
         differs = self.columns["open"][which] != allowed
-        changed, upper = which[differs].astype(np.int32), np.where(allowed[differs], INFINITY, 0)
+        changed = which[differs].astype(np.int32)
+        upper = np.where(allowed[differs], INFINITY, 0)
         _check(self._highs.changeColsBounds(len(changed), changed, np.zeros(len(changed)), upper))
         self.columns["open"][which] = allowed
 

@@ -68,7 +68,8 @@ class Relaxation(ABC):
         crossing = np.clip(np.append(down, up) * (1 + 1e-12), 1e-300, 1)
         outward = np.append(-np.ones(len(down)), np.ones(len(up))) == terms.sign
         self.home = np.where(outward, 0.0, 1.0)  # The tails of staying out.
-        self.floor, self.ceiling = np.where(outward, 0, 1 - crossing), np.where(outward, crossing, 1)
+        self.floor = np.where(outward, 0, 1 - crossing)
+        self.ceiling = np.where(outward, crossing, 1)
         # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
 
@@ -82,10 +83,8 @@ class Relaxation(ABC):
         below, home, entry = self.grid.door - 1, self.home, node.entry
         if 0 < (risk := 1 - low[below] if home[below] else high[below]) < self.least_risk:
             entry = max(16.0 ** math.ceil(math.log(risk / self.least_risk, 16) + 1e-9), 16.0**-125)
-        low, high = (
-            np.maximum(low, home * (1 - entry)),
-            np.minimum(high, np.maximum(home, entry * self.root.high)),
-        )
+        low = np.maximum(low, home * (1 - entry))
+        high = np.minimum(high, np.maximum(home, entry * self.root.high))
         return replace(node, low=low, high=high, entry=entry)
 
     @abstractmethod

@@ -127,7 +127,9 @@ class Search:
         # Bounds spread along a side, so splitting at the median of its excess halves the doubt.
         excess *= terms.sign == terms.sign[np.argmax(excess)]
         worst = int(np.searchsorted(np.cumsum(excess), excess.sum() / 2))
-        low, high, width = node.low.copy(), node.high.copy(), node.high[worst] - node.low[worst]
+        low = node.low.copy()
+        high = node.high.copy()
+        width = node.high[worst] - node.low[worst]
         low[worst] = high[worst] = np.clip(
             proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10
         )

@@ -38,7 +38,8 @@ def solve(
     scenario = get_scenario(scenario)
     preferences, rules = scenario.preferences, scenario.rules
     gambler = choice("gambler", gambler, GAMBLERS)
-    gap, time_limit = number("gap", gap, 1e-12), number("time_limit", time_limit, 0)
+    gap = number("gap", gap, 1e-12)
+    time_limit = number("time_limit", time_limit, 0)
     report = progress or ignore
     if not isinstance(preferences.weighting, str) and gambler != "sophisticated":
         raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
@@ -85,13 +86,15 @@ def _precommitted(
 
     if not rules.deadline:
         drift = abs(math.log(rules.win_probability / (1 - rules.win_probability)))
-        widest, limits = int(min(MAX_TABLE_LIMIT, MAX_DRIFT / 2 / (drift or 1e-9))), rules.wealth_range()
+        widest = int(min(MAX_TABLE_LIMIT, MAX_DRIFT / 2 / (drift or 1e-9)))
+        limits = rules.wealth_range()
         if max(-limits[0], limits[1]) > widest:
             raise CasinoError(
                 f"a table limit is {max(-limits[0], limits[1]):,}; with no deadline and win probability "
                 f"{rules.win_probability:g} the solver handles up to {widest:,}"
             )
-    grid, started = Grid(rules), time.monotonic()
+    grid = Grid(rules)
+    started = time.monotonic()
 
     def tell(search: Search) -> None:
         left = search.upper_bound - search.value

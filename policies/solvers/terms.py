@@ -28,9 +28,11 @@ class Terms:
         self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
 
     def value(self, masses: Array) -> float:
+        """V of one law, given as `masses` of shape (wealths,)."""
         return float(value_of(self.preferences, self.wealth, masses))
 
     def tails(self, masses: Array) -> Array:
+        """From masses of shape (..., wealths) to tails of shape (..., wealths − 1)."""
         below = np.cumsum(masses[..., : self.losses], axis=-1)
         return np.concatenate([below, suffix_sums(masses[..., self.losses + 1 :])], axis=-1)
 
@@ -40,12 +42,14 @@ class Terms:
         return np.concatenate([losses, [0], np.cumsum(prices[self.losses :])])
 
     def at(self, tails: Array) -> Array:
+        """step · w(tail) for each term, in the shape of `tails`."""
         z = np.clip(tails, 0, 1)
         return self.step * np.concatenate(
             [w(z[..., half], 1 - z[..., half]) for w, half in self._halves], axis=-1
         )
 
     def slopes(self, tails: Array) -> Array:
+        """step · w′(tail), for tails of shape (terms,)."""
         z = np.clip(tails, 1e-300, 1 - 1e-16)
         return self.step * np.concatenate([w.slope(z[half], 1 - z[half]) for w, half in self._halves])
 
@@ -55,7 +59,8 @@ class Terms:
         The maximum is at an end, or on the term's concave stretch where its slope equals the price.
         A table brackets that point, and a tangent bounds the term within the bracket.
         """
-        guess, width = low.copy(), np.zeros(len(low))
+        guess = low.copy()
+        width = np.zeros(len(low))
         wanted = np.log(np.maximum(prices / np.where(self.step, self.step, 1), 1e-300))
         for (weight, half), convex in zip(self._halves, (True, False), strict=True):
             if weight.delta < 1 and not (convex and weight.inflection == 1):
@@ -74,7 +79,8 @@ class Terms:
 
     def tightened(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Bounds on the tails, with what follows from tails falling outward."""
-        low, high = low.copy(), high.copy()
+        low = low.copy()
+        high = high.copy()
         for half in (slice(self.losses - 1, None, -1) if self.losses else slice(0), slice(self.losses, None)):
             high[half] = np.minimum.accumulate(high[half])
             low[half] = np.maximum.accumulate(low[half][::-1])[::-1]
@@ -87,5 +93,6 @@ def _slope_table(weight: Power, convex: bool) -> tuple[Array, Array]:
     middle = min(weight.inflection, 1 - 1e-16)
     ends = np.arcsinh([np.log(middle / (1 - middle)), 36.0 if convex else -690.0])
     logit = np.sinh(np.linspace(ends[0], ends[1], 2**16))
-    p, rest = 1 / (1 + np.exp(-logit)), 1 / (1 + np.exp(logit))
+    p = 1 / (1 + np.exp(-logit))
+    rest = 1 / (1 + np.exp(logit))
     return np.maximum.accumulate(np.log(weight.slope(p, rest))), p

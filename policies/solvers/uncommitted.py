@@ -18,7 +18,9 @@ def naive_table(
     preferences: Preferences, grid: Grid, coins: bool, gap: float, seconds: float, report: Report
 ) -> tuple[Array, float]:
     """She plans afresh in every state, and plays each plan's first move. Also returns the widest gap."""
-    rules, stop, widest = grid.rules, np.ones(grid.free.shape), 0.0
+    rules = grid.rules
+    stop = np.ones(grid.free.shape)
+    widest = 0.0
     assert rules.deadline
     here = grid.wealth == 0
     for time, free in enumerate(grid.free):
@@ -53,18 +55,21 @@ def sophisticated_table(preferences: Preferences, grid: Grid, coins: bool, repor
 def _best_chance_of_betting(
     preferences: Preferences, wealth: Array, sure: Array, onward: Array, coins: bool
 ) -> Array:
+    """For each state, the q that maximises V((1 − q) sure + q onward). Both laws are (states, wealths)."""
     used = (sure + onward).any(axis=0)
 
     def worth(bets: Array) -> Array:
         laws = (1 - bets[..., None]) * sure[:, used] + bets[..., None] * onward[:, used]
         return value_of(preferences, wealth[used], laws)
 
-    staying, betting = worth(np.zeros(len(sure))), worth(np.ones(len(sure)))
+    staying = worth(np.zeros(len(sure)))
+    betting = worth(np.ones(len(sure)))
     pure = (betting > staying + TIE).astype(float)
     if not coins:
         return pure
     # Not concave in the coin: scan all of its log-odds, then zoom in on the best.
-    best, span = np.zeros(len(sure)), 30.0
+    best = np.zeros(len(sure))
+    span = 30.0
     for points in (121, *[11] * 10):
         odds = best + np.linspace(-span, span, points)[:, None]
         best = np.take_along_axis(odds, worth(1 / (1 + np.exp(-odds))).argmax(axis=0)[None], 0)[0]

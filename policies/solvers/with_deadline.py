@@ -23,8 +23,10 @@ class WithDeadline(Relaxation):
         most = terms.at(self.ceiling)
         self.root = Node(-math.inf, self.floor, self.ceiling, most / self.ceiling)
         # A term too small to matter keeps the price of its chord and stays out of the program.
-        self._chords, self._priced = self.root.prices, np.abs(most) > gap / (20 * len(most))
-        count, self._program = int(self._priced.sum()), Program()
+        self._chords = self.root.prices
+        self._priced = np.abs(most) > gap / (20 * len(most))
+        count = int(self._priced.sum())
+        self._program = Program()
         self._links = self._program.add_rows(np.full(count, -INFINITY), np.zeros(count))
         self._mixes = self._program.add_rows(np.ones(count), np.ones(count))
         self._plan_rows = np.append(self._links, self._program.add_rows(np.ones(1), np.ones(1)))
@@ -41,7 +43,8 @@ class WithDeadline(Relaxation):
 
     def enter(self, node: Node) -> None:
         columns = self._program.columns
-        points, plans = np.flatnonzero(columns["term"] >= 0), np.flatnonzero(columns["plan"])
+        points = np.flatnonzero(columns["term"] >= 0)
+        plans = np.flatnonzero(columns["plan"])
         term, point = columns["term"][points], columns["point"][points]
         inside = (point >= node.low[term]) & (point <= node.high[term])
         self._program.allow(points, inside & (columns["entry"][points] == node.entry))
@@ -80,7 +83,8 @@ class WithDeadline(Relaxation):
         prices[self._priced] = np.maximum(program.dual[self._links], 0) / self._unit[self._priced]
         used, weights = program.columns[program.primal > 0], program.primal[program.primal > 0]
         is_plan, is_point = used["plan"].astype(bool), used["term"] >= 0
-        shares, plans = weights[is_plan] / weights[is_plan].sum(), tuple(used["plan"][is_plan])
+        shares = weights[is_plan] / weights[is_plan].sum()
+        plans = tuple(used["plan"][is_plan])
         if self._entry < 1:
             shares, plans = np.append(self._entry * shares, 1 - self._entry), plans + self.staying_out.plans
         mixture = Mixture(shares @ np.stack([plan.masses for plan in plans]), shares, plans)
@@ -116,13 +120,15 @@ def _backward_induction(
     forced = np.full(free.shape, -1, np.int8)
     for time, x, bet in fixed:
         forced[time, x] = bet
-    bets, values = np.zeros(free.shape, np.bool_), payoff.copy()
+    bets = np.zeros(free.shape, np.bool_)
+    values = payoff.copy()
     for t in range(steps - 2, -1, -1):
         for x in range(max(door - t, 2 - (door + t) % 2), min(width - 1, door + t + 1), 2):
             onward = p * values[x + 1] + (1 - p) * values[x - 1]
             bets[t, x] = onward > payoff[x] if forced[t, x] < 0 else forced[t, x] == 1
             values[x] = onward if bets[t, x] else payoff[x]
-    here, masses = np.zeros(width), np.zeros(width)
+    here = np.zeros(width)
+    masses = np.zeros(width)
     here[door] = 1.0
     for t in range(steps):
         for x in range(max(door - t, (door + t) % 2), min(width, door + t + 1), 2):

@@ -40,7 +40,9 @@ class WithinLimits(Relaxation):
         for _ in range(100):
             slopes = (payoff[door:] - payoff[loss]) / (height[door:] - height[loss])
             tilted = payoff - slopes.max() * height
-            bound, before, loss = min(bound, tilted.max()), loss, int(np.argmax(tilted[:door]))
+            bound = min(bound, tilted.max())
+            before = loss
+            loss = int(np.argmax(tilted[:door]))
             if loss == before:
                 break
         return float(bound), None
@@ -61,7 +63,9 @@ class WithinLimits(Relaxation):
         self.offer(node.low, None)
 
     def offer(self, tails: Array, plan: Plan | None) -> bool:
-        tails, starts, sign = tails.copy(), self._edges[:-1], self.terms.sign
+        tails = tails.copy()
+        starts = self._edges[:-1]
+        sign = self.terms.sign
         for start, end in pairwise(self._edges):
             outward = tails[start:end][:: int(sign[start])]
             np.minimum.accumulate(outward, out=outward)
@@ -91,8 +95,10 @@ class WithinLimits(Relaxation):
             prices[block] = step * isotonic_regression(prices[block] / step, weights=size[block]).x
         weights = program.primal[len(self._rows) :].reshape(len(self._offered), -1)
         used = weights.any(axis=1)
-        weights, points = np.repeat(weights[used], np.diff(edges), axis=1), np.array(self._offered)[used]
-        tails, claims = (weights * points).sum(axis=0), (weights * terms.at(points)).sum(axis=0)
+        weights = np.repeat(weights[used], np.diff(edges), axis=1)
+        points = np.array(self._offered)[used]
+        tails = (weights * points).sum(axis=0)
+        claims = (weights * terms.at(points)).sum(axis=0)
         down, up = np.split(tails / self._entry, [door])
         masses = np.concatenate([np.diff(down, prepend=0), [1 - down[-1] - up[0]], -np.diff(up, append=0)])
         stops, bets = self.flows(Mixture(masses, masses))
@@ -107,7 +113,8 @@ class WithinLimits(Relaxation):
 
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
         """Those of the Markovian coin. Masses that are only rounding are dropped."""
-        door, tails = self.grid.door, self.terms.tails(np.abs(mixture.masses))
+        door = self.grid.door
+        tails = self.terms.tails(np.abs(mixture.masses))
         masses = np.where(mixture.masses > 1e-13 * np.insert(tails, door, 1), mixture.masses, 0)
         law = Distribution.from_arrays(self.grid.wealth, masses / masses.sum())
         bets = Target(law, self.p, tolerance=1).visits(self.grid.wealth)

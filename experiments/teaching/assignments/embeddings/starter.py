@@ -7,7 +7,8 @@ from pathlib import Path
 HERE = Path(__file__).parent
 PARAMETERS = json.loads((HERE / "parameters.json").read_text(encoding="utf-8"))
 LAW = {int(wealth): Fraction(chance) for wealth, chance in PARAMETERS["law"].items()}
-LOW, HIGH = min(LAW), max(LAW)
+LOW = min(LAW)
+HIGH = max(LAW)
 
 
 def expected_bets() -> float | None:
