@@ -12,23 +12,16 @@ from casino_env.arrays import Array
 INFINITY = highspy.kHighsInf
 COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.
 
-COLUMN = np.dtype(
-    [
-        ("term", int),
-        ("point", float),
-        ("entry", float),
-        ("cost", float),
-        ("plan", object),
-        ("used", int),
-        ("open", bool),
-    ]
-)
+
+def _column_type(width: int) -> np.dtype:
+    graph = [("block", int), ("point", float, (width,)), ("worth", float, (width,)), ("entry", float)]
+    return np.dtype([*graph, ("plan", object), ("used", int), ("open", bool)])
 
 
 class Program:
-    """Maximises. `columns` says what each column stands for: a point on a term's graph, or a plan."""
+    """Maximises. `columns` says what each column stands for: points on `width` terms' graphs, or a plan."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int = 1) -> None:
         self._highs = highspy.Highs()
         options = {
             "output_flag": False,
@@ -42,7 +35,7 @@ class Program:
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value))
         _check(self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize))
-        self.columns = np.zeros(0, COLUMN)
+        self.columns = np.zeros(0, _column_type(width))
         self.primal = np.zeros(0)
         self.dual = np.zeros(0)
         self.objective = 0.0
@@ -67,8 +60,8 @@ class Program:
         if count:
             matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
             _check(self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix))
-        new = np.zeros(count, COLUMN)
-        defaults = {"term": -1, "cost": costs, "plan": None, "used": self._solves, "open": True}
+        new = np.zeros(count, self.columns.dtype)
+        defaults = {"block": -1, "plan": None, "used": self._solves, "open": True}
         for name, value in (defaults | labels).items():
             new[name] = value
         self.columns = np.concatenate([self.columns, new])
@@ -85,7 +78,7 @@ class Program:
 
     def forget_idle(self, solves: int) -> None:
         """Drop the labelled columns that have been out of the basis for that many solves."""
-        labelled = (self.columns["term"] >= 0) | self.columns["plan"].astype(bool)
+        labelled = (self.columns["block"] >= 0) | self.columns["plan"].astype(bool)
         idle = labelled & (self.columns["used"] < self._solves - solves)
         if idle.sum() > max(100, len(idle) / 4):
             _check(self._highs.deleteCols(int(idle.sum()), np.flatnonzero(idle).astype(np.int32)))

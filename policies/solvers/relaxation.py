@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
+from functools import cached_property
+
 import numpy as np
 
 from casino_env import flows
@@ -32,6 +34,10 @@ class Plan:
 
     bets: Array
     masses: Array
+
+    @cached_property
+    def key(self) -> bytes:
+        return self.masses.tobytes()
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,10 @@ class Relaxation(ABC):
         low = np.maximum(low, home * (1 - entry))
         high = np.minimum(high, np.maximum(home, entry * self.root.high))
         return replace(node, low=low, high=high, entry=entry)
+
+    def refine(self) -> bool:
+        """Make the program finer, if it is coarse. The node must then be entered again."""
+        return False
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan | None]:

@@ -49,7 +49,8 @@ class Search:
 
     @property
     def upper_bound(self) -> float:
-        return max(self.value, self._closed, -self._open[0].priority if self._open else -math.inf)
+        # The first node's bound falls while it is explored, perhaps below its two children's in the heap.
+        return max(self.value, self._closed, *(-node.priority for node in self._open[:3]))
 
     def run(self, seconds: float, done: Callable[["Search"], object] = lambda search: False) -> Array:
         """Search until the gap closes, time is up or `done` says so. Returns the best stop table."""
@@ -92,6 +93,8 @@ class Search:
             if doubt + lead <= 0:
                 break
             stalled = not news or doubt < self._gap / 100
+            if (stalled or doubt < lead) and self._is_too_coarse(proposal, doubt) and self._casino.refine():
+                return [node]
             if stalled or doubt < lead:
                 children = self._split(node, proposal, 0 if stalled else doubt)
                 if children or stalled:
@@ -99,6 +102,12 @@ class Search:
             if self._must_stop():
                 return [node]
         return []
+
+    def _is_too_coarse(self, proposal: Proposal, doubt: float) -> bool:
+        """Whether the proposal overstates mostly since its plans have other tails than its points."""
+        at_points = self._terms.constant + self._terms.at(proposal.tails).sum()
+        mismatch = at_points - self._terms.value(proposal.mixture.masses)
+        return at_points - self.value > self._gap / 2 and mismatch > max(proposal.value - at_points, 4 * doubt)
 
     def _price(self, node: Node, prices: Array) -> bool:
         """Bound the node at these prices, and add the columns that they favour. Says if any is new."""

@@ -7,13 +7,17 @@ from numba import njit
 
 from casino_env.arrays import Array
 from casino_env.grid import Grid
+from policies.solvers.knots import Knots
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
 from policies.solvers.terms import Terms
 
 
+COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
+
+
 class WithDeadline(Relaxation):
-    """Each term has a row that mixes its points, and a row that links them to the plans' tail.
+    """Each block of terms has a row that mixes its points, and each knot one that links them to the plans.
 
     Tails are measured in units of their ceiling, or 2^−T would drown in the solver's tolerance.
     """
@@ -25,16 +29,32 @@ class WithDeadline(Relaxation):
         # A term too small to matter keeps the price of its chord and stays out of the program.
         self._chords = self.root.prices
         self._priced = np.abs(most) > gap / (20 * len(most))
-        count = int(self._priced.sum())
-        self._program = Program()
-        self._links = self._program.add_rows(np.full(count, -INFINITY), np.zeros(count))
-        self._mixes = self._program.add_rows(np.ones(count), np.ones(count))
-        self._plan_rows = np.append(self._links, self._program.add_rows(np.ones(1), np.ones(1)))
-        self._program.add_columns(np.full(count, -self.penalty), self._links[:, None], -np.ones((count, 1)))
         stay = self.best_payoff(np.zeros(len(grid.wealth)), ())[1]
         self.staying_out = Mixture(stay.masses, np.ones(1), (stay,))
         chasing = grid.free & ((grid.wealth < 0) | (grid.time == 0))
         self.least_risk = grid.exits(1.0 - chasing)[: grid.door].sum()
+        self._spacing = float(len(grid.free) > COARSE_FROM)
+        self._build()
+
+    def _build(self) -> None:
+        self._knots = knots = Knots(self.terms, self._priced, self._spacing, len(self.grid.free))
+        self._units = np.maximum(knots.gathered(self.ceiling), 1e-300)
+        count = len(knots.members)
+        self._program = program = Program(knots.members.shape[1])
+        self._links = program.add_rows(np.full(count, -INFINITY), np.zeros(count))
+        self._mixes = program.add_rows(np.ones(count), np.ones(count))
+        self._plan_rows = np.append(self._links, program.add_rows(np.ones(1), np.ones(1)))
+        program.add_columns(np.full(count, -self.penalty), self._links[:, None], -np.ones((count, 1)))
+
+    def refine(self) -> bool:
+        if self._knots.are_all_terms:
+            return False
+        plans = [plan for plan in self._program.columns["plan"] if plan]
+        self._spacing /= 2
+        self._build()
+        for plan in plans:
+            self._add_plan(plan)
+        return True
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan]:
         fixed = np.array(moves, dtype=np.int64).reshape(-1, 3)
@@ -43,12 +63,13 @@ class WithDeadline(Relaxation):
 
     def enter(self, node: Node) -> None:
         columns = self._program.columns
-        points = np.flatnonzero(columns["term"] >= 0)
+        points = np.flatnonzero(columns["block"] >= 0)
         plans = np.flatnonzero(columns["plan"])
-        term, point = columns["term"][points], columns["point"][points]
-        inside = (point >= node.low[term]) & (point <= node.high[term])
+        terms = self._knots.members[columns["block"][points]]
+        point = columns["point"][points]
+        inside = ((point >= node.low[terms]) & (point <= node.high[terms])).all(axis=1)
         self._program.allow(points, inside & (columns["entry"][points] == node.entry))
-        self._entry, self._unit = node.entry, self.terms.sign * np.maximum(node.entry * self.ceiling, 1e-300)
+        self._entry = node.entry
         if node.moves and len(plans):
             time, x, bet = np.array(node.moves).T
             byte, bit = np.divmod(time * len(self.grid.wealth) + x, 8)
@@ -60,38 +81,56 @@ class WithDeadline(Relaxation):
         self.offer(node.high, None)
 
     def offer(self, tails: Array, plan: Plan | None) -> bool:
-        program, terms = self._program, self.terms
-        term, point = program.columns["term"], program.columns["point"]
-        new = self._priced.copy()
-        new[term[(term >= 0) & (point == tails[term]) & (program.columns["entry"] == self._entry)]] = False
-        rows = np.stack([self._links, self._mixes], axis=1)[new[self._priced]]
-        entries = np.stack([(tails - self.home) / self._unit, np.ones(len(tails))], axis=1)[new]
-        labels = {"term": np.flatnonzero(new), "point": tails[new], "entry": self._entry}
-        program.add_columns(terms.at(tails)[new], rows, entries, **labels)
-        known = program.columns["plan"][program.columns["open"] & (program.columns["term"] < 0)]
-        if plan is None or plan.masses.tobytes() in {old.masses.tobytes() for old in known if old}:
-            return bool(new.any())
-        links = -(terms.sign * (terms.tails(plan.masses) - self.home) / self.ceiling)[self._priced]
-        program.add_columns(np.zeros(1), self._plan_rows[None], np.append(links, 1)[None], plan=plan)
+        has_new_points = self._add_points(tails)
+        columns = self._program.columns
+        known = columns["plan"][columns["open"] & (columns["block"] < 0)]
+        if plan is None or any(old and old.key == plan.key for old in known):
+            return has_new_points
+        self._add_plan(plan)
         return True
 
+    def _add_points(self, tails: Array) -> bool:
+        knots, columns = self._knots, self._program.columns
+        points = tails[knots.members]
+        old = np.flatnonzero((columns["block"] >= 0) & (columns["entry"] == self._entry))
+        blocks = columns["block"][old]
+        new = np.ones(len(points), dtype=bool)
+        new[blocks[(columns["point"][old] == points[blocks]).all(axis=1)]] = False
+        units = np.maximum(self._entry * self._units, 1e-300)
+        own, onward = knots.parts(self.terms.sign * (tails - self.home))
+        rows = np.column_stack([self._links, self._links[knots.following], self._mixes])
+        entries = np.column_stack([own / units, onward / units[knots.following], np.ones(len(own))])
+        worth = (self.terms.at(tails)[knots.members] * knots.real)[new]
+        labels = {"block": np.flatnonzero(new), "point": points[new], "worth": worth, "entry": self._entry}
+        self._program.add_columns(worth.sum(axis=1), rows[new], entries[new], **labels)
+        return bool(new.any())
+
+    def _add_plan(self, plan: Plan) -> None:
+        outward = self.terms.sign * (self.terms.tails(plan.masses) - self.home)
+        entries = np.append(-self._knots.gathered(outward) / self._units, 1)
+        self._program.add_columns(np.zeros(1), self._plan_rows[None], entries[None], plan=plan)
+
     def propose(self, seconds: float) -> Proposal | None:
-        program, terms = self._program, self.terms
+        program, terms, knots = self._program, self.terms, self._knots
         if not program.solve(seconds):
             return None
-        prices = self._chords.copy()
-        prices[self._priced] = np.maximum(program.dual[self._links], 0) / self._unit[self._priced]
-        used, weights = program.columns[program.primal > 0], program.primal[program.primal > 0]
-        is_plan, is_point = used["plan"].astype(bool), used["term"] >= 0
+        at_knots = np.maximum(program.dual[self._links], 0) / np.maximum(self._entry * self._units, 1e-300)
+        prices, priced = self._chords.copy(), knots.members[knots.real]
+        prices[priced] = terms.sign[priced] * knots.spread(at_knots)
+        used = program.columns[program.primal > 0]
+        weights = program.primal[program.primal > 0]
+        is_plan = used["plan"].astype(bool)
         shares = weights[is_plan] / weights[is_plan].sum()
         plans = tuple(used["plan"][is_plan])
         if self._entry < 1:
-            shares, plans = np.append(self._entry * shares, 1 - self._entry), plans + self.staying_out.plans
+            shares = np.append(self._entry * shares, 1 - self._entry)
+            plans += self.staying_out.plans
         mixture = Mixture(shares @ np.stack([plan.masses for plan in plans]), shares, plans)
-        tails, claims = (
-            np.bincount(used["term"][is_point], (weights * used[name])[is_point], len(prices))
-            for name in ("point", "cost")
-        )
+        points = used[used["block"] >= 0]
+        mixed = weights[used["block"] >= 0, None] * knots.real[points["block"]]
+        owners = knots.members[points["block"]].ravel()
+        tails = np.bincount(owners, (mixed * points["point"]).ravel(), len(prices))
+        claims = np.bincount(owners, (mixed * points["worth"]).ravel(), len(prices))
         program.forget_idle(30)
         return Proposal(program.objective + terms.constant, prices, mixture, tails, claims)
 
