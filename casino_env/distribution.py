@@ -1,7 +1,7 @@
 """Laws on the integers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from casino_env.arrays import Array, suffix_sums
 from casino_env.checks import CasinoError, number, shown
 from casino_env.tails import GeometricTail, Tail, infinite_sum
+from casino_env.truncation import truncated
 
 MAX_WEALTH = 10**15
 TOLERANCE = 1e-9  # On the sum of the probabilities, and relative on the mean of a centred law.
@@ -49,6 +50,17 @@ class Distribution:
         law = cls.__new__(cls)
         law._set(wealth, probabilities, gain_tail, loss_tail)
         return law
+
+    @classmethod
+    def from_function(
+        cls, probability: Callable[[int], float], tolerance: float = 1e-12, *, mean: float | None = None
+    ) -> Self:
+        """A finite law within `tolerance`, in total variation, of one with any infinite tails.
+
+        `probability(wealth)` is asked at whole wealths outward from 0. What is left over is placed so
+        that the law has the given `mean`; a heavy tail needs that in order to be embedded.
+        """
+        return cls(truncated(probability, number("tolerance", tolerance, 1e-15, 0.1), mean))
 
     def _set(self, wealth: Any, probabilities: Any, gain_tail: Tail | None, loss_tail: Tail | None) -> None:
         points, masses = _checked(_numbers("wealth", wealth), _numbers("probability", probabilities))
@@ -229,6 +241,11 @@ def mixed_geometric(
 
     P(S = n) = γ₊ q₊ (1 − q₊)^(n−1) for n ≥ 1, and likewise for losses. It is centred if γ₊/q₊ = γ₋/q₋.
     """
+    if (
+        total := number("gain_probability", gain_probability, 0, 1)
+        + number("loss_probability", loss_probability, 0, 1)
+    ) > 1 + TOLERANCE:
+        raise CasinoError(f"gain_probability and loss_probability sum to {total:g}; keep that at most 1")
     gains = GeometricTail(1, gain_probability, 1 - number("gain_rate", gain_rate, 0, 1, closed=False))
     losses = GeometricTail(1, loss_probability, 1 - number("loss_rate", loss_rate, 0, 1, closed=False))
     return Distribution({0: max(1 - gains.mass - losses.mass, 0)}, gain_tail=gains, loss_tail=losses)

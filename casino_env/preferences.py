@@ -6,34 +6,26 @@ V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env.arrays import Array, power_step, suffix_sums
-from casino_env.checks import CasinoError, choice, number, shown
+from casino_env.checks import CasinoError, number, shown
 from casino_env.distribution import Distribution
+from casino_env.families import MAX_EXPONENT, Power, named_weighting
 from casino_env.tails import Tail, infinite_sum
-from casino_env.weighting import (
-    WEIGHTINGS,
-    CustomWeighting,
-    Function,
-    Power,
-    Weighting,
-    apply,
-    check_increasing,
-)
-
-LOWEST_TK_DELTA = 0.28
+from casino_env.weighting import CustomWeighting, Function, Weighting, apply, check_increasing, name_of
 
 
 @dataclass(frozen=True)
 class Preferences:
     """A gambler's tastes. The defaults are the estimates of Tversky and Kahneman (1992).
 
-    `weighting` is "power", "tk", "prelec" or a function w(p). `utility` is a function u(n) of the
-    size of a gain or loss, in place of n^alpha. Either may be a (gain, loss) pair of functions.
+    `weighting` names a family, as in "tk", "cvar(0.25)" or "prelec(beta=0.8)", or is a function w(p).
+    `utility` is a function u(n) of the size of a gain or loss, in place of n^alpha. Either may be a
+    (gain, loss) pair.
     """
 
     alpha_gain: float = 0.88
@@ -41,18 +33,14 @@ class Preferences:
     delta_gain: float = 0.61
     delta_loss: float = 0.69
     loss_aversion: float = 2.25
-    weighting: str | Function | tuple[Function, Function] = "tk"
+    weighting: str | Function | tuple[str | Function, str | Function] = "tk"
     utility: Function | tuple[Function, Function] | None = None
 
     def __post_init__(self) -> None:
         for name in ("alpha_gain", "alpha_loss", "delta_gain", "delta_loss"):
-            value = number(name, getattr(self, name), 0, 1)
-            if name.startswith("delta") and self.weighting == "tk" and value < LOWEST_TK_DELTA:
-                raise CasinoError(
-                    f"{name} is {value:g}, where tk weighting is not monotone; "
-                    f"use {LOWEST_TK_DELTA} or more, or another weighting"
-                )
-            object.__setattr__(self, name, value)
+            object.__setattr__(self, name, number(name, getattr(self, name), 0, MAX_EXPONENT))
+        if isinstance(self.weighting, list):
+            object.__setattr__(self, "weighting", tuple(self.weighting))
         object.__setattr__(self, "loss_aversion", number("loss_aversion", self.loss_aversion, 0, 1e6))
         _ = self._sides  # Checks the user's functions now, not at first use.
 
@@ -78,12 +66,8 @@ class Preferences:
 
     @cached_property
     def _sides(self) -> tuple["Side", "Side"]:
-        if isinstance(self.weighting, str):
-            family = WEIGHTINGS[choice("weighting", self.weighting, WEIGHTINGS)]
-            deltas = (self.delta_gain, self.delta_loss)
-            weights: list[Weighting] = [family(delta) if delta < 1 else Power(1.0) for delta in deltas]
-        else:
-            weights = [CustomWeighting(function) for function in _pair("weighting", self.weighting)]
+        of_gains, of_losses = _weightings(self.weighting)
+        weights = _weight(of_gains, self.delta_gain, "gain"), _weight(of_losses, self.delta_loss, "loss")
         utilities = (None, None) if self.utility is None else _pair("utility", self.utility)
         return (
             Side(1.0, self.alpha_gain, utilities[0], weights[0]),
@@ -106,7 +90,7 @@ class Side:
             values = apply(self.utility, n)
             if values[0] != 0:
                 raise CasinoError(f"the utility function gives u(0) = {values[0]:g}; it must give 0")
-            check_increasing("utility", n, values)
+            check_increasing(f"utility function {name_of(self.utility)}", n, values)
 
     def worth(self, n: Array) -> Array:
         return self.scale * (apply(self.utility, n) if self.utility else n**self.alpha)
@@ -135,7 +119,7 @@ class Side:
         if tail is None:
             return 0.0
         known = self.utility is None and isinstance(self.weight, Power)
-        if known and 0 < self.alpha / tail.decay >= cast(Power, self.weight).order:
+        if self.utility is None and 0 < self.alpha / tail.decay >= self.weight.order:
             return self.scale * math.inf
         # A user's weighting is only ever given probabilities that a float can hold.
         last = 1e100 if known or tail.decay == math.inf else max(1e250 ** (1 / max(tail.decay, 2.5)), 1e9)
@@ -196,6 +180,22 @@ def _ranked(
         steps[1:] -= steps[:-1].copy()
         ranked.append((side, where, steps, np.minimum(tails, 1), rests))
     return ranked
+
+
+def _weightings(given: Any) -> tuple[Any, Any]:
+    """Those of gains and of losses. In text, a semicolon parts them."""
+    parts = (
+        tuple(given.split(";")) if isinstance(given, str) else given if isinstance(given, tuple) else (given,)
+    )
+    if len(parts) not in (1, 2) or not all(isinstance(part, str) or callable(part) for part in parts):
+        raise CasinoError(
+            f"weighting is {shown(given)}; use a family's name, a function, or a (gain, loss) pair"
+        )
+    return parts[0], parts[-1]
+
+
+def _weight(given: str | Function, delta: float, side: str) -> Weighting:
+    return named_weighting(given, delta, side) if isinstance(given, str) else CustomWeighting(given)
 
 
 def _pair(name: str, functions: Any) -> tuple[Function, Function]:

@@ -8,6 +8,7 @@ from typing import Any
 from casino_env.checks import CasinoError, choice, shown
 from casino_env.preferences import Preferences
 from casino_env.rules import HouseRules
+from casino_env.weighting import name_of
 
 PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
 RULE_KEYS = tuple(field.name for field in fields(HouseRules))
@@ -32,6 +33,17 @@ class Scenario:
 _PAPER = Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power")  # He, Hu, Obłój and Zhou (2019)
 _BARBERIS = Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk")  # Barberis (2012)
 
+# The two estimates are as the tests of the R package cognitivemodels quote them.
+NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
+    {
+        "tversky-kahneman-1992": Preferences(0.88, 0.88, 0.61, 0.69, 2.25, "tk"),
+        "gloeckner-pachur-2012": Preferences(0.74, 0.74, 0.61, 0.89, 1.27, "tk"),
+        "barberis-2012": _BARBERIS,
+        "he-hu-obloj-zhou-2019": _PAPER,
+        "risk-neutral": Preferences(1, 1, 1, 1, 1, "power"),
+    }
+)
+
 SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
     {
         scenario.name: scenario
@@ -50,15 +62,19 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
 def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> Scenario:
     """A scenario by name, with any fields of `Preferences` or `HouseRules` replaced.
 
+    `preferences=` first replaces them all, by a `Preferences` or a name such as "tversky-kahneman-1992".
     A changed scenario says so in its name: "barberis (deadline=6)".
     """
     if not isinstance(scenario, Scenario):
         scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]
     for key in overrides:
-        choice("setting", key, PREFERENCE_KEYS + RULE_KEYS)
+        choice("setting", key, ("preferences", *PREFERENCE_KEYS, *RULE_KEYS))
     if not overrides:
         return scenario
-    tastes = replace(scenario.preferences, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
+    tastes = overrides.get("preferences", scenario.preferences)
+    if not isinstance(tastes, Preferences):
+        tastes = NAMED_PREFERENCES[choice("preferences", tastes, NAMED_PREFERENCES)]
+    tastes = replace(tastes, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
     rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
     changes = ", ".join(f"{key}={_plain(value)}" for key, value in overrides.items())
     return Scenario(tastes, rules, f"{scenario.name} ({changes})")
@@ -75,6 +91,8 @@ def plain_settings(preferences: Preferences) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return ", ".join(map(_plain, value))
-    return getattr(value, "__name__", type(value).__name__) if callable(value) else value
+    if isinstance(value, (tuple, list)):
+        return (", " if all(map(callable, value)) else "; ").join(str(_plain(part)) for part in value)
+    if isinstance(value, Preferences):
+        return "custom"
+    return name_of(value) if callable(value) else value

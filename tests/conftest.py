@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 from dataclasses import dataclass
 
 import pytest
@@ -36,7 +37,7 @@ def casino(here, capsys):
 
     def run(line, status=0):
         capsys.readouterr()
-        output = Output(main(line.split()), *capsys.readouterr())
+        output = Output(main(shlex.split(line)), *capsys.readouterr())
         assert output.status == status, output.err
         return output
 

@@ -24,6 +24,7 @@ VISITS_PER_MEMORY = 100  # A state with no rarer action forgets over this many t
 PRIOR = 0.02  # Of a count. w′ is infinite at 0, so φ is taken as if each action had been seen.
 SLIP_COUNT, SLIP_SHARE = 5, 1e-3
 TINY = 1e-100
+LEAST_SLOPE = 0.1  # Of φ across 0, for that unit. Under CVaR it can be 0.
 MAX_BEND = 30  # In practice, in units of φ(1) − φ(−1).
 POOL_LIFE = 2**18  # Steps, after which the starts of practice are drawn anew.
 INTERVAL = 1024  # Steps between two refreshes, at least.
@@ -132,7 +133,7 @@ def tamed(gradient: Array, door: int) -> Array:
     Exploring starts lead to states of almost no probability, whose huge rewards would drown all
     others. A floor on the tails would also do that, but would turn the sign of those rewards.
     """
-    limit = MAX_BEND * (gradient[door + 1] - gradient[door - 1])
+    limit = MAX_BEND * max(gradient[door + 1] - gradient[door - 1], LEAST_SLOPE)
     result = np.zeros(len(gradient))
     for side in (slice(door, None), slice(door, None, -1)):
         slopes = np.diff(gradient[side])

@@ -15,6 +15,7 @@ from casino_env import Distribution, get_scenario
 from casino_env.checks import choice, whole
 from experiments.benchmarks.timing import Measurement, Work, megabytes_of, once, rates
 from experiments.progress import progress_bar
+from experiments.theory.entry import entry_map
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
 from policies.services import exact_outcome, jump_between_peaks, play_table
 
@@ -22,7 +23,7 @@ ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
-    """Measure the named `groups`, or all: envs, evaluation, scaling, solver, startup."""
+    """Measure the named `groups`, or all: envs, evaluation, scaling, solver, theory, startup."""
     chosen = [choice("group", group, GROUPS) for group in groups or GROUPS]
     turns = whole("turns", turns, 1, 100)
     measurements = []
@@ -150,12 +151,27 @@ def _solver(turns: int) -> Iterator[Measurement]:
         ("long-night", 50, 1e-6, 30),
         ("deadline-50", 50, 1e-6, 30),
         ("long-night", 200, 1e-3, 120),
+        *(
+            (name, *size)
+            for name in ("long-night", "deadline-50")
+            for size in ((500, 1e-4, 30), (1000, 1e-4, 60))
+        ),
     )
     for name, deadline, gap, target in cases:
         started = time.perf_counter()
         left = solve(get_scenario(name, deadline=deadline), gap=gap, time_limit=target).gap or 0
         seconds = time.perf_counter() - started if left <= 1.001 * gap else math.inf
         yield Measurement(f"solve {name}, {deadline} bets, gap {gap:g}", "s", seconds, None, target)
+
+
+def _theory(turns: int) -> Iterator[Measurement]:
+    gap = solve(get_scenario("open-ended", weighting="tk", max_loss=10)).gap or 0
+    yield Measurement("tk weighting, max_loss 10, no ceiling", "gap", gap, None, 1e-4)
+    axes: dict[str, Any] = {"alphas": (0.05, 1), "deltas": (0.3, 1), "loss_aversions": (1, 4)}
+    grid = {name: np.linspace(low, high, 20).tolist() for name, (low, high) in axes.items()}
+    started = time.perf_counter()
+    entry_map(**grid, coins=False, progress=False)
+    yield Measurement("entry map of 8,000 gamblers, no coins", "s", time.perf_counter() - started, None, 15)
 
 
 def _startup(turns: int) -> Iterator[Measurement]:
@@ -172,5 +188,6 @@ GROUPS = {
     "evaluation": _evaluation,
     "scaling": _scaling,
     "solver": _solver,
+    "theory": _theory,
     "startup": _startup,
 }

@@ -173,7 +173,7 @@ def bench(*groups: str, turns: int = 5, json: Json = False) -> None:
     """Measure speed, beside a peer in the same run.
 
     Args:
-        groups: Any of envs, evaluation, scaling, solver and startup. Default: all.
+        groups: Any of envs, evaluation, scaling, solver, theory and startup. Default: all.
         turns: Each figure is the best of this many.
     """
     from experiments.benchmarks.timing import bench_text, machine

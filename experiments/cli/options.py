@@ -44,7 +44,10 @@ class Casino:
         delta_gain: The probability weighting of gains; 1 is none.
         delta_loss: The probability weighting of losses; 1 is none.
         loss_aversion: The factor on losses.
-        weighting: power, tk or prelec.
+        weighting: power, tk, prelec(DELTA,BETA), log-odds(DELTA,ELEVATION), wang(SHIFT), cvar(LEVEL) or
+            points(P:W,...). A first parameter left out is the delta. "GAINS;LOSSES" gives two.
+        preferences: Start from tversky-kahneman-1992, gloeckner-pachur-2012, barberis-2012,
+            he-hu-obloj-zhou-2019 or risk-neutral.
     """
 
     scenario: str | None = None
@@ -58,6 +61,7 @@ class Casino:
     delta_loss: Real = None
     loss_aversion: Real = None
     weighting: str | None = None
+    preferences: str | None = None
 
     def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
         from experiments.files.scenario_files import changed, find_scenario

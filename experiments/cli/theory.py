@@ -1,20 +1,18 @@
 """The commands about laws and optimal strategies."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import experiments
+from experiments.cli.laws import NO_SOURCE, Source
 from experiments.cli.options import UNCHANGED, Casino, Json, NoCoins, Out, output_folder, show
 
-LawFile = Annotated[Path | None, Parameter(help="A CSV with the columns wealth and probability.")]
-Example = Annotated[
-    str | None, Parameter(help="A law from the paper in place of a file: open-ended or geometric.")
+LawFile = Annotated[
+    Path | None, Parameter(help="A table of wealth and probability, or FILE.py with probability(wealth).")
 ]
-Repair = Annotated[bool, Parameter(help="Mend a law that was rounded, and say what changed.")]
 Save = Annotated[Path | None, Parameter(help="Save the policy as a .csv or .json table.")]
 Numbers = Annotated[list[float] | None, Parameter(consume_multiple=True)]
 
@@ -82,13 +80,12 @@ def embed(
     method: str = "coin",
     mirror: bool = False,
     redraw: bool = False,
-    example: Example = None,
-    repair: Repair = False,
     tree: Path | None = None,
     depth: int = 5,
     reach: int = 100,
     save: Save = None,
     json: Json = False,
+    source: Source = NO_SOURCE,
     casino: Casino = UNCHANGED,
 ) -> None:
     """Turn a law into a stopping rule. Default: the optimal law.
@@ -107,8 +104,8 @@ def embed(
     from experiments.files.output import check_new
 
     check_new(tree, save)
-    scenario = casino.get("open-ended" if law_file or example else "table-limit")
-    law, notes = _law(law_file, example, repair, scenario.rules.win_probability)
+    scenario = casino.get("open-ended" if law_file or source.example else "table-limit")
+    law, notes = source.law(law_file, scenario.rules.win_probability)
     result = experiments.embed(law, scenario, method=method, mirror=mirror, redraw=redraw)
     data = result.to_dict(reach) if json else {"notes": []}
     if tree:
@@ -117,7 +114,9 @@ def embed(
         result.save(save)
     text = "" if json else "\n\n".join([*notes, str(result)])
     # Preferences matter only where the law is an optimum.
-    solved = [scenario] if law is None else [get_scenario(example)] if example == "open-ended" else []
+    solved = (
+        [scenario] if law is None else [get_scenario("open-ended")] if source.example == "open-ended" else []
+    )
     show(json, data | {"notes": notes + data["notes"]}, text, scenarios=solved)
 
 
@@ -125,9 +124,8 @@ def value(
     law_file: LawFile = None,
     /,
     *,
-    example: Example = None,
-    repair: Repair = False,
     json: Json = False,
+    source: Source = NO_SOURCE,
     casino: Casino = UNCHANGED,
 ) -> None:
     """Compute the CPT value of a law."""
@@ -135,7 +133,7 @@ def value(
     from experiments.files.records import scenario_data
 
     scenario = casino.get()
-    (law, notes) = _law(law_file, example, repair, None)
+    (law, notes) = source.law(law_file, None)
     if law is None:
         raise CasinoError("there is no law to value; give a file, or --example")
     tastes = scenario.preferences
@@ -179,23 +177,3 @@ def entry(
     with output_folder(out) as folder:
         result = experiments.entry_map(casino.get("barberis"), **axes, coins=not no_coins, out=folder)
     show(json, result.to_dict(), result, folder)
-
-
-def _law(
-    path: Path | None, example: str | None, repair: bool, win_probability: float | None
-) -> tuple[Any, list[str]]:
-    """The law, if one was given, and what a repair changed."""
-    import policies
-    from casino_env import CasinoError, mixed_geometric
-    from casino_env.checks import choice
-    from experiments.files.laws import Repaired
-
-    if path and example:
-        raise CasinoError("got a law file and --example; give one of them")
-    if example:
-        geometric = choice("example", example, ("open-ended", "geometric")) == "geometric"
-        return mixed_geometric() if geometric else policies.solve("open-ended").exit_law, []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", Repaired)
-        law = path and experiments.read_law(path, win_probability=win_probability, repair=repair)
-    return law, [str(warning.message) for warning in caught if warning.category is Repaired]

@@ -7,6 +7,7 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution
 from casino_env.distribution import TOLERANCE
+from experiments.files.code import load_function, split_reference
 from experiments.files.tables import Layout, read_table
 from policies.services import fault_of, nearest_reachable
 
@@ -18,11 +19,17 @@ class Repaired(UserWarning):
     """Says what a repair changed."""
 
 
-def read_law(path: str | Path, *, win_probability: float | None = None, repair: bool = False) -> Distribution:
+def read_law(
+    path: str | Path, *, win_probability: float | None = None, repair: bool = False, tolerance: float = 1e-12
+) -> Distribution:
     """The law in a CSV or JSON file. With `win_probability`, bets of those odds must be able to reach it.
 
     `repair=True` mends a sum or a mean that rounding has spoilt, and tells what changed in a warning.
+    A Python file gives the law as its function `probability(wealth)`, which is cut within `tolerance`.
     """
+    if reference := split_reference(str(path)):
+        function = load_function(*reference, usual=("probability",))
+        return Distribution.from_function(function, tolerance, mean=0 if win_probability == 0.5 else None)
     columns = read_table(Path(path), LAW)
     wealth = np.array(columns["wealth"])
     masses = np.array(columns["probability"])

@@ -44,14 +44,20 @@ def find_scenario(name_or_path: str, folder: Path = Path()) -> Scenario:
 def changed(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
     """`get_scenario` for settings that were typed: numbers may be text, and "none" lifts a rule."""
     return get_scenario(
-        scenario, **{choice("key", key, SETTINGS): _typed(key, value) for key, value in settings.items()}
+        scenario,
+        **{
+            choice("key", key, ("preferences", *SETTINGS)): typed(key, value)
+            for key, value in settings.items()
+        },
     )
 
 
-def _typed(key: str, value: Any) -> Any:
+def typed(key: str, value: Any) -> Any:
+    if key == "weighting" and isinstance(value, list):
+        return tuple(typed(key, part) for part in value)
     if not isinstance(value, str):
         return value
-    if key == "weighting":
+    if key in ("weighting", "preferences"):
         return value.strip().lower()
     if key in LIMITS and value.strip().lower() == "none":
         return None

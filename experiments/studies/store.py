@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from casino_env import CasinoError, get_scenario
+from casino_env.families import FAMILIES
 from casino_env.grid import TooManyStates
-from casino_env.weighting import WEIGHTINGS
 from experiments.files.output import write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.records import evaluation_from, scenario_data
@@ -40,7 +40,8 @@ def load_run(folder: str | Path) -> Score:
     data = parse_json(read_text(path), path)
     try:
         saved = data["settings"]["scenario"]
-        if "utility" in saved or saved["weighting"] not in WEIGHTINGS:
+        families = {part.partition("(")[0].strip() for part in saved["weighting"].split(";")}
+        if "utility" in saved or families - FAMILIES.keys():
             saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
         scenario = replace(get_scenario(**{key: saved[key] for key in SETTINGS}), name=saved["name"])
         curve = tuple((steps, value) for steps, value in data["curve"])

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Distribution, Scenario, get_scenario
+from casino_env import CasinoError, Distribution, HouseRules, Scenario, get_scenario
 from casino_env.checks import choice, whole
 from experiments.files.policy_files import write_policy
 from experiments.files.records import REACH, law_data
 from experiments.progress import progress_bar
 from experiments.report.terminal import figure, text_table
-from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, root_rule, solve
+from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, peak_bound, root_rule, solve
 from policies.services import ENDLESS_BETS, Outcome, exact_outcome
 
 METHODS = {"coin": "The Markovian coin", "azema-yor": "The Azéma–Yor rule", "root": "The Root rule"}
@@ -41,6 +41,7 @@ class Embedding:
             "method": self.method,
             **self._rule(reach),
             **law_data(outcome.exit_law, outcome.peak_tail, reach),
+            **self._trough(reach),
             "expected_bets": outcome.expected_bets,
             "expected_tosses": outcome.expected_tosses,
             "total_variation": miss,
@@ -88,6 +89,21 @@ class Embedding:
             )
         }
 
+    def _trough(self, reach: int) -> dict[str, Any]:
+        """For the mirror image: P(lowest wealth ≤ −n), and the most that any embedding of the law has."""
+        if not (isinstance(self.policy, AzemaYor) and self.policy.mirror):
+            return {}
+        rules, law = self.scenario.rules, self.law.mirror()
+        p = 1 - rules.win_probability
+        upright = AzemaYor(law, win_probability=p, redraw=self.policy.redraw)
+        tail = exact_outcome(upright, HouseRules(rules.deadline, rules.max_loss, rules.max_win, p)).peak_tail
+        tail = tail[tail > 0] if law.is_finite else tail[: reach + 1]
+        bound = peak_bound(law, np.arange(len(tail)), win_probability=p)
+        return {
+            "trough_tail": dict(enumerate(tail.tolist())),
+            "trough_bound": dict(enumerate(bound.tolist())),
+        }
+
     def _notes(self, reach: int, miss: float, reachable: bool | None) -> list[str]:
         notes = []
         if miss > 1e-8:
@@ -129,6 +145,12 @@ class Embedding:
         levels = sorted({*coins, *exits})
         rows = ((k, *(figure(c.get(k)) for c in columns.values())) for k in levels)
         parts.append(_cut(("wealth", *columns), rows, len(levels), 0))
+        if "trough_tail" in data:
+            tails, bounds = data["trough_tail"], data["trough_bound"]
+            rows = ((-n, figure(tails[n]), figure(bounds[n])) for n in tails)
+            parts.append(
+                _cut(("wealth", "P(lowest ≤ wealth)", "bound for any embedding"), rows, len(tails), 0)
+            )
         effort = (
             f"Expected bets {figure(data['expected_bets'])}, "
             f"expected coin tosses {figure(data['expected_tosses'])}."

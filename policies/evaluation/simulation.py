@@ -238,7 +238,7 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
 
 @njit(cache=True, nogil=True)
 def _jump(starts: Array, thresholds: Array, episodes: int, rng: np.random.Generator) -> Array:
-    """Exits for each row of floors. Peak k owns rows `starts[k]` to `starts[k + 1]`, with rising thresholds."""
+    """Exits for each row of floors. Peak k owns the rows from `starts[k]`, whose thresholds rise."""
     counts = np.zeros(len(thresholds), np.int64)
     for _ in range(episodes):
         for peak in range(len(starts) - 1):

@@ -1,22 +1,57 @@
 """Whether each of the three gamblers enters the casino."""
 
-from casino_env import Scenario
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from casino_env import HouseRules, Preferences, Scenario
+from casino_env.arrays import Array
 from casino_env.grid import Grid
-from policies.solvers.solve import solve
+from policies.solvers.solve import check_gambler
 
 WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.
+LISTED_UP_TO = 6  # Bets. A shorter night has few enough plans without coins to list them once for all.
 
 
 def who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
-    from policies.solvers.search import Search
+    from policies.solvers.uncommitted import sophisticated_table
 
-    sophisticated = solve(scenario, gambler="sophisticated", coins=coins).policy
-    search = Search(scenario.preferences, Grid(scenario.rules), WORTHWHILE / 10, coins)
+    check_gambler(scenario.rules, "sophisticated", coins)
+    grid = Grid(scenario.rules)
+    stop = sophisticated_table(scenario.preferences, grid, coins, lambda share: None)
+    # At the door the naive gambler solves the pre-committed one's problem, so she makes the same first move.
+    planner = _has_a_plan(scenario.preferences, grid, coins)
+    return {"precommitted": planner, "naive": planner, "sophisticated": bool(stop[grid.entrance] < 1)}
+
+
+def _has_a_plan(preferences: Preferences, grid: Grid, coins: bool) -> bool:
+    from policies.solvers.search import Search
+    from policies.solvers.terms import Terms
+
+    if (grid.rules.deadline or 0) <= LISTED_UP_TO:
+        values = Terms(preferences, grid.wealth).at(_tails_of_all_plans(grid.rules)).sum(axis=1)
+        if values.max() > WORTHWHILE or not coins:
+            return bool(values.max() > WORTHWHILE)
+    search = Search.of(preferences, grid, WORTHWHILE / 10, coins)
     search.run(60, lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
-    # At the door the naive gambler solves the same problem, so she makes the same first move.
-    planner = bool(search.value > WORTHWHILE)
-    return {
-        "precommitted": planner,
-        "naive": planner,
-        "sophisticated": bool(sophisticated.stop_probability(0) < 1),
-    }
+    return bool(search.value > WORTHWHILE)
+
+
+@lru_cache(maxsize=4)
+def _tails_of_all_plans(rules: HouseRules) -> Array:
+    """Shape (laws, terms): one row for each exit law of a plan that reads time and wealth."""
+    from policies.solvers.terms import Terms
+
+    grid, p = Grid(rules), rules.win_probability
+    here = (grid.wealth == 0).astype(float)[None]
+    left = np.zeros(here.shape)
+    for free in grid.free:
+        choices = np.zeros((2 ** free.sum(), len(free)))
+        choices[:, free] = [*product((0, 1), repeat=free.sum())]
+        bets = here[:, None] * choices
+        left = left[:, None] + (here[:, None] - bets)
+        here = p * np.roll(bets, 1, axis=-1) + (1 - p) * np.roll(bets, -1, axis=-1)
+        distinct = np.unique(np.concatenate([here, left], axis=-1).reshape(-1, 2 * len(free)), axis=0)
+        here, left = np.split(distinct, 2, axis=1)
+    return Terms(Preferences(), grid.wealth).tails(left)

@@ -18,7 +18,10 @@ class Knots:
 
     def __init__(self, terms: Terms, priced: Array, spacing: float, deadline: int) -> None:
         blocks, following = [], []
-        for side in (np.flatnonzero(priced & (terms.sign < 0))[::-1], np.flatnonzero(priced & (terms.sign > 0))):
+        for side in (
+            np.flatnonzero(priced & (terms.sign < 0))[::-1],
+            np.flatnonzero(priced & (terms.sign > 0)),
+        ):
             first = 0
             while first < len(side):
                 width = int(spacing * min(GROWTH * first, deadline**0.5 / 3))
@@ -29,7 +32,7 @@ class Knots:
         widths = np.array([*map(len, blocks)], dtype=int)
         places = np.arange(widths.max(initial=1))
         self.real = places < widths[:, None]
-        self.members = np.zeros(self.real.shape, dtype=int)
+        self.members: Array = np.zeros(self.real.shape, dtype=int)
         for row, block in enumerate(blocks):
             self.members[row] = block.take(places, mode="clip")
         self.following = np.array(following, dtype=int)

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, PowerTail, Preferences
-from casino_env.arrays import Array, power_step
+from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, Preferences
+from casino_env.arrays import Array
+from casino_env.families import Power
 from casino_env.preferences import Side, sides
-from casino_env.weighting import Power
+from casino_env.weighting import PiecewiseLinear
 from policies.adapters.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
 from policies.solvers.closed_form import best_centred_law
 from policies.solvers.solution import NoOptimum, Solution
 
+CLOSE_IT = "set a deadline, or both max_win and max_loss"
+TAIL_FROM, TAIL_GAP = 8000, 5e-6
 NO_CREDIT = (
     "The bound covers the uniformly integrable strategies: those that do not lean on unlimited credit. "
     "One that does, such as playing on until she is ahead, can reach any value."
@@ -24,14 +28,14 @@ def solve_open_sides(
     preferences: Preferences,
     rules: HouseRules,
     gap: float,
+    seconds: float,
     widest: int,
     bounded: Callable[[HouseRules], Solution],
 ) -> Solution:
     """`bounded` solves a table with both limits, each at most `widest`."""
     p, (gains, losses) = rules.win_probability, sides(preferences)
-    assert isinstance(gains.weight, Power)
-    if preferences.utility:
-        raise CasinoError("with a utility function of your own, set a deadline, or both max_win and max_loss")
+    if preferences.utility or math.isnan(gains.weight.order + losses.weight.order):
+        raise CasinoError(f"with a utility or weighting function of your own, {CLOSE_IT}")
     if p >= 0.5 and rules.max_win:
         value = float(preferences.sure_value(rules.max_win))
         note = (
@@ -48,14 +52,21 @@ def solve_open_sides(
         )
     if p < 0.5:
         return _through_window(rules, bounded, *_losing_window(gains, losses, rules, gap, widest))
-    if gains.weight.delta < 1 and gains.alpha >= gains.weight.order:
-        cause = "prelec weighting" if gains.weight.order == 0 else "alpha_gain ≥ delta_gain"
+    order = gains.weight.order
+    if gains.alpha > order or gains.alpha == order < 1:
+        cause = "prelec weighting" if order == 0 else "alpha_gain ≥ delta_gain"
+        if not isinstance(gains.weight, Power):
+            cause = "alpha_gain above 1"
         raise NoOptimum(
             f"the value is infinite: with {cause}, ever rarer and larger gains add worth without end; "
-            "set a deadline, or both max_win and max_loss"
+            f"{CLOSE_IT}"
         )
-    closed_form = type(gains.weight) is Power and type(losses.weight) is Power
-    if closed_form and (not rules.max_loss or preferences.alpha_loss >= preferences.delta_loss):
+    closed_form = all(
+        type(side.weight) is Power and max(side.alpha, side.weight.order) <= 1 for side in (gains, losses)
+    )
+    if closed_form and (not rules.max_loss or losses.alpha >= losses.weight.order):
+        # The family's text may have given a δ of its own.
+        preferences = replace(preferences, delta_gain=order, delta_loss=losses.weight.order)
         law, bound = best_centred_law(preferences, rules.max_loss, gap)
         value = preferences.value(law)
         return Solution(
@@ -63,9 +74,29 @@ def solve_open_sides(
         )
     if not rules.max_loss:
         raise CasinoError(
-            "with no house rules only power weighting is solved; set a deadline, or both max_win and max_loss"
+            f"with no house rules only power weighting is solved, with exponents up to 1; {CLOSE_IT}"
         )
+    if rules.max_loss > widest:
+        raise CasinoError(
+            f"max_loss is {rules.max_loss:,}; with no deadline the solver handles up to {widest:,}"
+        )
+    if order < 1:
+        return _with_tail(preferences, TAIL_FROM, rules.max_loss, gap, seconds)
     return _through_window(rules, bounded, widest, rules.max_loss, _fair_slack(gains, widest, rules.max_loss))
+
+
+def _with_tail(preferences: Preferences, win: int, loss: int, gap: float, seconds: float) -> Solution:
+    from policies.solvers.search import Search
+    from policies.solvers.with_tail import WithTail
+
+    casino = WithTail(preferences, win, loss)
+    search = Search(casino, max(gap, TAIL_GAP))
+    search.run(seconds)
+    law = casino.law(search.best)
+    value = preferences.value(law)
+    bound = max(search.upper_bound, value)
+    note = f"The gap is still {bound - value:.2g}: beyond wealth {win:,} the bound takes w for a power."
+    return Solution(value, bound, law, MarkovianCoin(law), note if bound - value > gap else None)
 
 
 def _never(wealth: int) -> float:
@@ -86,13 +117,13 @@ def _through_window(
 
 
 def _fair_slack(gains: Side, win: int, loss: int) -> float:
-    """Hölder's bound on the gains beyond `win`, whose tails sum to at most `loss`; w(p) ≤ p^δ."""
-    assert isinstance(gains.weight, Power)
-    delta = gains.weight.delta
-    spread = (
-        PowerTail(1, 1, gains.alpha, 1 / (1 - delta)).overshoot(np.array(float(win))) if delta < 1 else 1.0
-    )
-    return float(loss**delta * power_step(win + 1, gains.alpha) * spread ** (1 - delta))
+    """The most that gains beyond `win`, whose mean is at most `loss`, add if w falls as fast as p."""
+    from policies.solvers.with_tail import holder_factor
+
+    if gains.alpha > 1 or (gains.alpha == 1 and not isinstance(gains.weight, (Power, PiecewiseLinear))):
+        raise CasinoError(f"with no ceiling, this weighting needs alpha_gain below 1; {CLOSE_IT}")
+    deltas = np.linspace(gains.alpha, 1, 21)[1:].tolist()
+    return min(holder_factor(gains, delta, win, loss) * loss**delta for delta in deltas)
 
 
 def _losing_window(
@@ -117,6 +148,8 @@ def _losing_window(
 
 
 def _moved(side: Side, size: int, shift: Array) -> float:
-    """The most that a side's value changes when its tails move by `shift`: w is steepest at its ends."""
-    change = max(side.weight(shift, 1 - shift), 1 - side.weight(1 - shift, shift))
+    """The most that a side's value changes when its tails move by `shift`."""
+    at_ends = max(side.weight(shift, 1 - shift), 1 - side.weight(1 - shift, shift))
+    p = np.linspace(0.001, 0.999, 999)
+    change = max(at_ends, 1.1 * shift * side.weight.slope(p, 1 - p).max())
     return abs(float(side.worth(np.array(float(size))) * change))

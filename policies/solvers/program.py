@@ -35,7 +35,7 @@ class Program:
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value))
         _check(self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize))
-        self.columns = np.zeros(0, _column_type(width))
+        self.columns: Array = np.zeros(0, _column_type(width))
         self.primal = np.zeros(0)
         self.dual = np.zeros(0)
         self.objective = 0.0
@@ -60,7 +60,7 @@ class Program:
         if count:
             matrix = int(kept.sum()), starts, rows[kept].astype(np.int32), entries[kept]
             _check(self._highs.addCols(count, costs * COST_SCALE, *bounds, *matrix))
-        new = np.zeros(count, self.columns.dtype)
+        new: Array = np.zeros(count, self.columns.dtype)
         defaults = {"block": -1, "plan": None, "used": self._solves, "open": True}
         for name, value in (defaults | labels).items():
             new[name] = value

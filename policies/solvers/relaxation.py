@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-
 from functools import cached_property
 
 import numpy as np

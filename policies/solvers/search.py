@@ -30,30 +30,35 @@ RAREST_ENTRY = 1e-14  # A stop probability cannot hold a rarer one.
 
 
 class Search:
-    """The gambler enters `grid` holding `start`; her reference point stays 0."""
-
-    def __init__(
-        self, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0
-    ) -> None:
-        self._terms = terms = Terms(preferences, grid.wealth + start)
-        self._casino: Relaxation = (
-            WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms)
-        )
+    def __init__(self, casino: Relaxation, gap: float, coins: bool = True) -> None:
+        self._casino = casino
+        self._terms = terms = casino.terms
+        grid = casino.grid
         self._gap, self._coins = gap, coins
         self.failed_programs = 0
-        self._best = self._casino.staying_out
-        self.value = self._playable = terms.value(self._best.masses)
+        self.best = self._casino.staying_out
+        self.value = self._playable = terms.value(self.best.masses)
         # Without coins she either stays out, which is the best so far, or enters for sure.
         root = self._casino.root if coins else replace(self._casino.root, moves=((0, grid.door, True),))
         self._open, self._closed = [root], -math.inf
+
+    @classmethod
+    def of(
+        cls, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0
+    ) -> "Search":
+        """The gambler enters `grid` holding `start`; her reference point stays 0."""
+        terms = Terms(preferences, grid.wealth + start)
+        return cls(
+            WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms), gap, coins
+        )
 
     @property
     def upper_bound(self) -> float:
         # The first node's bound falls while it is explored, perhaps below its two children's in the heap.
         return max(self.value, self._closed, *(-node.priority for node in self._open[:3]))
 
-    def run(self, seconds: float, done: Callable[["Search"], object] = lambda search: False) -> Array:
-        """Search until the gap closes, time is up or `done` says so. Returns the best stop table."""
+    def run(self, seconds: float, done: Callable[["Search"], object] = lambda search: False) -> None:
+        """Search until the gap closes, time is up or `done` says so. `best` is then the best law."""
         self._end, self._done = time.monotonic() + seconds, done
         while self._open and -self._open[0].priority > self.value + self._gap:
             node = self._open[0]  # It stays in the heap meanwhile, so `upper_bound` holds throughout.
@@ -65,9 +70,12 @@ class Search:
                 heapq.heappush(self._open, child)
             if self._must_stop():
                 break
+
+    def table(self) -> Array:
+        """The stop table of the best law, with its last digits polished."""
         if self._coins:
-            self._consider(polish(self._casino, self._best), margin=-1e-14)
-        stops, bets = self._casino.flows(self._best)
+            self._consider(polish(self._casino, self.best), margin=-1e-14)
+        stops, bets = self._casino.flows(self.best)
         return np.divide(stops, stops + bets, out=np.ones(stops.shape), where=bets > 0)
 
     def _must_stop(self) -> bool:
@@ -107,7 +115,9 @@ class Search:
         """Whether the proposal overstates mostly since its plans have other tails than its points."""
         at_points = self._terms.constant + self._terms.at(proposal.tails).sum()
         mismatch = at_points - self._terms.value(proposal.mixture.masses)
-        return at_points - self.value > self._gap / 2 and mismatch > max(proposal.value - at_points, 4 * doubt)
+        return at_points - self.value > self._gap / 2 and mismatch > max(
+            proposal.value - at_points, 4 * doubt
+        )
 
     def _price(self, node: Node, prices: Array) -> bool:
         """Bound the node at these prices, and add the columns that they favour. Says if any is new."""
@@ -151,5 +161,5 @@ class Search:
         value, door = self._terms.value(mixture.masses), self._casino.grid.door
         entering = np.delete(mixture.masses, door).sum()
         if value > self._playable + margin and not 0 < entering < RAREST_ENTRY:
-            self._playable, self._best = value, mixture
+            self._playable, self.best = value, mixture
         self.value = max(self.value, value)

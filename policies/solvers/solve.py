@@ -9,6 +9,8 @@ from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scena
 from casino_env.arrays import Array
 from casino_env.checks import choice, number
 from casino_env.grid import Grid
+from casino_env.preferences import sides
+from casino_env.weighting import CustomWeighting
 from policies.embeddings.target import MAX_DRIFT
 from policies.progress import Progress, ignore
 from policies.solvers.solution import NoOptimum, Optimum, Solution
@@ -17,6 +19,7 @@ from policies.table import PolicyTable
 GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
+OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
 
 def solve(
@@ -41,18 +44,9 @@ def solve(
     gap = number("gap", gap, 1e-12)
     time_limit = number("time_limit", time_limit, 0)
     report = progress or ignore
-    if not isinstance(preferences.weighting, str) and gambler != "sophisticated":
-        raise CasinoError("the solver's proof needs the shape of the weighting; use power, tk or prelec")
-    if not rules.deadline and (gambler != "precommitted" or not coins):
-        raise CasinoError(
-            f"{'a plan without coins' if gambler == 'precommitted' else f'the {gambler} gambler'} "
-            "needs a deadline; set one"
-        )
-    if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
-        raise CasinoError(
-            f"the deadline is {rules.deadline:,}; "
-            f"the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
-        )
+    check_gambler(rules, gambler, coins)
+    if _has_own_weighting(preferences):
+        gap = max(gap, OWN_WEIGHTING_GAP)
     if gambler != "precommitted":
         solution = _uncommitted(preferences, rules, gambler, coins, gap, time_limit, report)
     elif rules.is_bounded:
@@ -63,9 +57,24 @@ def solve(
         def bounded(window: HouseRules) -> Solution:
             return _precommitted(preferences, window, True, 0.8 * gap, time_limit, report)
 
-        solution = solve_open_sides(preferences, rules, gap, MAX_TABLE_LIMIT, bounded)
+        solution = solve_open_sides(preferences, rules, gap, time_limit, MAX_TABLE_LIMIT, bounded)
     solution.policy.seed(seed)
     return solution
+
+
+def check_gambler(rules: HouseRules, gambler: str, coins: bool) -> None:
+    if not rules.deadline and (gambler != "precommitted" or not coins):
+        who = "a plan without coins" if gambler == "precommitted" else f"the {gambler} gambler"
+        raise CasinoError(f"{who} needs a deadline; set one")
+    if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
+        raise CasinoError(
+            f"the deadline is {rules.deadline:,}; "
+            f"the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
+        )
+
+
+def _has_own_weighting(preferences: Preferences) -> bool:
+    return any(isinstance(side.weight, CustomWeighting) for side in sides(preferences))
 
 
 def find_optimum(scenario: Scenario, progress: Progress | None = None) -> Optimum:
@@ -104,14 +113,17 @@ def _precommitted(
             f"value {search.value:.7f}, gap {left:.1e}",
         )
 
-    search = Search(preferences, grid, gap, coins)
-    solution = _played(preferences, grid, search.run(seconds, tell))
+    search = Search.of(preferences, grid, gap, coins)
+    search.run(seconds, tell)
+    solution = _played(preferences, grid, search.table())
     bound = max(search.upper_bound, solution.value)
     if bound - solution.value <= gap * (1 + 1e-3):
         return replace(solution, upper_bound=bound)
     cause = "rounding prevents a tighter bound"
     if time.monotonic() - started > seconds:
         cause = "time ran out; raise the time limit"
+    elif _has_own_weighting(preferences):
+        cause = "of a function of your own, the bound knows only that it increases"
     elif search.failed_programs:
         cause = f"HiGHS failed on {search.failed_programs} of its linear programs"
     return replace(

@@ -1,13 +1,11 @@
 """V as a sum of one-variable terms, one for each tail probability."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from casino_env import Preferences
 from casino_env.arrays import Array, suffix_sums
 from casino_env.preferences import sides, value_of
-from casino_env.weighting import Power
+from policies.solvers.responses import response_of
 
 
 class Terms:
@@ -24,7 +22,6 @@ class Terms:
         self.step = self.sign * np.diff(preferences.sure_value(wealth))
         self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1])))
         gains, losses = (side.weight for side in sides(preferences))
-        assert isinstance(gains, Power) and isinstance(losses, Power)
         self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
 
     def value(self, masses: Array) -> float:
@@ -54,28 +51,12 @@ class Terms:
         return self.step * np.concatenate([w.slope(z[half], 1 - z[half]) for w, half in self._halves])
 
     def best_response(self, prices: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """For each term, the maximum of term − price · tail on [low, high], from above, and where it is.
-
-        The maximum is at an end, or on the term's concave stretch where its slope equals the price.
-        A table brackets that point, and a tangent bounds the term within the bracket.
-        """
-        guess = low.copy()
-        width = np.zeros(len(low))
-        wanted = np.log(np.maximum(prices / np.where(self.step, self.step, 1), 1e-300))
-        for (weight, half), convex in zip(self._halves, (True, False), strict=True):
-            if weight.delta < 1 and not (convex and weight.inflection == 1):
-                log_slopes, points = _slope_table(weight, convex)
-                guess[half] = np.interp(wanted[half], log_slopes, points)
-                cell = np.clip(np.searchsorted(log_slopes, wanted[half]), 1, len(points) - 1)
-                inside = (wanted[half] > log_slopes[0]) & (wanted[half] < log_slopes[-1])
-                width[half] = np.abs(points[cell] - points[cell - 1]) * inside
-        guess = np.clip(guess, 0, 1)
-        width *= (guess + width >= low) & (guess - width <= high)
-        points = np.stack([np.clip(guess, low, high), low, high])
-        surplus = self.at(points) - prices * points
-        tilt = self.slopes(points[0]) - prices
-        surplus[0] += np.abs(tilt) * np.minimum(width, np.where(tilt > 0, high - points[0], points[0] - low))
-        return surplus.max(axis=0), points[surplus.argmax(axis=0), np.arange(len(low))]
+        """For each term, the maximum of term − price · tail on [low, high], from above, and where it is."""
+        bounds, points = np.zeros((2, len(prices)))
+        for (weight, half), for_losses in zip(self._halves, (True, False), strict=True):
+            respond = response_of(weight, for_losses)
+            bounds[half], points[half] = respond(self.step[half], prices[half], low[half], high[half])
+        return bounds, points
 
     def tightened(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Bounds on the tails, with what follows from tails falling outward."""
@@ -85,14 +66,3 @@ class Terms:
             high[half] = np.minimum.accumulate(high[half])
             low[half] = np.maximum.accumulate(low[half][::-1])[::-1]
         return low, high
-
-
-@lru_cache(maxsize=16)
-def _slope_table(weight: Power, convex: bool) -> tuple[Array, Array]:
-    """Rising ln w′(p), and p, on the convex or the concave stretch of w."""
-    middle = min(weight.inflection, 1 - 1e-16)
-    ends = np.arcsinh([np.log(middle / (1 - middle)), 36.0 if convex else -690.0])
-    logit = np.sinh(np.linspace(ends[0], ends[1], 2**16))
-    p = 1 / (1 + np.exp(-logit))
-    rest = 1 / (1 + np.exp(logit))
-    return np.maximum.accumulate(np.log(weight.slope(p, rest))), p

@@ -28,8 +28,9 @@ def naive_table(
             wealth = int(grid.wealth[x])
             win, loss = rules.max_win and rules.max_win - wealth, rules.max_loss and rules.max_loss + wealth
             rest = Grid(HouseRules(rules.deadline - time, win, loss, rules.win_probability))
-            search = Search(preferences, rest, gap, coins, start=wealth)
-            stop[time, x] = search.run(seconds)[rest.entrance]
+            search = Search.of(preferences, rest, gap, coins, start=wealth)
+            search.run(seconds)
+            stop[time, x] = search.table()[rest.entrance]
             widest = max(widest, search.upper_bound - search.value)
             report((time / rules.deadline) ** 2)
         bets = here & (stop[time] < 1)
@@ -62,8 +63,7 @@ def _best_chance_of_betting(
         laws = (1 - bets[..., None]) * sure[:, used] + bets[..., None] * onward[:, used]
         return value_of(preferences, wealth[used], laws)
 
-    staying = worth(np.zeros(len(sure)))
-    betting = worth(np.ones(len(sure)))
+    staying, betting = worth(np.outer([0, 1], np.ones(len(sure))))
     pure = (betting > staying + TIE).astype(float)
     if not coins:
         return pure

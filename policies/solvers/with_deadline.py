@@ -12,7 +12,6 @@ from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
 from policies.solvers.terms import Terms
 
-
 COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
 
 

@@ -101,10 +101,13 @@ class WithinLimits(Relaxation):
         claims = (weights * terms.at(points)).sum(axis=0)
         down, up = np.split(tails / self._entry, [door])
         masses = np.concatenate([np.diff(down, prepend=0), [1 - down[-1] - up[0]], -np.diff(up, append=0)])
-        stops, bets = self.flows(Mixture(masses, masses))
-        exits = self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
-        exits = self._entry * exits + (1 - self._entry) * self.staying_out.masses
+        exits = self._entry * self.reachable(masses) + (1 - self._entry) * self.staying_out.masses
         return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
+
+    def reachable(self, masses: Array) -> Array:
+        """The exit law of the Markovian coin for `masses`, which the program's tolerance may have spoilt."""
+        stops, bets = self.flows(Mixture(masses, masses))
+        return self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
 
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
         used = mixture.masses > 0

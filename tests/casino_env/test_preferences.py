@@ -74,7 +74,7 @@ def test_a_diverging_sum_is_infinite():
     ("settings", "message"),
     [
         ({"alpha_gain": 0}, "alpha_gain is 0"),
-        ({"alpha_loss": 1.5}, "alpha_loss is 1.5"),
+        ({"alpha_loss": 15}, "alpha_loss is 15"),
         ({"delta_gain": math.nan}, "delta_gain is nan"),
         ({"delta_loss": 0.2}, "delta_loss is 0.2.*not monotone"),
         ({"loss_aversion": -1}, "loss_aversion is -1"),

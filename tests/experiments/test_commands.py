@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
-from plain import SMALL_LAW
+from plain import SMALL_LAW, blackwell_dubins
 from pytest import approx
 
 from casino_env import SCENARIOS
@@ -297,3 +297,26 @@ def test_a_share_far_below_0_is_put_in_words(casino):
     assert re.search(
         r"bold.py .* worse than staying out(?s:.*)weighting power", casino("evaluate bold.py").out
     )
+
+
+def test_the_mirror_image_attains_the_bound_on_its_lowest_wealth(casino):
+    result = casino("embed law.csv --method azema-yor --mirror --json").json
+    mirrored = {-wealth: mass for wealth, mass in SMALL_LAW.items()}
+    bound = {"0": 1} | {str(n): float(blackwell_dubins(mirrored, n)) for n in (1, 2, 3)}
+    assert result["trough_tail"] == approx(bound) and result["trough_bound"] == approx(bound)
+    cut = casino("embed law.csv --method azema-yor --mirror --deadline 2 --json").json
+    assert cut["trough_tail"]["2"] < cut["trough_bound"]["2"]
+
+
+def test_the_geometric_example_takes_its_parameters(casino):
+    flags = "--gain-probability 1/4 --gain-rate 1/4 --loss-probability 0.5 --loss-rate 0.5"
+    law = casino(f"embed --example geometric {flags} --json").json["exit_law"]
+    assert [law[k] for k in ("-2", "0", "2")] == approx([1 / 8, 1 / 4, 3 / 64])
+    assert "centre it" in casino("embed --example geometric --gain-rate 0.9", 2).err
+    assert "add --example geometric" in casino("embed law.csv --gain-rate 0.9", 2).err
+
+
+def test_a_law_in_a_python_file(casino):
+    Path("own.py").write_text("def probability(wealth):\n    return 2 ** -(wealth + 2) * (wealth >= -1)\n")
+    result = casino("embed own.py --tolerance 1e-9 --json").json
+    assert result["exit_law"]["3"] == approx(1 / 32) and "within 1e-09" in result["notes"][0]

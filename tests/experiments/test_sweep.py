@@ -108,7 +108,7 @@ def test_a_grid_with_its_summary():
         ('agent = ["ppo"]', "did you mean 'agents'"),
         ("agents = []", "agents is empty"),
         ('agents = ["ppo"]\n[grid]\nalpha = [0.5]', "unknown key 'alpha'"),
-        ('agents = ["ppo"]\n[grid]\nalpha_gain = [0.5, 2]', "alpha_gain is 2"),
+        ('agents = ["ppo"]\n[grid]\nalpha_gain = [0.5, 20]', "alpha_gain is 20"),
         (f'agents = ["ppo"]\nseeds = 1000\n[grid]\ndeadline = {[*range(1, 200)]}', "the limit is 100,000"),
     ],
 )

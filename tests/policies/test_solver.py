@@ -225,7 +225,7 @@ def test_a_failed_linear_program_prunes_nothing(monkeypatch):
         ({}, {"gambler": "naive"}, "needs a deadline"),
         ({}, {"coins": False}, "needs a deadline"),
         ({}, {"gap": 0}, "gap is 0"),
-        ({"weighting": lambda p: p}, {}, "use power, tk or prelec"),
+        ({"weighting": lambda p: p, "max_win": None}, {}, "function of your own, set a deadline"),
     ],
 )
 def test_what_it_cannot_solve_is_refused(overrides, options, message):

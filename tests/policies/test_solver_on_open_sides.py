@@ -98,10 +98,40 @@ def test_with_unlimited_credit_she_reaches_max_win():
     assert solve(open_ended(max_win=3)).exit_law == Distribution({3: 1})
 
 
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"weighting": "tk"},
+        {"weighting": "log-odds(elevation=1.2)"},
+        {"alpha_loss": 0.5},
+        {"alpha_loss": 1.06},
+    ],
+)
+def test_a_finite_bankroll_is_solved_with_its_tail(overrides):
+    solution = solve(scenario := open_ended(**{"max_loss": 10, "loss_aversion": 0.9} | overrides))
+    assert solution.gap < 1e-3 * solution.value and solution.exit_law.gain_tail
+    assert rises([*limited(scenario, 30, 300, gap=1e-4), solution.value])
+    assert evaluate(solution.policy, scenario, optimum=solution).value == approx(solution.value, abs=1e-9)
+
+
+def test_the_tail_solver_agrees_with_the_closed_form():
+    # Prelec's function with δ = 1 is the power β, but takes the other way through the solver.
+    known, found = solve(open_ended(max_loss=5)), solve(open_ended(max_loss=5, weighting="prelec(1, 0.7)"))
+    assert found.value <= known.upper_bound <= found.upper_bound < found.value + 2e-5
+
+
+def test_tk_weighting_with_a_bankroll_of_10():
+    solution = solve(open_ended(weighting="tk", max_loss=10))
+    assert solution.gap <= 1e-4 and solution.value > 1.04 * 0.1134
+
+
 def test_a_window_is_never_passed_off_as_the_answer():
-    solution = solve(open_ended(weighting="tk", max_loss=2))
+    solution = solve(scenario := open_ended(weighting="wang(0.6)", max_loss=2), gap=1e-3)
     assert solution.gap > 0.01
     assert "Going beyond could add" in solution.note
+    result = evaluate(solution.policy, scenario, optimum=solution)
+    assert result.intervals["regret"] == approx((0, solution.gap), abs=1e-9)
+    assert result.intervals["share"] == approx((solution.value / solution.upper_bound, 1))
     with pytest.raises(CasinoError, match="only power weighting"):
         solve(open_ended(weighting="tk"))
 

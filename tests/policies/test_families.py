@@ -1,0 +1,240 @@
+"""Every family of weighting functions, and users' own, against formulas written out here."""
+
+import math
+import random
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+import pytest
+from plain import backward_induction, law_of_plan, plans, random_law
+from pytest import approx
+from test_solver import best_by_local_search
+
+from casino_env import CasinoError, Distribution, Preferences, get_scenario
+from casino_env.preferences import sides
+from experiments import entry_map
+from policies import AzemaYor, MarkovianCoin, evaluate, solve
+from policies.learners import train
+
+FAMILIES = ["power", "tk", "prelec", "log-odds", "wang", "cvar", "points", "own"]
+NORMAL = NormalDist()
+
+
+def drawn(family, rng):
+    """A weighting as a user gives it, and its w₊ and w₋ for 0 < p < 1."""
+    d, e = round(rng.uniform(0.4, 1.6), 3), round(rng.uniform(0.5, 1.5), 3)
+    xs, ys = ([0, *sorted(rng.sample(range(1, 100), 3)), 100] for _ in range(2))
+
+    def both(text, w):
+        return text, w, w
+
+    def whole_law(text, g):
+        return text, g, lambda p: 1 - g(1 - p)
+
+    def lines(p):
+        return np.interp(100 * p, xs, ys) / 100
+
+    def own(p):
+        return (p**d + lines(p) + np.sin(np.pi * p / 2) ** (2 * e)) / 3
+
+    points = ", ".join(f"{x / 100}:{y}/100" for x, y in zip(xs, ys, strict=True))
+    return {
+        "power": both(f"power({d})", lambda p: p**d),
+        "tk": both(f"tk(delta={d})", lambda p: p**d / (p**d + (1 - p) ** d) ** (1 / d)),
+        "prelec": both(f"prelec({d}, {e})", lambda p: math.exp(-e * (-math.log(p)) ** d)),
+        "log-odds": both(f"log-odds({d}, elevation={e})", lambda p: 1 / (1 + ((1 - p) / p) ** d / e)),
+        "wang": whole_law(f"wang({d - 1})", lambda p: NORMAL.cdf(NORMAL.inv_cdf(p) + d - 1)),
+        "cvar": whole_law(f"cvar({e / 1.5})", lambda p: max(p - 1 + e / 1.5, 0) / (e / 1.5)),
+        "points": both(f"points({points})", lines),
+        "own": both(own, own),
+    }[family]
+
+
+def gambler(family, seed):
+    """Preferences, and a plain function that values a law by them."""
+    rng = random.Random(f"{family}{seed}")
+    (gains, up, _), (losses, _, down) = drawn(family, rng), drawn(family, rng)
+    a, b, loss_aversion = rng.uniform(0.4, 1.4), rng.uniform(0.4, 1.4), rng.uniform(0.5, 1.5)
+
+    def value(law):
+        total = 0.0
+        for n in range(1, max(map(abs, law)) + 1):
+            for sign, w, scale, alpha in ((1, up, 1, a), (-1, down, -loss_aversion, b)):
+                tail = float(sum(mass for k, mass in law.items() if sign * k >= n))
+                total += scale * (n**alpha - (n - 1) ** alpha) * (w(tail) if 0 < tail < 1 else tail)
+        return total
+
+    return Preferences(a, b, loss_aversion=loss_aversion, weighting=(gains, losses)), value
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_values_and_slopes(family):
+    for seed in range(10):
+        (tastes, value), law = gambler(family, seed), random_law(seed)
+        assert tastes.value(Distribution(law)) == approx(value(law), abs=1e-12)
+        p = np.random.default_rng(seed).uniform(0.001, 0.999, 20)
+        for w in (side.weight for side in sides(tastes)):
+            assert w.slope(p, 1 - p) == approx(
+                (w(p + 1e-7, 1 - p - 1e-7) - w(p - 1e-7, 1 - p + 1e-7)) / 2e-7, abs=1e-4
+            )
+
+
+@cache
+def laws_of_all_plans(rules):
+    return [law_of_plan(plan, rules) for plan in plans(rules)]
+
+
+def check_the_bound(family, seed):
+    tastes, value = gambler(family, seed)
+    rules = [
+        {"deadline": 4},
+        {"deadline": 5, "max_loss": 2},
+        {"deadline": None, "max_win": 4, "max_loss": 3},
+    ][seed % 3]
+    scenario = get_scenario(
+        "barberis", preferences=tastes, **rules, win_probability=(0.5, 0.45, 0.6, 0.7)[seed % 4]
+    )
+    solution = solve(scenario)
+    assert solution.gap <= (1e-4 if family == "own" else 1.001e-6)
+    assert solution.value == approx(value(solution.exit_law.to_dict()), abs=1e-7)
+    rivals = [best_by_local_search(scenario, np.random.default_rng(seed), by_peak=False)]
+    if scenario.rules.deadline:
+        rivals += map(value, laws_of_all_plans(scenario.rules))
+    assert max(rivals) <= solution.upper_bound + 1e-12
+    return solution
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", FAMILIES)
+def test_nothing_beats_the_bound(family, seed):
+    check_the_bound(family, seed)
+
+
+def test_a_function_with_a_jump_gets_a_sound_bound():
+    scenario = get_scenario("barberis", deadline=3, weighting=lambda p: (p + (p >= 0.3)) / 2)
+    best = max(scenario.preferences.value(Distribution(law)) for law in laws_of_all_plans(scenario.rules))
+    assert solve(scenario, time_limit=1).upper_bound >= best
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_cvar_equals_backward_induction_over_its_threshold(seed):
+    """CVaR is the maximum over t of t − E max(t − S, 0) / level (Rockafellar and Uryasev, 2000)."""
+    rng = random.Random(seed)
+    level, rules = (
+        rng.uniform(0.1, 0.9),
+        {"deadline": rng.randint(8, 20), "win_probability": rng.uniform(0.8, 0.95)},
+    )
+    scenario = get_scenario("barberis", preferences="risk-neutral", weighting=f"cvar({level})", **rules)
+    values = (
+        backward_induction(lambda k, t=t: t - max(t - k, 0) / level, scenario.rules) for t in range(-20, 21)
+    )
+    assert solve(scenario, gap=1e-9).value == approx(max(values), abs=1e-8)
+
+
+def test_an_exponent_above_1():
+    tastes = get_scenario("barberis", alpha_loss=1.06).preferences
+    assert tastes.value(Distribution({-2: 0.5, 2: 0.5})) == approx(-0.422682, abs=5e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("tversky-kahneman-1992", 0.003573), ("gloeckner-pachur-2012", 0.142767)]
+)
+def test_the_published_estimates(name, value, casino):
+    assert casino(f"solve --scenario barberis --preferences {name} --json").json["value"] == approx(
+        value, abs=1e-6
+    )
+
+
+def test_flags_files_and_python_agree(casino, here):
+    (here / "s.toml").write_text(
+        'scenario = "barberis"\nweighting = ["Log-Odds(elevation=1.2)", "cvar(9/10)"]'
+    )
+    value = solve(get_scenario("barberis", weighting=("log-odds(0.5, 1.2)", "cvar(0.9)"))).value
+    assert casino("solve --scenario s.toml --json").json["value"] == value > 0
+    assert (
+        casino("solve --scenario barberis --weighting log-odds(0.5,1.2);cvar(0.9) --json").json["value"]
+        == value
+    )
+    casino("train --agent natural-gradient --steps 99 --scenario s.toml --out run")
+    from experiments import load_run
+
+    assert solve(load_run("run").scenario).value == value
+
+
+def humped(p):
+    return p + np.sin(2 * np.pi * p) / 3
+
+
+@pytest.mark.parametrize(
+    ("weighting", "message"),
+    [
+        (humped, "weighting function humped goes from"),
+        (lambda p: 0.1 + 0.9 * p, r"<lambda> gives w\(0\) = 0.1"),
+        (lambda: 1, "failed: TypeError"),
+        ("points(0.2:0.6, 0.5:0.4)", "must rise"),
+        ("points", "as p:w"),
+        ("cvar(2)", "level is 2"),
+        ("cvar(0,25)", "decimals with a point"),
+        ("prelec(bet=2)", "did you mean 'beta'"),
+        ("wang(x)", "'x' is not a number"),
+        ("tk(0.2)", "not monotone"),
+        (3, "weighting is 3"),
+    ],
+)
+def test_bad_weightings_are_refused_by_name(weighting, message):
+    with pytest.raises(CasinoError, match=message):
+        Preferences(weighting=weighting)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_in_the_gamblers_the_entry_map_and_a_learner(family):
+    scenario = get_scenario("barberis", preferences=gambler(family, 0)[0], deadline=3, win_probability=0.75)
+    best = solve(scenario)
+    for name in ("naive", "sophisticated"):
+        assert solve(scenario, gambler=name).value <= best.upper_bound + 1e-12
+    assert evaluate(train("natural-gradient", scenario, steps=10**5).policy, scenario).regret < 0.02
+    for coins in (False, True):
+        for point in entry_map(scenario, alphas=[0.5], deltas=[1], loss_aversions=[1, 9], coins=coins).points:
+            own = get_scenario(scenario, alpha_gain=0.5, alpha_loss=0.5, loss_aversion=point["loss_aversion"])
+            assert point["precommitted"] == (solve(own, coins=coins, gap=1e-8).value > 1e-6)
+
+
+@pytest.mark.parametrize("name", ["long-night", "deadline-50"])
+def test_coarse_prices_on_a_long_night_give_the_fine_answer(name, monkeypatch):
+    coarse = solve(scenario := get_scenario(name, deadline=80), gap=1e-5)
+    monkeypatch.setattr("policies.solvers.with_deadline.COARSE_FROM", 1000)
+    fine = solve(scenario, gap=1e-4)
+    assert coarse.gap <= 1.001e-5 and fine.value <= coarse.upper_bound and coarse.value <= fine.upper_bound
+
+
+def poisson(wealth):
+    return math.exp(-3) * 3 ** (wealth + 3) / math.factorial(wealth + 3) if wealth >= -3 else 0
+
+
+def heavy(wealth):
+    """Gains with P(n) = 4 / (n (n+1) (n+2)) have mean 2."""
+    return 4 / (3 * wealth * (wealth + 1) * (wealth + 2)) if wealth > 0 else 2 / 3 * (wealth == -1)
+
+
+@pytest.mark.parametrize("rule", [MarkovianCoin, AzemaYor])
+@pytest.mark.parametrize(("function", "tolerance"), [(poisson, 1e-12), (heavy, 1e-7)])
+def test_a_law_given_as_a_function_embeds_to_its_tolerance(function, tolerance, rule):
+    law = evaluate(
+        rule(Distribution.from_function(function, tolerance, mean=0)), "open-ended"
+    ).exit_law.to_dict()
+    unlisted = 1 - math.fsum(map(function, law))
+    assert (math.fsum(abs(mass - function(k)) for k, mass in law.items()) + unlisted) / 2 <= tolerance
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda k: poisson(k - 1), "mean is 1, not 0"),
+        (lambda k: 0.4 * (abs(k) == 1), "sum to 0.8"),
+        (lambda k: 1 / math.factorial(k) / math.e, "at wealth -1 failed"),
+    ],
+)
+def test_a_bad_function_for_a_law(function, message):
+    with pytest.raises(CasinoError, match=message):
+        Distribution.from_function(function, mean=0)
