@@ -4,6 +4,7 @@ import gymnasium
 
 from casino_env.checks import CasinoError
 from casino_env.distribution import Distribution, mixed_geometric
+from casino_env.lottery import Lottery
 from casino_env.preferences import Preferences
 from casino_env.rules import HouseRules
 from casino_env.scenarios import SCENARIOS, Scenario, get_scenario
@@ -15,6 +16,7 @@ __all__ = [
     "Distribution",
     "GeometricTail",
     "HouseRules",
+    "Lottery",
     "PowerTail",
     "Preferences",
     "Scenario",

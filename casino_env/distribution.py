@@ -63,7 +63,7 @@ class Distribution:
         return cls(truncated(probability, number("tolerance", tolerance, 1e-15, 0.1), mean))
 
     def _set(self, wealth: Any, probabilities: Any, gain_tail: Tail | None, loss_tail: Tail | None) -> None:
-        points, masses = _checked(_numbers("wealth", wealth), _numbers("probability", probabilities))
+        points, masses = _checked(real_numbers("wealth", wealth), real_numbers("probability", probabilities))
         # A tail's whole mass stands at its start, which makes sums over the listed points exact.
         for sign, tail in ((1, gain_tail), (-1, loss_tail)):
             if tail is not None:
@@ -257,7 +257,7 @@ def _second_moment_beyond(tail: Tail) -> float:
     return infinite_sum(lambda n: (2 * n - 1) * tail.at_least(n), tail.start + 1)
 
 
-def _numbers(name: str, values: Any) -> Array:
+def real_numbers(name: str, values: Any) -> Array:
     if not (isinstance(values, np.ndarray) and values.dtype.kind in "iuf"):
         for kind in set(map(type, values)):
             if not issubclass(kind, Real) or kind is bool:
@@ -275,7 +275,10 @@ def _checked(wealth: Array, masses: Array) -> tuple[Array, Array]:
             f"got {wealth.size} wealths and {masses.size} probabilities; give one of each per atom"
         )
     if (bad := (wealth != np.round(wealth)) | (np.abs(wealth) > MAX_WEALTH)).any():
-        raise CasinoError(f"wealth {wealth[bad][0]} is not a whole number within ±{MAX_WEALTH:.0e}")
+        raise CasinoError(
+            f"wealth {wealth[bad][0]} is not a whole number within ±{MAX_WEALTH:.0e}; "
+            "a Lottery takes other amounts"
+        )
     order = np.argsort(wealth, kind="stable")
     points, masses = wealth[order].astype(np.int64), masses[order]
     if (bad := ~((masses >= 0) & (masses <= 1 + TOLERANCE))).any():
@@ -283,5 +286,5 @@ def _checked(wealth: Array, masses: Array) -> tuple[Array, Array]:
             f"the probability of wealth {points[bad][0]} is {masses[bad][0]}; use a number from 0 to 1"
         )
     if (bad := np.diff(points) == 0).any():
-        raise CasinoError(f"wealth {points[1:][bad][0]} is listed twice; keep one entry")
+        raise CasinoError(f"wealth {points[1:][bad][0]} is listed twice; add its probabilities up")
     return points[masses > 0], masses[masses > 0]

@@ -6,12 +6,12 @@ further, first axis. It holds 1 wherever the house ends play, so at both ends of
 """
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 
 
-@njit(cache=True)
+@compiled
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
     """The chance of being in each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
     arrivals = np.zeros(stop.shape)
@@ -24,7 +24,7 @@ def timed_arrivals(stop: Array, p: float, start: int) -> Array:
     return arrivals
 
 
-@njit(cache=True)
+@compiled
 def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
     """From each wealth: the chance of reaching the next one up, and the chance of stopping first.
 
@@ -44,13 +44,13 @@ def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
     return climbs, falls
 
 
-@njit(cache=True)
+@compiled
 def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float] = (1.0, 1.0)) -> Array:
     """Visits to each wealth; at the two ends, the chance of never coming back from there."""
     return chain_arrivals(stop, np.full(len(stop), p), start, lost)
 
 
-@njit(cache=True)
+@compiled
 def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, float]) -> Array:
     """The same where each wealth has its own chance of a step up."""
     climbs, lost_below = ladder(stop, wins, lost[0])
@@ -70,7 +70,7 @@ def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, floa
     return arrivals
 
 
-@njit(cache=True)
+@compiled
 def timed_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
     """A win that reaches the highest wealth stays in the last layer: no choice is made there.
 
@@ -87,7 +87,7 @@ def timed_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
     return arrivals
 
 
-@njit(cache=True)
+@compiled
 def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
     """Visits to each state, shape (peaks, wealths). Under each peak, the next one is an exit."""
     arrivals = np.zeros(stop.shape)
@@ -100,7 +100,7 @@ def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
     return arrivals
 
 
-@njit(cache=True)
+@compiled
 def _timed_peak_tail(stop: Array, p: float, start: int) -> Array:
     """P(peak ≥ n) from a (times, wealths) table: one pass for each n, with an exit there."""
     tail = np.zeros(stop.shape[1] - start)
@@ -125,7 +125,7 @@ def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
     return np.append(1.0, np.cumprod(ladder(stop, np.full(len(stop), p), lost)[0][start:-1]))
 
 
-@njit(cache=True)
+@compiled
 def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
     """A(t, x) = p U(t+1, x+1) + (1−p) U(t+1, x−1) − payoff(x), where U = payoff + (1 − stop) A.
 
@@ -138,7 +138,7 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
     return advantages
 
 
-@njit(cache=True)
+@compiled
 def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
     """The same with no time, by one sweep up the ladder and one down. All have shape (wealths,)."""
     climbs, falls = ladder(stop, np.full(len(stop), p), 1.0)
@@ -154,7 +154,7 @@ def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
     return advantages
 
 
-@njit(cache=True)
+@compiled
 def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
     """The same for a table of shape (peaks, times, wealths)."""
     advantages = np.zeros(stop.shape)
@@ -168,7 +168,7 @@ def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -
     return advantages
 
 
-@njit(cache=True)
+@compiled
 def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
     """Under each peak, setting the next one is an exit that pays what the next peak is worth."""
     advantages = np.zeros(stop.shape)

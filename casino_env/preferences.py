@@ -15,6 +15,7 @@ from casino_env.arrays import Array, power_step, suffix_sums
 from casino_env.checks import CasinoError, number, shown
 from casino_env.distribution import Distribution
 from casino_env.families import MAX_EXPONENT, Power, named_weighting
+from casino_env.lottery import Lottery
 from casino_env.tails import Tail, infinite_sum
 from casino_env.weighting import CustomWeighting, Function, Weighting, apply, check_increasing, name_of
 
@@ -44,7 +45,7 @@ class Preferences:
         object.__setattr__(self, "loss_aversion", number("loss_aversion", self.loss_aversion, 0, 1e6))
         _ = self._sides  # Checks the user's functions now, not at first use.
 
-    def value(self, law: Distribution) -> float:
+    def value(self, law: Distribution | Lottery) -> float:
         """The CPT value V. It is ±inf if the sum over an infinite tail diverges."""
         gains, losses = self._sides
         total = (
@@ -54,7 +55,7 @@ class Preferences:
             raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
         return total + 0.0
 
-    def certainty_equivalent(self, law: Distribution) -> float:
+    def certainty_equivalent(self, law: Distribution | Lottery) -> float:
         """The sure amount that is worth as much as `law`."""
         return sure_amount(self, self.value(law))
 

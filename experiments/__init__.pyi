@@ -1,5 +1,6 @@
 from .benchmarks.groups import bench as bench
 from .files.laws import read_law as read_law
+from .files.laws import read_lotteries as read_lotteries
 from .files.policy_files import read_policy as read_policy
 from .files.policy_files import write_policy as write_policy
 from .files.scenario_files import read_scenario as read_scenario

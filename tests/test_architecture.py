@@ -10,15 +10,15 @@ from plain import ENV
 
 LAYERS = ["casino_env", "policies", "experiments"]
 PROMISED = {
-    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules PowerTail Preferences "
-    "Scenario get_scenario mixed_geometric",
+    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules Lottery PowerTail "
+    "Preferences Scenario get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv",
     "policies": "ActionProbabilities AzemaYor Evaluation Greedy MarkovianCoin NoOptimum PolicyTable "
     "Solution average_policy can_reach evaluate peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job Run train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
     "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play "
-    "read_law read_policy read_scenario sweep train_and_save write_policy",
+    "read_law read_lotteries read_policy read_scenario sweep train_and_save write_policy",
 }
 
 
@@ -99,3 +99,14 @@ def test_the_env_works_beside_a_users_own_policies_file(tmp_path):
     (tmp_path / "policies.py").write_text("raise SystemExit(1)")
     code = f"import gymnasium as gym; gym.make('casino_env:{ENV}'); gym.make_vec('{ENV}', 2)"
     assert "policies" not in loaded_by(code, tmp_path)
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    code = (
+        "import tempfile, unittest.mock as mock; "
+        "tempfile.TemporaryFile = mock.Mock(side_effect=PermissionError); "
+        "import policies; from casino_env import flows; "
+        "assert type(flows.timed_arrivals._cache).__name__ == 'NullCache'; "
+        "assert policies.evaluate(lambda wealth: 1, 'barberis', optimum=policies.NoOptimum('')).value == 0"
+    )
+    assert "policies" in loaded_by(code, tmp_path)

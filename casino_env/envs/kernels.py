@@ -4,12 +4,12 @@
 """
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 
 
-@njit(cache=True)
+@compiled
 def read_bets(actions: Array, bets: Array) -> bool:
     """Fill `bets` from the actions. Returns whether all were 0 or 1."""
     seen = np.int64(0)
@@ -19,7 +19,7 @@ def read_bets(actions: Array, bets: Array) -> bool:
     return bool(0 <= seen <= 1)
 
 
-@njit(cache=True)
+@compiled
 def observe(state: Array, rows: Array) -> Array:
     """The raw encoding, shape (lanes, len(rows))."""
     observation = np.empty((state.shape[1], len(rows)), np.float32)
@@ -34,7 +34,7 @@ def observe(state: Array, rows: Array) -> Array:
     return observation
 
 
-@njit(cache=True)
+@compiled
 def numbers(state: Array, strides: tuple[int, int, int], low: int) -> Array:
     """The discrete encoding, shape (lanes,)."""
     result = np.empty(state.shape[1], np.int64)
@@ -44,7 +44,7 @@ def numbers(state: Array, strides: tuple[int, int, int], low: int) -> Array:
     return result
 
 
-@njit(cache=True)
+@compiled
 def count(numbers: Array, bets: Array, over: Array, placed: Array, fresh: Array) -> int:
     """Add this step's choices to a tally, of shape (states, 2). Returns how many there were."""
     counts, total = fresh.reshape(-1), 0
@@ -55,7 +55,7 @@ def count(numbers: Array, bets: Array, over: Array, placed: Array, fresh: Array)
     return total
 
 
-@njit(cache=True)
+@compiled
 def restart(
     mask: Array, pool: Array, first: int, state: Array, began: Array, placed: Array, over: Array
 ) -> None:
@@ -79,7 +79,7 @@ def restart(
         over[lane] &= not restarted
 
 
-@njit(cache=True)
+@compiled
 def advance(
     bets: Array,
     draws: Array,

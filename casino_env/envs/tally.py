@@ -8,10 +8,10 @@ right wherever episodes start, and it gives tails that no episode has reached.
 import math
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
 from casino_env.checks import CasinoError
+from casino_env.compiled import compiled
 from casino_env.envs.game import Game
 from casino_env.envs.practice import Practice
 from casino_env.envs.rewards import STATIONARY, Payout
@@ -142,7 +142,7 @@ def tamed(gradient: Array, door: int) -> Array:
     return result
 
 
-@njit(cache=True)
+@compiled
 def _absorb(fresh: Array, numbers: Array, recent: Array, total: Array, steps: int, memory: int) -> int:
     """`fresh` has a row for every state; `recent` and `total` have one for each of `numbers`."""
     added = fresh.sum()
@@ -162,7 +162,7 @@ def _absorb(fresh: Array, numbers: Array, recent: Array, total: Array, steps: in
     return added
 
 
-@njit(cache=True)
+@compiled
 def _fill_rates(stop: Array, numbers: Array, counts: Array, prior: float, unseen: float) -> None:
     """stop = (stops + prior) / (visits + 2 prior) in each of `numbers`, or `unseen` with no visit."""
     for row, number in enumerate(numbers):

@@ -1,5 +1,6 @@
 """The commands for teachers and students."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import experiments
@@ -15,15 +16,18 @@ def play(*, seed: int | None = None, casino: Casino = UNCHANGED) -> None:
     experiments.play(casino.get(), seed)
 
 
-def assignment(name: str, /, *, student: str = "student", out: Path | None = None) -> None:
+def assignment(
+    name: str, /, *, student: str = "student", course: str | None = None, out: Path | None = None
+) -> None:
     """Copy out an assignment: handout, starter code, parameters.
 
     Args:
         name: cpt, embeddings, inconsistency or learning.
         student: The student's id, which decides the numbers.
+        course: A key of your choice. It draws numbers whose answers differ, so that copying does not pay.
         out: The folder to write to. Default: the assignment's name.
     """
-    print(f"Read {experiments.copy_assignment(name, out, student=student) / 'handout.md'}")
+    print(f"Read {experiments.copy_assignment(name, out, student=student, course=course) / 'handout.md'}")
 
 
 def grade(
@@ -32,26 +36,29 @@ def grade(
     *,
     assignment: str | None = None,
     student: str | None = None,
+    course: str | None = None,
+    strict: bool = False,
     out: Path | None = None,
     json: Json = False,
 ) -> int:
     """Mark a submission with hints, or a folder into a gradebook.
 
     Args:
-        submission: A submission.json, or a folder of them.
+        submission: A submission.json, or a folder or a course system's zip of them.
         assignment: Accept only this assignment.
         student: Accept only this student's id.
+        course: Mark by this course key, and accept no other.
+        strict: Exit with 1 if any submission in a folder is broken.
         out: Where gradebook.csv and Gradescope's results.json go. Default for a folder: a new casino-results.
     """
     from casino_env import CasinoError
     from experiments.teaching.grading import gradebook_text
 
-    if submission.is_dir() or out:
-        with output_folder(out) as out:
-            grades = experiments.grade(submission, out, assignment=assignment, student=student)
-    elif (grades := experiments.grade(submission, assignment=assignment, student=student))[0].error:
+    alone = not submission.is_dir() and submission.suffix.lower() != ".zip"
+    with nullcontext() if alone and not out else output_folder(out) as folder:
+        grades = experiments.grade(submission, folder, assignment=assignment, student=student, course=course)
+    if not folder and grades[0].error:
         raise CasinoError(grades[0].error)
-    alone = not submission.is_dir()
     text = grades[0] if alone and not grades[0].error else gradebook_text(grades)
-    show(json, {"grades": [result.to_dict() for result in grades]}, text, out)
-    return int(alone and bool(grades[0].error))
+    show(json, {"grades": [result.to_dict() for result in grades]}, text, folder)
+    return int((alone or strict) and any(result.error for result in grades))

@@ -36,8 +36,8 @@ class Source:
     tolerance: float = 1e-12
     repair: bool = False
 
-    def law(self, path: Path | None, win_probability: float | None) -> tuple[Any, list[str]]:
-        """The law, if one was given, and notes on how it was changed."""
+    def laws(self, path: Path | None, win_probability: float | None) -> tuple[dict[str, Any], list[str]]:
+        """The laws that were given, by id, and notes on how they were changed."""
         from casino_env import CasinoError
         from experiments.files.laws import Repaired
 
@@ -46,15 +46,17 @@ class Source:
         if self.example != "geometric" and self._geometric():
             raise CasinoError("those parameters are the geometric example's; add --example geometric")
         if self.example:
-            return self._example(), []
+            return {"": self._example()}, []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Repaired)
             options: dict[str, Any] = {"repair": self.repair, "tolerance": self.tolerance}
-            law = path and experiments.read_law(path, win_probability=win_probability, **options)
+            laws = (
+                experiments.read_lotteries(path, win_probability=win_probability, **options) if path else {}
+            )
         notes = [str(warning.message) for warning in caught if warning.category is Repaired]
         if path and ".py" in path.suffix:
             notes.append(f"The function was cut to a law within {self.tolerance:g} of it in total variation.")
-        return law, notes
+        return laws, notes
 
     def _geometric(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in GEOMETRIC if getattr(self, name) is not None}

@@ -100,12 +100,15 @@ def embed(
         depth: The bets that the tree shows, up to 8.
         reach: Where the JSON cuts an infinite law.
     """
-    from casino_env import get_scenario
+    from casino_env import CasinoError, get_scenario
     from experiments.files.output import check_new
 
     check_new(tree, save)
     scenario = casino.get("open-ended" if law_file or source.example else "table-limit")
-    law, notes = source.law(law_file, scenario.rules.win_probability)
+    laws, notes = source.laws(law_file, scenario.rules.win_probability)
+    if len(laws) > 1:
+        raise CasinoError(f"{law_file} holds {len(laws):,} lotteries; keep the one to embed")
+    law = next(iter(laws.values()), None)
     result = experiments.embed(law, scenario, method=method, mirror=mirror, redraw=redraw)
     data = result.to_dict(reach) if json else {"notes": []}
     if tree:
@@ -124,33 +127,32 @@ def value(
     law_file: LawFile = None,
     /,
     *,
+    save: Annotated[Path | None, Parameter(help="Save a row for each lottery to this .csv file.")] = None,
     json: Json = False,
     source: Source = NO_SOURCE,
     casino: Casino = UNCHANGED,
 ) -> None:
-    """Compute the CPT value of a law."""
+    """Compute the CPT value of a law, or of each lottery in a table with an id column."""
     from casino_env import CasinoError
+    from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
+    from experiments.theory.value import valuations, valuations_text
 
+    check_new(save)
     scenario = casino.get()
-    (law, notes) = source.law(law_file, None)
-    if law is None:
+    laws, notes = source.laws(law_file, None)
+    if not laws:
         raise CasinoError("there is no law to value; give a file, or --example")
-    tastes = scenario.preferences
-    figures = {
-        "value": tastes.value(law),
-        "certainty_equivalent": tastes.certainty_equivalent(law),
-        "mean": law.mean,
-    }
-    if math.isinf(figures["certainty_equivalent"]):
-        notes.append(f"The value is {figures['value']:g}, and no finite sure amount is worth as much.")
-    lines = [f"{name:<21} {round(figure, 15) + 0.0:.10g}" for name, figure in figures.items()]
-    show(
-        json,
-        {"scenario": scenario_data(scenario), **figures, "notes": notes},
-        "\n".join(lines + notes),
-        scenarios=[scenario],
-    )
+    rows = valuations(laws, scenario.preferences)
+    if save:
+        write_records(save, rows)
+    data: dict[str, Any] = {"lotteries": rows}
+    if len(rows) == 1:
+        data = {key: figure for key, figure in rows[0].items() if key != "id"}
+        if math.isinf(data["certainty_equivalent"]):
+            notes.append(f"The value is {data['value']:g}, and no finite sure amount is worth as much.")
+    text = "" if json else "\n".join([valuations_text(rows), *notes])
+    show(json, {"scenario": scenario_data(scenario), **data, "notes": notes}, text, scenarios=[scenario])
 
 
 def entry(

@@ -11,6 +11,11 @@ from casino_env.checks import shown
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*", re.ASCII)
+_GROUPED_CENTS = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*([.,])\d+", re.ASCII)
+_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
+    ("", "none", "null", "nan", "na", "<na>", "#n/a"), math.nan
+)
+UNSAVED_FORMULA = "(formula)"  # Stands for a workbook's formula that was never computed.
 _DATE = re.compile(r"\d+([-/.])\w+\1\d+.*|\d+[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[-. ]+\d+")
 _SIGNS = str.maketrans("−–—‐‑‒⁄", "------/", "\u200b\u200e\u200f\u2060")
 
@@ -24,8 +29,8 @@ def tidy(text: str) -> str:
     return text.strip().removeprefix("=").strip("'\"“” ")
 
 
-def to_number(cell: Any, whole: bool = False, percent: bool = False) -> float:
-    """The number in a cell. `percent` says that its column is headed so."""
+def to_number(cell: Any, whole: bool = False, percent: bool = False, mend: str = "") -> float:
+    """The number in a cell. `percent` says that its column is headed so; `mend` is for one not `whole`."""
     if isinstance(cell, (int, float)) and not isinstance(cell, bool):
         value = float(cell) if abs(cell) < 1e300 else math.inf
     elif isinstance(cell, str):
@@ -39,14 +44,38 @@ def to_number(cell: Any, whole: bool = False, percent: bool = False) -> float:
             raise CasinoError(
                 f"{shown(cell)} looks like a fraction that a spreadsheet made a date; type it as a decimal"
             )
+        if cell == UNSAVED_FORMULA:
+            raise CasinoError(
+                "is a formula with no saved value; open the workbook in a spreadsheet and save it"
+            )
         if cell is None or not str(cell).strip():
             raise CasinoError("is empty; fill it in or delete the row")
         raise CasinoError(
             f"{shown(cell)} is not a number; write it like {'-3' if whole else '0.25, 1/4 or 25%'}"
         )
     if whole and value != round(value):
-        raise CasinoError(f"{shown(cell)} is not a whole number; bets are ±1, so use whole units")
+        raise CasinoError(f"{shown(cell)} is not a whole number; {mend or 'bets are ±1, so use whole units'}")
     return value
+
+
+def to_chance(cell: Any, percent: bool = False) -> float:
+    """A policy's cell, which may also be True, False or blank. A blank is nan."""
+    word = tidy(str(cell)).casefold()
+    return _WORDS[word] if word in _WORDS else to_number(cell, percent=percent)
+
+
+def to_amount(cell: Any, decimal_commas: bool) -> float:
+    """An amount of money, which need not be whole. `decimal_commas` says that its file may have those."""
+    if not isinstance(cell, str):
+        return to_number(cell)
+    text = re.sub(r"\s*[$€£¥]\s*", "", tidy(cell))
+    digits = text.strip("()-")
+    grouped = _GROUPED.fullmatch(digits)
+    if grouped and (grouped[1] != "." or grouped[2] or decimal_commas):
+        return to_number(text, whole=True)
+    if (with_cents := _GROUPED_CENTS.fullmatch(digits)) and with_cents[1] != with_cents[2]:
+        text = text.replace(with_cents[1], "")
+    return to_number(text)
 
 
 def _parsed(text: str, whole: bool) -> float:

@@ -14,10 +14,11 @@ from casino_env.checks import blamed_on, shown
 from casino_env.grid import TooManyStates
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
-from experiments.files.tables import MAX_ROWS, Layout, read_table
-from policies import PolicyTable, tabulate
+from experiments.files.policy_tables import POLICY, policy_in
+from experiments.files.sources import read_sheet
+from experiments.files.tables import MAX_ROWS
+from policies import tabulate
 
-POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability")
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
     "qrdqn": "QRDQN",
@@ -29,18 +30,15 @@ CONTRIB = {
 }
 
 
-def read_policy(path: str | Path, scenario: str | Scenario = "table-limit", *, trusted: bool = False) -> Any:
-    """A table (.csv, .json), a function ("file.py" or "file.py:name") or a `trusted` model (.zip)."""
+def read_policy(path: Any, scenario: str | Scenario = "table-limit", *, trusted: bool = False) -> Any:
+    """A table (file or DataFrame), a function ("file.py[:name]") or a `trusted` model (.zip)."""
     scenario = get_scenario(scenario)
-    if reference := split_reference(str(path)):
-        return load_function(*reference, usual=("stop_probability", "policy"))
-    if (path := Path(path)).suffix.lower() == ".zip" and path.is_file():
-        return _load_model(path, trusted)
-    columns = read_table(path, POLICY)
-    try:
-        return PolicyTable.from_columns(columns, scenario)
-    except CasinoError as error:
-        raise CasinoError(f"{path}, on {scenario.name}: {error}") from None
+    if isinstance(path, (str, Path)):
+        if reference := split_reference(str(path)):
+            return load_function(*reference, usual=("stop_probability", "policy"))
+        if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
+            return _load_model(Path(path), trusted)
+    return policy_in(read_sheet(path, POLICY), scenario)
 
 
 def write_policy(
@@ -60,6 +58,8 @@ def write_policy(
         raise TooManyStates(
             f"this policy has {rows:,} states and a file holds {MAX_ROWS:,}; use a smaller casino"
         )
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".npy", ".npz", ".zip", ".py"):
+        raise CasinoError(f"cannot write {path}; end the name in .csv or .json")
     if path.suffix.lower() == ".json":
         write_json(path, columns)
     else:

@@ -30,8 +30,14 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     with path.open("rb") as file:
         if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
             raise CasinoError(f"{path} is larger than the limit of {limit // 10**6} MB; use a smaller file")
+    return to_text(data, path)
+
+
+def to_text(data: bytes, path: Path) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise CasinoError(f"{path} is a workbook or an archive; save it as plain text, such as CSV")
+        raise CasinoError(
+            f"{path} is a workbook or an archive; save it as plain text, such as CSV, or a table as .xlsx"
+        )
     if not (text := _decoded(data)).strip("\ufeff \t\r\n"):
         raise CasinoError(f"{path} is empty; check that it was saved")
     if "\0" in text:
@@ -58,11 +64,11 @@ def _decoded(data: bytes) -> str:
         )
 
 
-def parse_json(text: str, path: Path) -> Any:
+def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(result := dict(pairs)) < len(pairs):
             twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            raise CasinoError(f"{path}: the key {shown(twice)} appears twice; keep one")
+            raise CasinoError(f"{path}: the key {shown(twice)} appears twice; merge the two entries")
         return result
 
     try:
@@ -76,7 +82,7 @@ def parse_json(text: str, path: Path) -> Any:
     except (RecursionError, ValueError):
         raise CasinoError(f"{path} is nested too deeply or has an endless number; use plain data") from None
     if isinstance(document, dict):
-        check_version(document.pop("format_version", FORMAT_VERSION), path)
+        check_version(document.pop("format_version", FORMAT_VERSION), path, newest)
     return document
 
 
@@ -84,27 +90,30 @@ def read_toml(path: Path) -> dict[str, Any]:
     lines = read_text(path, SMALL).replace("\xa0", " ").split("\n")
     # Word processors change minus signs and quotes; TOML knows only the plain ones.
     text = "\n".join(re.sub("(=\\s*)[“”](.*)[“”]", r'\1"\2"', line).replace("−", "-") for line in lines)
-    for number, line in enumerate(lines, 1):
-        if UNKNOWN in re.sub("#[^\"']*$|^ *#.*", "", line):
-            raise CasinoError(
-                f"{path}, line {number}: a letter is in an unknown code page; save the file as UTF-8"
-            )
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
+        if found and UNKNOWN in lines[int(found[1]) - 1].split("#")[0]:
+            raise _unknown_code_page(path, int(found[1])) from None
         line = f": {shown(lines[int(found[1]) - 1].strip())}" if found else ""
         raise CasinoError(
             f"{path} is not valid TOML: {error}{line}; "
             "write key = value, with text in quotes and a decimal point"
         ) from None
+    if UNKNOWN in str(document):  # In a comment, such a letter does no harm.
+        suspects = (number for number, line in enumerate(lines, 1) if UNKNOWN in line.split("#")[0])
+        raise _unknown_code_page(path, next(suspects, 1))
     check_version(document.pop("format_version", FORMAT_VERSION), path)
     return document
 
 
-def check_version(version: Any, path: Path) -> None:
-    if version != FORMAT_VERSION:
+def _unknown_code_page(path: Path, line: int) -> CasinoError:
+    return CasinoError(f"{path}, line {line}: a letter is in an unknown code page; save the file as UTF-8")
+
+
+def check_version(version: Any, path: Path, newest: int = FORMAT_VERSION) -> None:
+    if version not in range(1, newest + 1):
         raise CasinoError(
-            f"{path} has format version {shown(version)} and this release reads {FORMAT_VERSION}; "
-            "upgrade casino-env"
+            f"{path} has format version {shown(version)} and this release reads {newest}; upgrade casino-env"
         )

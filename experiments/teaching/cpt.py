@@ -14,6 +14,7 @@ from experiments.teaching.questions import (
     Assignment,
     Mark,
     Question,
+    decimal,
     number_question,
     pick,
     policy_from,
@@ -22,16 +23,16 @@ from policies import tabulate
 from policies.services import exact_outcome
 
 
-def barberis_gambler(rng: random.Random) -> Scenario:
+def barberis_gambler(rng: random.Random, digits: int = 2) -> Scenario:
     """Tastes near those of Barberis (2012), all of which make entering worthwhile."""
-    alpha = pick(rng, 90, 98) / 100
-    delta = pick(rng, 42, 52) / 100
+    alpha = decimal(rng, 0.90, 0.98, digits)
+    delta = decimal(rng, 0.42, 0.52, digits)
     tastes = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
-    return get_scenario("barberis", **tastes, loss_aversion=pick(rng, 130, 160) / 100)
+    return get_scenario("barberis", **tastes, loss_aversion=decimal(rng, 1.3, 1.6, digits))
 
 
-def build(rng: random.Random) -> Assignment:
-    scenario = barberis_gambler(rng)
+def build(rng: random.Random, varied: bool) -> Assignment:
+    scenario = barberis_gambler(rng, 4 if varied else 2)
     tastes = scenario.preferences
     rare = pick(rng, 2, 9)
     unlucky = pick(rng, 10, 20)

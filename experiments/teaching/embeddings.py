@@ -31,9 +31,9 @@ EVERY_VISIT = (
 )
 
 
-def build(rng: random.Random) -> Assignment:
+def build(rng: random.Random, varied: bool) -> Assignment:
     while True:
-        chances = _centred_law(rng)
+        chances = _centred_law(rng, 12 if varied else 5)
         law = Distribution(chances)
         rule = AzemaYor(law)
         floors = rule.floors(6, -6)
@@ -94,9 +94,9 @@ def build(rng: random.Random) -> Assignment:
     return Assignment({"law": {wealth: str(chance) for wealth, chance in chances.items()}}, questions)
 
 
-def _centred_law(rng: random.Random) -> dict[int, Fraction]:
+def _centred_law(rng: random.Random, most: int) -> dict[int, Fraction]:
     while True:
-        counts = {wealth: pick(rng, 0, 5) for wealth in range(-4, 5)}
+        counts = {wealth: pick(rng, 0, most) for wealth in range(-4, 5)}
         if counts[4] and sum(wealth * count for wealth, count in counts.items()) == 0:
             return {
                 wealth: Fraction(count, sum(counts.values())) for wealth, count in counts.items() if count

@@ -2,16 +2,17 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from casino_env import CasinoError
 from casino_env.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
-from experiments.files.text import SMALL, parse_json, read_text
+from experiments.files.text import parse_json
 from experiments.progress import progress_bar
 from experiments.report.terminal import text_table
-from experiments.teaching.handout import BUILDERS, PARAMETERS, assignment_for, student_key
+from experiments.teaching.exports import NO_ANSWERS, Upload, submissions_in
+from experiments.teaching.handout import BUILDERS, KEYED_VERSION, assignment_for, course_key, student_key
 from experiments.teaching.questions import Question
 
 FULL_MARKS = 100
@@ -28,6 +29,7 @@ class Grade:
     tests: tuple[dict[str, Any], ...] = ()
     error: str | None = None
     warning: str | None = None
+    course: str | None = None
 
     @property
     def score(self) -> float:
@@ -50,23 +52,27 @@ def grade(
     *,
     assignment: str | None = None,
     student: str | None = None,
+    course: str | None = None,
     progress: bool = True,
 ) -> list[Grade]:
-    """Grade a submission, or every .json file under a folder. A broken file gets 0 and an `error`.
+    """Grade a submission, or all those in a folder or a zip. A broken file gets 0 and an `error`.
 
-    A submission for another `assignment` or `student` than the one given counts as broken.
-    The folder `out` gets gradebook.csv and Gradescope's results.json, one for each submission.
+    So does a student with no answer file, and a submission for another `assignment`, `student` or
+    `course` than the one given. The folder `out` gets gradebook.csv and Gradescope's results.json.
     """
-    expected = assignment and choice("assignment", assignment, BUILDERS), student and student_key(student)
-    found = _submissions(path := Path(path))
-    grades = []
+    expected = {
+        "assignment": assignment and choice("assignment", assignment, BUILDERS),
+        "student": student and student_key(student),
+        "course": course_key(course),
+    }
+    found, grades = _submissions(Path(path), must_report=out is not None), []
     folder = None if out is None else new_folder(out, FILES)
     with progress_bar("grading", progress and len(found) > 1) as advance:
-        for file in found:
-            grades.append(
-                _grade(file, file.relative_to(path).as_posix() if path.is_dir() else file.name, *expected)
-            )
+        for upload in found:
+            grades.append(_grade(upload, expected))
             advance(len(grades) / len(found), "")
+    if len({result.course for result in grades if result.tests}) > 1:
+        grades = [replace(g, warning="the files have different course keys; give yours") for g in grades]
     owners = [result.student and (student_key(result.student), result.assignment) for result in grades]
     counts = Counter(filter(None, owners))
     grades = [
@@ -86,56 +92,58 @@ def gradebook_text(grades: list[Grade]) -> str:
     return text_table(("file", "student", "assignment", "score", "problem"), rows, left=5)
 
 
-def _submissions(path: Path) -> list[Path]:
+def _submissions(path: Path, must_report: bool) -> list[Upload]:
+    if path.name == "submission.json" and must_report and not path.exists():
+        return [_renamed(path)]
     if not path.exists():
-        raise CasinoError(f"{path} is missing; give a submission.json, or a folder of them")
-    if not path.is_dir():
-        return [path]
-    visible = (
-        file
-        for file in sorted(path.rglob("*"))
-        if not any(part.startswith((".", "__")) for part in file.relative_to(path).parts)
-    )
-    ours = (PARAMETERS, "results.json")
-    found = [file for file in visible if file.is_file() and file.name not in ours]
-    # In a folder with no submission, the other files are listed, so that no student silently goes missing.
-    served = {file.parent for file in found if file.suffix.lower() == ".json"}
-    found = [
-        file
-        for file in found
-        if file.suffix.lower() == ".json"
-        or (file.name != FILES[0] and (file.parent not in served or _is_stray(file, path)))
-    ]
-    if not found:
+        raise CasinoError(f"{path} is missing; give a submission.json, or a folder or a zip of them")
+    if not (found := submissions_in(path)):
         raise CasinoError(f"{path} holds no files to grade; put the students' .json files in it")
     return found
 
 
-def _is_stray(file: Path, root: Path) -> bool:
-    """A file among a whole class's submissions, and not beside one student's."""
-    return file.parent == root and not (root / "submission.json").exists()
-
-
-def _grade(file: Path, name: str, assignment: str | None, key: str | None) -> Grade:
-    result = Grade(name)
+def _renamed(path: Path) -> Upload:
+    """An autograder is told the usual name, and must give marks whatever was uploaded."""
+    name = PurePosixPath(path.name)
     try:
-        data = parse_json(read_text(file, SMALL), Path(name))
+        found = submissions_in(path.parent) if path.parent.is_dir() else []
+    except CasinoError as error:
+        return Upload(name, error=str(error))
+    answers = [upload for upload in found if upload.has_answers]
+    if len({upload.text for upload in answers}) > 1:
+        return Upload(
+            name, error=f"{answers[0].name} and {answers[1].name} both hold answers; upload only one"
+        )
+    return next(iter(answers or found), Upload(name, error=NO_ANSWERS))
+
+
+def _grade(upload: Upload, expected: dict[str, str | None]) -> Grade:
+    name = str(upload.name)
+    result = Grade(name, error=upload.error)
+    if upload.error:
+        return result
+    try:
+        data = parse_json(upload.text, Path(name), KEYED_VERSION)
         if not isinstance(data, dict) or not isinstance(data.get("answers"), dict):
             raise CasinoError(f"{name} has no answers; submit the submission.json that starter.py writes")
-        own_key = student_key(data.get("student"))
-        result = replace(result, student="".join(filter(str.isprintable, str(data["student"]))) or "?")
-        result = replace(result, assignment=choice("assignment", data.get("assignment"), BUILDERS))
-        for what, given, wanted in (("assignment", result.assignment, assignment), ("student", own_key, key)):
-            if wanted and given != wanted:
+        student = student_key(data.get("student"))
+        result = replace(result, student=_printable(data["student"]))
+        assignment = choice("assignment", data.get("assignment"), BUILDERS)
+        course = course_key(data.get("course")) or expected["course"]
+        result = replace(result, assignment=assignment, course=course and _printable(course))
+        for what, given in {"assignment": assignment, "student": student, "course": course}.items():
+            if (wanted := expected[what]) and given != wanted:
                 raise CasinoError(
                     f"{name} is for the {what} {shown(given)}, not {shown(wanted)}; submit the right file"
                 )
-        questions = assignment_for(data["assignment"], own_key).questions
-        return replace(
-            result, tests=tuple(_test(question, data["answers"].get(question.key)) for question in questions)
-        )
+        questions = assignment_for(assignment, student, course).questions
+        return replace(result, tests=tuple(_test(q, data["answers"].get(q.key)) for q in questions))
     except Exception as error:  # Whatever one file holds, the others are still graded.
         return replace(result, error=describe(error))
+
+
+def _printable(text: object) -> str:
+    return "".join(filter(str.isprintable, str(text))) or "?"
 
 
 def _test(question: Question, answer: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """A student's own version of an assignment, and its copy on disk."""
 
+import json
 import random
+import re
 import unicodedata
 from functools import lru_cache
 from importlib.resources import files
@@ -19,6 +21,7 @@ BUILDERS = {
     "learning": learning.build,
 }
 PARAMETERS = "parameters.json"
+KEYED_VERSION = 2  # Of parameters and submissions with a course key, which 1.0 would mark by other numbers.
 
 
 def student_key(student: object) -> str:
@@ -28,16 +31,44 @@ def student_key(student: object) -> str:
     return unicodedata.normalize("NFC", str(student).strip().casefold())
 
 
+def course_key(course: object) -> str | None:
+    if course is not None and (not isinstance(course, (str, int)) or not 0 < len(str(course).strip()) <= 200):
+        raise CasinoError(f"the course key is {shown(course)}; use a text of 1 to 200 characters")
+    return None if course is None else student_key(course)
+
+
 @lru_cache(maxsize=256)
-def assignment_for(name: str, key: str) -> Assignment:
-    return BUILDERS[name](random.Random(f"{name}/{key}".encode(errors="replace")))
+def assignment_for(name: str, key: str, course: str | None = None) -> Assignment:
+    """With a course key the numbers vary widely, and the points go to the answers that cannot be shared."""
+    seed = f"{name}/{key}" if course is None else json.dumps([name, key, course])
+    return BUILDERS[name](random.Random(seed.encode(errors="replace")), course is not None)
 
 
-def copy_assignment(name: str, out: str | Path | None = None, *, student: str = "student") -> Path:
-    """Write the handout, the starter code and this student's parameters to `out` (default: `name`)."""
-    assignment = assignment_for(choice("assignment", name, BUILDERS), student_key(student))
+def copy_assignment(
+    name: str, out: str | Path | None = None, *, student: str = "student", course: str | None = None
+) -> Path:
+    """Write the handout, the starter code and this student's parameters to `out` (default: `name`).
+
+    `course` is a key that the teacher chooses. It draws numbers whose answers differ between students.
+    """
+    assignment = assignment_for(
+        choice("assignment", name, BUILDERS), student_key(student), course_key(course)
+    )
     folder = new_folder(name if out is None else out, ("handout.md", "starter.py", PARAMETERS))
-    for file in ("handout.md", "starter.py"):
-        write_file(folder / file, (files("experiments.teaching") / "assignments" / name / file).read_bytes())
-    write_json(folder / PARAMETERS, {"assignment": name, "student": student, **assignment.parameters})
+    sources = files("experiments.teaching") / "assignments" / name
+    handout = (sources / "handout.md").read_text("utf-8")
+    header: dict[str, object] = {"assignment": name, "student": student}
+    if course is not None:
+        handout = _with_own_points(handout, assignment)
+        header |= {"format_version": KEYED_VERSION, "course": course}
+    write_file(folder / "handout.md", handout)
+    write_file(folder / "starter.py", (sources / "starter.py").read_bytes())
+    write_json(folder / PARAMETERS, header | assignment.parameters)
     return folder
+
+
+def _with_own_points(handout: str, assignment: Assignment) -> str:
+    """Also drops the last column, since what to expect differs between students."""
+    for question in assignment.questions:
+        handout = re.sub(rf"(\| `{question.key}` \| )\d+", rf"\g<1>{question.points}", handout)
+    return re.sub(r"^(\|.*\|)[^|]*\|$", r"\1", handout, flags=re.MULTILINE)

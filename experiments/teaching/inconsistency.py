@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import Distribution
+from casino_env import Distribution, Scenario, get_scenario
 from casino_env.scenarios import settings_of
 from experiments.teaching.cpt import barberis_gambler
 from experiments.teaching.questions import (
@@ -13,12 +13,13 @@ from experiments.teaching.questions import (
     Assignment,
     Mark,
     Question,
+    decimal,
     number_question,
     policy_from,
     refuse_coins,
     same_play,
 )
-from policies import PolicyTable, solve, tabulate
+from policies import PolicyTable, Solution, solve, tabulate
 from policies.services import exact_outcome
 
 GREEDY = (
@@ -27,13 +28,33 @@ GREEDY = (
 )
 
 
-def build(rng: random.Random) -> Assignment:
-    scenario = barberis_gambler(rng)
+def _solved(scenario: Scenario, gambler: str) -> Solution:
+    return solve(scenario, gambler=gambler, coins=False, gap=1e-9)
+
+
+def _varied_gambler(rng: random.Random) -> Scenario:
+    """Tastes and odds with which all three gamblers enter, and the planner plays unlike the other two."""
+    while True:
+        ranges = {
+            "alpha_gain": (0.4, 1),
+            "alpha_loss": (0.4, 1),
+            "delta_gain": (0.4, 0.9),
+            "delta_loss": (0.4, 0.9),
+        }
+        ranges |= {"loss_aversion": (0.8, 2.2), "win_probability": (0.4, 0.7)}
+        scenario = get_scenario("barberis", **{key: decimal(rng, *ends) for key, ends in ranges.items()})
+        wise = _solved(scenario, "sophisticated")
+        if wise.value < 0.01:
+            continue
+        best = _solved(scenario, "precommitted")
+        if best.value > wise.value + 0.01 and _solved(scenario, "naive").value < best.value - 0.01:
+            return scenario
+
+
+def build(rng: random.Random, varied: bool) -> Assignment:
+    scenario = _varied_gambler(rng) if varied else barberis_gambler(rng)
     tastes = scenario.preferences
-    best, naive, wise = (
-        solve(scenario, gambler=name, coins=False, gap=1e-9)
-        for name in ("precommitted", "naive", "sophisticated")
-    )
+    best, naive, wise = (_solved(scenario, name) for name in ("precommitted", "naive", "sophisticated"))
     plan, naive_table, wise_table = (tabulate(solution.policy, scenario) for solution in (best, naive, wise))
 
     def one_step(wealth: int) -> bool:
@@ -55,7 +76,7 @@ def build(rng: random.Random) -> Assignment:
             return RIGHT
         hint = "Backward induction fails here, since V is not an expectation. Try every plan."
         hint = f"Worth {value:.4f}, and a better plan exists. {hint}"
-        return 0.5 * (value > 0.9 * best.value), unless_greedy(table, hint)
+        return 0.5 * (value > 0.9 * best.value and not varied), unless_greedy(table, hint)
 
     def mark_naive(answer: Any) -> Mark:
         if same_play(table := read(answer), naive_table):
@@ -81,15 +102,15 @@ def build(rng: random.Random) -> Assignment:
 
     slips = {"That is what her plan promised. Value what she really does.": best.value}
     questions = (
-        Question("precommitted", 30, mark_plan),
-        Question("naive", 30, mark_naive),
+        Question("precommitted", 20 if varied else 30, mark_plan),
+        Question("naive", 20 if varied else 30, mark_naive),
         number_question(
             "naive_value",
-            15,
+            40 if varied else 15,
             naive.value,
             "Value the naive gambler's exit law, as seen from the door.",
             slips,
         ),
-        Question("sophisticated", 25, mark_sophisticated),
+        Question("sophisticated", 20 if varied else 25, mark_sophisticated),
     )
     return Assignment({"scenario": settings_of(scenario)}, questions)

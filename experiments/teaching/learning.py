@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import Distribution, get_scenario
+from casino_env import Distribution, Scenario, get_scenario
 from casino_env.preferences import expansion_of
 from casino_env.scenarios import settings_of
 from experiments.teaching.questions import (
@@ -14,28 +14,47 @@ from experiments.teaching.questions import (
     Assignment,
     Mark,
     Question,
+    decimal,
     pick,
     policy_from,
     same_play,
     table_question,
     tosses_coins,
 )
-from policies import evaluate, solve, tabulate
+from policies import Solution, evaluate, solve, tabulate
 from policies.services import exact_outcome
 
 TARGET = 0.95
 
 
-def build(rng: random.Random) -> Assignment:
+def _usual_gambler(rng: random.Random) -> Scenario:
     limit = pick(rng, 8, 12)
-    tastes = {
-        "alpha_gain": pick(rng, 58, 62) / 100,
-        "alpha_loss": pick(rng, 78, 82) / 100,
-        "loss_aversion": pick(rng, 100, 104) / 100,
-    }
-    scenario = get_scenario("table-limit", max_win=limit, max_loss=limit, **tastes)
-    preferences, unweighted = scenario.preferences, replace(scenario.preferences, delta_gain=1, delta_loss=1)
-    plain = solve(replace(scenario, preferences=unweighted))
+    ranges = {"alpha_gain": (0.58, 0.62), "alpha_loss": (0.78, 0.82), "loss_aversion": (1, 1.04)}
+    tastes = {key: decimal(rng, low, high, 2) for key, (low, high) in ranges.items()}
+    return get_scenario("table-limit", max_win=limit, max_loss=limit, **tastes)
+
+
+def _varied_gambler(rng: random.Random) -> Scenario:
+    """Tastes with which she enters with weighting and without, but only just: few plans will do."""
+    while True:
+        limit, delta = pick(rng, 6, 16), decimal(rng, 0.55, 0.8)
+        ranges = {"alpha_gain": (0.4, 0.8), "alpha_loss": (delta + 0.08, 0.92), "loss_aversion": (0.85, 1.5)}
+        tastes = {key: decimal(rng, low, high) for key, (low, high) in ranges.items()}
+        scenario = get_scenario(
+            "table-limit", max_win=limit, max_loss=limit, delta_gain=delta, delta_loss=delta, **tastes
+        )
+        if _unweighted(scenario).value > 0.01 and 0.02 < solve(scenario).value < 0.08:
+            return scenario
+
+
+def _unweighted(scenario: Scenario) -> Solution:
+    return solve(get_scenario(scenario, delta_gain=1, delta_loss=1))
+
+
+def build(rng: random.Random, varied: bool) -> Assignment:
+    scenario = _varied_gambler(rng) if varied else _usual_gambler(rng)
+    preferences, plain = scenario.preferences, _unweighted(scenario)
+    unweighted = replace(preferences, delta_gain=1, delta_loss=1)
     percents = {
         -2: pick(rng, 5, 15),
         -1: pick(rng, 30, 40),
@@ -74,7 +93,8 @@ def build(rng: random.Random) -> Assignment:
             )
         else:
             hint = "Refresh φ as the policy changes, and lower the step size towards the end."
-        credit = 0.8 * max(share, 0) * tosses_coins(table)
+        progress = 4 * (share - 0.75) if varied else share  # Much of the value is easily copied.
+        credit = 0.8 * max(progress, 0) * tosses_coins(table)
         return credit, f"{share:.1%} of the optimal value; {TARGET:.0%} is needed. {hint}"
 
     def by_wealth(values: Any) -> dict[int, float]:
@@ -89,10 +109,14 @@ def build(rng: random.Random) -> Assignment:
     }
     right = by_wealth(expansion_of(preferences, wealth, masses, 1e-12)[1])
     questions = (
-        Question("utility_policy", 25, mark_utility),
+        Question("utility_policy", 15 if varied else 25, mark_utility),
         table_question(
-            "gradient", 25, right, "Sum Δu(n) w′(tail at n) outward from 0; losses carry −λ.", slips
+            "gradient",
+            45 if varied else 25,
+            right,
+            "Sum Δu(n) w′(tail at n) outward from 0; losses carry −λ.",
+            slips,
         ),
-        Question("policy", 50, mark_policy),
+        Question("policy", 40 if varied else 50, mark_policy),
     )
     return Assignment({"scenario": settings_of(scenario), "law": chances}, questions)

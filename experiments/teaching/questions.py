@@ -10,8 +10,10 @@ import numpy as np
 
 from casino_env import CasinoError, Scenario
 from experiments.files.cells import to_number
-from experiments.files.policy_files import POLICY
-from experiments.files.tables import Layout, table_from_json
+from experiments.files.json_sheets import sheet_from_json
+from experiments.files.policy_tables import POLICY, policy_in
+from experiments.files.sheets import Layout
+from experiments.files.tables import table_from_json
 from policies import PolicyTable
 
 TOLERANCE = 1e-4
@@ -37,6 +39,10 @@ class Assignment:
 def pick(rng: random.Random, low: int, high: int) -> int:
     """From `low` to `high`. Python keeps `random()`, and no other method, the same in every version."""
     return low + int(rng.random() * (high - low + 1))
+
+
+def decimal(rng: random.Random, low: float, high: float, digits: int = 3) -> float:
+    return pick(rng, round(low * 10**digits), round(high * 10**digits)) / 10**digits
 
 
 def number_question(
@@ -66,8 +72,7 @@ def table_question(
     """The answer is an object of numbers keyed by wealth."""
 
     def mark(answer: Any) -> Mark:
-        columns = table_from_json(answer, Layout(key, probabilities=False), "the answer")
-        given = dict(zip(map(int, columns["wealth"]), columns[key], strict=True))
+        given = table_from_json(answer, Layout(key), "the answer")
 
         def misses(expected: Mapping[int, float]) -> list[int]:
             return [
@@ -85,7 +90,7 @@ def table_question(
 
 
 def policy_from(answer: Any, scenario: Scenario) -> PolicyTable:
-    return PolicyTable.from_columns(table_from_json(answer, POLICY, "the answer"), scenario)
+    return policy_in(sheet_from_json(answer, POLICY, "the answer"), scenario)
 
 
 def same_play(table: PolicyTable, other: PolicyTable) -> bool:

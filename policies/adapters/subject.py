@@ -94,6 +94,8 @@ def _scenario_of(stack: Stack | None, scenario: str | Scenario | None) -> Scenar
 
 
 def _reading_the_state(agent: Any, scenario: Scenario, stack: Stack | None, seed: int | None) -> Subject:
+    if hasattr(agent, "to_csv"):
+        raise CasinoError("got a DataFrame; make it a policy with experiments.read_policy(frame, scenario)")
     if not isinstance(agent, Policy):
         if hasattr(agent, "state_dict") or not callable(agent):
             raise CasinoError(

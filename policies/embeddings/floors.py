@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Distribution
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 from policies.embeddings import walk
 from policies.embeddings.target import MAX_SPAN, Target
 
@@ -151,7 +151,7 @@ def _barycentres(target: Target, first: int, last: int, deepest: int) -> tuple[A
     return atoms, np.maximum.accumulate(reached), slack
 
 
-@njit(cache=True)
+@compiled
 def sums_before(group: Array, values: Array) -> Array:
     """For each row, the sum of the earlier values in its group."""
     sums = np.zeros(len(values))

@@ -8,10 +8,9 @@ from policies.embeddings import walk
 from policies.embeddings.target import Target, Unreachable
 
 
-def fault_of(law: Distribution, win_probability: float | None) -> Unreachable | None:
+def fault_of(law: Distribution, win_probability: float) -> Unreachable | None:
     try:
-        if win_probability is not None:
-            Target(law, win_probability)
+        Target(law, win_probability)
     except Unreachable as error:
         return error
     return None

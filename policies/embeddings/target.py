@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from casino_env import CasinoError, Distribution
+from casino_env import CasinoError, Distribution, Lottery
 from casino_env.arrays import Array
 from casino_env.checks import number, shown
 from casino_env.distribution import TOLERANCE
@@ -29,6 +29,10 @@ class Target:
     """
 
     def __init__(self, law: Distribution, win_probability: float, tolerance: float = TOLERANCE) -> None:
+        if isinstance(law, Lottery):
+            raise CasinoError(
+                "bets are ±1, so embedding needs whole numbers; give a Distribution, in a smaller unit"
+            )
         if not isinstance(law, Distribution):
             raise CasinoError(
                 f"{shown(law)} is not a Distribution; wrap it, as in Distribution({{-1: 0.5, 1: 0.5}})"

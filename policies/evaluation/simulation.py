@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from casino_env import Distribution, Scenario
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 from casino_env.envs.game import Game
 from casino_env.envs.lanes import Lanes
 from casino_env.grid import Grid
@@ -176,7 +176,7 @@ def run_table(
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _run(
     stop: Array,
     strides: tuple[int, int],
@@ -236,7 +236,7 @@ def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outco
     return sample.outcome(0)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _jump(starts: Array, thresholds: Array, episodes: int, rng: np.random.Generator) -> Array:
     """Exits for each row of floors. Peak k owns the rows from `starts[k]`, whose thresholds rise."""
     counts = np.zeros(len(thresholds), np.int64)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 from casino_env.envs.game import Game
 from casino_env.envs.lanes import Lanes
 from policies.averaging import average_of
@@ -97,7 +97,7 @@ class AveragedQ(Learner):
         self._lanes.restore(state)
 
 
-@njit(cache=True)
+@compiled
 def _choose(q: Array, states: Array, explorers: int, turn: int) -> Array:
     """Explorers take the two actions by turns, and the others the greedy one. Ties stop."""
     actions = np.empty(len(states), np.int64)
@@ -106,7 +106,7 @@ def _choose(q: Array, states: Array, explorers: int, turn: int) -> Array:
     return actions
 
 
-@njit(cache=True)
+@compiled
 def _learn(
     q: Array, states: Array, actions: Array, rewards: Array, onward: Array, ended: Array, rate: float
 ) -> None:

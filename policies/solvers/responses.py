@@ -8,9 +8,9 @@ from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 from casino_env.weighting import CustomWeighting, PiecewiseLinear, Weighting
 
 Response = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # Gives the bound, and where it is.
@@ -107,7 +107,7 @@ def _broken(
     return np.minimum(bound, monotone), point.clip(low, high)
 
 
-@njit(cache=True)
+@compiled
 def _along_lines(
     p: Array,
     w: Array,

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from casino_env.arrays import Array
+from casino_env.compiled import compiled
 from casino_env.grid import Grid
 from policies.solvers.knots import Knots
 from policies.solvers.program import INFINITY, Program
@@ -149,7 +149,7 @@ class WithDeadline(Relaxation):
         return stops, bets
 
 
-@njit(cache=True)
+@compiled
 def _backward_induction(
     free: Array, payoff: Array, p: float, door: int, fixed: Array
 ) -> tuple[float, Array, Array]:

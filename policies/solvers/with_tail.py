@@ -85,7 +85,9 @@ class WithTail(WithinLimits):
         lifted *= (tails[:-1].sum() + beyond * overshoot) / (lifted[:-1].sum() + beyond * overshoot)
         masses[door + 1 :] = -np.diff(lifted)
         masses[door] = max(1 - masses[:door].sum() - lifted[0], 0)
-        return Distribution.from_arrays(wealth, masses, gain_tail=replace(shape, start=win + 1, mass=lifted[-1]))
+        return Distribution.from_arrays(
+            wealth, masses, gain_tail=replace(shape, start=win + 1, mass=lifted[-1])
+        )
 
 
 def _rest_at(masses: Array, door: int) -> Array:

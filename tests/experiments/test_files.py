@@ -57,7 +57,7 @@ def test_a_law_as_people_save_it(content):
         ("wealth,probability\n-1,75\n3,25\n", "line 2: probability is 75; .*% sign"),
         ("wealth,probability\n-1,-0.75\n", "line 2: probability is -0.75"),
         ("wealth,probability\n-1.5,1\n", "line 2: wealth '-1.5' is not a whole number"),
-        ("wealth,probability\n1,0.5\n1,0.5\n", "line 3: wealth 1 is already on line 2"),
+        ("wealth,probability\n1,0.5\n1,0.5\n", "the mean is 1;"),
         ("wealth,probability\n#REF!,1\n", "line 2: wealth '#REF!'"),
         ("wealth,probabilty\n0,1\n", "rename 'probabilty' to 'probability'"),
         ("-1,0.75\n3,0.25\n", "no header"),

@@ -3,6 +3,8 @@
 import csv
 import json
 import runpy
+import statistics
+import zipfile
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -87,7 +89,10 @@ def inconsistency_answers(parameters):
         return ended(rules, x, t) or cpt(tastes, onward) <= cpt(tastes, {x: 1})
 
     value = cpt(tastes, play_out(lambda x, t, peak: naive(x, t), rules)[0])
-    assert value < 0 and wise(0, 0) and not naive(-1, 1)  # As the handout promises.
+    if "course" in parameters:
+        assert (0, 0) in best and not naive(0, 0) and not wise(0, 0)  # Staying out is never the answer.
+    else:
+        assert value < 0 and wise(0, 0) and not naive(-1, 1)  # As the handout promises.
     plan = table(lambda x, t: (t, x) not in best)
     return {"precommitted": plan, "naive": table(naive), "naive_value": value, "sophisticated": table(wise)}
 
@@ -99,12 +104,16 @@ def learning_answers(parameters):
     values, inner = dict(worth), range(1 - limit, limit)
     for _ in range(3000):
         values |= {k: max(worth[k], (values[k - 1] + values[k + 1]) / 2) for k in inner}
-    assert cpt(tastes, play_out(lambda x, t, peak: values[x] == worth[x], scenario.rules)[0]) < 0
+    if "course" in parameters:
+        assert values[0] > 0  # Staying out is never the answer.
+    else:
+        assert cpt(tastes, play_out(lambda x, t, peak: values[x] == worth[x], scenario.rules)[0]) < 0
 
     def phi(k):
         sign = 1 if k > 0 else -1
         tails = {n: sum(mass for x, mass in law.items() if sign * x >= n) for n in range(1, abs(k) + 1)}
-        return sum((worth[sign * n] - worth[sign * (n - 1)]) * 0.7 * tail**-0.3 for n, tail in tails.items())
+        slopes = {n: tastes.delta_gain * tail ** (tastes.delta_gain - 1) for n, tail in tails.items()}
+        return sum((worth[sign * n] - worth[sign * (n - 1)]) * slope for n, slope in slopes.items())
 
     return {
         "utility_policy": {k: int(values[k] == worth[k]) for k in inner},
@@ -121,8 +130,10 @@ ANSWERS = {
 }
 
 
-def handed_out(name, student="s1"):
-    folder = copy_assignment(name, f"handouts/{len([*Path().glob('handouts/*')])}", student=student)
+def handed_out(name, student="s1", course=None):
+    folder = copy_assignment(
+        name, f"handouts/{len([*Path().glob('handouts/*')])}", student=student, course=course
+    )
     return json.loads((folder / "parameters.json").read_text())
 
 
@@ -224,3 +235,104 @@ def test_one_submission_for_gradescope(casino):
     assert json.loads(Path("results/results.json").read_text())["score"] == 100
     casino("grade submission.json --student s2 --out other", 1)
     assert json.loads(Path("other/results.json").read_text())["score"] == 0
+
+
+def marks_for_copies(name, count, course="autumn"):
+    students = [f"s{number}" for number in range(count)]
+    answers = {student: ANSWERS[name](handed_out(name, student, course)) for student in students}
+    for student in students:
+        for source in students:
+            submit(name, answers[source], student, f"{name}-{course}/{student}-{source}.json")
+    marks = {tuple(g.file[:-5].split("-")): g.score for g in grade(f"{name}-{course}", course=course)}
+    assert [marks.pop((student, student)) for student in students] == [100] * count
+    return list(marks.values())
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_with_a_course_key_copying_does_not_pay(name):
+    marks = marks_for_copies(name, 5)
+    assert statistics.median(marks) <= 25 and max(marks) <= 60
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_course_key_goes_from_the_handout_to_the_grader(casino, name):
+    casino(f"assignment {name} --student s1 --course autumn")
+    runpy.run_path(f"{name}/starter.py", run_name="__main__")
+    [result] = casino(f"grade {name}/submission.json --json").json["grades"]
+    handout = Path(name, "handout.md").read_text(encoding="utf-8")
+    assert all(f"| `{test['name']}` | {test['max_score']} |" in handout for test in result["tests"])
+    assert (result["course"], sum(test["max_score"] for test in result["tests"])) == ("autumn", 100)
+    assert "| expect |" not in handout
+    assert "not 'spring'" in casino(f"grade {name}/submission.json --course spring", 2).err
+
+
+def answer_file(student):
+    return json.dumps(
+        {"assignment": "cpt", "student": student, "answers": cpt_answers(handed_out("cpt", student))}
+    )
+
+
+EXPORTS = {
+    "gradescope": "export/submission_metadata.yml export/submission_1/submission_(1).json=a "
+    "export/submission_1/starter.py export/submission_1/parameters.json "
+    "export/submission_2/submission.json.txt=b "
+    "export/submission_3/starter.py export/submission_3/parameters.json __MACOSX/export/._x.json",
+    "moodle": "A_11_assignsubmission_file_/submission.json=a "
+    "A_11_assignsubmission_onlinetext_/onlinetext.html "
+    "B_12_assignsubmission_file_/mine.json=b C_13_assignsubmission_onlinetext_/onlinetext.html "
+    "C_13_assignsubmission_file_/essay.pdf",
+    "canvas": "a_11_901_submission.json=a a_11_902_starter.py b_LATE_12_903_submission-1.json=b "
+    "b_LATE_12_904_parameters.json c_13_905_starter.py c_13_906_parameters.json",
+    "flat": "a.json=a a.py b.json=b c.docx "
+    "starter.py parameters.json submission_metadata.yml onlinetext.html",
+    "nested": "a/work/submission.json=a a/timestamp.txt b/submission.json=b b/notes.json b/data/x.csv c/",
+}
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("system", EXPORTS)
+def test_a_course_systems_export_gives_one_row_for_each_student(casino, system, packed):
+    with zipfile.ZipFile("export.zip", "w") as archive:
+        for name, _, student in (entry.partition("=") for entry in EXPORTS[system].split()):
+            archive.writestr(name, answer_file(student) if student else "" if name[-1] == "/" else "{}")
+        archive.extractall("folder")
+    source = "export.zip" if packed else "folder"
+    grades = casino(f"grade {source} --out marks --json").json["grades"]
+    assert [(row["student"], row["score"]) for row in grades] == [("a", 100), ("b", 100), (None, 0)]
+    assert "no answer file" in grades[2]["error"]
+    casino(f"grade {source} --strict", 1)
+
+
+def test_a_zip_is_never_unpacked_and_has_limits(casino, here, monkeypatch):
+    with zipfile.ZipFile("inner.zip", "w") as archive:
+        archive.writestr("cpt/submission.json", answer_file("b"))
+    with zipfile.ZipFile("export.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("../outside.json", answer_file("a"))
+        archive.write("inner.zip", "b/upload.zip")
+        archive.writestr("c/submission.json", " " * 2 * 10**6)
+    grades = casino("grade export.zip --out marks --json").json["grades"]
+    assert [row["score"] for row in grades] == [100, 100, 0] and "limit of 1 MB" in grades[2]["error"]
+    assert not (here.parent / "outside.json").exists()
+    monkeypatch.setattr("experiments.teaching.exports.MAX_FILES", 2)
+    assert "more than 2 files" in casino("grade export.zip", 2).err
+    Path("broken.zip").write_text("x")
+    assert "pack it again" in casino("grade broken.zip", 2).err
+
+
+@pytest.mark.parametrize(
+    ("uploads", "score", "message"),
+    [
+        ({"submission (1).json": "a", "parameters.json": None}, 100, ""),
+        ({"cpt/submission.json": "a", "cpt/starter.py": None}, 100, ""),
+        ({"starter.py": None}, 0, "no answer file"),
+        ({}, 0, "no answer file"),
+        ({"one.json": "a", "two.json": "b"}, 0, "upload only one"),
+    ],
+)
+def test_gradescope_always_gets_its_results(casino, uploads, score, message):
+    Path("upload/cpt").mkdir(parents=True)
+    for name, student in uploads.items():
+        Path("upload", name).write_text(answer_file(student) if student else "{}")
+    casino("grade upload/submission.json --assignment cpt --out results", int(not score))
+    results = json.loads(Path("results/results.json").read_text())
+    assert results["score"] == score and message in results["output"]

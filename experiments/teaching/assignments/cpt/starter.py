@@ -38,7 +38,11 @@ def main() -> None:
         "loss_exit": value(loss_exit_law()),
         "plan": [{"time": t, "wealth": x, "stop_probability": plan(t, x)} for t, x in states],
     }
-    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    header = {
+        key: PARAMETERS[key]
+        for key in ("format_version", "assignment", "student", "course")
+        if key in PARAMETERS
+    }
     (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
     print("Wrote submission.json. Check it with: casino grade submission.json")
 

@@ -46,7 +46,11 @@ def main() -> None:
             {"wealth": x, "peak": n, "stop_probability": drawdown_coin(x, n)} for x, n in states
         ],
     }
-    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    header = {
+        key: PARAMETERS[key]
+        for key in ("format_version", "assignment", "student", "course")
+        if key in PARAMETERS
+    }
     (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
     print("Wrote submission.json. Check it with: casino grade submission.json")
 

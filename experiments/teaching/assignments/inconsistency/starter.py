@@ -9,6 +9,7 @@ HERE = Path(__file__).parent
 PARAMETERS = json.loads((HERE / "parameters.json").read_text(encoding="utf-8"))
 PREFERENCES = get_scenario(**PARAMETERS["scenario"]).preferences
 DEADLINE = PARAMETERS["scenario"]["deadline"]
+WIN_PROBABILITY = PARAMETERS["scenario"]["win_probability"]
 STATES = [(time, wealth) for time in range(DEADLINE) for wealth in range(-time, time + 1, 2)]
 
 Plan = dict[tuple[int, int], bool]  # Whether to stop at each (time, wealth) of STATES.
@@ -46,7 +47,11 @@ def main() -> None:
         "naive_value": naive_value(),
         "sophisticated": rows(sophisticated()),
     }
-    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    header = {
+        key: PARAMETERS[key]
+        for key in ("format_version", "assignment", "student", "course")
+        if key in PARAMETERS
+    }
     (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
     print("Wrote submission.json. Check it with: casino grade submission.json")
 

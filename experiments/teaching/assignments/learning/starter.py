@@ -33,7 +33,11 @@ def main() -> None:
         "gradient": gradient(LAW) or None,
         "policy": policy() or None,
     }
-    header = {key: PARAMETERS[key] for key in ("format_version", "assignment", "student")}
+    header = {
+        key: PARAMETERS[key]
+        for key in ("format_version", "assignment", "student", "course")
+        if key in PARAMETERS
+    }
     (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))
     print("Wrote submission.json. Check it with: casino grade submission.json")
 

@@ -1,0 +1,14 @@
+"""Compiling with numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """The function as machine code, which is kept on disk if any cache folder can be written to."""
+    try:
+        return njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # A read-only install with no home, as in graders and on clusters.
+        return njit(nogil=True)(function)

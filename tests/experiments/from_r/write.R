@@ -1,0 +1,10 @@
+# Writes the samples in this folder.
+policy <- data.frame(wealth = c(-1, 0, 1, 2, 3), stop_probability = c(1, 0, 0.5, 1, NA))
+write.csv(policy, "write.csv")
+write.csv2(policy, "write2.csv")
+write.table(policy, "table.txt")
+write.table(policy, "table-comma.csv", sep = ",")
+write.table(policy, "table-unquoted.tsv", sep = "\t", quote = FALSE)
+capture.output(print(policy), file = "print.txt")
+jsonlite::write_json(policy, "rows.json")
+jsonlite::write_json(policy, "columns.json", dataframe = "columns")
