@@ -16,15 +16,14 @@ class Knots:
     times that of the knot `following`. With `spacing` 0 every term is a knot.
     """
 
-    def __init__(self, terms: Terms, priced: Array, spacing: float, deadline: int) -> None:
+    def __init__(self, terms: Terms, priced: Array, chords: Array, spacing: float, deadline: int) -> None:
         blocks, following = [], []
-        for side in (
-            np.flatnonzero(priced & (terms.sign < 0))[::-1],
-            np.flatnonzero(priced & (terms.sign > 0)),
-        ):
+        losses, gains = np.flatnonzero(priced & (terms.sign < 0)), np.flatnonzero(priced & (terms.sign > 0))
+        # Who plays to the deadline leaves with its parity, so odd and even gains get knots of their own.
+        for side, stride in ((losses[::-1], 1), (gains[::2], 2), (gains[1::2], 2)):
             first = 0
             while first < len(side):
-                width = int(spacing * min(GROWTH * first, deadline**0.5 / 3))
+                width = int(spacing * min(GROWTH * first, deadline**0.5 / 3 / stride))
                 width = max(min(width, len(side) - 1 - first), 1)
                 blocks.append(side[first : first + width])
                 first += width
@@ -36,8 +35,10 @@ class Knots:
         for row, block in enumerate(blocks):
             self.members[row] = block.take(places, mode="clip")
         self.following = np.array(following, dtype=int)
-        # The best prices of gains are nearly level, and those of losses follow the steps of utility.
-        shape = np.where(terms.sign < 0, np.maximum(-terms.step, 1e-100), 1.0)[self.members] * self.real
+        # The best prices of losses follow the steps of utility. Those of gains are level, until they
+        # rise with the slope of w's `chords` where the deadline makes a gain rare.
+        steps = np.maximum(np.abs(terms.step), 1e-100)
+        shape = np.where(terms.sign < 0, steps, np.maximum(chords / steps, 1))[self.members] * self.real
         self.far = shape * places / widths[:, None]
         self.near = shape - self.far
 
