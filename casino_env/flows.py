@@ -140,17 +140,23 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @compiled
 def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
-    """The same with no time, by one sweep up the ladder and one down. All have shape (wealths,)."""
-    climbs, falls = ladder(stop, np.full(len(stop), p), 1.0)
+    """The same with no time. All have shape (wealths,)."""
+    return chain_advantages(stop, np.full(len(stop), p), payoff)
+
+
+@compiled
+def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
+    """The same where each wealth has its own chance of a step up: one sweep up the ladder and one down."""
+    climbs, falls = ladder(stop, wins, 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):
-        bet = 1 - stop[x]
+        bet, p = 1 - stop[x], wins[x]
         leaving = stop[x] + bet * (p + (1 - p) * falls[x - 1])
         values[x] = (stop[x] * payoff[x] + bet * (1 - p) * values[x - 1]) / leaving
     for x in range(len(stop) - 2, 0, -1):
         values[x] += climbs[x] * values[x + 1]
     advantages = np.zeros(len(stop))
-    advantages[1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
+    advantages[1:-1] = wins[1:-1] * values[2:] + (1 - wins[1:-1]) * values[:-2] - payoff[1:-1]
     return advantages
 
 

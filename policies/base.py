@@ -86,6 +86,7 @@ class MemorylessPolicy(Policy):
     """A policy whose chance of stopping is a function of the observation."""
 
     columns: tuple[str, ...] = ("wealth",)  # The first entries of the observations that it expects.
+    reach: int | None = None  # The size of wealth from which it is undefined on an open side, if any.
 
     @abstractmethod
     def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:

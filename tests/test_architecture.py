@@ -18,7 +18,7 @@ PROMISED = {
     "policies.learners": "AGENTS Job Run train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
     "experiments": "bench compare compare_policies copy_assignment embed entry_map grade load_run play "
-    "read_law read_lotteries read_policy read_scenario sweep train_and_save write_policy",
+    "read_law read_lotteries read_policy read_scenario suite sweep train_and_save write_policy",
 }
 
 

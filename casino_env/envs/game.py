@@ -11,6 +11,7 @@ from casino_env.checks import CasinoError, choice, shown, whole
 from casino_env.envs.encodings import ENCODINGS, STATE, Discrete
 from casino_env.envs.rewards import REWARDS, STATIONARY, Payout
 from casino_env.envs.starts import checked_states
+from casino_env.meter import RUNNING, note_model_use
 from casino_env.rules import MAX_RULE, SAFETY_CAP, HouseRules
 from casino_env.scenarios import Scenario, get_scenario
 from casino_env.seeding import stream
@@ -71,13 +72,13 @@ class Game:
         self.low, self.high = rules.wealth_range(self.safety_cap)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.encoder = ENCODINGS[encoding](self.columns, self.low, self.high, rules.deadline)
+        self.meter = RUNNING.get()
         self.numbering = Discrete(self.columns, self.low, self.high, rules.deadline)
 
     def real(self, scenario: Scenario) -> "Game":
         """The game of `scenario` with these observations and no training aid."""
-        return Game(
-            scenario, self.reward, self.observation, encoding=self.encoding, safety_cap=self.safety_cap
-        )
+        cap = self.safety_cap if self.encoding == "discrete" else SAFETY_CAP  # State numbers end there.
+        return Game(scenario, self.reward, self.observation, encoding=self.encoding, safety_cap=cap)
 
     def observation_space(self) -> spaces.Space:
         return self.encoder.space()
@@ -135,4 +136,5 @@ class ShowsGame:
                 "P needs encoding='discrete' and the reward 'utility' or 'wealth'; "
                 "the CPT rewards change as the agent does"
             )
+        note_model_use()
         return transitions(self.game)

@@ -83,6 +83,8 @@ class Lanes:
         if not kernels.read_bets(actions, bets):
             raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
         restarting = self.over.copy() if payout.practice and self.over.any() else None
+        if self.game.meter:
+            self.game.meter.steps += self.count
         if payout.tally:
             payout.due -= kernels.count(self.numbers(), bets, self.over, self.placed, payout.tally.fresh)
         lanes = (self.state, self.began, self.placed, self.over)
@@ -109,7 +111,7 @@ class Lanes:
         return {key: np.asarray(getattr(owner, name)) for key, owner, name in self._changing()}
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
-        """What a snapshot lacks, as one from before the tally does, starts afresh."""
+        """What an older snapshot lacks stays as it is."""
         for key, owner, name in self._changing():
             if key in snapshot:
                 setattr(owner, name, snapshot[key] if snapshot[key].ndim else snapshot[key].item())

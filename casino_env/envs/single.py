@@ -73,6 +73,8 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
         if type(action) is not int or not 0 <= action <= 1:
             action = checked_action(action)
         game, payout, wealth = self.game, self.payout, self._wealth
+        if game.meter is not None:
+            game.meter.steps += 1
         if payout.tally is not None and not self._placed:
             if not payout.due:
                 payout.refresh()

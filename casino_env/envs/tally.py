@@ -27,6 +27,8 @@ TINY = 1e-100
 LEAST_SLOPE = 0.1  # Of φ across 0, for that unit. Under CVaR it can be 0.
 MAX_BEND = 30  # In practice, in units of φ(1) − φ(−1).
 POOL_LIFE = 2**18  # Steps, after which the starts of practice are drawn anew.
+TAIL_FROM = 12  # The wealth from which an open side is pooled.
+POOLED_STOPS = 20  # What the bin before counts for.
 INTERVAL = 1024  # Steps between two refreshes, at least.
 
 
@@ -65,6 +67,27 @@ class Tally:
         stop = self.table(without_slips(self.recent))
         stop[self.entrance] = 0
         return self.grid.exits(stop)
+
+    def pool_tails(self, *tables: Array) -> None:
+        """On each open side, replace the far rates of these (wealths,) tables by odds of c / wealth².
+
+        No single far state sees enough stops. So bins that double in width each get their own c,
+        and one with few stops leans on the bin before it.
+        """
+        wealth = self.grid.wealth[self.free]
+        stops, bets = self.recent.T
+        for sign, is_open in zip((-1, 1), self.grid.open_ends, strict=True):
+            far = np.flatnonzero(sign * wealth >= TAIL_FROM) if is_open else np.zeros(0, dtype=int)
+            squares = wealth[far].astype(float) ** 2
+            bins = np.log2(np.abs(wealth[far]) / TAIL_FROM).astype(int)
+            counts = zip(np.bincount(bins, stops[far]), np.bincount(bins, bets[far] / squares), strict=True)
+            constants, c, weight = [], float(TAIL_FROM**2), PRIOR
+            for seen, exposure in counts:
+                c, weight = (seen + weight) / (exposure + weight / c), POOLED_STOPS
+                constants.append(c)
+            odds = np.array(constants)[bins] / squares
+            for table in tables:
+                table[self.numbers[far]] = odds / (1 + odds)
 
     def table(self, counts: Array, prior: float = 0.0, unseen: float = 0.5) -> Array:
         """The chances of stopping on the grid, with `prior` added to every count."""
@@ -107,6 +130,8 @@ class TallyPayout(Payout):
             return
         played = tally.table(tally.recent)
         smoothed = tally.table(tally.recent, PRIOR)
+        if any(tally.grid.open_ends) and smoothed.ndim == 1:
+            tally.pool_tails(played, smoothed)
         if self.practice:
             entry = 1 - smoothed[tally.entrance]
             hoped = self.practice.entry_for_reward(entry, tally.law_on_entering, tally.steps)

@@ -18,6 +18,7 @@ COMMANDS: tuple[Callable[..., int | None], ...] = (
     learning.evaluate,
     learning.train,
     learning.sweep,
+    learning.suite,
     theory.entry,
     course.play,
     course.assignment,
@@ -33,7 +34,7 @@ def _version() -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 0, 1 if a run or a submission failed, or 2 for bad input."""
+    """The exit status is 0, 1 if a run or a lone submission failed, or 2 for bad input."""
     app = App(
         name="casino",
         help="Reinforcement learning under prospect theory, where the right answer is known.",

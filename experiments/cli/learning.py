@@ -24,7 +24,8 @@ def compare(
 
     Args:
         agent: NAME[:REWARD], and can be repeated. Names: ppo, a2c, dqn, natural-gradient, spsa, averaged-q,
-            or your own FILE.py:FUNCTION. Rewards: cpt-dense (default), cpt, utility, wealth. Default:
+            stock-ppo, cpt-pg, qr-dqn, or your own FILE.py:FUNCTION.
+            Rewards: cpt-dense (default), cpt, utility, wealth. Default:
             ppo:cpt-dense, ppo:utility and natural-gradient.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
@@ -166,6 +167,31 @@ def sweep(
     show(
         json, result.to_dict(), result, result.folder, scenarios=[one.scenario for one in result.comparisons]
     )
+    return int(bool(result.failures))
+
+
+def suite(
+    *,
+    agent: list[str] | None = None,
+    quick: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: Path = Path("suite-results"),
+    json: Json = False,
+) -> int:
+    """Score an agent from 0 to 100 on fixed tasks. Run it again to resume.
+
+    Args:
+        agent: As for compare, and can be repeated. Default: ppo.
+        quick: Use only the first seed.
+        jobs: The runs to do at once. Default: one for each core.
+        scheduler: The address of a Dask scheduler, to run there.
+        out: The folder to write to. Its runs are kept, and its results and report made anew.
+    """
+    with redirect_stdout(sys.stderr):
+        result = experiments.suite(agent or "ppo", out, quick=quick, jobs=jobs, scheduler=scheduler)
+    text = f"{result}\n\nThe report names each task's preferences and weighting."
+    show(json, result.to_dict(), text, out)
     return int(bool(result.failures))
 
 

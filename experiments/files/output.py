@@ -72,13 +72,17 @@ def write_json(path: Path, document: Mapping[str, Any]) -> None:
 
 
 def write_csv(
-    path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], replace: bool = False
+    path: Path,
+    header: Sequence[str],
+    rows: Iterable[Iterable[Any]],
+    replace: bool = False,
+    version: int = FORMAT_VERSION,
 ) -> None:
     """Adds the format's version. Text that a spreadsheet would run as a formula gets an apostrophe."""
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*header, "format_version"])
-    writer.writerows([*map(_inert, row), FORMAT_VERSION] for row in rows)
+    writer.writerows([*map(_inert, row), version] for row in rows)
     text = buffer.getvalue()
     mark = "" if text.isascii() else "\ufeff"  # Excel needs it to see UTF-8.
     write_file(path, mark + text, replace)

@@ -14,10 +14,11 @@ from casino_env.checks import blamed_on, shown
 from casino_env.grid import TooManyStates
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
-from experiments.files.policy_tables import POLICY, policy_in
+from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
 from experiments.files.sources import read_sheet
 from experiments.files.tables import MAX_ROWS
-from policies import tabulate
+from experiments.files.text import FORMAT_VERSION
+from policies import PolicyTable, tabulate
 
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
@@ -47,11 +48,14 @@ def write_policy(
     """Save any policy that `tabulate` takes as a new .csv or .json file. `reading` goes to `tabulate`."""
     table = tabulate(policy, scenario, **reading)
     path = Path(path)
-    columns = table.to_columns()
-    if (cut := table.cut_share) > 1e-12:
+    columns, version = table.to_columns(), FORMAT_VERSION
+    if table.cut_share > 1e-30 and table.far is not None:
+        columns, version = _with_far_rows(columns, table), FAR_VERSION
+    elif table.cut_share > 1e-12:
         warnings.warn(
-            f"{path} stops at the edge of its table, where the policy plays on in a share of {cut:.3g} of "
-            "episodes, so the file is worth another value; set max_win and max_loss",
+            f"{path} stops at the edge of its table, where the policy plays on in a share of "
+            f"{table.cut_share:.3g} of episodes, so the file is worth another value; "
+            "set max_win and max_loss",
             stacklevel=2,
         )
     if (rows := len(columns["wealth"])) > MAX_ROWS:
@@ -61,9 +65,20 @@ def write_policy(
     if path.suffix.lower() in (".xlsx", ".xlsm", ".npy", ".npz", ".zip", ".py"):
         raise CasinoError(f"cannot write {path}; end the name in .csv or .json")
     if path.suffix.lower() == ".json":
-        write_json(path, columns)
+        write_json(path, {"format_version": version, **columns})
     else:
-        write_csv(path, list(columns), zip(*columns.values(), strict=True))
+        write_csv(path, list(columns), zip(*columns.values(), strict=True), version=version)
+
+
+def _with_far_rows(columns: dict[str, list[Any]], table: PolicyTable) -> dict[str, list[Any]]:
+    assert table.far is not None
+    far = dict(zip(table.far.wealth.tolist(), table.far.stop.tolist(), strict=True))
+    rows = dict(sorted((dict(zip(*columns.values(), strict=True)) | far).items()))
+    return {
+        "wealth": [*rows],
+        "stop_probability": [*rows.values()],
+        FAR: [int(wealth in far) for wealth in rows],
+    }
 
 
 def read_env(reference: str) -> Any:

@@ -10,13 +10,14 @@ from casino_env.envs.game import OBSERVATIONS, Game
 from experiments.files.cells import to_number
 from experiments.files.sheets import STATE, Layout, Sheet, action_pair, is_pivot, name_of
 from experiments.files.tables import Table, first_clash
-from policies import PolicyTable
+from policies import PolicyTable, tabulate
 
-POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability")
+FAR, FAR_VERSION = "interpolated", 2  # The column that marks far rows, and the first version with it.
+POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability", FAR_VERSION)
 
 
 def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
-    table = Table(_unpivoted(sheet) if is_pivot(sheet.header) else sheet)
+    table = Table(_unpivoted(sheet) if is_pivot(sheet.header) else sheet, FAR_VERSION)
     stop = _stop_probabilities(table)
     if "wealth" not in table.names and "state" in table.names:
         states = _numbered_states(table, scenario)
@@ -31,9 +32,29 @@ def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
         raise _listed_twice(table, states, *clash)
     columns = {name: values[given] for name, values in (states | {POLICY.values: stop}).items()}
     try:
+        if FAR in table.names:
+            return _with_far_part(columns, table.whole(FAR)[given] > 0, scenario)
         return PolicyTable.from_columns(columns, scenario)
     except CasinoError as error:
         raise CasinoError(f"{sheet.source}, on {scenario.name}: {error}") from None
+
+
+def _with_far_part(columns: dict[str, Array], is_far: Array, scenario: Scenario) -> PolicyTable:
+    wealth, stop = columns["wealth"].astype(np.int64), columns[POLICY.values]
+    if (
+        len(columns) > 2
+        or (np.diff(wealth) <= 0).any()
+        or (np.diff(wealth)[~is_far[1:] | ~is_far[:-1]] > 1).any()
+    ):
+        raise CasinoError(
+            f"a table with the column {FAR} lists only wealths, rising, with no gap in the others"
+        )
+
+    def stop_probability(wealth: int) -> float | None:
+        listed = columns["wealth"]
+        return float(np.interp(wealth, listed, stop)) if listed[0] <= wealth <= listed[-1] else None
+
+    return tabulate(stop_probability, scenario)
 
 
 def _stop_probabilities(table: Table) -> Array:

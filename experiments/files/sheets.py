@@ -31,6 +31,7 @@ class Layout:
     values: str
     optional: tuple[str, ...] = ()
     json_key: str = ""  # Where our own JSON output holds such a table.
+    newest: int = 1  # The format version.
 
     @property
     def is_policy(self) -> bool:

@@ -38,7 +38,7 @@ def read_sheet(source: Any, layout: Layout) -> Sheet:
     if path.suffix.lower() == ".json" or re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text):
         if re.match(r"\s*\{.*\}\s*\n\{", text):  # One row on each line.
             text = "[" + ",\n".join(filter(str.strip, text.split("\n"))) + "]"
-        return sheet_from_json(parse_json(text, path), layout, str(path))
+        return sheet_from_json(parse_json(text, path, layout.newest), layout, str(path))
     return sheet_from_text(text, layout, str(path))
 
 

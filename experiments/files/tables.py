@@ -25,14 +25,14 @@ MAYBE_GROUPED = re.compile(r"\.\d\d\d$", re.MULTILINE)
 class Table:
     """Reads the columns of a sheet by name."""
 
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(self, sheet: Sheet, newest: int = 1) -> None:
         self.sheet = sheet
         self.names = names_of(sheet.header)
         if not sheet.places:
             raise CasinoError(f"{sheet.source} has no rows of numbers; add them below the header")
         if "format_version" in self.names:
             for cell in {*map(str, self.cells("format_version"))} - {"1", "", "None"}:
-                check_version(self._one("format_version", 0, cell, to_number), Path(sheet.source))
+                check_version(self._one("format_version", 0, cell, to_number), Path(sheet.source), newest)
 
     def cells(self, name: str) -> Sequence[Any]:
         if (count := self.names.count(name)) != 1:

@@ -1,7 +1,7 @@
 """The report: one HTML file with its pictures inside it, and no script."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from casino_env.scenarios import settings_of
 from experiments import results
-from experiments.report import panels
+from experiments.report import panels, suite
 from experiments.report.canvas import image
 from experiments.report.scores import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
 from experiments.results import Comparison
@@ -17,17 +17,40 @@ from policies import Solution
 from policies.services import table_if_any
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
+WORST_PICTURED = 3  # Tasks of the suite.
 
 
 def render_report(comparisons: Sequence[Comparison]) -> str:
-    templates = Environment(
-        loader=PackageLoader("experiments.report", "."), autoescape=True, undefined=StrictUndefined
-    )
     summary = [row for comparison in comparisons for row in results.summary(comparison)]
     has_many = len(comparisons) > 1 or any(row["seeds"] > 1 for row in summary)
+    sections = [_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)]
+    return _render(sections, summary=[*map(summary_cells, summary)] if has_many else [])
+
+
+def render_suite(
+    data: Mapping[str, Any], baselines: Sequence[suite.Agent], comparisons: Sequence[Comparison]
+) -> str:
+    """The tasks come in the order of the first agent's scores, and the worst are drawn."""
+    agents, scores = data["agents"], {task["name"]: task["score"] for task in data["tasks"]}
+    ranked = sorted(comparisons, key=lambda comparison: scores[comparison.scenario.name])
+    pictured = WORST_PICTURED if len(agents) == 1 else 0
+    overview = {
+        "title": suite.title(data),
+        "groups": suite.by_group(agents, baselines),
+        "tasks": [*map(suite.by_task, agents)],
+        "pictures": [(agent["name"], _source(panels.suite_scores(agent, baselines))) for agent in agents],
+    }
+    return _render(
+        [_section(comparison, at < pictured) for at, comparison in enumerate(ranked)], suite=overview
+    )
+
+
+def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
+    loader = PackageLoader("experiments.report", ".")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     return templates.get_template("page.html").render(
-        sections=[_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)],
-        summary=[*map(summary_cells, summary)] if has_many else [],
+        {"summary": [], "suite": None} | parts,
+        sections=sections,
         header=HEADER,
         summary_header=SUMMARY_HEADER,
         collapsed=results.COLLAPSED,
@@ -83,6 +106,10 @@ def _plots(comparison: Comparison) -> dict[str, list[tuple[str, str]]]:
         plots["stops"] = {
             name: panels.stop_probabilities(table, optimal, wealth) for name, table in tables.items()
         }
+    if best and optimal and best.exit_law.gain_tail:
+        plots["far_exits"] = {name: panels.far_exits(s, best.exit_law) for name, s in shown.items()}
+        flat = {name: table for name, table in tables.items() if not table.by_peak}
+        plots["far_coins"] = {name: panels.far_coins(table, optimal) for name, table in flat.items()}
     return {kind: [(name, _source(axes)) for name, axes in plot.items()] for kind, plot in plots.items()}
 
 

@@ -1,7 +1,8 @@
 """The report's plots. Each shows one policy against the optimum."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ from policies import PolicyTable, peak_bound
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
 RARE_STOP = 1e-4  # A smaller chance of stopping is drawn as about 0.
 REACH = 60
+FAR = np.unique(np.geomspace(1, 10**6, 200).round().astype(int))
 
 
 def window(laws: Sequence[Distribution]) -> Array:
@@ -113,6 +115,40 @@ def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
         lowest = min(-optimum, 1.25 * min(score.evaluation.value for score in scores))
         if optimum > 0 and -np.inf < lowest and axes.get_ylim()[0] < lowest:
             axes.set_ylim(lowest, optimum + 0.1 * (optimum - lowest))
+    legend(axes)
+    return axes
+
+
+def far_exits(score: Score, best: Distribution) -> Axes:
+    return _far_panel("P(exit ≥ wealth)", best.at_least(FAR), score.evaluation.exit_law.at_least(FAR))
+
+
+def far_coins(table: PolicyTable, coin: PolicyTable) -> Axes:
+    return _far_panel("chance of stopping", coin.stop_probability(FAR), table.stop_probability(FAR))
+
+
+def _far_panel(ylabel: str, best: Array, own: Array) -> Axes:
+    axes = panel("wealth", ylabel)
+    axes.plot(FAR, best, color=REFERENCE, lw=6, label="optimum")
+    axes.plot(FAR, np.where(own > 0, own, np.nan), color=INK, lw=1.3, label="this policy")
+    for axis in (axes.xaxis, axes.yaxis):
+        logarithmic(axis)
+    axes.set_ylim(best.min() / 100, 2)
+    legend(axes)
+    return axes
+
+
+def suite_scores(agent: Mapping[str, Any], baselines: Sequence[Mapping[str, Any]]) -> Axes:
+    axes = panel("score", "")
+    axes.figure.set_size_inches(3.7, 4.6)  # type: ignore[union-attr]
+    tasks = agent["tasks"]
+    peers = [(t["score"], row) for b in baselines if not b["model_based"] for row, t in enumerate(b["tasks"])]
+    own = [(run["score"], row) for row, task in enumerate(tasks) for run in task["runs"]]
+    axes.plot(*np.reshape(peers, (-1, 2)).T, "|", color=BOUND, ms=10, label="stored agents")
+    axes.plot(*np.array(own).T, "o", color=INK, ms=5, alpha=0.8, label="this agent")
+    axes.set_yticks(range(len(tasks)), [task["name"] for task in tasks])
+    axes.set(xlim=(-4, 104), ylim=(len(tasks) - 0.5, -0.5), axisbelow=True)
+    axes.grid(axis="y", color="#e6e6e6")
     legend(axes)
     return axes
 

@@ -30,6 +30,7 @@ class Outsider(MemorylessPolicy):
         super().__init__(seed)
         self.agent, self.game, self.stack, self.columns = agent, game, stack, game.columns
         self._reader, self._normalizer = reader_of(agent), normalizer
+        self.reach = game.safety_cap if game.encoding == "discrete" else None
         self.is_masked = takes_masks(agent) and offers_masks(stack)
         outermost = stack.inner_layers[0] if stack.inner_layers else None
         self._actions = space_of(outermost, "action_space") if outermost else spaces.Discrete(2)

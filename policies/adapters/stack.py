@@ -20,7 +20,7 @@ BYSTANDERS = {
     *("RecordVideo", "VecVideoRecorder", "HumanRendering", "RenderCollection"),
     *("OrderEnforcing", "PassiveEnvChecker", "VecCheckNan", "Autoreset", "TimeLimit", "ForcedEntry"),
 }
-REWARD_WRAPPERS = {"TransformReward", "ClipReward", "NormalizeReward", "ClipRewardEnv"}
+REWARD_WRAPPERS = {"TransformReward", "ClipReward", "NormalizeReward", "InChips"}
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from casino_env import Distribution, HouseRules, Preferences, Scenario
 from casino_env.arrays import Array
 from casino_env.checks import whole
 from casino_env.grid import TooManyStates
+from casino_env.meter import note_model_use
 from casino_env.preferences import sure_amount
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
@@ -89,6 +90,7 @@ def evaluate(
     given, it is simulated. With no env, `observation` says what the policy reads, and `normalizer`
     is a loaded model's `VecNormalize`. `optimum` replaces the default solution.
     """
+    note_model_use()
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
     threads = whole("threads", threads, 1, 1024)
     subject = prepare(policy, scenario, env=env, observation=observation, normalizer=normalizer, seed=seed)

@@ -44,9 +44,9 @@ class Chain:
         return replace(self, wealth=self.wealth[kept], stop=self.stop[kept])
 
 
-def far_nodes(edge: int) -> Array:
+def far_nodes(edge: int, spacing: float = SPACING) -> Array:
     """The sizes of wealth from `edge` outward at which a policy is read."""
-    count = math.ceil(math.log(MAX_WEALTH / edge) / math.log(SPACING))
+    count = math.ceil(math.log(MAX_WEALTH / edge) / math.log(spacing))
     return np.unique(
         np.geomspace(edge, MAX_WEALTH, count + 1).round().astype(np.int64).clip(edge, MAX_WEALTH)
     )
@@ -108,16 +108,21 @@ def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
     return replace(chain, stop=stop)
 
 
+def moves(wealth: Array, p: float) -> tuple[Array, Array]:
+    """From each of the rising `wealth`: the chance that the next move is up, and the bets that it takes."""
+    gaps = np.diff(wealth).astype(float)
+    below, above = np.append(1, gaps), np.append(gaps, 1)
+    up = walk.reach(below, above, p)
+    bets = below * above if p == 0.5 else (up * above - (1 - up) * below) / (2 * p - 1)
+    return up, np.where(below * above == 1, 1.0, bets)
+
+
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
     """The exit probabilities at the nodes, the tail of the peak, and the expected bets and tosses."""
     p = chain.p
-    gaps = np.diff(chain.wealth).astype(float)
-    below = np.append(1, gaps)
-    above = np.append(gaps, 1)
-    up = walk.reach(below, above, p)
-    bets_per_move = below * above if p == 0.5 else (up * above - (1 - up) * below) / (2 * p - 1)
+    up, bets_per_move = moves(chain.wealth, p)
     hazard = chain.stop * bets_per_move
-    stop = np.where(below * above == 1, chain.stop, hazard / (hazard + (1 - chain.stop)))
+    stop = np.where(bets_per_move == 1, chain.stop, hazard / (hazard + (1 - chain.stop)))
     stop[[0, -1]] = 1
     # Where she never stops, the walk comes back unless the odds carry it away.
     comes_back = (chain.endless[0] and p >= 0.5, chain.endless[1] and p <= 0.5)

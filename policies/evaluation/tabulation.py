@@ -68,7 +68,7 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     if "time" in policy.columns and not rules.deadline:
         raise CasinoError("the policy reads the time but the scenario has no deadline; use its own scenario")
     by_peak = "peak" in policy.columns
-    grid = Grid(rules, PEAK_REACH if by_peak else SAFETY_CAP)
+    grid = Grid(rules, min(PEAK_REACH if by_peak else SAFETY_CAP, policy.reach or SAFETY_CAP))
     free = grid.free_by_peak() if by_peak else grid.free
     stop = np.ones(free.shape)
     states = grid.states(free)
@@ -81,7 +81,7 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
         if not np.array_equal(again, stop[free][asked], equal_nan=True):
             raise NotTabular("its function gives different answers in one state, and not the probability")
     table = PolicyTable(grid, stop)
-    if by_peak or rules.is_bounded:
+    if by_peak or rules.is_bounded or policy.reach:
         return table
     return PolicyTable(grid, stop, far=_far_part(policy, table))
 

@@ -11,7 +11,7 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.arrays import Array
 
-FORMAT_VERSION = 2  # Version 1 holds no tally, so a run resumed from it begins a new one.
+FORMAT_VERSION = 2  # Version 1 holds no tally and no far tail.
 
 
 def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str, Array]) -> None:

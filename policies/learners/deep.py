@@ -14,7 +14,8 @@ from casino_env.arrays import Array
 from casino_env.sb3 import CasinoVecEnv
 from policies.adapters.generators import GLOBAL_GENERATORS
 from policies.learners.job import Job, Learner
-from policies.learners.sb3 import Annealing, recipe_for, settings, training_env
+from policies.learners.models import new_model
+from policies.learners.sb3 import Annealing, ForcedEntry
 
 
 @contextmanager
@@ -33,19 +34,21 @@ def alone_with_torch() -> Iterator[None]:
 
 class DeepLearner(Learner):
     def __init__(self, agent: str, job: Job) -> None:
-        self._job = job
-        self._env: Any = training_env(agent, job.scenario, job.reward, job.observation)
-        self._casino = cast(CasinoVecEnv, self._env.unwrapped)
-        lanes, memory = self._casino.num_envs, self._casino.game.reward_memory
-        self.settings = {
-            "lanes": lanes,
-            "reward_memory": memory,
-            "practice": self._casino.game.practice,
-        } | recipe_for(agent, job.reward)
+        self._agent, self._job = agent, job
+        self._build(in_real_game=False)
+
+    def _build(self, in_real_game: bool) -> None:
         with alone_with_torch():
-            algorithm = getattr(stable_baselines3, agent.upper())
-            self.model = algorithm(env=self._env, seed=job.seed, **settings(agent, self._env))
+            self.model, arguments = new_model(self._agent, self._job, in_real_game)
         self.model.set_logger(Logger(None, []))
+        self._env = self.model.get_env()
+        self._casino = cast(CasinoVecEnv, self._env.unwrapped)
+        game = self._casino.game
+        self.settings = {
+            "lanes": self._casino.num_envs,
+            "reward_memory": game.reward_memory,
+            "practice": game.practice,
+        } | arguments
 
     def learn(self, between_updates: Callable[[], None]) -> None:
         def pause() -> None:
@@ -77,6 +80,8 @@ class DeepLearner(Learner):
         return state | {key: np.asarray(getattr(owner, name)) for key, owner, name in self._attributes()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
+        if "tally/steps" not in state:  # Saved in the real game, as every run of 1.0 was, so it ends there.
+            self._build(in_real_game=True)
         policy, moments = self.model.policy, dict[int, dict[str, torch.Tensor]]()
         policy.load_state_dict({name: torch.tensor(state[f"weights/{name}"]) for name in policy.state_dict()})
         for key in (key for key in state if key.startswith("optimizer/")):
@@ -91,7 +96,7 @@ class DeepLearner(Learner):
     def _attributes(self) -> Iterator[tuple[str, Any, str]]:
         """What a resumed run needs. The library offers no public way to go on in mid-episode."""
         owners = {"model": (self.model, "num_timesteps _last_obs _last_episode_starts")}
-        if self._env is not self._casino:
+        if isinstance(self._env, ForcedEntry):
             owners["entry"] = (self._env, "at_door")
         if hasattr(self.model, "replay_buffer"):
             owners["dqn"] = (self.model, "_n_calls exploration_rate")

@@ -4,9 +4,12 @@ Each weight then moves the policy in one neighbourhood only, so the many visits 
 cannot drag the rare tail along.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from casino_env.arrays import Array
+from casino_env.grid import Grid
 
 
 def wealth_hats(low: int, high: int) -> Array:
@@ -35,3 +38,23 @@ def _hats(x: Array, knots: list[int]) -> Array:
     """Shape (len(x), knots): each column is 1 at its knot, and falls linearly to 0 at the next ones."""
     points = sorted(set(knots))
     return np.column_stack([np.interp(x, points, unit) for unit in np.eye(len(points))])
+
+
+class HatLogits:
+    """A logit for each of the `free` states, linear in weights of `shape` (wealth hats, context hats)."""
+
+    def __init__(self, grid: Grid, free: Array, columns: Sequence[str]) -> None:
+        states = grid.states(free)
+        low, high = grid.wealth[[0, -1]].tolist()
+        highs = {"time": grid.rules.deadline or 0, "peak": high}
+        self._wealth = wealth_hats(low, high)[states["wealth"] - low]
+        contexts = (context_hats(name, highs[name])[states[name]] for name in columns[1:])
+        self._context = np.column_stack([np.ones(len(self._wealth)), *contexts])
+        self.shape = (self._wealth.shape[1], self._context.shape[1])
+
+    def logits(self, theta: Array) -> Array:
+        return ((self._wealth @ theta) * self._context).sum(axis=1)
+
+    def gradient(self, by_logit: Array) -> Array:
+        """From derivatives in the logits to those in the weights."""
+        return self._wealth.T @ (by_logit[:, None] * self._context)

@@ -12,6 +12,7 @@ import numpy as np
 from casino_env.arrays import Array
 from casino_env.envs.rewards import STATIONARY
 from casino_env.grid import Grid
+from casino_env.meter import note_model_use
 from casino_env.preferences import expansion_of
 from policies.learners.job import Job
 from policies.learners.tabular import REACH, TabularLearner
@@ -23,26 +24,36 @@ class NaturalGradient(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
+        note_model_use()
         self.theta, self.squares = np.zeros((2, self.free.sum()))
         self.wins = self.bets = 0.0
 
     def logits(self) -> Array:
         return self.theta
 
+    def advantages(self, stop: Array) -> Array:
+        """Of betting over stopping in each free state, under the table `stop`, by her model."""
+        believed = replace(self.grid.rules, win_probability=self.believed_odds)
+        model = Grid(believed, REACH[self.job.observation])
+        return model.advantages(stop, self.payoff(model.wealth, model.exits(stop)))[self.free]
+
+    @property
+    def believed_odds(self) -> float:
+        return (self.wins + 1) / (self.bets + 2)
+
+    def payoff(self, wealth: Array, masses: Array) -> Array:
+        if self.job.reward in STATIONARY:
+            return self.stationary_payoff(wealth)
+        return expansion_of(self.job.scenario.preferences, wealth, masses, 1e-30)[1]
+
     def update(self) -> None:
         settings = self.settings
         wealth = self.grid.wealth
-        stop = self.table(self.theta)
+        stop = self.table(self.logits())
         exits, bets = self.play(stop, self.job.steps / settings["updates"], int(self.rng.integers(2**63)))
         self.length = 1 + bets / exits.sum()
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
-        believed = replace(self.grid.rules, win_probability=(self.wins + 1) / (self.bets + 2))
-        model, preferences = Grid(believed, REACH[self.job.observation]), self.job.scenario.preferences
-        if self.job.reward in STATIONARY:
-            payoff = self.stationary_payoff()
-        else:
-            payoff = expansion_of(preferences, wealth, model.exits(stop), 1e-30)[1]
-        advantages = model.advantages(stop, payoff)[self.free]
+        advantages = self.advantages(stop)
         # Advantages differ by orders of magnitude, so each is measured against its own recent size.
         self.squares += (1 - settings["memory"]) * (advantages**2 - self.squares)
         step = np.clip(advantages / np.sqrt(self.squares + 1e-300), -1, 1)

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_wrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
@@ -15,12 +12,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.arrays import Array
 from casino_env.checks import choice, whole
+from casino_env.envs.game import Game
+from casino_env.grid import Grid
 from casino_env.sb3 import CasinoVecEnv
 from casino_env.seeding import stream
 from policies.adapters.stack import casinos_in
 from policies.evaluation.evaluate import evaluate
-from policies.learners.hats import context_hats, wealth_hats
 from policies.learners.job import forced_entry
+from policies.learners.networks import HatFeatures, TailFeatures, TailPolicy
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
 
@@ -37,6 +36,9 @@ class Recipe(NamedTuple):
 _ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.01}
 # Leaning on an imperfect critic discounts a reward at the exit, and teaches the agent to put losses off.
 _WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
+# Far out the signal is faint. An entropy term would decide the tail, and so would a critic that looks
+# thousands of bets ahead. At the optimum a far bet pays 0, so discounting hardly moves it.
+_WITH_TAIL = {"learning_rate": 0.008, "ent_coef": 0.0, "gamma": 0.97}
 _PPO = _ON_POLICY | {"learning_rate": 0.02, "n_steps": 8, "batch_size": 4096, "n_epochs": 1}
 _A2C = _ON_POLICY | {"learning_rate": 0.01, "n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
 _DQN = {
@@ -54,12 +56,21 @@ RECIPES = {
     "a2c": Recipe(1024, 10_000, _A2C, _WHOLE_RETURNS | {"learning_rate": 0.2}),
     "dqn": Recipe(256, 1_000_000, _DQN, {}),
 }
+# On an open side an episode can wander far for long, where there is little to learn.
+OPEN_SIDES = {"safety_cap": 1000, "max_episode_steps": 128}
 
 
-def recipe_for(agent: str, reward: str) -> dict[str, Any]:
+def has_tail(agent: str, game: Game) -> bool:
+    on_open_side = game.columns == ("wealth",) and not game.scenario.rules.is_bounded
+    return on_open_side and game.practice and agent != "dqn"
+
+
+def recipe_for(agent: str, game: Game) -> dict[str, Any]:
     """The tuned arguments as plain data."""
     recipe = RECIPES[choice("agent", agent, RECIPES)]
-    return recipe.arguments | (recipe.if_paid_at_exit if reward in ("cpt", "utility") else {})
+    if has_tail(agent, game):
+        return recipe.arguments | _WITH_TAIL
+    return recipe.arguments | (recipe.if_paid_at_exit if game.reward in ("cpt", "utility") else {})
 
 
 def training_env(
@@ -76,8 +87,15 @@ def training_env(
     recipe = RECIPES[choice("agent", agent, RECIPES)]
     game: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
     if agent == "dqn" or reward in ("cpt", "utility"):
-        return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=recipe.reward_memory))
+        return real_game_env(agent, **game)
+    if not get_scenario(scenario).rules.is_bounded:
+        game |= OPEN_SIDES
     return CasinoVecEnv(recipe.lanes, **game, practice=True)
+
+
+def real_game_env(agent: str, **game: Any) -> VecEnv:
+    recipe = RECIPES[agent]
+    return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=recipe.reward_memory))
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
@@ -85,7 +103,7 @@ def settings(agent: str, env: VecEnv) -> dict[str, Any]:
     game = casinos_in(env)[0].game
     if game.encoding != "raw":
         raise CasinoError(f"our hat features read the raw encoding, not {game.encoding!r}; use training_env")
-    tuned = recipe_for(agent, game.reward)
+    tuned = recipe_for(agent, game)
     # In practice a rare penalty must soon be forgotten, or its square would stall that weight for long.
     second_moments = 0.9 if game.practice else 0.99
     network = {
@@ -96,33 +114,15 @@ def settings(agent: str, env: VecEnv) -> dict[str, Any]:
         "optimizer_kwargs": {"betas": (0.0, second_moments), "eps": 1e-16},
     }
     common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
+    if has_tail(agent, game):
+        open_ends = Grid(game.scenario.rules, 1).open_ends
+        network |= {
+            "features_extractor_class": TailFeatures,
+            "features_extractor_kwargs": {"open_ends": open_ends},
+        }
+        network["optimizer_kwargs"] = {"betas": (0.0, 0.999), "eps": 1e-16}  # Far stops are rarer still.
+        common["policy"] = TailPolicy
     return common | tuned | {"learning_rate": LinearSchedule(tuned["learning_rate"], 0.0, 1.0)}
-
-
-class HatFeatures(BaseFeaturesExtractor):
-    """Hat functions of wealth, alone and times hat functions of the other `columns` of the observation."""
-
-    def __init__(
-        self, observation_space: spaces.Box, columns: Sequence[str] = ("wealth", "time", "peak")
-    ) -> None:
-        low = observation_space.low.astype(int)
-        high = observation_space.high.astype(int)
-        tables = [wealth_hats(low[0], high[0]), *map(context_hats, columns[1:], high[1:])]
-        super().__init__(
-            observation_space, tables[0].shape[1] * (1 + sum(table.shape[1] for table in tables[1:]))
-        )
-        self._low = low.tolist()
-        self._tables = [torch.tensor(table, dtype=torch.float32) for table in tables]
-
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        wealth, *context = (
-            table.to(observations.device).index_select(0, (column.long() - low).clamp(0, len(table) - 1))
-            for table, low, column in zip(self._tables, self._low, observations.T, strict=True)
-        )
-        if not context:
-            return wealth
-        factors = torch.cat([torch.ones_like(wealth[:, :1]), *context], dim=1)
-        return (factors[:, :, None] * wealth[:, None, :]).flatten(1)
 
 
 class ForcedEntry(VecEnvWrapper):

@@ -12,7 +12,7 @@ from casino_env.arrays import Array
 from casino_env.envs.game import observed
 from casino_env.envs.rewards import STATIONARY
 from casino_env.preferences import value_of
-from policies.learners.hats import context_hats, wealth_hats
+from policies.learners.hats import HatLogits
 from policies.learners.job import Job
 from policies.learners.tabular import TabularLearner
 
@@ -23,23 +23,12 @@ class Spsa(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        states = self.grid.states(self.free)
-        low = int(self.grid.wealth[0])
-        high = int(self.grid.wealth[-1])
-        highs = {"time": job.scenario.rules.deadline or 0, "peak": high}
-        names = observed(job.scenario.rules, job.observation)[1:]
-        self._wealth = wealth_hats(low, high)[states["wealth"] - low]
-        contexts = (context_hats(name, highs[name])[states[name]] for name in names)
-        self._context = np.column_stack([np.ones(len(self._wealth)), *contexts])
-        self.theta = np.zeros((self._wealth.shape[1], self._context.shape[1]))
+        self._hats = HatLogits(self.grid, self.free, observed(job.scenario.rules, job.observation))
+        self.theta = np.zeros(self._hats.shape)
         self.square, self.updates = 0.0, 0
 
     def logits(self) -> Array:
-        return self._logits(self.theta)
-
-    def _logits(self, theta: Array) -> Array:
-        """From weights of shape (wealth hats, context hats) to a logit for each free state."""
-        return ((self._wealth @ theta) * self._context).sum(axis=1)
+        return self._hats.logits(self.theta)
 
     def update(self) -> None:
         settings, self.updates = self.settings, self.updates + 1
@@ -48,7 +37,7 @@ class Spsa(TabularLearner):
         nudge = settings["nudge"] / (1 + 10 * self.progress) ** 0.101
         steps = self.job.steps / settings["updates"] * (0.25 + 0.75 * self.progress)
         direction = self.rng.choice([-1.0, 1.0], self.theta.shape)
-        tables = [self.table(self._logits(self.theta + sign * nudge * direction)) for sign in (1, -1)]
+        tables = [self.table(self._hats.logits(self.theta + sign * nudge * direction)) for sign in (1, -1)]
         seed = int(self.rng.integers(2**63))
         (ahead, bets), (behind, more_bets) = (self.play(table, steps, seed) for table in tables)
         self.length = 1 + (bets + more_bets) / (2 * ahead.sum())
@@ -63,5 +52,5 @@ class Spsa(TabularLearner):
         wealth = self.grid.wealth
         masses = exits / exits.sum()
         if self.job.reward in STATIONARY:
-            return float(masses @ self.stationary_payoff())
+            return float(masses @ self.stationary_payoff(wealth))
         return float(value_of(preferences, wealth, masses))

@@ -7,6 +7,7 @@ import numpy as np
 
 from casino_env.arrays import Array
 from casino_env.grid import Grid
+from casino_env.meter import RUNNING
 from casino_env.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
 from policies.learners.job import Job, Learner, forced_entry
@@ -50,9 +51,8 @@ class TabularLearner(Learner):
             stop[(0,) * (stop.ndim - 1) + (self.grid.door,)] *= 1 - forced_entry(self.progress)
         return stop
 
-    def stationary_payoff(self) -> Array:
+    def stationary_payoff(self, wealth: Array) -> Array:
         """What leaving with each wealth returns under the reward `utility` or `wealth`."""
-        wealth = self.grid.wealth
         return (
             wealth.astype(float)
             if self.job.reward == "wealth"
@@ -63,7 +63,10 @@ class TabularLearner(Learner):
         """Play for about that many steps. Returns the count of exits by wealth, and of bets."""
         episodes = max(round(steps / self.length), 1)
         exits, _, totals = run_table(self.grid, stop, episodes, MAX_RULE, np.random.default_rng(seed))
-        self.steps += int(totals[0]) + episodes
+        taken = int(totals[0]) + episodes
+        self.steps += taken
+        if meter := RUNNING.get():
+            meter.steps += taken
         return exits, float(totals[0])
 
     def reseed(self, rng: np.random.Generator) -> None:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from casino_env.checks import choice, whole
 from casino_env.envs.game import OBSERVATIONS
 from casino_env.envs.rewards import REWARDS
 from casino_env.grid import Grid
+from casino_env.meter import RUNNING, Meter, metered
 from casino_env.seeding import stream
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.tabulation import PEAK_REACH
 from policies.learners.averaged_q import AveragedQ
 from policies.learners.checkpoint import load_checkpoint, save_checkpoint
+from policies.learners.cpt_pg import CptPolicyGradient
 from policies.learners.job import Job, Learner, identity_of
 from policies.learners.natural_gradient import NaturalGradient
 from policies.learners.spsa import Spsa
@@ -31,14 +34,19 @@ DEFAULT_STEPS = {
     "natural-gradient": 50_000_000,
     "spsa": 1_000_000_000,
     "averaged-q": 400_000_000,
+    "stock-ppo": 4_000_000,
+    "cpt-pg": 20_000_000,
+    "qr-dqn": 2_000_000,
 }
 TABULAR: dict[str, Callable[[Job], Learner]] = {
     "natural-gradient": NaturalGradient,
     "spsa": Spsa,
     "averaged-q": AveragedQ,
+    "cpt-pg": CptPolicyGradient,
 }
 AGENTS = tuple(DEFAULT_STEPS)
 DEFAULT_REWARD = "cpt-dense"
+ON_RAW_RETURNS = ("cpt-pg", "qr-dqn")
 OWN_STEPS = 1_000_000  # The budget of a user's learner.
 CHECKPOINT_SECONDS = 5.0
 Agent = str | Callable[[Job], Any]
@@ -54,7 +62,7 @@ class Run:
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...] = field(repr=False)  # (steps, exact CPT value)
-    settings: Mapping[str, Any] = field(repr=False)
+    settings: Mapping[str, Any] = field(repr=False)  # With `env_steps` and `model_based`.
 
 
 def train(
@@ -79,16 +87,23 @@ def train(
     if isinstance(agent, str):
         learner = _built_in(agent, job)
         _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity_of(agent, job))
-        return recorder.finish(learner.steps, learner.policy(), learner.settings)
+        usage = {"env_steps": learner.steps, "model_based": isinstance(learner, NaturalGradient)}
+        return recorder.finish(learner.steps, learner.policy(), {**learner.settings, **usage})
     if checkpoint:
         raise CasinoError("only the built-in agents can be checkpointed; leave checkpoint out")
-    result, taken = agent(job), job.steps
-    if inspect.isgenerator(result):
-        stages: Any = result
-        result = None
-        for taken, result in stages:
-            recorder.record(taken, result)
-    return recorder.finish(taken, result, {})
+    with metered(meter := Meter()):
+        result, taken = agent(job), job.steps
+        if inspect.isgenerator(result):
+            stages: Any = result
+            result = None
+            for taken, result in stages:
+                recorder.record(taken, result)
+    if outer := RUNNING.get():  # This run is part of another learner's.
+        outer.steps += meter.steps
+        outer.used_model |= meter.used_model
+    # A learner that never played can only have used the rules.
+    model_based = meter.used_model or not meter.steps
+    return recorder.finish(taken, result, {"env_steps": meter.steps, "model_based": model_based})
 
 
 def make_job(
@@ -98,6 +113,12 @@ def make_job(
     budget = OWN_STEPS if callable(agent) else DEFAULT_STEPS[choice("agent", agent, AGENTS)]
     if agent == "ppo" and reward == "cpt":
         budget *= 2  # A reward at the exit is noisier.
+    if agent in ON_RAW_RETURNS:
+        if reward not in (DEFAULT_REWARD, "wealth"):
+            raise CasinoError(f"{agent} learns from raw returns, not from {reward}; leave the reward out")
+        reward = "wealth"
+    if agent == "qr-dqn" and not find_spec("sb3_contrib"):
+        raise CasinoError("qr-dqn needs sb3-contrib; install casino-env with its [contrib] extra")
     job = Job(
         get_scenario(scenario),
         choice("reward", reward, REWARDS),
@@ -124,7 +145,9 @@ class _Recorder:
         self.started = time.perf_counter()
 
     def record(self, steps: int, policy: Any) -> None:
-        self.curve[int(steps)] = value = value_of_policy(policy, self.job.scenario, self.job.observation)
+        with metered(None):
+            value = value_of_policy(policy, self.job.scenario, self.job.observation)
+        self.curve[int(steps)] = value
         if self._progress:
             self._progress(steps, value)
 
@@ -136,6 +159,10 @@ class _Recorder:
 
 
 def _built_in(agent: str, job: Job) -> Learner:
+    if agent == "natural-gradient" and job.observation == "wealth" and not job.scenario.rules.is_bounded:
+        from policies.learners.far_gradient import FarNaturalGradient
+
+        return FarNaturalGradient(job)
     if agent in TABULAR:
         return TABULAR[agent](job)
     from policies.learners.deep import DeepLearner

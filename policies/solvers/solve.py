@@ -9,6 +9,7 @@ from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scena
 from casino_env.arrays import Array
 from casino_env.checks import choice, number
 from casino_env.grid import Grid
+from casino_env.meter import note_model_use
 from casino_env.preferences import sides
 from casino_env.weighting import CustomWeighting
 from policies.embeddings.target import MAX_DRIFT
@@ -38,6 +39,7 @@ def solve(
     still open. `seed` seeds the policy's coins. `progress` is called with the share done and a
     status line. Raises `NoOptimum` where no strategy is best.
     """
+    note_model_use()
     scenario = get_scenario(scenario)
     preferences, rules = scenario.preferences, scenario.rules
     gambler = choice("gambler", gambler, GAMBLERS)

@@ -36,7 +36,9 @@ class WithDeadline(Relaxation):
         self._build()
 
     def _build(self) -> None:
-        self._knots = knots = Knots(self.terms, self._priced, self._chords, self._spacing, len(self.grid.free))
+        self._knots = knots = Knots(
+            self.terms, self._priced, self._chords, self._spacing, len(self.grid.free)
+        )
         self._units = np.maximum(knots.gathered(self.ceiling), 1e-300)
         count = len(knots.members)
         self._program = program = Program(knots.members.shape[1])

@@ -118,7 +118,7 @@ def test_a_trained_run_reads_back_whole(casino, agent):
     assert (
         evaluate(read_policy("run/policy.csv", "barberis"), "barberis").exit_law == score.evaluation.exit_law
     )
-    if agent in ("ppo", "a2c", "dqn"):
+    if agent in ("ppo", "a2c", "dqn", "stock-ppo", "qr-dqn"):
         assert "--trusted" in casino("evaluate run/model.zip --scenario barberis", 2).err
         loaded = casino("evaluate run/model.zip --scenario barberis --trusted --json").json
         assert loaded["exit_law"] == approx(result["exit_law"])
@@ -164,7 +164,11 @@ def test_compare(casino, scenario):
     else:
         assert [rows[name]["share"] for name in ("coin", "azema-yor")] == approx([1, 1], abs=1e-9)
         assert "Chance of stopping: natural-gradient" in report
-    assert ("the cut can hide" in report) == (scenario == "open-ended")
+    assert (
+        ("The far tail: natural-gradient" in report)
+        == ("limit with no cut" in report)
+        == (scenario == "open-ended")
+    )
     assert all(
         f"{title}: natural-gradient" in report for title in ("Exit laws", "The peak", "Learning curves")
     )

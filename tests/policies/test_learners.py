@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from plain import BOUNDED, ENV
+from plain import BOUNDED, ENV, cpt
 from pytest import approx
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -17,6 +17,9 @@ SHORT = {
     "natural-gradient": 5000,
     "spsa": 20_000,
     "averaged-q": 2_000_000,
+    "stock-ppo": 30_000,
+    "cpt-pg": 100_000,
+    "qr-dqn": 30_000,
 }
 
 
@@ -38,7 +41,13 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
 
 @pytest.mark.parametrize(
     ("agent", "steps", "least"),
-    [("ppo", 10**6, 0.9), ("a2c", 2 * 10**6, 0.9), ("dqn", 10**6, 0.8), ("spsa", 10**7, 0.9)],
+    [
+        ("ppo", 10**6, 0.9),
+        ("a2c", 2 * 10**6, 0.9),
+        ("dqn", 10**6, 0.8),
+        ("spsa", 10**7, 0.9),
+        ("cpt-pg", 2 * 10**6, 0.9),
+    ],
 )
 def test_the_other_agents_learn(agent, steps, least):
     assert share(agent, "barberis", steps=steps) > least
@@ -46,6 +55,34 @@ def test_the_other_agents_learn(agent, steps, least):
 
 def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
     assert share("averaged-q", "table-limit", steps=6 * 10**7) > 0.95
+
+
+def test_natural_gradient_learns_the_papers_tail():
+    policy = train("natural-gradient", "open-ended", steps=10**6).policy
+    assert evaluate(policy, "open-ended").share > 0.95
+    assert policy.stop_probability(10**6) * 10**12 == approx(2 / 9, rel=0.2)
+
+
+def test_ppo_has_a_tail_that_extrapolates_and_a_saved_model_keeps_it(tmp_path):
+    env = training_env("ppo", "open-ended")
+    PPO(env=env, **settings("ppo", env)).learn(10_000).save(tmp_path / "model.zip")
+    near, far = tabulate(PPO.load(tmp_path / "model.zip"), "open-ended").stop_probability([100, 10**6])
+    assert far / near == approx(1e-8, rel=0.01)
+
+
+def test_the_distorted_greedy_rule_is_the_cpt_value_of_the_quantiles():
+    import torch
+
+    from policies.learners.quantiles import CHIPS
+
+    model = train("qr-dqn", "barberis", steps=1).policy
+    torch.nn.init.normal_(model.quantile_net.quantile_net[0].weight, std=CHIPS)
+    states = np.float32([[wealth, time] for time in range(5) for wealth in range(-time, time + 1, 2)])
+    exits = states[:, :1, None] + model.quantile_net(torch.tensor(states)).detach().numpy() / CHIPS
+    tastes = get_scenario("barberis").preferences
+    values = [[cpt(tastes, dict.fromkeys(law.tolist(), 1 / 32)) for law in state.T] for state in exits]
+    assert model.predict(states, deterministic=True)[0].tolist() == np.argmax(values, axis=1).tolist()
+    assert 0 < np.argmax(values, axis=1).mean() < 1
 
 
 def test_ppo_learns_from_a_reward_paid_at_the_exit():

@@ -3,13 +3,15 @@
 import math
 import random
 
+import gymnasium as gym
+import numpy as np
 import pytest
 from plain import cpt, random_tastes
 from pytest import approx
 
 from casino_env import CasinoError, Distribution, get_scenario
-from experiments import write_policy
-from policies import evaluate, solve, tabulate
+from experiments import read_policy, write_policy
+from policies import Greedy, evaluate, solve, tabulate
 
 
 def test_playing_until_ahead_is_worth_1_and_leans_on_credit():
@@ -78,7 +80,24 @@ def test_evaluate_gives_the_value_of_solve(seed):
 
 def test_a_file_that_would_be_worth_another_value_warns(here):
     with pytest.warns(UserWarning, match="stops at the edge of its table"):
-        write_policy(lambda wealth: wealth >= 1, "policy.csv", "open-ended")
+        write_policy(lambda wealth, peak: wealth >= 1, "policy.csv", "open-ended")
+
+
+@pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
+def test_a_table_keeps_its_far_tail_in_a_file(here, name):
+    def coin(wealth):
+        return float(wealth < 0) if wealth <= 0 else 0.4 if wealth == 1 else 0.23 / wealth**2
+
+    write_policy(coin, name, "open-ended")
+    before, after = (evaluate(one, "open-ended") for one in (coin, read_policy(name, "open-ended")))
+    assert (after.method, after.value, after.exit_law) == ("limit", before.value, before.exit_law)
+    assert evaluate(read_policy(name)).value == evaluate(coin).value
+
+
+def test_state_numbers_end_at_the_safety_cap():
+    env = gym.make("casino_env/Casino-v1", scenario="open-ended", encoding="discrete", safety_cap=30)
+    result = evaluate(Greedy(np.eye(2)[(np.arange(61) <= 30).astype(int)]), env=env)
+    assert result.method == "cut off" and result.exit_law.to_dict() == approx({-30: 1 / 31, 1: 30 / 31})
 
 
 def test_distances_to_a_tail_from_far_atoms():

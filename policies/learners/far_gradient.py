@@ -1,0 +1,74 @@
+"""The natural gradient on an open side, where the table goes on at ever wider spaced wealths."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+
+from casino_env import flows
+from casino_env.arrays import Array
+from policies.base import MemorylessPolicy
+from policies.evaluation.far import far_nodes, moves
+from policies.evaluation.tabulation import table_of
+from policies.learners.job import Job
+from policies.learners.natural_gradient import NaturalGradient
+from policies.learners.tabular import REACH
+from policies.table import PolicyTable
+
+SPACING = 1.2
+SURPRISE = 4  # Standard errors by which her count must differ from fair odds before she believes it.
+
+
+class FarNaturalGradient(NaturalGradient):
+    """Each node has its own logit, of stopping before the next node. Nothing ties them to any shape."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        far = far_nodes(REACH["wealth"], SPACING)
+        sides = [side for side, is_open in zip((-far, far), self.grid.open_ends, strict=True) if is_open]
+        self._nodes = np.union1d(self.grid.wealth, np.concatenate(sides))
+        self._near = np.isin(self._nodes[1:-1], self.grid.wealth[self.free])
+        self.theta, self.squares = np.zeros((2, len(self._nodes) - 2))
+
+    def logits(self) -> Array:
+        return self.theta[self._near]
+
+    @property
+    def believed_odds(self) -> float:
+        """Far out, the error of a count would decide everything, so a coin that looks fair counts as fair."""
+        looks_fair = abs(self.wins - self.bets / 2) <= SURPRISE * math.sqrt(self.bets) / 2
+        return 0.5 if looks_fair else super().believed_odds
+
+    def advantages(self, stop: Array) -> Array:
+        chances = np.pad(expit(self.theta), 1, constant_values=1)
+        chances[1:-1][self._near] = stop[self.free]
+        up = moves(self._nodes, self.believed_odds)[0]
+        door = int(np.searchsorted(self._nodes, 0))
+        masses = chances * flows.chain_arrivals(chances, up, door, (1.0, 1.0))
+        return flows.chain_advantages(chances, up, self.payoff(self._nodes, masses))[1:-1]
+
+    def policy(self) -> PolicyTable:
+        bets_per_move = moves(self._nodes, self.believed_odds)[1][1:-1]
+        spread = _Spread(self._nodes[1:-1], self.theta - np.log(bets_per_move))
+        return table_of(spread, self.grid.rules)
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        whole = {"theta": self.theta, "squares": self.squares}
+        super().restore(state)
+        for name, values in whole.items():
+            if len(state[name]) < len(values):  # Saved by 1.0, with no far nodes.
+                values[self._near] = state[name]
+                setattr(self, name, values)
+
+
+class _Spread(MemorylessPolicy):
+    """Log-odds of stopping on each visit that are linear in log wealth between the nodes."""
+
+    def __init__(self, nodes: Array, logits: Array) -> None:
+        super().__init__(None)
+        self._places, self._logits = np.arcsinh(nodes), logits
+
+    def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
+        return expit(np.interp(np.arcsinh(wealth), self._places, self._logits))

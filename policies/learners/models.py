@@ -1,0 +1,57 @@
+"""Each deep agent as a fresh stable-baselines3 model on its env, with its settings as plain data."""
+
+from typing import Any
+
+import stable_baselines3
+from stable_baselines3.common.utils import LinearSchedule
+
+from casino_env.sb3 import CasinoVecEnv
+from policies.learners.job import Job
+from policies.learners.sb3 import real_game_env, recipe_for, settings, training_env
+
+STOCK_PPO = {"gamma": 1.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 2, "learning_rate": 1e-3}
+QR_DQN = {
+    "learning_rate": 0.3,
+    "buffer_size": 2**16,
+    "learning_starts": 2**12,
+    "batch_size": 256,
+    "train_freq": 8,
+    "target_update_interval": 2**13,
+    "exploration_fraction": 0.5,
+    "exploration_final_eps": 0.2,
+}
+QUANTILES = 32
+
+
+def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, dict[str, Any]]:
+    """`in_real_game` asks for our recipe without practice play."""
+    game: dict[str, Any] = {"scenario": job.scenario, "reward": job.reward, "observation": job.observation}
+    if agent == "stock-ppo":
+        env: Any = CasinoVecEnv(256, **game, practice=True, encoding="scaled")
+        arguments = _with_falling_rate(STOCK_PPO)
+        return stable_baselines3.PPO("MlpPolicy", env, seed=job.seed, device="cpu", **arguments), STOCK_PPO
+    if agent == "qr-dqn":
+        return _qr_dqn(job, CasinoVecEnv(256, **game, practice=True)), QR_DQN | {"quantiles": QUANTILES}
+    env = real_game_env(agent, **game) if in_real_game else training_env(agent, **game)
+    algorithm = getattr(stable_baselines3, agent.upper())
+    return algorithm(env=env, seed=job.seed, **settings(agent, env)), recipe_for(agent, env.unwrapped.game)
+
+
+def _qr_dqn(job: Job, env: CasinoVecEnv) -> Any:
+    from sb3_contrib import QRDQN
+
+    from policies.learners.quantiles import DistortedPolicy, InChips
+
+    ours = settings("dqn", env)
+    network = ours["policy_kwargs"] | {"n_quantiles": QUANTILES, "preferences": job.scenario.preferences}
+    network["optimizer_kwargs"] = {"eps": 1e-8}
+    arguments: dict[str, Any] = _with_falling_rate(QR_DQN) | {
+        "gamma": 1.0,
+        "device": "cpu",
+        "policy_kwargs": network,
+    }
+    return QRDQN(DistortedPolicy, InChips(env), seed=job.seed, **arguments)
+
+
+def _with_falling_rate(arguments: dict[str, Any]) -> dict[str, Any]:
+    return arguments | {"learning_rate": LinearSchedule(arguments["learning_rate"], 0.0, 1.0)}
