@@ -44,14 +44,21 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
     )
 
 
-def evaluation_from(data: Mapping[str, Any]) -> Evaluation:
-    """The inverse of `evaluation_data`, for a finite law."""
+def evaluation_from(data: Mapping[str, Any], endless: float) -> Evaluation:
+    """The inverse of `evaluation_data`, for a finite law. `endless` is the infinity that a null value was."""
     method = "cut off" if data["unfinished"] > 1e-20 else "exact"  # For records that do not name theirs.
+    figures = {name: data[name] for name in FIGURES}
+    if figures["value"] is None:
+        figures |= {"value": endless, "certainty_equivalent": endless}
+    intervals = {
+        name: (-np.inf if low is None else low, np.inf if high is None else high)
+        for name, (low, high) in data["intervals"].items()
+    }
     return Evaluation(
-        **{name: data[name] for name in FIGURES},
+        **figures,
         exit_law=Distribution({int(wealth): mass for wealth, mass in data["exit_law"].items()}),
         peak_tail=np.array(list(data["peak_tail"].values())),
-        intervals={name: (low, high) for name, (low, high) in data["intervals"].items()},
+        intervals=intervals,
         notes=tuple(data["notes"]),
         method=data.get("method", "simulated" if data["episodes"] else method),
     )

@@ -1,5 +1,6 @@
 """A training run as a folder: run.json, policy.csv and, for a network, model.zip."""
 
+import math
 import platform
 from contextlib import suppress
 from dataclasses import replace
@@ -44,9 +45,10 @@ def load_run(folder: str | Path) -> Score:
         if "utility" in saved or families - FAMILIES.keys():
             saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
         scenario = replace(get_scenario(**{key: saved[key] for key in SETTINGS}), name=saved["name"])
-        curve = tuple((steps, value) for steps, value in data["curve"])
+        endless = math.copysign(math.inf, scenario.rules.win_probability - 0.5)  # JSON has only null for it.
+        curve = tuple((steps, endless if value is None else value) for steps, value in data["curve"])
         training = data["seed"], data["steps"], data["seconds"], curve, data["settings"]["learner"]
-        score = Score(data["name"], scenario, evaluation_from(data), None, *training)
+        score = Score(data["name"], scenario, evaluation_from(data, endless), None, *training)
     except (KeyError, TypeError, ValueError, AttributeError):
         raise CasinoError(f"{path} is not the record of a run, or is damaged; move its folder away") from None
     return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score

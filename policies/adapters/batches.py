@@ -33,6 +33,8 @@ def flattened(batch: Any) -> Array:
 
 def _combined(combine: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
     first = parts[0]
+    if isinstance(first, np.ndarray):
+        return combine(parts)
     if isinstance(first, Mapping):
         return {key: _combined(combine, [part[key] for part in parts]) for key in first}
     if isinstance(first, tuple):

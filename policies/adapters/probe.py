@@ -13,6 +13,7 @@ from policies.adapters.generators import global_states
 from policies.adapters.replica import Replica
 from policies.base import NotTabular
 
+REVISITS = 32
 PLAYED_STEPS = 4000  # Of real paths, for wrappers that keep something from step to step.
 
 
@@ -28,12 +29,14 @@ class Seen:
 def probe(replica: Replica, states: Array, actions: int, timed: bool, by_peak: bool) -> Seen:
     """`states` has shape (n, 3), and the door first. Raises `NotTabular` unless they decide everything.
 
-    Each state is visited once for each action, coming from a different state each time.
+    Each state is visited once for each action that a wrapper could change, from another state each time.
     """
     rng = np.random.default_rng(0)
     log = _Log(replica, states)
     visits = np.concatenate([rng.permutation(len(states)) for _ in range(actions)])
     choices = np.repeat(np.arange(actions), len(states))
+    if replica.passes_actions_on:  # Then a second visit only looks for a memory, and a few will do.
+        visits, choices = visits[: len(states) + REVISITS], choices[: len(states) + REVISITS]
     shape = (-(-len(visits) // replica.count), replica.count)
     replica.reset()
     memory = replica.memory()
@@ -87,6 +90,7 @@ class _Log:
         masks = None if self._masks[0] is None else np.concatenate(self._masks)
         first = np.unique(visited, return_index=True)[1]
         stops = np.zeros((len(self._states), actions), dtype=bool)
+        stops[:, 0] = self._replica.passes_actions_on
         stops[visited, sent] = stopped
         shown = flattened(observations if masks is None else (observations, masks))
         if not np.array_equal(shown, shown[first][visited], equal_nan=True):

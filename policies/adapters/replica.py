@@ -60,6 +60,9 @@ class Replica:
         self._width = stack.vector.num_envs if self._vector.copies_any else 0
         build = self._vector_env if self._width else self._single_env
         self._envs = [build() for _ in range(-(-lanes // (self._width or 1)))]
+        self.passes_actions_on = all(
+            type(layer).step is gym.ObservationWrapper.step for layer in stack.inner_layers
+        )
         self.count = len(self.puppets)
         self._batches: list[Any] = []
 

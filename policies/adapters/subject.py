@@ -61,8 +61,10 @@ def prepare(
         _check_q_table(agent, outsider)
     if takes_masks(agent) and not offers_masks(stack) and (own_env is None or env is not own_env):
         raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {hints.MEND}")
-    is_live = env is own_env and hints.last_inputs(agent) is not None
-    if network is not None and env is not None and not is_live:
+    is_live = env is not None and env is own_env and hints.last_inputs(agent) is not None
+    if is_live:  # Unless it was loaded onto this env with force_reset=False.
+        hints.last_plain_inputs(agent, bool(normalizer or agent.get_vec_normalize_env()))
+    elif network is not None and env is not None:
         with seeded_globals(0):
             _check_inputs(agent, outsider, bool(normalizer or stack.statistics))
         if env is own_env and agent.num_timesteps and not stack.statistics:

@@ -324,3 +324,12 @@ def test_a_law_in_a_python_file(casino):
     Path("own.py").write_text("def probability(wealth):\n    return 2 ** -(wealth + 2) * (wealth >= -1)\n")
     result = casino("embed own.py --tolerance 1e-9 --json").json
     assert result["exit_law"]["3"] == approx(1 / 32) and "within 1e-09" in result["notes"][0]
+
+
+def test_a_run_that_never_ends_is_reported_and_reads_back(casino):
+    Path("own.py").write_text("def learner(job):\n    return lambda wealth: wealth > 0\n")
+    result = casino(
+        "compare --agent own.py --seeds 2 --jobs 1 --scenario open-ended --win-probability 0.4 --json"
+    ).json
+    assert result["policies"][-1]["value"] is None and "never ends" in result["policies"][-1]["notes"][-1]
+    assert load_run(next(Path("casino-results/runs").iterdir())).evaluation.value == -math.inf
