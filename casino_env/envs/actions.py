@@ -10,7 +10,8 @@ from casino_env.checks import CasinoError, shown
 
 def checked_action(action: Any) -> int:
     """0 or 1, from an integer, or from an array or a tensor that holds one."""
-    value = action.item() if hasattr(action, "item") and all(n == 1 for n in action.shape) else action
+    holds_one = hasattr(action, "item") and (not action.shape or set(action.shape) == {1})
+    value = action.item() if holds_one else action
     if not isinstance(value, int) or value not in (0, 1):
         raise CasinoError(f"the action is {shown(action)}; use the integer 0 to stop or 1 to bet")
     return int(value)

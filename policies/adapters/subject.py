@@ -17,7 +17,7 @@ from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
 from policies.adapters.outsider import Outsider, offers_masks, space_of, takes_masks
 from policies.adapters.readers import Greedy, Reader, network_of
-from policies.adapters.stack import Stack, take_apart
+from policies.adapters.stack import Stack, name_of, take_apart
 from policies.base import NotTabular, Policy
 
 
@@ -61,7 +61,7 @@ def prepare(
         _check_q_table(agent, outsider)
     if takes_masks(agent) and not offers_masks(stack) and (own_env is None or env is not own_env):
         raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {hints.MEND}")
-    is_live = env is not None and env is own_env and hints.last_inputs(agent) is not None
+    is_live = own_env is not None and _is_same(env, own_env) and hints.last_inputs(agent) is not None
     if is_live:  # Unless it was loaded onto this env with force_reset=False.
         hints.last_plain_inputs(agent, bool(normalizer or agent.get_vec_normalize_env()))
     elif network is not None and env is not None:
@@ -84,6 +84,14 @@ def common_scenario(agents: Iterable[Any], scenario: str | Scenario | None, env:
 def _own_env(agent: Any) -> Any:
     network = network_of(agent)
     return None if network is None or network is agent else agent.get_env()
+
+
+def _is_same(env: Any, own_env: Any) -> bool:
+    """Whether a model's own env is `env`, perhaps inside the VecEnv and the Monitor that the library adds."""
+    if env is own_env:
+        return True
+    inside = getattr(own_env, "__dict__", {}).get("envs", ())[:1]
+    return any(env is one or (name_of(one) == "Monitor" and env is one.env) for one in inside)
 
 
 def _scenario_of(stack: Stack | None, scenario: str | Scenario | None) -> Scenario:
