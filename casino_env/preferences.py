@@ -136,6 +136,11 @@ def sides(preferences: Preferences) -> tuple[Side, Side]:
     return preferences._sides
 
 
+def ignores_rare_gains(preferences: Preferences) -> bool:
+    """As CVaR does. Its φ is then flat above a threshold, and every threshold is a local optimum."""
+    return preferences._sides[0].weight.order == math.inf
+
+
 def sure_amount(preferences: Preferences, value: float) -> float:
     """The inverse of the value function v."""
     side = preferences._sides[value < 0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from casino_env.arrays import Array
 from casino_env.grid import Grid
-from casino_env.preferences import Preferences, value_of
+from casino_env.preferences import Preferences, sides, value_of
 
 POOL = 2**14  # Starts are drawn ahead, this many at a time.
 ENTRIES = np.array(
@@ -30,6 +30,9 @@ class Practice:
         self._weights = 1 / ((1.0 + np.abs(wealth)) ** 2 * (1 + time) * (1 + drawdown))
         peak = np.maximum(peak, wealth)
         self.states = np.stack([wealth, np.maximum(time, 2 * peak - wealth), peak]).astype(np.int32)
+        rare = np.array([1e-6, 1e-3])
+        overweights = sides(preferences)[0].weight(rare, 1 - rare) / rare
+        self._feels_tails = overweights[0] > 1.5 * overweights[1]
         self.is_waiting = bool(grid.rules.deadline) and len(wealth) > 1
         self.best_value, self.best_steps = -np.inf, 0
         self.pool = np.zeros((3, 0), dtype=np.int32)
@@ -59,7 +62,7 @@ class Practice:
         if self.is_waiting:
             self._review(values, steps)
             # One who seldom enters feels the tails most, so she will not settle on a deep stop-loss.
-            return float(ENTRIES[-1])
+            return float(ENTRIES[-1]) if self._feels_tails else 1.0
         if values.max() > 0 >= values[-1]:
             # Entering often is worthwhile and entering seldom is not: staying out is a local optimum.
             return max(entry, float(ENTRIES[values > 0][-1]))

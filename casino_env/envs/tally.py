@@ -16,7 +16,7 @@ from casino_env.envs.game import Game
 from casino_env.envs.practice import Practice
 from casino_env.envs.rewards import STATIONARY, Payout
 from casino_env.grid import Grid
-from casino_env.preferences import expansion_of, value_of
+from casino_env.preferences import expansion_of, ignores_rare_gains, value_of
 
 MAX_STATES = 2**22
 AGEING = 8  # In the long count, play after n steps weighs n to this power.
@@ -29,6 +29,7 @@ MAX_BEND = 30  # In practice, in units of φ(1) − φ(−1).
 POOL_LIFE = 2**18  # Steps, after which the starts of practice are drawn anew.
 TAIL_FROM = 12  # The wealth from which an open side is pooled.
 POOLED_STOPS = 20  # What the bin before counts for.
+UNWEIGHTED_STEPS = 60_000  # Over which φ goes from v to its own, so that her threshold starts high.
 INTERVAL = 1024  # Steps between two refreshes, at least.
 
 
@@ -142,6 +143,10 @@ class TallyPayout(Payout):
         gradient = expansion_of(preferences, self._wealth, tally.grid.exits(smoothed), floor)[1]
         if self.practice:
             gradient = tamed(gradient, tally.grid.door)
+            if ignores_rare_gains(preferences) and tally.steps < UNWEIGHTED_STEPS:
+                gradient += (1 - tally.steps / UNWEIGHTED_STEPS) * (
+                    preferences.sure_value(self._wealth) - gradient
+                )
         value = float(value_of(preferences, self._wealth, masses))
         self._pay(gradient, value - float(masses @ gradient))
 

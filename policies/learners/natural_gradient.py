@@ -13,7 +13,7 @@ from casino_env.arrays import Array
 from casino_env.envs.rewards import STATIONARY
 from casino_env.grid import Grid
 from casino_env.meter import note_model_use
-from casino_env.preferences import expansion_of
+from casino_env.preferences import expansion_of, ignores_rare_gains
 from policies.learners.job import Job
 from policies.learners.tabular import REACH, TabularLearner
 
@@ -44,7 +44,11 @@ class NaturalGradient(TabularLearner):
     def payoff(self, wealth: Array, masses: Array) -> Array:
         if self.job.reward in STATIONARY:
             return self.stationary_payoff(wealth)
-        return expansion_of(self.job.scenario.preferences, wealth, masses, 1e-30)[1]
+        preferences = self.job.scenario.preferences
+        gradient = expansion_of(preferences, wealth, masses, 1e-30)[1]
+        if ignores_rare_gains(preferences):  # Begin unweighted, so that her threshold starts high.
+            gradient += max(1 - self.progress / 0.3, 0) * (preferences.sure_value(wealth) - gradient)
+        return gradient
 
     def update(self) -> None:
         settings = self.settings

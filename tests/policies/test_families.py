@@ -200,6 +200,13 @@ def test_each_family_in_the_gamblers_the_entry_map_and_a_learner(family):
             assert point["precommitted"] == (solve(own, coins=coins, gap=1e-8).value > 1e-6)
 
 
+def test_a_learner_gets_past_the_first_threshold_of_cvar():
+    scenario = get_scenario(
+        "house-edge", preferences="risk-neutral", weighting="cvar(0.8)", win_probability=0.62
+    )
+    assert evaluate(train("natural-gradient", scenario, steps=10**6).policy, scenario).share > 0.99
+
+
 @pytest.mark.parametrize("name", ["long-night", "deadline-50"])
 def test_coarse_prices_on_a_long_night_give_the_fine_answer(name, monkeypatch):
     coarse = solve(scenario := get_scenario(name, deadline=80), gap=1e-5)
