@@ -13,7 +13,7 @@ _FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*", re.ASCII)
 _GROUPED_CENTS = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*([.,])\d+", re.ASCII)
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
-    ("", "none", "null", "nan", "na", "<na>", "#n/a"), math.nan
+    ("", "none", "null", "nan", "na", "n/a", "<na>", "#n/a"), math.nan
 )
 UNSAVED_FORMULA = "(formula)"  # Stands for a workbook's formula that was never computed.
 _DATE = re.compile(r"\d+([-/.])\w+\1\d+.*|\d+[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[-. ]+\d+")
@@ -73,8 +73,6 @@ def to_amount(cell: Any, decimal_commas: bool) -> float:
     grouped = _GROUPED.fullmatch(digits)
     if grouped and (grouped[1] != "." or grouped[2] or decimal_commas):
         return to_number(text, whole=True)
-    if (with_cents := _GROUPED_CENTS.fullmatch(digits)) and with_cents[1] != with_cents[2]:
-        text = text.replace(with_cents[1], "")
     return to_number(text)
 
 
@@ -88,6 +86,8 @@ def _parsed(text: str, whole: bool) -> float:
             readings = f"{text.replace(grouped[1], '')} or {float(text.replace(',', '.')):g}"
             raise CasinoError(f"{text!r} could be {readings}; write it with no separator")
         return float(text.replace(grouped[1], ""))
+    if (with_cents := _GROUPED_CENTS.fullmatch(text)) and with_cents[1] != with_cents[2]:
+        text = text.replace(with_cents[1], "")
     if _PLAIN.fullmatch(decimal := text.replace(",", ".")):
         return float(decimal)
     if (fraction := _FRACTION.fullmatch(text)) and int(fraction[2]):

@@ -16,6 +16,7 @@ from experiments.progress import progress_bar
 MAX_ROWS = 2_000_000
 HEADER_WITHIN = 100  # Lines
 DELIMITERS = ",;\t|"
+TOTALS = frozenset(("Total", "TOTAL", "total", "Sum", "SUM", "sum"))
 DIGITS = frozenset("0123456789")
 
 
@@ -70,7 +71,7 @@ class _Rows:
         for cells in islice(reader, 50_000):
             # Most rows are plain, and looking closely at each would take most of the time.
             is_plain = len(cells) == width and cells[key][-1:] in DIGITS and cells[0][:1] != "#"
-            if (is_plain and not self._open_quote) or self._holds_data(cells):
+            if (is_plain and not self._open_quote and cells[0] not in TOTALS) or self._holds_data(cells):
                 self.cells += cells
                 self.places.append(self.line)
             self.line = first + reader.line_num
@@ -138,6 +139,8 @@ def _is_filler(cells: list[str], names: list[str], first: str) -> bool:
     """An empty row, a comment, a rule, a repeated header or a row of totals."""
     if first.startswith("#") and not any(cell.lstrip("-").isdigit() for cell in cells if cell != first):
         return not re.fullmatch(r"#+|#[A-Z/0]+[!?]?", first)  # Those are a spreadsheet's errors.
+    if first in TOTALS:
+        return True
     if all(cell[-1:].isdigit() for cell in cells) and cells[0][0] in "-0123456789":
         return False
     words = [*map(name_of, cells)]

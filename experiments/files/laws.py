@@ -9,6 +9,7 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution, Lottery
 from casino_env.arrays import Array
+from casino_env.checks import shown
 from casino_env.distribution import TOLERANCE
 from experiments.files.code import load_function, split_reference
 from experiments.files.sheets import Layout
@@ -58,7 +59,7 @@ def read_lotteries(
     masses = table.probabilities("probability")
     laws = {}
     for name, rows in _rows_by_id(table, masses).items():
-        source = f"{sheet.source}, lottery {name}" if name else sheet.source
+        source = f"{sheet.source}, lottery {shown(name)}" if name else sheet.source
         amounts, places = np.unique(wealth[rows], return_inverse=True)
         laws[name] = _law(amounts, np.bincount(places, masses[rows]), source, win_probability, repair)
     return laws

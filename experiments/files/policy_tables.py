@@ -131,9 +131,7 @@ def _unpivoted(sheet: Sheet) -> Sheet:
 
 def _axes(sheet: Sheet, named: list[str], labels: list[str], headings: list[str]) -> list[str]:
     """The names of the rows' axis and of the columns'. Wealth is the one that has negative numbers."""
-    down, across = (
-        any(str(label).strip().startswith(("-", "−")) for label in axis) for axis in (labels, headings)
-    )
+    down, across = (any(map(_is_negative, axis)) for axis in (labels, headings))
     if len(named) == 2 and "wealth" in named and named[0] != named[1]:
         return named[::-1] if (down and named[1] == "wealth") or (across and named[0] == "wealth") else named
     if named in (["time"], ["peak"]):
@@ -146,6 +144,13 @@ def _axes(sheet: Sheet, named: list[str], labels: list[str], headings: list[str]
         f"{sheet.source} does not say what its numbered rows and columns are; write time/wealth or "
         "wealth/time in its corner or, for Q-values, head the columns q_stop and q_bet"
     )
+
+
+def _is_negative(label: object) -> bool:
+    try:
+        return to_number(label) < 0
+    except CasinoError:  # It is reported later, with its row.
+        return False
 
 
 def _check_it_is_the_time(table: Table) -> None:

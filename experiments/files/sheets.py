@@ -1,12 +1,14 @@
 """A table's cells under their headings, whatever file they came from."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from experiments.files.cells import tidy
+from casino_env import CasinoError
+from experiments.files.cells import tidy, to_number
 
 STATE = ("wealth", "time", "peak")
 # Other names of a column, which count only where its own name is absent.
@@ -75,13 +77,13 @@ def action_pair(names: Sequence[str]) -> tuple[str, str] | None:
 
 def is_pivot(header: Sequence[str]) -> bool:
     """Whether the headings are a corner that names the axes, or is blank, and then whole numbers."""
-    labels = [tidy(cell) for cell in header[1:] if cell.strip()]
-    axes = set(name_of(header[0]).split("_")) if header else set()
-    return (
-        bool(labels)
-        and axes <= {*STATE, "t", ""}
-        and all(re.fullmatch(r"[+-]?\d+(\.0+)?", x) for x in labels)
-    )
+    labels = [cell for cell in header[1:] if cell.strip()]
+    if not labels or (tidy(header[0]) and not set(name_of(header[0]).split("_")) <= {*STATE, "t"}):
+        return False
+    try:
+        return all(math.isfinite(to_number(label, whole=True)) for label in labels)
+    except CasinoError:
+        return False
 
 
 def is_header(header: Sequence[str], layout: Layout) -> bool:

@@ -194,7 +194,9 @@ def test_embedding_needs_whole_numbers(casino):
 
 
 def test_many_lotteries(casino):
-    Path("many.csv").write_text("id,outcome,probability\n=a,-1,.5\n=a,2.5,.5\nb,2,.25\n,-1,.5\nb,2,.25\n")
+    Path("many.csv").write_text(
+        "id,outcome,probability\n=a,-1,.5\n=a,2.5,.5\nb,2,.25\n,-1,.5\nb,2,.25\nTotal,4.5,2\n"
+    )
     rows = casino("value many.csv --scenario barberis --json --save out.csv").json["lotteries"]
     assert {row["id"]: row["value"] for row in rows} == approx({"=a": 0.313972, "b": 0.152690}, abs=5e-7)
     assert pd.read_csv("out.csv").id.tolist() == ["'=a", "b"]
