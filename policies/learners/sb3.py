@@ -36,9 +36,10 @@ class Recipe(NamedTuple):
 _ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.01}
 # Leaning on an imperfect critic discounts a reward at the exit, and teaches the agent to put losses off.
 _WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
-# Far out the signal is faint. An entropy term would decide the tail, and so would a critic that looks
-# thousands of bets ahead. At the optimum a far bet pays 0, so discounting hardly moves it.
-_WITH_TAIL = {"learning_rate": 0.008, "ent_coef": 0.0, "gamma": 0.97}
+# Far out the signal is faint, and once she never stops there, no sample brings her back. So the entropy
+# bonus is larger, and the critic looks only a little ahead. At the optimum a far bet pays 0, so
+# discounting hardly moves it.
+_WITH_TAIL = {"learning_rate": 0.008, "ent_coef": 0.02, "gamma": 0.9}
 _PPO = _ON_POLICY | {"learning_rate": 0.02, "n_steps": 8, "batch_size": 4096, "n_epochs": 1}
 _A2C = _ON_POLICY | {"learning_rate": 0.01, "n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}
 _DQN = {
@@ -155,18 +156,19 @@ class ForcedEntry(VecEnvWrapper):
 class Annealing(BaseCallback):
     """Fades the entropy bonus out. It is 0 once training has ended, and so is any forced entry.
 
-    In practice play the bonus then turns into a penalty. Sampling cannot remove a chance too small
+    In bounded practice play the bonus then becomes a penalty. Sampling cannot remove a chance too small
     to be sampled, and weighting magnifies just those; the penalty's gradient needs no sample.
     """
 
     def _on_training_start(self) -> None:
         self._bonus = getattr(self.model, "ent_coef", None)
         self._entry = unwrap_vec_wrapper(self.training_env, ForcedEntry)
-        self._in_practice = casinos_in(self.training_env)[0].game.practice
+        in_practice = casinos_in(self.training_env)[0].game.practice
+        self._sharpens = in_practice and not isinstance(self.model.policy, TailPolicy)
 
     def _on_rollout_start(self) -> None:
         progress = self.model.num_timesteps / self.locals["total_timesteps"]
-        factor = max(1 - progress / 0.3, -1) if self._in_practice else max(1 - progress / 0.6, 0)
+        factor = max(1 - progress / 0.3, -1) if self._sharpens else max(1 - progress / 0.6, 0)
         self._set(factor, forced_entry(progress))
 
     def _on_step(self) -> bool:
