@@ -23,6 +23,10 @@ BYSTANDERS = {
 REWARD_WRAPPERS = {"TransformReward", "ClipReward", "NormalizeReward", "InChips"}
 
 
+class NotTheCasino(CasinoError):
+    """The env under the wrappers is not ours."""
+
+
 @dataclass(frozen=True)
 class Stack:
     """From the outside in: `vector_wrappers`, `vector`, then the first env's `wrappers` and its `base`."""
@@ -92,7 +96,7 @@ def take_apart(env: Any) -> Stack:
         return Stack(tuple(base.game for _, base in lanes), tuple(vector_wrappers), env, *lanes[0])
     if "processes" in own:
         return _remote(env, tuple(vector_wrappers))
-    raise CasinoError(
+    raise NotTheCasino(
         f"env is {shown(env)}; pass the env that gym.make or a vector env gave, with its wrappers"
     )
 
@@ -103,6 +107,10 @@ def casinos_in(env: Any) -> list[Any]:
         env = inner
     own = getattr(env, "__dict__", {})
     if "processes" in own:
+        if not all("<CasinoEnv" in text for text in _caller(env)("__str__")):
+            raise NotTheCasino(
+                "the vector env does not hold this casino; pass the env that the agent was trained on"
+            )
         return [pickle.loads(copy) for copy in _caller(env)("pickled")]
     if "envs" in own:
         return [_single(lane)[1] for lane in env.envs]
@@ -126,7 +134,7 @@ def _single(env: gym.Env) -> tuple[tuple[Any, ...], CasinoEnv]:
         wrappers.append(env)
         env = env.env
     if type(env) is not CasinoEnv:
-        raise CasinoError(
+        raise NotTheCasino(
             f"the env is a {type(env).__name__}, not this casino; "
             "build it from gym.make('casino_env/Casino-v0'), with your changes in wrappers"
         )
@@ -147,13 +155,10 @@ def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
         for text in _caller(vector)("__str__")
         for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)
     }
-    if "CasinoEnv" not in names:
-        raise CasinoError(
-            "the vector env does not hold this casino; pass the env that the agent was trained on"
-        )
+    casinos = casinos_in(vector)
     if acting := names - BYSTANDERS - REWARD_WRAPPERS - {"CasinoEnv"}:
         raise CasinoError(
             f"the wrapper {min(acting)} runs in another process, out of reach; "
             "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
         )
-    return Stack(tuple(casino.game for casino in casinos_in(vector)), vector_wrappers, vector)
+    return Stack(tuple(casino.game for casino in casinos), vector_wrappers, vector)

@@ -5,20 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import choice, shown
 from casino_env.envs.game import OBSERVATIONS, Game
-from casino_env.grid import Grid, TooManyStates
 from policies.adapters import hints
-from policies.adapters.batches import flattened
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
-from policies.adapters.outsider import Outsider, offers_masks, space_of, takes_masks
+from policies.adapters.mismatches import check_inputs, check_q_table, check_statistics
+from policies.adapters.outsider import Outsider, offers_masks, takes_masks
 from policies.adapters.readers import Greedy, Reader, network_of
-from policies.adapters.stack import Stack, name_of, take_apart
-from policies.base import NotTabular, Policy
+from policies.adapters.stack import NotTheCasino, Stack, casinos_in, name_of, take_apart
+from policies.base import Policy
 
 
 @dataclass(frozen=True)
@@ -53,20 +51,21 @@ def prepare(
         return _reading_the_state(agent, scenario, stack, seed)
     notes: list[str] = []
     if stack is None:
+        normalizer = normalizer or getattr(agent, "get_vec_normalize_env", lambda: None)()
         stack, notes = _guessed(agent, scenario, observation, normalizer)
     game = _transferred(stack.game, scenario)
     outsider = Outsider(agent, game, stack, normalizer or stack.normalizer, seed)
-    _check_statistics(agent, stack, normalizer)
+    check_statistics(agent, stack, normalizer)
     if isinstance(agent, Greedy) and agent.is_array:
-        _check_q_table(agent, outsider)
-    if takes_masks(agent) and not offers_masks(stack) and (own_env is None or env is not own_env):
+        check_q_table(agent, outsider)
+    is_own = own_env is not None and _is_same(env, own_env)
+    if network is not None and takes_masks(agent) and not offers_masks(stack) and not is_own:
         raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {hints.MEND}")
-    is_live = own_env is not None and _is_same(env, own_env) and hints.last_inputs(agent) is not None
-    if is_live:  # Unless it was loaded onto this env with force_reset=False.
+    if is_own and hints.last_inputs(agent) is not None:  # Trained there, or loaded with force_reset=False.
         hints.last_plain_inputs(agent, bool(normalizer or agent.get_vec_normalize_env()))
     elif network is not None and env is not None:
         with seeded_globals(0):
-            _check_inputs(agent, outsider, bool(normalizer or stack.statistics))
+            check_inputs(agent, outsider, bool(normalizer or stack.statistics))
         if env is own_env and agent.num_timesteps and not stack.statistics:
             notes.append(hints.UNCONFIRMED)  # Loading a model onto an env erases its last observations.
     return Subject(outsider, scenario, (*notes, *_notes(stack, scenario)))
@@ -83,7 +82,11 @@ def common_scenario(agents: Iterable[Any], scenario: str | Scenario | None, env:
 
 def _own_env(agent: Any) -> Any:
     network = network_of(agent)
-    return None if network is None or network is agent else agent.get_env()
+    env = None if network is None or network is agent else agent.get_env()
+    try:
+        return env if env is not None and casinos_in(env) else None
+    except NotTheCasino:  # A user's own version of the game. The model's record must then speak for it.
+        return None
 
 
 def _is_same(env: Any, own_env: Any) -> bool:
@@ -146,95 +149,6 @@ def _transferred(trained: Game, scenario: Scenario) -> Game:
 
 def _numbering(game: Game) -> list[int]:
     return [*game.numbering.lowest, *game.numbering.highest]
-
-
-def _check_statistics(agent: Any, stack: Stack, normalizer: Any) -> None:
-    if normalizer is not None:
-        if not hasattr(normalizer, "normalize_obs"):
-            raise CasinoError(f"normalizer is {shown(normalizer)}; pass the model's VecNormalize")
-        if any(layer is not stack.normalizer for layer in stack.statistics):
-            raise CasinoError("the env has running statistics of its own; leave normalizer out")
-        return
-    for layer in stack.statistics:
-        parts = layer.obs_rms.values() if isinstance(layer.obs_rms, dict) else [layer.obs_rms]
-        at_most_a_reset = getattr(layer, "num_envs", 1) + 0.5
-        unused = all(part.count < at_most_a_reset and not np.any(part.mean) for part in parts)
-        if unused and getattr(agent, "num_timesteps", None) != 0:
-            raise CasinoError(
-                f"the env's {type(layer).__name__} is new, so it lacks the statistics of training; "
-                "load them (VecNormalize.load, or set obs_rms), or pass the very env that was trained on"
-            )
-
-
-def _check_q_table(agent: Greedy, outsider: Outsider) -> None:
-    space = _shown_space(outsider)
-    if isinstance(space, spaces.Discrete) and len(agent.q) != space.n:
-        raise CasinoError(
-            f"the Q-table has {len(agent.q):,} rows and the env has {space.n:,} states; "
-            "pass the env that it was learned on"
-        )
-
-
-def _check_inputs(model: Any, outsider: Outsider, normalized: bool) -> None:
-    """Refuse an env that cannot be the one that the model was trained on."""
-    stack, trained = outsider.stack, outsider.stack.game
-    if not stack.inner_layers:
-        if normalized and model.observation_space == trained.observation_space():
-            return
-        game, _ = hints.game_of(
-            model, trained.scenario, trained.observation, normalized or bool(stack.normalizer)
-        )
-        if (game.encoding, game.columns) != (trained.encoding, trained.columns):
-            raise CasinoError(
-                f"the model reads {model.observation_space} and the env gives {trained.observation_space()}; "
-                f"{hints.MEND}"
-            )
-        return
-    expected, given = model.observation_space, _shown_space(outsider)
-    if spaces.flatdim(expected) != spaces.flatdim(given) or expected.shape != given.shape:
-        raise CasinoError(f"the model reads {expected} and the env gives {given}; {hints.MEND}")
-    last = hints.last_plain_inputs(model, normalized or bool(stack.normalizer))
-    if last is None or normalized:
-        return
-    try:
-        if trained.scenario.rules.is_bounded and outsider.game.scenario.rules == trained.scenario.rules:
-            _check_seen_before(flattened(last), outsider)
-    except (NotTabular, TooManyStates):
-        if not hints.is_whole(flattened(last)) and _shows_whole_numbers(outsider):
-            raise CasinoError(
-                f"the model last saw fractions, and this env shows none; {hints.MEND}"
-            ) from None
-
-
-def _shows_whole_numbers(outsider: Outsider) -> bool:
-    space = space_of(outsider.stack.inner_layers[0], "action_space")
-    if not isinstance(space, spaces.Discrete):
-        return False
-    with outsider.wrappers_blamed():
-        replica = outsider.replica(8)
-        replica.reset()
-        for actions in np.random.default_rng(0).integers(space.n, size=(32, replica.count)):
-            replica.step(actions + space.start)
-            if not hints.is_whole(flattened(replica.observe())):
-                return False
-    return True
-
-
-def _check_seen_before(last: Any, outsider: Outsider) -> None:
-    grid = Grid(outsider.game.scenario.rules)
-    states = grid.states(grid.free_by_peak() if "peak" in outsider.columns else grid.free)
-    possible = flattened(outsider.look(np.stack(list(states.values()))).observations)
-    for row in np.unique(last, axis=0)[:16]:
-        if not np.isclose(possible, row, rtol=1e-5, atol=1e-6).all(axis=1).any():
-            raise CasinoError(
-                f"the model last saw {shown(row)}, which this env never shows; {hints.MEND}, "
-                "and name any other scenario beside it"
-            )
-
-
-def _shown_space(outsider: Outsider) -> Any:
-    layers = outsider.stack.inner_layers
-    return space_of(layers[0], "observation_space") if layers else outsider.game.observation_space()
 
 
 def _notes(stack: Stack, scenario: Scenario) -> list[str]:

@@ -396,3 +396,16 @@ def test_the_other_ways_in_go_through_the_wrappers_too(casino):
     assert compare_policies({"mine": model}).policies[0].evaluation.value == value
     assert casino("evaluate model.zip --trusted --env mine.py --json").json["value"] == value
     assert "--env" in casino("evaluate model.zip --trusted --scenario barberis", 2).err
+
+
+def test_a_model_of_a_users_own_version_of_the_game_is_read_by_its_record():
+    class Mine(gym.Env):
+        def __init__(self):
+            inner = night()
+            self.step, self.reset = inner.step, inner.reset
+            self.observation_space, self.action_space = inner.observation_space, inner.action_space
+
+    model = PPO("MlpPolicy", Mine(), n_steps=64, n_epochs=1).learn(64)
+    assert evaluate(model, "barberis").value == evaluate(model, env=night()).value
+    with pytest.raises(CasinoError, match="not this casino"):
+        evaluate(model, env=Mine())
