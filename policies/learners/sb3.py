@@ -38,7 +38,7 @@ _ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.01}
 _WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
 # Far out the signal is faint, and once she never stops there, no sample brings her back. So the entropy
 # bonus is larger, and the critic looks only a little ahead. At the optimum a far bet pays 0, so
-# discounting hardly moves it.
+# discounting moves it only slowly.
 _WITH_TAIL = {"learning_rate": 0.008, "ent_coef": 0.02, "gamma": 0.9}
 _PPO = _ON_POLICY | {"learning_rate": 0.02, "n_steps": 8, "batch_size": 4096, "n_epochs": 1}
 _A2C = _ON_POLICY | {"learning_rate": 0.01, "n_steps": 4, "normalize_advantage": True, "use_rms_prop": False}

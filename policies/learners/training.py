@@ -110,9 +110,12 @@ def make_job(
     agent: Agent, scenario: str | Scenario, reward: str, observation: str, steps: int | None, seed: int
 ) -> Job:
     """Check the arguments of `train`, and fill in the agent's budget."""
+    scenario = get_scenario(scenario)
     budget = OWN_STEPS if callable(agent) else DEFAULT_STEPS[choice("agent", agent, AGENTS)]
     if agent == "ppo" and reward == "cpt":
         budget *= 2  # A reward at the exit is noisier.
+    if agent == "ppo" and reward == "cpt-dense" and not scenario.rules.is_bounded:
+        budget //= 2  # In a longer run its tail drifts towards stopping too soon.
     if agent in ON_RAW_RETURNS:
         if reward not in (DEFAULT_REWARD, "wealth"):
             raise CasinoError(f"{agent} learns from raw returns, not from {reward}; leave the reward out")
@@ -120,7 +123,7 @@ def make_job(
     if agent == "qr-dqn" and not find_spec("sb3_contrib"):
         raise CasinoError("qr-dqn needs sb3-contrib; install casino-env with its [contrib] extra")
     job = Job(
-        get_scenario(scenario),
+        scenario,
         choice("reward", reward, REWARDS),
         choice("observation", observation, OBSERVATIONS),
         whole("steps", budget if steps is None else steps, 1, 10**13),
