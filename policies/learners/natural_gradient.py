@@ -13,9 +13,11 @@ from casino_env.arrays import Array
 from casino_env.envs.rewards import STATIONARY
 from casino_env.grid import Grid
 from casino_env.meter import note_model_use
-from casino_env.preferences import expansion_of, ignores_rare_gains
+from casino_env.preferences import expansion_of, ignores_rare_gains, value_of
 from policies.learners.job import Job
 from policies.learners.tabular import REACH, TabularLearner
+
+SECOND_CLIMB = 1000  # Updates.
 
 
 class NaturalGradient(TabularLearner):
@@ -27,14 +29,14 @@ class NaturalGradient(TabularLearner):
         note_model_use()
         self.theta, self.squares = np.zeros((2, self.free.sum()))
         self.wins = self.bets = 0.0
+        self._unweighted = 0.0  # The share of v in her payoff.
 
     def logits(self) -> Array:
         return self.theta
 
     def advantages(self, stop: Array) -> Array:
         """Of betting over stopping in each free state, under the table `stop`, by her model."""
-        believed = replace(self.grid.rules, win_probability=self.believed_odds)
-        model = Grid(believed, REACH[self.job.observation])
+        model = self._model()
         return model.advantages(stop, self.payoff(model.wealth, model.exits(stop)))[self.free]
 
     @property
@@ -46,22 +48,52 @@ class NaturalGradient(TabularLearner):
             return self.stationary_payoff(wealth)
         preferences = self.job.scenario.preferences
         gradient = expansion_of(preferences, wealth, masses, 1e-30)[1]
-        if ignores_rare_gains(preferences):  # Begin unweighted, so that her threshold starts high.
-            gradient += max(1 - self.progress / 0.3, 0) * (preferences.sure_value(wealth) - gradient)
+        if self._unweighted:
+            gradient += self._unweighted * (preferences.sure_value(wealth) - gradient)
         return gradient
 
     def update(self) -> None:
-        settings = self.settings
         wealth = self.grid.wealth
         stop = self.table(self.logits())
-        exits, bets = self.play(stop, self.job.steps / settings["updates"], int(self.rng.integers(2**63)))
+        exits, bets = self.play(
+            stop, self.job.steps / self.settings["updates"], int(self.rng.integers(2**63))
+        )
         self.length = 1 + bets / exits.sum()
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
+        has_thresholds = (
+            ignores_rare_gains(self.job.scenario.preferences) and self.job.reward not in STATIONARY
+        )
+        if has_thresholds:  # Begin unweighted, so that her threshold starts high.
+            self._unweighted = max(1 - self.progress / 0.3, 0)
+        self._climb(stop, self.progress)
+        if has_thresholds and self.progress >= 1:
+            self._try_a_low_threshold()
+
+    def _try_a_low_threshold(self) -> None:
+        """Climb again in her model alone, weighted from the start, and keep the table it rates higher."""
+        first_table, first_value = self.theta, self._believed_value()
+        self.theta, self.squares = np.zeros((2, len(self.theta)))
+        for progress in np.linspace(0, 1, SECOND_CLIMB):
+            self._climb(self.table(self.logits()), progress)
+        if self._believed_value() <= first_value:
+            self.theta = first_table
+
+    def _model(self) -> Grid:
+        believed = replace(self.grid.rules, win_probability=self.believed_odds)
+        return Grid(believed, REACH[self.job.observation])
+
+    def _believed_value(self) -> float:
+        model = self._model()
+        masses = model.exits(self.table(self.logits()))
+        return float(value_of(self.job.scenario.preferences, model.wealth, masses))
+
+    def _climb(self, stop: Array, progress: float) -> None:
+        settings = self.settings
         advantages = self.advantages(stop)
         # Advantages differ by orders of magnitude, so each is measured against its own recent size.
         self.squares += (1 - settings["memory"]) * (advantages**2 - self.squares)
         step = np.clip(advantages / np.sqrt(self.squares + 1e-300), -1, 1)
-        self.theta -= settings["step_size"] * (1 - self.progress) * step
+        self.theta -= settings["step_size"] * (1 - progress) * step
         # Logits are held near 0 at first, so that no choice hardens before the others are good.
-        limit = settings["max_logit"] / 15 ** max(1 - self.progress / 0.8, 0)
+        limit = settings["max_logit"] / 15 ** max(1 - progress / 0.8, 0)
         self.theta = self.theta.clip(-limit, limit)

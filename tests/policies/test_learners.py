@@ -58,8 +58,8 @@ def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
 
 
 def test_natural_gradient_learns_the_papers_tail():
-    policy = train("natural-gradient", "open-ended", steps=10**6).policy
-    assert evaluate(policy, "open-ended").share > 0.95
+    policy = train("natural-gradient", "open-ended", steps=10**7).policy
+    assert evaluate(policy, "open-ended").share > 0.99
     assert policy.stop_probability(10**6) * 10**12 == approx(2 / 9, rel=0.2)
 
 
@@ -97,11 +97,14 @@ def test_the_utility_reward_leads_away_from_the_optimum():
 def test_no_learner_calls_the_solver(agent, monkeypatch):
     from policies.solvers import search, solve
 
+    def refuse(*arguments):
+        raise LookupError("the solver was called")
+
     solve.optimum_of.cache_clear()
-    monkeypatch.setattr(search, "Search", None)
+    monkeypatch.setattr(search.Search, "__init__", refuse)
     run = train(agent, "barberis", steps=SHORT[agent], observation="drawdown")
     assert run.curve[-1][0] == run.steps >= SHORT[agent]
-    with pytest.raises(TypeError):
+    with pytest.raises(LookupError, match="the solver was called"):
         evaluate(run.policy, "barberis")
 
 
