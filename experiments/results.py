@@ -134,5 +134,6 @@ def _statistics(name: str, values: list[float]) -> dict[str, float | None]:
         result |= {"mean": float(np.mean(values)), "median": float(np.median(values)), "worst": min(values)}
     if len(values) > 1:
         means = stream(0, "bootstrap").choice(values, (10_000, len(values))).mean(axis=1)
-        result["low"], result["high"] = np.quantile(means, [0.025, 0.975]).tolist()
+        # A value can be infinite, and then nothing can be interpolated.
+        result["low"], result["high"] = np.quantile(means, [0.025, 0.975], method="nearest").tolist()
     return {f"{name}_{statistic}": figure for statistic, figure in result.items()}

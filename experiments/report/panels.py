@@ -129,7 +129,7 @@ def far_coins(table: PolicyTable, coin: PolicyTable) -> Axes:
 
 def _far_panel(ylabel: str, best: Array, own: Array) -> Axes:
     axes = panel("wealth", ylabel)
-    axes.plot(FAR, best, color=REFERENCE, lw=6, label="optimum")
+    axes.plot(FAR, best, color=REFERENCE, lw=6, solid_capstyle="butt", label="optimum")
     axes.plot(FAR, np.where(own > 0, own, np.nan), color=INK, lw=1.3, label="this policy")
     for axis in (axes.xaxis, axes.yaxis):
         logarithmic(axis)

@@ -326,6 +326,7 @@ def test_a_law_in_a_python_file(casino):
     assert result["exit_law"]["3"] == approx(1 / 32) and "within 1e-09" in result["notes"][0]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_run_that_never_ends_is_reported_and_reads_back(casino):
     Path("own.py").write_text("def learner(job):\n    return lambda wealth: wealth > 0\n")
     result = casino(
