@@ -11,11 +11,14 @@ from matplotlib.ticker import NullLocator
 
 # Each pair differs in lightness and in shape as well as in hue.
 INK, REFERENCE, BOUND = "#08306b", "#c4c4c4", "#b35806"
+MARGINS = {"left": 0.18, "right": 0.97, "bottom": 0.16, "top": 0.91}
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def panel(xlabel: str, ylabel: str) -> Axes:
-    axes = Figure(figsize=(3.7, 2.9), layout="constrained").subplots()
+def panel(xlabel: str, ylabel: str, measured: bool = True) -> Axes:
+    """Measuring the labels takes most of a panel's time. Those of a logarithmic y axis fit in `MARGINS`."""
+    figure = Figure(figsize=(3.7, 2.9), layout="constrained" if measured else "none")
+    axes = figure.subplots(gridspec_kw=None if measured else MARGINS)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)

@@ -128,7 +128,7 @@ def far_coins(table: PolicyTable, coin: PolicyTable) -> Axes:
 
 
 def _far_panel(ylabel: str, best: Array, own: Array) -> Axes:
-    axes = panel("wealth", ylabel)
+    axes = panel("wealth", ylabel, measured=False)
     axes.plot(FAR, best, color=REFERENCE, lw=6, solid_capstyle="butt", label="optimum")
     axes.plot(FAR, np.where(own > 0, own, np.nan), color=INK, lw=1.3, label="this policy")
     for axis in (axes.xaxis, axes.yaxis):
@@ -154,7 +154,7 @@ def suite_scores(agent: Mapping[str, Any], baselines: Sequence[Mapping[str, Any]
 
 
 def _log_panel(xlabel: str, ylabel: str, x: Array, lowest: float = FLOOR) -> Axes:
-    axes = panel(xlabel, ylabel)
+    axes = panel(xlabel, ylabel, measured=False)
     axes.set(ylim=(lowest, 1.6), xlim=(x[0] - 1, x[-1] + 1))
     logarithmic(axes.yaxis)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
