@@ -17,6 +17,7 @@ from casino_env.checks import CasinoError, describe
 
 Call = Callable[[Callable[[float, str], None]], Any]  # Takes a function to tell its share done and status.
 Watch = Callable[[int, float, str], None]  # Takes a call's number, its share done and its status.
+CONNECT_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def _on_dask(calls: Sequence[Call], scheduler: str) -> Iterator[tuple[int, Any]]
     except ImportError:
         raise CasinoError("a scheduler needs Dask; install casino-env with its [dask] extra") from None
     try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise CasinoError(
             f"no Dask scheduler answers at {scheduler} ({error}); start one or correct the address"

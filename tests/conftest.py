@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -7,6 +8,8 @@ import pytest
 
 # The tests already use every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# With torch loaded a full collection takes half a second, and the default makes them often.
+gc.set_threshold(100_000)
 
 
 @dataclass

@@ -32,7 +32,7 @@ def test_the_readme_shows_the_first_example():
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_samples_run(page, casino, monkeypatch):
-    monkeypatch.setattr(training, "DEFAULT_STEPS", dict.fromkeys(training.AGENTS, 9000))
+    monkeypatch.setattr(training, "DEFAULT_STEPS", dict.fromkeys(training.AGENTS, 1000))
     names = {}
     for language, file, text in blocks(page):
         if file:

@@ -4,6 +4,7 @@ For a softmax table, the natural gradient in each logit is that state's advantag
 state. The model gives advantages, and the tails that φ needs, where samples would give none.
 """
 
+from copy import copy
 from dataclasses import replace
 from types import MappingProxyType
 
@@ -15,7 +16,7 @@ from casino_env.grid import Grid
 from casino_env.meter import note_model_use
 from casino_env.preferences import expansion_of, ignores_rare_gains, value_of
 from policies.learners.job import Job
-from policies.learners.tabular import REACH, TabularLearner
+from policies.learners.tabular import TabularLearner
 
 SECOND_CLIMB = 1000  # Updates.
 
@@ -79,8 +80,9 @@ class NaturalGradient(TabularLearner):
             self.theta = first_table
 
     def _model(self) -> Grid:
-        believed = replace(self.grid.rules, win_probability=self.believed_odds)
-        return Grid(believed, REACH[self.job.observation])
+        model = copy(self.grid)  # The odds change no state.
+        model.rules = replace(model.rules, win_probability=self.believed_odds)
+        return model
 
     def _believed_value(self) -> float:
         model = self._model()

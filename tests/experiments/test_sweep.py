@@ -118,7 +118,8 @@ def test_a_bad_sweep_is_refused_before_any_run(text, message):
     assert not Path("sweep-results").exists()
 
 
-def test_a_scheduler_that_does_not_answer(casino):
+def test_a_scheduler_that_does_not_answer(casino, monkeypatch):
+    monkeypatch.setattr("experiments.workers.CONNECT_SECONDS", 1)
     write(SWEEP)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
