@@ -171,20 +171,22 @@ def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: 
 
 def _ranked(
     preferences: Preferences, wealth: Array, masses: Array
-) -> list[tuple[Side, Array, Array, Array, Array]]:
+) -> list[tuple[Side, slice, Array, Array, Array]]:
     """For each side, outward from 0: positions, steps of v, tail probabilities and their complements."""
     padded = np.zeros((*masses.shape[:-1], len(wealth) + 2))
     padded[..., 1:-1] = masses
-    above = suffix_sums(padded)
-    below = suffix_sums(padded[..., ::-1])[..., ::-1]
-    up = np.flatnonzero(wealth > 0)
-    down = np.flatnonzero(wealth < 0)[::-1]
-    halves = ((up, above[..., up + 1], below[..., up]), (down, below[..., down + 1], above[..., down + 2]))
+    from_top, from_bottom = suffix_sums(padded), suffix_sums(padded[..., ::-1])[..., ::-1]
+    at_least, above = from_top[..., 1:-1], from_top[..., 2:]
+    at_most, below = from_bottom[..., 1:-1], from_bottom[..., :-2]
+    gains = slice(wealth.searchsorted(0, "right"), None)
+    # Counted from the end, since with no losses a start of -1 would take in everything.
+    losses = slice(wealth.searchsorted(0) - 1 - len(wealth), None, -1)
+    halves = (gains, at_least, below), (losses, at_most, above)
     ranked = []
     for side, (where, tails, rests) in zip(preferences._sides, halves, strict=True):
-        steps = side.worth(np.abs(wealth[where]).astype(float))
+        steps = side.worth(np.abs(wealth[where], dtype=float))
         steps[1:] -= steps[:-1].copy()
-        ranked.append((side, where, steps, np.minimum(tails, 1), rests))
+        ranked.append((side, where, steps, np.minimum(tails[..., where], 1), rests[..., where].copy()))
     return ranked
 
 

@@ -45,13 +45,39 @@ def numbers(state: Array, strides: tuple[int, int, int], low: int) -> Array:
 
 
 @compiled
-def count(numbers: Array, bets: Array, over: Array, placed: Array, fresh: Array) -> int:
+def look_up(features: Array, numbers: Array, columns: tuple[int, ...]) -> Array:
+    """`features[numbers]`, shape (lanes, len(columns)). A tuple's length is known, so that loop unrolls."""
+    width = len(columns)
+    observation = np.empty((len(numbers), width), np.float32)
+    source, target = features.reshape(-1), observation.reshape(-1)
+    for lane in range(len(numbers)):
+        for column in range(width):
+            target[lane * width + column] = source[np.uint64(numbers[lane] * width + column)]
+    return observation
+
+
+@compiled
+def count(
+    state: Array,
+    strides: tuple[int, int, int],
+    low: int,
+    bets: Array,
+    over: Array,
+    placed: Array,
+    fresh: Array,
+) -> int:
     """Add this step's choices to a tally, of shape (states, 2). Returns how many there were."""
-    counts, total = fresh.reshape(-1), 0
-    for lane in range(len(bets)):
-        counted = not (over[lane] | placed[lane])
-        counts[np.uint64(2 * numbers[lane] + bets[lane])] += counted
-        total += counted
+    lanes, states = len(bets), numbers(state, strides, low)
+    cells = np.empty(lanes, np.uint32)
+    counted = np.empty(lanes, np.uint8)
+    total = 0
+    for lane in range(lanes):  # All that SIMD can do is kept out of the second loop.
+        cells[lane] = 2 * states[lane] + bets[lane]
+        counted[lane] = not (over[lane] | placed[lane])
+        total += counted[lane]
+    counts = fresh.reshape(-1)
+    for lane in range(lanes):
+        counts[cells[lane]] += counted[lane]
     return total
 
 
@@ -92,7 +118,7 @@ def advance(
     per_bet: Array,
     per_exit: Array,
     stake: float,
-    fresh: Array,
+    fresh: Array | None,
     low: int,
 ) -> tuple[Array, Array, Array, Array, int]:
     """`CasinoEnv.step` for every lane. Returns a `Step`, and the number of exits counted into `fresh`.
@@ -126,15 +152,17 @@ def advance(
         truncated[lane] = live & (capped | ((not ended) & (time - began[lane] >= time_limit)))
         paid[lane] = (wealth - move - low) * ((move != 0) & (not capped))  # Entry 0 of `per_bet` is 0.
         exit_wealth[lane] = wealth * ended
-    exits = 0
     for lane in range(count):
         over[lane] = terminated[lane] | truncated[lane]
-        exits += terminated[lane] & (not placed[lane])
+    exits = 0
     reward = np.empty(count)
     for lane in range(count):
         at = np.uint64(wealths[lane] - low)
         reward[lane] = per_bet[paid[lane]] + per_exit[at] * terminated[lane]
-        fresh[at] += terminated[lane] & (not placed[lane])
+        if fresh is not None:  # Decided when it is compiled.
+            counted = terminated[lane] & (not placed[lane])
+            fresh[at] += counted
+            exits += counted
     if stake:
         for lane in range(count):
             reward[lane] += stake * moves[lane]

@@ -47,6 +47,7 @@ class Lanes:
         self._features = None
         if game.encoding == "scaled" and (size := game.numbering.sizes.prod()) <= MAX_LOOKUP:
             self._features = game.encoder.encode(game.numbering.decode(np.arange(size)))
+            self._columns = tuple(range(self._features.shape[1]))
 
     def restart(
         self, rng: np.random.Generator, mask: Array | bool = True, states: Array | None = None
@@ -68,7 +69,7 @@ class Lanes:
 
     def observe(self) -> Array:
         if self._features is not None:
-            return self._features.take(self.numbers(), axis=0)
+            return kernels.look_up(self._features, self.numbers(), self._columns)
         if self.game.encoding == "raw":
             return kernels.observe(self.state, self.game.encoder.rows)
         return self.numbers() if self.game.encoding == "discrete" else self.game.encoder.encode(self.state)
@@ -82,19 +83,20 @@ class Lanes:
         bets = np.empty(self.count, dtype=bool)
         if not kernels.read_bets(actions, bets):
             raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
-        restarting = self.over.copy() if payout.practice and self.over.any() else None
+        restarting = self.over.copy() if payout.practice and np.count_nonzero(self.over) else None
         if self.game.meter:
             self.game.meter.steps += self.count
         if payout.tally:
-            payout.due -= kernels.count(self.numbers(), bets, self.over, self.placed, payout.tally.fresh)
+            numbering = self.state, self._strides, self.game.low
+            payout.due -= kernels.count(*numbering, bets, self.over, self.placed, payout.tally.fresh)
         lanes = (self.state, self.began, self.placed, self.over)
-        tables = (payout.per_bet, payout.per_exit, payout.stake, payout.fresh, self.game.low)
+        fresh = None if payout.tally else payout.fresh  # A tally has no use for exits.
+        tables = (payout.per_bet, payout.per_exit, payout.stake, fresh, self.game.low)
         draws, p = self._draws(rng), self.game.scenario.rules.win_probability
         *result, exits = kernels.advance(bets, draws, p, *lanes, self._limits, *tables)
         if restarting is not None:
             self.restart(rng, restarting)
-        if not payout.tally:
-            payout.due -= exits
+        payout.due -= exits
         if payout.due <= 0:
             payout.refresh()
         return Step(*result)

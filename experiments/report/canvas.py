@@ -17,7 +17,7 @@ SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def panel(xlabel: str, ylabel: str, measured: bool = True) -> Axes:
     """Measuring the labels takes most of a panel's time. Those of a logarithmic y axis fit in `MARGINS`."""
-    figure = Figure(figsize=(3.7, 2.9), layout="constrained" if measured else "none")
+    figure = Figure(figsize=(3.7, 2.9), layout="constrained" if measured else None)
     axes = figure.subplots(gridspec_kw=None if measured else MARGINS)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.tick_params(labelsize=9)
