@@ -7,7 +7,8 @@ from pytest import approx
 from casino_env import CasinoError, Distribution, get_scenario
 from experiments import read_law, read_policy, read_scenario, write_policy
 from experiments.files import tables
-from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
+from policies import AzemaYor, MarkovianCoin, evaluate, tabulate
+from policies.solvers.solve import optimum_of
 
 pytestmark = pytest.mark.usefixtures("here")
 CLEAN = "wealth,probability\n-1,0.75\n3,0.25\n"
@@ -107,7 +108,7 @@ def test_a_policy_table_goes_through_the_same_reader():
 @pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
 @pytest.mark.parametrize("scenario", BOUNDED)
 def test_reference_policies_read_back_to_the_same_law(scenario, name):
-    best, p = solve(scenario), get_scenario(scenario).rules.win_probability
+    best, p = optimum_of(get_scenario(scenario)), get_scenario(scenario).rules.win_probability
     embeddings = [rule(best.exit_law, win_probability=p) for rule in (MarkovianCoin, AzemaYor)]
     for number, policy in enumerate([best.policy, *embeddings]):
         write_policy(policy, f"{number}{name}", scenario)
