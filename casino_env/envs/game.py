@@ -24,6 +24,7 @@ ESTIMATES = ("exits", "tally")
 RENDER_MODES = ("ansi", "rgb_array")
 NEVER = 2**62
 EXITS_MEMORY, TALLY_MEMORY, PRACTICE_MEMORY = 20_000, 1000, 100
+PRACTICE_MEMORY_PER_LANE = 3
 
 
 def observed(rules: HouseRules, observation: str) -> tuple[str, ...]:
@@ -61,10 +62,7 @@ class Game:
             raise CasinoError("exploring starts would bias a count of exits; leave estimate out")
         self.practice = bool(practice)
         self.has_tally = choice("estimate", estimate or "exits", ESTIMATES) == "tally" or self.practice
-        usual_memory = PRACTICE_MEMORY if practice else TALLY_MEMORY if self.has_tally else EXITS_MEMORY
-        self.reward_memory = whole(
-            "reward_memory", usual_memory if reward_memory is None else reward_memory, 1
-        )
+        self._reward_memory = None if reward_memory is None else whole("reward_memory", reward_memory, 1)
         self.safety_cap = whole("safety_cap", safety_cap, 1, MAX_RULE)
         unlimited = max_episode_steps in (None, -1)
         self.max_episode_steps = None if unlimited else whole("max_episode_steps", max_episode_steps, 1)
@@ -83,12 +81,20 @@ class Game:
     def observation_space(self) -> spaces.Space:
         return self.encoder.space()
 
+    def reward_memory(self, lanes: int) -> int:
+        if self._reward_memory is not None:
+            return self._reward_memory
+        if self.practice:
+            # An agent on few lanes changes in few steps, and overshoots if the reward lags behind her.
+            return min(PRACTICE_MEMORY_PER_LANE * lanes, PRACTICE_MEMORY)
+        return TALLY_MEMORY if self.has_tally else EXITS_MEMORY
+
     def payout(self, lanes: int) -> Payout:
         if self.has_tally:
             from casino_env.envs.tally import TallyPayout  # It needs numba, which a plain env does without.
 
             return TallyPayout(self, lanes)
-        return Payout(self.scenario, self.reward, self.low, self.high, self.reward_memory, lanes)
+        return Payout(self.scenario, self.reward, self.low, self.high, self.reward_memory(lanes), lanes)
 
     def generator(self, seed: int) -> np.random.Generator:
         """The stream of the coins. v0's is the one that Gymnasium makes, which an agent can foresee."""

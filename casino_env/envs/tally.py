@@ -31,6 +31,7 @@ TAIL_FROM = 12  # The wealth from which an open side is pooled.
 POOLED_STOPS = 20  # What the bin before counts for.
 UNWEIGHTED_STEPS = 60_000  # Over which φ goes from v to its own, so that her threshold starts high.
 INTERVAL = 1024  # Steps between two refreshes, at least.
+PRACTICE_INTERVAL = 256  # In practice, this many for each lane are enough.
 
 
 class Tally:
@@ -41,13 +42,13 @@ class Tally:
     in all states alike.
     """
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, memory: int) -> None:
         if (size := int(game.numbering.space().n)) > MAX_STATES:
             raise CasinoError(
                 f"this casino has {size:,} states and a tally holds {MAX_STATES:,}; lower the deadline, the "
                 "table limits or safety_cap, or play Casino-v0 without practice, which only counts exits"
             )
-        self.grid, self.memory = Grid(game.scenario.rules, game.safety_cap), game.reward_memory
+        self.grid, self.memory = Grid(game.scenario.rules, game.safety_cap), memory
         self.free = self.grid.free_by_peak() if "peak" in game.columns else self.grid.free
         self.entrance = (0,) * (self.free.ndim - 1) + (self.grid.door,)
         self.numbers = np.flatnonzero(self.free)
@@ -104,14 +105,15 @@ class TallyPayout(Payout):
 
     def __init__(self, game: Game, lanes: int) -> None:
         self._game = game
-        super().__init__(game.scenario, game.reward, game.low, game.high, game.reward_memory, lanes)
+        super().__init__(game.scenario, game.reward, game.low, game.high, game.reward_memory(lanes), lanes)
         # Spaced so that refreshing stays a small part of a step's cost.
         steps_per_lane = min(max(lanes // 256, 4), 16)
-        self._interval = max(INTERVAL, steps_per_lane * lanes, self.tally.free.size // 4)
+        least = min(PRACTICE_INTERVAL * lanes, INTERVAL) if game.practice else INTERVAL
+        self._interval = max(least, steps_per_lane * lanes, self.tally.free.size // 4)
 
     def _forget(self) -> None:
         super()._forget()
-        self.tally, self.due = Tally(self._game), 32
+        self.tally, self.due = Tally(self._game, self._memory), 32
         self.practice = None
         if self._game.practice:
             self.practice = Practice(self.tally.grid, self.tally.free, self._scenario.preferences)

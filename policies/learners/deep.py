@@ -46,7 +46,7 @@ class DeepLearner(Learner):
         game = self._casino.game
         self.settings = {
             "lanes": self._casino.num_envs,
-            "reward_memory": game.reward_memory,
+            "reward_memory": game.reward_memory(self._casino.num_envs),
             "practice": game.practice,
         } | arguments
 

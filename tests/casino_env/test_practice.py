@@ -298,6 +298,24 @@ def test_the_door_waits_until_entering_is_worthwhile_or_hopeless(loss_aversion, 
     assert door_share(600) == approx(0.5, abs=0.06)
 
 
+@pytest.mark.parametrize(("memory", "follows"), [(None, True), (100, False)])
+def test_on_one_lane_the_reward_soon_turns_against_never_leaving_ahead(memory, follows):
+    def pay_for_a_bet_after(steps, chance_when_ahead):
+        wealth = env.reset()[0][0]
+        for draw in rng.random(steps):
+            chance = chance_when_ahead if wealth > 0 else wealth < 0
+            [wealth], _, over, *_ = env.step(int(draw >= chance))
+            if over:
+                wealth = env.reset()[0][0]
+        env.reset(options={"wealth": 4})
+        return env.step(1)[1]
+
+    env, rng = gym.make(PRACTICE, encoding="raw", reward_memory=memory), np.random.default_rng(0)
+    env.reset(seed=0)
+    assert pay_for_a_bet_after(30_000, 0.3) > 0
+    assert (pay_for_a_bet_after(3000, 0) < 0) == follows
+
+
 def test_practice_never_calls_the_solver_and_its_copy_goes_on_identically():
     play(env := gym.make_vec(PRACTICE, 64, scenario="barberis"), 50)
     assert b"policies" not in pickle.dumps(env)
