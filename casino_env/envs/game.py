@@ -94,7 +94,7 @@ class Game:
             from casino_env.envs.tally import TallyPayout  # It needs numba, which a plain env does without.
 
             return TallyPayout(self, lanes)
-        return Payout(self.scenario, self.reward, self.low, self.high, self.reward_memory(lanes), lanes)
+        return Payout(self, lanes)
 
     def generator(self, seed: int) -> np.random.Generator:
         """The stream of the coins. v0's is the one that Gymnasium makes, which an agent can foresee."""

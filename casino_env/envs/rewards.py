@@ -8,9 +8,9 @@ import numpy as np
 
 from casino_env.arrays import Array
 from casino_env.preferences import expansion_of
-from casino_env.scenarios import Scenario
 
 if TYPE_CHECKING:
+    from casino_env.envs.game import Game
     from casino_env.envs.practice import Practice
     from casino_env.envs.tally import Tally
 
@@ -26,16 +26,17 @@ WIPED = (
 class Payout:
     """Pays V's first-order expansion around the law of the recent exits.
 
-    `per_bet` and `per_exit` are indexed by wealth − `low`. Envs count exits into `fresh`, take them
+    `per_bet` and `per_exit` are indexed by wealth − `game.low`. Envs count exits into `fresh`, take them
     off `due`, and call `refresh` when none are left.
     """
 
-    def __init__(self, scenario: Scenario, reward: str, low: int, high: int, memory: int, lanes: int) -> None:
-        self._scenario, self._reward, self._memory = scenario, reward, memory
-        self._wealth = np.arange(low, high + 1)
+    def __init__(self, game: "Game", lanes: int) -> None:
+        self._scenario, self._reward = game.scenario, game.reward
+        self._memory = game.reward_memory(lanes)
+        self._wealth = np.arange(game.low, game.high + 1)
         # Spaced so that refreshing stays a small part of a step's cost.
         self._interval = max(512, 2 * lanes, len(self._wealth) // 4)
-        self.stake = float(reward == "wealth")  # What a won bet pays on top, and a lost one costs.
+        self.stake = float(game.reward == "wealth")  # What a won bet pays on top, and a lost one costs.
         self.tally: Tally | None = None
         self.practice: Practice | None = None
         self._wipes = 0

@@ -105,7 +105,7 @@ class TallyPayout(Payout):
 
     def __init__(self, game: Game, lanes: int) -> None:
         self._game = game
-        super().__init__(game.scenario, game.reward, game.low, game.high, game.reward_memory(lanes), lanes)
+        super().__init__(game, lanes)
         # Spaced so that refreshing stays a small part of a step's cost.
         steps_per_lane = min(max(lanes // 256, 4), 16)
         least = min(PRACTICE_INTERVAL * lanes, INTERVAL) if game.practice else INTERVAL
