@@ -3,7 +3,7 @@
 import difflib
 import math
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
@@ -12,6 +12,23 @@ from typing import Any
 
 class CasinoError(ValueError):
     """Bad input. The message names the cause and the mend."""
+
+
+class UnknownArgument(CasinoError, TypeError):
+    """A TypeError too, in Python's own words: TorchRL tries an argument, and drops it on reading them."""
+
+
+def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse a keyword argument that is not `known`, and suggest the nearest."""
+    known = list(known)
+    for key in given:
+        if key not in known:
+            raise UnknownArgument(f"got an unexpected keyword argument {key!r}; {_suggestion(key, known)}")
+
+
+def assumptions_line(assumptions: Mapping[str, str]) -> str:
+    """What a result assumed, as the terminal shows it."""
+    return f"Assumed: {'; '.join(assumptions.values())}."
 
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = True) -> float:
@@ -35,9 +52,13 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if isinstance(value, str) and value in options:
         return value
+    raise CasinoError(f"unknown {name} {shown(value)}; {_suggestion(value, options)}")
+
+
+def _suggestion(value: Any, options: list[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), options, n=1)
     hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
-    raise CasinoError(f"unknown {name} {shown(value)}; {hint} from {', '.join(options)}")
+    return f"{hint} from {', '.join(options)}"
 
 
 def shown(value: Any) -> str:

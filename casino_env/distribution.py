@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,8 @@ class Distribution:
 
     `gain_tail` and `loss_tail` continue it without end, beyond the wealths that are listed.
     """
+
+    assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read, if it came from a file.
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Laws of any amounts of money."""
 
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -16,6 +17,7 @@ class Lottery:
     """
 
     gain_tail = loss_tail = None
+    assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read, if it came from a file.
 
     def __init__(self, outcomes: Mapping[float, float] | Iterable[tuple[float, float]]) -> None:
         try:

@@ -1,27 +1,66 @@
-"""Counting what a learner uses: the steps of every env that it makes, and any look at the model."""
+"""Counting what a learner uses: its decisions in every env, and any look at the model of the game."""
 
+import mmap
+import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Self
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+STEPS, MODEL_USES = 0, 1  # The two 64-bit counts of a process.
+COUNT_BYTES = 16
 
 
-@dataclass
+class Usage(NamedTuple):
+    steps: int
+    used_model: bool
+    other_processes: int  # How many of them counted anything.
+
+
+@dataclass(frozen=True)
 class Meter:
-    steps: int = 0
-    used_model: bool = False
+    """Each process counts into a file of its own in `folder`, so a meter still works after pickling."""
 
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # A copy of an env counts on the same meter.
+    folder: str
+
+    def add_steps(self, steps: int) -> None:
+        _counts(self.folder, os.getpid())[STEPS] += steps
+
+    def add_model_use(self) -> None:
+        _counts(self.folder, os.getpid())[MODEL_USES] += 1
+
+    def read(self) -> Usage:
+        files = list(Path(self.folder).iterdir())
+        totals = np.zeros(2, np.int64)
+        for file in files:
+            totals += np.frombuffer(file.read_bytes().ljust(COUNT_BYTES, b"\0"), np.int64)
+        others = {file.name.split("-")[0] for file in files} - {str(os.getpid())}
+        return Usage(int(totals[STEPS]), bool(totals[MODEL_USES]), len(others))
 
 
+UNCOUNTED = Meter("")
 RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
+@lru_cache(maxsize=8)
+def _counts(folder: str, process: int) -> Any:
+    if not folder or not Path(folder).is_dir():  # The run has ended, and nobody will read the counts.
+        return [0, 0]
+    handle, _ = tempfile.mkstemp(prefix=f"{process}-", dir=folder)
+    with os.fdopen(handle, "r+b", buffering=0) as file:
+        file.write(bytes(COUNT_BYTES))
+        return memoryview(mmap.mmap(handle, COUNT_BYTES)).cast("q")
+
+
 @contextmanager
-def metered(meter: Meter | None) -> Iterator[None]:
-    """Envs that are made meanwhile count on `meter`."""
+def metered(meter: Meter) -> Iterator[None]:
+    """Meanwhile, all that this thread does counts on `meter`."""
     token = RUNNING.set(meter)
     try:
         yield
@@ -29,6 +68,11 @@ def metered(meter: Meter | None) -> Iterator[None]:
         RUNNING.reset(token)
 
 
-def note_model_use() -> None:
-    if meter := RUNNING.get():
-        meter.used_model = True
+def meter_for(scenario: object) -> Meter | None:
+    """This thread's meter. In another thread or process, the one that came with the learner's scenario."""
+    return RUNNING.get() or getattr(scenario, "meter", None)
+
+
+def note_model_use(scenario: object) -> None:
+    if meter := meter_for(scenario):
+        meter.add_model_use()

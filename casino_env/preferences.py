@@ -136,6 +136,12 @@ def sides(preferences: Preferences) -> tuple[Side, Side]:
     return preferences._sides
 
 
+def own_functions(preferences: Preferences) -> list[Function]:
+    """The utility and weighting functions that the user wrote."""
+    parts = [(side.utility, getattr(side.weight, "function", None)) for side in preferences._sides]
+    return [function for pair in parts for function in pair if function]
+
+
 def ignores_rare_gains(preferences: Preferences) -> bool:
     """As CVaR does. Its φ is then flat above a threshold, and every threshold is a local optimum."""
     return preferences._sides[0].weight.order == math.inf

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from casino_env.arrays import Array
 from casino_env.checks import CasinoError, whole
 from casino_env.envs.game import Game, ShowsGame
+from casino_env.envs.infos import NoExit
 from casino_env.envs.lanes import DOOR, Lanes
 from casino_env.envs.starts import start_in
 
@@ -67,7 +68,7 @@ class CasinoVecEnv(ShowsGame, VecEnv):
         if truncated.any():
             last = lanes.observe()
             for lane in np.flatnonzero(truncated).tolist():
-                infos[lane] = {"terminal_observation": last[lane], "TimeLimit.truncated": True}
+                infos[lane] = NoExit({"terminal_observation": last[lane], "TimeLimit.truncated": True})
         lanes.restart(self.rng, done)
         return lanes.observe(), reward.astype(np.float32), done, infos
 

@@ -1,17 +1,20 @@
 """Named pairs of a gambler and a casino."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 from casino_env.checks import CasinoError, choice, shown
+from casino_env.meter import Meter
 from casino_env.preferences import Preferences
 from casino_env.rules import HouseRules
 from casino_env.weighting import name_of
 
 PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
 RULE_KEYS = tuple(field.name for field in fields(HouseRules))
+SETTING_KEYS = ("preferences", *PREFERENCE_KEYS, *RULE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,10 @@ class Scenario:
     preferences: Preferences
     rules: HouseRules
     name: str = "custom"
+
+    # These two travel with a scenario, but are no part of what it is. `tagged` sets them.
+    origin: ClassVar[str] = "was given"
+    meter: ClassVar[Meter | None] = None
 
     def __post_init__(self) -> None:
         for value, kind in ((self.preferences, Preferences), (self.rules, HouseRules), (self.name, str)):
@@ -68,7 +75,7 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
     if not isinstance(scenario, Scenario):
         scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]
     for key in overrides:
-        choice("setting", key, ("preferences", *PREFERENCE_KEYS, *RULE_KEYS))
+        choice("setting", key, SETTING_KEYS)
     if not overrides:
         return scenario
     tastes = overrides.get("preferences", scenario.preferences)
@@ -78,6 +85,18 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
     rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
     changes = ", ".join(f"{key}={_plain(value)}" for key, value in overrides.items())
     return Scenario(tastes, rules, f"{scenario.name} ({changes})")
+
+
+def tagged(scenario: Scenario, **tags: Any) -> Scenario:
+    """An equal scenario with another `origin` or `meter`."""
+    result = copy(scenario)
+    vars(result).update(tags)
+    return result
+
+
+def scenario_assumption(scenario: Scenario) -> dict[str, str]:
+    """Where the scenario came from, as an entry of a result's `assumptions`."""
+    return {"scenario": f"the scenario {scenario.name} {scenario.origin}"}
 
 
 def settings_of(scenario: Scenario) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import Scenario
+from casino_env.scenarios import scenario_assumption
 from casino_env.seeding import stream
 from experiments.files.records import evaluation_data, scenario_data, solution_data
 from policies import Evaluation, PolicyTable
@@ -31,6 +32,7 @@ class Score:
     curve: tuple[tuple[int, float], ...] = field(default=(), repr=False)  # (steps, exact value)
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)  # The learner's.
     model: bytes | None = field(default=None, repr=False)  # A network's zip, on its way to the disk.
+    versions: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)  # Of a stored run.
 
     @property
     def steps_to_90(self) -> int | None:
@@ -66,6 +68,21 @@ class Comparison:
     failures: tuple[Failure, ...] = ()
     folder: Path | None = None
 
+    @property
+    def assumptions(self) -> dict[str, str]:
+        """Where the scenario came from, and how each policy was read."""
+        phrases: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+        for score in self.policies:
+            for topic, phrase in score.evaluation.assumptions.items():
+                phrases[topic][phrase].append(score.name)
+        merged = {
+            topic: "; ".join(
+                f"for {', '.join(dict.fromkeys(names))}, {phrase}" for phrase, names in own.items()
+            )
+            for topic, own in phrases.items()
+        }
+        return merged | scenario_assumption(self.scenario)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "scenario": scenario_data(self.scenario),
@@ -74,6 +91,7 @@ class Comparison:
             "summary": summary(self),
             "failures": [vars(failure) for failure in self.failures],
             "notes": notes(self),
+            "assumptions": self.assumptions,
         }
 
     def __str__(self) -> str:

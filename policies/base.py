@@ -1,7 +1,9 @@
 """What all our policies share: stable-baselines3's `predict` protocol."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from copy import copy
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ class Policy(ABC):
     """A stopping rule that tosses its own coins."""
 
     first_memory: tuple[int, ...] = ()
+    assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read from a file, or from an agent.
 
     _encoder: Encoding | None = None
 
@@ -70,16 +73,31 @@ class Policy(ABC):
             own = () if isinstance(encoder, Discrete) else batch.shape[-1:]
             states = encoder.decode(batch.reshape(-1, *own))
             return states[encoder.rows].T, batch.shape[: batch.ndim - len(own)]
+        if batch.dtype.kind in "iu" and batch.ndim <= 1 and self._could_be_state_numbers(batch):
+            if self._could_be_one_state(batch):
+                raise CasinoError(
+                    f"the integers {batch.tolist()} may be one raw observation, "
+                    "or a state number for each env; "
+                    "pass a raw observation as floats, or call policy.for_env(env) first"
+                )
+            return self._numbered_rows(batch.ravel()), batch.shape
         width = batch.shape[-1] if batch.ndim in (1, 2) else 0
         if width in SCALED_COLUMNS and batch.dtype.kind == "f":
             columns, states = decode_scaled(np.atleast_2d(batch))
             return states[[*map(STATE.index, columns)]].T, batch.shape[:-1]
         if not 1 <= width <= len(STATE):
-            raise CasinoError(
-                f"got an observation of shape {batch.shape}; pass the env's, alone or as rows, "
-                "and for state numbers use policy.for_env(env)"
-            )
+            raise CasinoError(f"got an observation of shape {batch.shape}; pass the env's, alone or as rows")
         return np.atleast_2d(batch).astype(np.int64), batch.shape[:-1]
+
+    def _could_be_state_numbers(self, batch: Array) -> bool:
+        return bool((batch >= 0).all())
+
+    def _could_be_one_state(self, batch: Array) -> bool:
+        """Neither the time nor the peak is ever below the wealth."""
+        return batch.ndim == 1 and 1 <= len(batch) <= len(STATE) and bool((batch >= batch[0]).all())
+
+    def _numbered_rows(self, numbers: Array) -> Array:
+        raise CasinoError("state numbers depend on the casino; call policy.for_env(env) first")
 
 
 class MemorylessPolicy(Policy):

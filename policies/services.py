@@ -8,6 +8,7 @@ from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import jump_between_peaks, play_table
 from policies.evaluation.tabulation import table_if_any
+from policies.learners.fingerprint import digest, fingerprint, imported_code
 from policies.learners.job import identity_of
 from policies.learners.training import DEFAULT_REWARD, Agent, make_job
 from policies.progress import Progress, ignore

@@ -79,6 +79,17 @@ class PolicyTable(MemorylessPolicy):
         """The share of episodes that reach an edge where the table ends and the house does not."""
         return float(self.grid.exits(self.stop)[[0, -1]] @ self.grid.open_ends)
 
+    @property
+    def reached_edges(self) -> tuple[bool, bool]:
+        """For losses and for gains: whether play can get to such an edge, however small the probability."""
+        if self.stop.ndim > 1:
+            low, high = self.grid.exits(self.stop)[[0, -1]] > 0
+        else:
+            door = self.grid.door
+            low, high = (self.stop[1 : door + 1] < 1).all(), (self.stop[door:-1] < 1).all()
+        open_low, open_high = self.grid.open_ends
+        return bool(low and open_low), bool(high and open_high)
+
     def to_columns(self) -> dict[str, list[Any]]:
         """What `from_columns` takes."""
         mask = self._free.copy()
@@ -105,14 +116,25 @@ class PolicyTable(MemorylessPolicy):
         above = (np.asarray(wealth) >= high) & (self.far.wealth[-1] > 0)
         return np.where(below | above, np.interp(np.asarray(wealth), *self.far), stop)
 
-    def _plain_rows(self, batch: Array) -> tuple[Array, tuple[int, ...]]:
-        """A table knows its casino, so it can read state numbers that no raw observation resembles."""
-        is_numbers = batch.dtype.kind in "iu" and (batch.ndim == 0 or (batch.ndim == 1 and len(batch) > 3))
-        if self._encoder is not None or not is_numbers or not self.grid.rules.is_bounded:
-            return super()._plain_rows(batch)
-        numbering = Discrete(self.columns, *self.grid.rules.wealth_range(), self.grid.rules.deadline)
-        states = numbering.decode(batch.ravel() % numbering.sizes.prod())  # Any peak is the highest digit.
-        return states[numbering.rows].T, batch.shape
+    def _could_be_state_numbers(self, batch: Array) -> bool:
+        most = self._numbering(observed(self.grid.rules, "drawdown")).sizes.prod()
+        return bool(((batch >= 0) & (batch < most)).all())
+
+    def _could_be_one_state(self, batch: Array) -> bool:
+        widths = (len(self.columns), len(observed(self.grid.rules, "drawdown")))
+        fits = super()._could_be_one_state(batch) and len(batch) in widths
+        return fits and bool(batch[0] <= self.grid.wealth[-1])
+
+    def _numbered_rows(self, numbers: Array) -> Array:
+        """A table knows its casino, but on an open side the numbers also depend on the env's safety cap."""
+        if not self.grid.rules.is_bounded:
+            return super()._numbered_rows(numbers)
+        numbering = self._numbering(self.columns)
+        states = numbering.decode(numbers % numbering.sizes.prod())  # Any peak is the highest digit.
+        return states[numbering.rows].T
+
+    def _numbering(self, columns: tuple[str, ...]) -> Discrete:
+        return Discrete(columns, *self.grid.rules.wealth_range(), self.grid.rules.deadline)
 
     def _name(self, mask: Array) -> str:
         states = self.grid.states(mask)

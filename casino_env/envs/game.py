@@ -1,5 +1,6 @@
 """What the three env interfaces share: checked arguments, spaces and the numbering of states."""
 
+import inspect
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +8,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from casino_env.checks import CasinoError, choice, shown, whole
+from casino_env.checks import CasinoError, check_keywords, choice, shown, whole
 from casino_env.envs.encodings import ENCODINGS, STATE, Discrete
 from casino_env.envs.rewards import REWARDS, STATIONARY, Payout
 from casino_env.envs.starts import checked_states
-from casino_env.meter import RUNNING, note_model_use
+from casino_env.meter import meter_for, note_model_use
 from casino_env.rules import MAX_RULE, SAFETY_CAP, HouseRules
-from casino_env.scenarios import Scenario, get_scenario
+from casino_env.scenarios import SETTING_KEYS, Scenario, get_scenario
 from casino_env.seeding import stream
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ class Game:
         max_episode_steps: int | None = None,
         **overrides: Any,
     ) -> None:
+        own = [name for name in inspect.signature(Game).parameters if name != "overrides"]
+        check_keywords(overrides, [*own, *SETTING_KEYS])
         self.scenario = get_scenario(scenario, **overrides)
         rules = self.scenario.rules
         self.reward = choice("reward", reward, REWARDS)
@@ -70,7 +73,7 @@ class Game:
         self.low, self.high = rules.wealth_range(self.safety_cap)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.encoder = ENCODINGS[encoding](self.columns, self.low, self.high, rules.deadline)
-        self.meter = RUNNING.get()
+        self.meter = meter_for(scenario)
         self.numbering = Discrete(self.columns, self.low, self.high, rules.deadline)
 
     def real(self, scenario: Scenario) -> "Game":
@@ -142,5 +145,5 @@ class ShowsGame:
                 "P needs encoding='discrete' and the reward 'utility' or 'wealth'; "
                 "the CPT rewards change as the agent does"
             )
-        note_model_use()
+        note_model_use(self.game)
         return transitions(self.game)

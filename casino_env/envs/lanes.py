@@ -11,6 +11,7 @@ from casino_env.envs import kernels
 from casino_env.envs.actions import checked_actions
 from casino_env.envs.game import Game
 from casino_env.envs.rendering import render
+from casino_env.meter import RUNNING
 
 MAX_LANES = 2**22
 MAX_LOOKUP = 2**18  # States whose scaled features are kept in a table.
@@ -84,8 +85,8 @@ class Lanes:
         if not kernels.read_bets(actions, bets):
             raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
         restarting = self.over.copy() if payout.practice and np.count_nonzero(self.over) else None
-        if self.game.meter:
-            self.game.meter.steps += self.count
+        if meter := RUNNING.get() or self.game.meter:  # A step that only restarts is no decision.
+            meter.add_steps(self.count - int(np.count_nonzero(self.over)))
         if payout.tally:
             numbering = self.state, self._strides, self.game.low
             payout.due -= kernels.count(*numbering, bets, self.over, self.placed, payout.tally.fresh)

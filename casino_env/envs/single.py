@@ -1,5 +1,6 @@
 """The Gymnasium env."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
@@ -11,8 +12,10 @@ from casino_env.arrays import Array
 from casino_env.checks import whole
 from casino_env.envs.actions import checked_action
 from casino_env.envs.game import NEVER, RENDER_MODES, Game, ShowsGame
+from casino_env.envs.infos import NoExit
 from casino_env.envs.rendering import render
 from casino_env.envs.starts import start_in
+from casino_env.meter import RUNNING
 
 REMEMBERED_OBSERVATIONS = 2**14
 
@@ -22,11 +25,12 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, **arguments: Any) -> None:
-        self._set_up(Game(**arguments))
+    def __init__(self, config: Mapping[str, Any] | None = None, /, **arguments: Any) -> None:
+        self._set_up(Game(**{**(config or {}), **arguments}))  # RLlib passes one dict.
 
     def _set_up(self, game: Game) -> None:
         self._show(game)
+        self.metadata = dict(self.metadata)  # Gymnasium 1.1.0 writes a vector env's autoreset mode into it.
         self.observation_space = game.observation_space()
         self.action_space = gym.spaces.Discrete(2)
         self.payout = game.payout(1)
@@ -73,8 +77,8 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
         if type(action) is not int or not 0 <= action <= 1:
             action = checked_action(action)
         game, payout, wealth = self.game, self.payout, self._wealth
-        if game.meter is not None:
-            game.meter.steps += 1
+        if (meter := RUNNING.get() or game.meter) is not None:
+            meter.add_steps(1)
         if payout.tally is not None and not self._placed:
             if not payout.due:
                 payout.refresh()
@@ -92,7 +96,13 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
                 self._path.append((self._time, wealth))
             if self._floor < wealth < self._ceiling and self._time < self._deadline:
                 self._over = truncated = self._time >= game.cap
-                return self._observe(), reward if payout.stake or not truncated else 0.0, False, truncated, {}
+                return (
+                    self._observe(),
+                    reward if payout.stake or not truncated else 0.0,
+                    False,
+                    truncated,
+                    NoExit() if truncated else {},
+                )
         at = wealth - game.low
         self._over = True
         reward += payout.per_exit.item(at)

@@ -37,6 +37,7 @@ def grade(
     assignment: str | None = None,
     student: str | None = None,
     course: str | None = None,
+    ignore_metadata: bool = False,
     strict: bool = False,
     out: Path | None = None,
     json: Json = False,
@@ -48,6 +49,7 @@ def grade(
         assignment: Accept only this assignment.
         student: Accept only this student's id.
         course: Mark by this course key, and accept no other.
+        ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
         strict: Exit with 1 if any submission in a folder is broken.
         out: Where gradebook.csv and Gradescope's results.json go. Default for a folder: a new casino-results.
     """
@@ -56,9 +58,22 @@ def grade(
 
     alone = not submission.is_dir() and submission.suffix.lower() != ".zip"
     with nullcontext() if alone and not out else output_folder(out) as folder:
-        grades = experiments.grade(submission, folder, assignment=assignment, student=student, course=course)
+        grades = experiments.grade(
+            submission,
+            folder,
+            assignment=assignment,
+            student=student,
+            course=course,
+            ignore_metadata=ignore_metadata,
+        )
     if not folder and grades[0].error:
         raise CasinoError(grades[0].error)
     text = grades[0] if alone and not grades[0].error else gradebook_text(grades)
-    show(json, {"grades": [result.to_dict() for result in grades]}, text, folder)
+    show(
+        json,
+        {"grades": [result.to_dict() for result in grades], "unassigned": grades.unassigned},
+        text,
+        folder,
+        assumptions=grades.assumptions,
+    )
     return int((alone or strict) and any(result.error for result in grades))

@@ -8,7 +8,7 @@ from typing import Any
 from cyclopts import Parameter
 
 import experiments
-from experiments.cli.options import Real
+from experiments.cli.options import Columns, Encoding, Real, chosen_columns
 
 GEOMETRIC = ("gain_probability", "gain_rate", "loss_probability", "loss_rate")
 
@@ -35,6 +35,8 @@ class Source:
     loss_rate: Real = None
     tolerance: float = 1e-12
     repair: bool = False
+    column: Columns = None
+    encoding: Encoding = None
 
     def laws(self, path: Path | None, win_probability: float | None) -> tuple[dict[str, Any], list[str]]:
         """The laws that were given, by id, and notes on how they were changed."""
@@ -50,6 +52,7 @@ class Source:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Repaired)
             options: dict[str, Any] = {"repair": self.repair, "tolerance": self.tolerance}
+            options |= {"columns": chosen_columns(self.column), "encoding": self.encoding}
             laws = (
                 experiments.read_lotteries(path, win_probability=win_probability, **options) if path else {}
             )

@@ -5,7 +5,20 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import experiments
-from experiments.cli.options import UNCHANGED, Casino, Json, Observation, Out, Steps, output_folder, show
+from experiments.cli.options import (
+    UNCHANGED,
+    Casino,
+    Columns,
+    Encoding,
+    Fresh,
+    Json,
+    Observation,
+    Out,
+    Steps,
+    chosen_columns,
+    output_folder,
+    show,
+)
 
 
 def compare(
@@ -56,6 +69,9 @@ def evaluate(
     env: str | None = None,
     observation: str | None = None,
     normalizer: Path | None = None,
+    column: Columns = None,
+    encoding: Encoding = None,
+    deterministic: bool = False,
     episodes: int | None = None,
     seed: int = 0,
     out: Out = None,
@@ -70,6 +86,7 @@ def evaluate(
         env: FILE.py[:NAME]: the env it was trained on, or a function that makes it. Gives the scenario.
         observation: drawdown, if a model that comes with no env reads the peak.
         normalizer: The model's saved VecNormalize, if it had one.
+        deterministic: Score a model's most likely action, in place of its probabilities.
         episodes: Simulate this many, in place of the exact evaluation.
         seed: The seed of a simulation.
     """
@@ -80,10 +97,12 @@ def evaluate(
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         trained_on = read_env(env) if env else None
         scenario = casino.get(common_scenario((), None, trained_on))
-        policy = {Path(policy_file).name: experiments.read_policy(policy_file, scenario, trusted=trusted)}
+        policy = experiments.read_policy(
+            policy_file, scenario, trusted=trusted, columns=chosen_columns(column), encoding=encoding
+        )
         statistics = normalizer and read_normalizer(normalizer, trusted)
         result = experiments.compare_policies(
-            policy,
+            {Path(policy_file).name: policy},
             scenario,
             out=folder,
             env=trained_on,
@@ -91,6 +110,7 @@ def evaluate(
             episodes=episodes,
             seed=seed,
             normalizer=statistics,
+            deterministic=deterministic or None,
         )
     show(
         json,
@@ -151,6 +171,7 @@ def sweep(
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
+    fresh: Fresh = False,
     out: Path | None = None,
     json: Json = False,
 ) -> int:
@@ -163,7 +184,7 @@ def sweep(
         out: The folder to write to. Default: the file's name and -results.
     """
     with redirect_stdout(sys.stderr):
-        result = experiments.sweep(sweep_file, out, jobs=jobs, scheduler=scheduler)
+        result = experiments.sweep(sweep_file, out, jobs=jobs, scheduler=scheduler, fresh=fresh)
     show(
         json, result.to_dict(), result, result.folder, scenarios=[one.scenario for one in result.comparisons]
     )
@@ -176,6 +197,7 @@ def suite(
     quick: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
+    fresh: Fresh = False,
     out: Path = Path("suite-results"),
     json: Json = False,
 ) -> int:
@@ -189,7 +211,9 @@ def suite(
         out: The folder to write to. Its runs are kept, and its results and report made anew.
     """
     with redirect_stdout(sys.stderr):
-        result = experiments.suite(agent or "ppo", out, quick=quick, jobs=jobs, scheduler=scheduler)
+        result = experiments.suite(
+            agent or "ppo", out, quick=quick, jobs=jobs, scheduler=scheduler, fresh=fresh
+        )
     text = f"{result}\n\nThe report names each task's preferences and weighting."
     show(json, result.to_dict(), text, out)
     return int(bool(result.failures))

@@ -15,6 +15,12 @@ if TYPE_CHECKING:
 Json = Annotated[bool, Parameter(help="Print one JSON document.")]
 NoCoins = Annotated[bool, Parameter(help="Allow no coin tosses.")]
 Out = Annotated[Path | None, Parameter(help="The folder to write to. Default: a new casino-results folder.")]
+Fresh = Annotated[bool, Parameter(help="Do stored runs again. The old ones are kept in earlier-runs.")]
+Columns = Annotated[
+    list[str] | None,
+    Parameter(help="ROLE=HEADING says what a column holds, as in wealth=amount. It can be repeated."),
+]
+Encoding = Annotated[str | None, Parameter(help="The file's text encoding, such as cp1252.")]
 Observation = Annotated[str, Parameter(help="wealth, or drawdown to see the peak as well.")]
 Steps = Annotated[int | None, Parameter(help="Env steps for each run. Default: the agent's own budget.")]
 
@@ -64,14 +70,32 @@ class Casino:
     preferences: str | None = None
 
     def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
+        from casino_env.scenarios import tagged
         from experiments.files.scenario_files import changed, find_scenario
 
         given = {key: value for key, value in vars(self).items() if value is not None}
         base = given.pop("scenario", default)
-        return changed(find_scenario(base) if isinstance(base, str) else base, given)
+        scenario = find_scenario(base) if isinstance(base, str) else base
+        origin = "is the default" if self.scenario is None and isinstance(base, str) else scenario.origin
+        return tagged(changed(scenario, given), origin=origin + ", with the settings given" * bool(given))
 
 
 UNCHANGED = Casino()
+
+
+def chosen_columns(flags: Sequence[str] | None) -> dict[str, str]:
+    """The `columns` argument of the readers, from --column flags."""
+    from casino_env import CasinoError
+
+    columns = {}
+    for flag in flags or ():
+        role, equals, heading = flag.partition("=")
+        if not equals or role.strip() in columns:
+            raise CasinoError(
+                f"got --column {flag}; give ROLE=HEADING, such as wealth=amount, once for each role"
+            )
+        columns[role.strip()] = heading
+    return columns
 
 
 def show(
@@ -81,15 +105,23 @@ def show(
     folder: Path | None = None,
     *,
     scenarios: Sequence["Scenario"] = (),
+    assumptions: Mapping[str, str] | None = None,
 ) -> None:
-    """The text ends with the preferences of the `scenarios` that it rests on."""
+    """The text ends with the preferences of the `scenarios` that it rests on.
+
+    `assumptions` are those of a result that does not state its own.
+    """
+    from casino_env.checks import assumptions_line
     from experiments.files.output import to_json
     from experiments.report.terminal import gambler_text
 
     if json:
+        data = {**data, "assumptions": assumptions} if assumptions else data
         sys.stdout.write(to_json({**data, "folder": str(folder)} if folder else data))
         return
     footer = [*dict.fromkeys(gambler_text(scenario.preferences) for scenario in scenarios)]
+    if assumptions:
+        footer.insert(0, assumptions_line(assumptions))
     if folder:
         footer.append(f"Saved in {folder}")
     print(text, *[""] * bool(footer), *footer, sep="\n")

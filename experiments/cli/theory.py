@@ -36,12 +36,14 @@ def solve(
     """
     import policies
     from casino_env import CasinoError
+    from casino_env.scenarios import scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
     from experiments.progress import progress_bar
 
     scenario = casino.get()
     header = {"scenario": scenario_data(scenario), "gambler": gambler, "coins": not no_coins}
+    assumed = scenario_assumption(scenario)
     check_new(save)
     try:
         with progress_bar("solving") as advance:
@@ -56,7 +58,13 @@ def solve(
     except policies.NoOptimum as error:
         if save:
             raise
-        show(json, header | solution_data(error), f"There is no optimum: {error}.", scenarios=[scenario])
+        show(
+            json,
+            header | solution_data(error),
+            f"There is no optimum: {error}.",
+            scenarios=[scenario],
+            assumptions=assumed,
+        )
         return
     if save:
         table = policies.tabulate(solution.policy, scenario)
@@ -70,6 +78,7 @@ def solve(
         header | solution_data(solution),
         f"{scenario.name}, {gambler} gambler\n{solution}",
         scenarios=[scenario],
+        assumptions=assumed,
     )
 
 
@@ -101,6 +110,7 @@ def embed(
         reach: Where the JSON cuts an infinite law.
     """
     from casino_env import CasinoError, get_scenario
+    from casino_env.scenarios import scenario_assumption
     from experiments.files.output import check_new
 
     check_new(tree, save)
@@ -120,7 +130,8 @@ def embed(
     solved = (
         [scenario] if law is None else [get_scenario("open-ended")] if source.example == "open-ended" else []
     )
-    show(json, data | {"notes": notes + data["notes"]}, text, scenarios=solved)
+    assumed = {**(law.assumptions if law else {}), **scenario_assumption(scenario)}
+    show(json, data | {"notes": notes + data["notes"]}, text, scenarios=solved, assumptions=assumed)
 
 
 def value(
@@ -134,6 +145,7 @@ def value(
 ) -> None:
     """Compute the CPT value of a law, or of each lottery in a table with an id column."""
     from casino_env import CasinoError
+    from casino_env.scenarios import scenario_assumption
     from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
     from experiments.theory.value import valuations, valuations_text
@@ -152,7 +164,9 @@ def value(
         if math.isinf(data["certainty_equivalent"]):
             notes.append(f"The value is {data['value']:g}, and no finite sure amount is worth as much.")
     text = "" if json else "\n".join([valuations_text(rows), *notes])
-    show(json, {"scenario": scenario_data(scenario), **data, "notes": notes}, text, scenarios=[scenario])
+    assumed = {**next(iter(laws.values())).assumptions, **scenario_assumption(scenario)}
+    data = {"scenario": scenario_data(scenario), **data, "notes": notes}
+    show(json, data, text, scenarios=[scenario], assumptions=assumed)
 
 
 def entry(
@@ -174,8 +188,11 @@ def entry(
         deltas: Probability weightings, for gains and losses alike.
         loss_aversions: Factors on losses; each gets a panel.
     """
+    from casino_env.scenarios import scenario_assumption
+
+    scenario = casino.get("barberis")
     given = {"alphas": alphas, "deltas": deltas, "loss_aversions": loss_aversions}
     axes: dict[str, Any] = {name: values for name, values in given.items() if values}
     with output_folder(out) as folder:
-        result = experiments.entry_map(casino.get("barberis"), **axes, coins=not no_coins, out=folder)
-    show(json, result.to_dict(), result, folder)
+        result = experiments.entry_map(scenario, **axes, coins=not no_coins, out=folder)
+    show(json, result.to_dict(), result, folder, assumptions=scenario_assumption(scenario))

@@ -1,7 +1,6 @@
 """Sheets from delimited text, as spreadsheets, pandas, NumPy and R write it."""
 
 import csv
-import difflib
 import io
 import re
 from collections.abc import Iterable
@@ -9,8 +8,8 @@ from itertools import islice
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import shown
-from experiments.files.sheets import STATE, Layout, Sheet, is_header, is_pivot, name_of, names_of
+from experiments.files.headings import missing_columns
+from experiments.files.sheets import Layout, Sheet, is_header, is_pivot, name_of
 from experiments.progress import progress_bar
 
 MAX_ROWS = 2_000_000
@@ -18,10 +17,6 @@ HEADER_WITHIN = 100  # Lines
 DELIMITERS = ",;\t|"
 TOTALS = frozenset(("Total", "TOTAL", "total", "Sum", "SUM", "sum"))
 DIGITS = frozenset("0123456789")
-
-
-class NoHeader(CasinoError):
-    """No line names the columns."""
 
 
 def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") -> Sheet:
@@ -38,7 +33,7 @@ def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") 
     if _has_row_names(header, below, delimiter):
         header = ["", *header]
     reader = _split(islice(io.StringIO(text), start + 1, None), delimiter)
-    rows = _Rows(header, delimiter, open_quote=bool(text.count('"') % 2))
+    rows = _Rows(header, layout, delimiter, open_quote=bool(text.count('"') % 2))
     first = start + 2
     with progress_bar(f"reading {source}", count > 100_000) as advance:
         try:
@@ -48,20 +43,20 @@ def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") 
             mend = "; check the quotes on that line" * isinstance(error, csv.Error)
             raise CasinoError(f"{source}, {unit} {rows.line}: {error}{mend}") from None
     columns = [rows.cells[at :: len(header)] for at in range(len(header))]
-    return Sheet(source, header, columns, rows.places, unit, delimiter == ";")
+    return Sheet(source, layout, header, columns, rows.places, unit, delimiter == ";")
 
 
 class _Rows:
     """Collects the cells of the rows that hold data, end to end."""
 
-    def __init__(self, header: list[str], delimiter: str, open_quote: bool) -> None:
+    def __init__(self, header: list[str], layout: Layout, delimiter: str, open_quote: bool) -> None:
         self.cells: list[str] = []
         self.places: list[int] = []
         self.line = 0
         self._delimiter, self._open_quote = delimiter, open_quote
         self._names = [*map(name_of, header)]
-        known = (*STATE, "state", "probability", "stop_probability")
-        used = [at for at, name in enumerate(names_of(header)) if name in known]
+        known = {*layout.roles} - {"id", "q_stop", "q_bet"}
+        used = [at for at, name in enumerate(layout.names(header)) if name in known]
         self._used = [*range(len(header))] if is_pivot(header) else used
 
     def read(self, reader: Any, first: int) -> bool:
@@ -107,7 +102,6 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(lines: list[str], layout: Layout, source: str) -> tuple[int, str, list[str]]:
-    seen: list[str] = []
     # Spaces come last, or a title such as "wealth and probability" would pass for the header.
     for pivots, delimiters in ((False, DELIMITERS), (False, " "), (True, DELIMITERS)):
         for number, line in enumerate(lines):
@@ -115,14 +109,22 @@ def _find_header(lines: list[str], layout: Layout, source: str) -> tuple[int, st
                 header = _cells(re.sub(r"^# +", "", line), delimiter)
                 if is_header(header, layout) and is_pivot(header) == pivots:
                     return number, delimiter, header
-                seen += names_of(header)
-    missing = layout.values if "wealth" in seen else "wealth"
-    mend = f"put the line wealth,{layout.values} above the numbers"
-    if close := difflib.get_close_matches(missing, set(seen) - {missing}, n=1):
-        mend = f"rename {shown(close[0])} to {missing!r}"
-    elif layout.values in seen or "wealth" in seen:
-        mend = f"name one column {missing!r}"
-    raise NoHeader(f"{source} has no header with the columns wealth and {layout.values}; {mend}")
+    raise missing_columns(_likeliest_header(lines, layout), layout, source)
+
+
+def _likeliest_header(lines: list[str], layout: Layout) -> list[str]:
+    """The line with the most columns that we know, and then with the most words."""
+
+    def merit(cells: list[str]) -> tuple[int, int]:
+        words = [name for name in layout.names(cells) if name[:1].isalpha()]
+        return sum(name in layout.roles for name in words), len(words)
+
+    for delimiters in (DELIMITERS, " "):
+        splits = [_cells(re.sub(r"^# +", "", line), delimiter) for line in lines for delimiter in delimiters]
+        if tables := [cells for cells in splits if len(cells) > 1]:
+            best = max(tables, key=merit)
+            return best if merit(best)[1] else []
+    return []
 
 
 def _has_row_names(header: list[str], below: list[str], delimiter: str) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,16 @@ from casino_env import CasinoError, Distribution, Lottery
 from casino_env.arrays import Array
 from casino_env.checks import shown
 from casino_env.distribution import TOLERANCE
+from experiments.files.cells import to_amount
 from experiments.files.code import load_function, split_reference
-from experiments.files.sheets import Layout
+from experiments.files.headings import flag
+from experiments.files.sheets import Layout, name_of
 from experiments.files.sources import read_sheet
 from experiments.files.tables import Table
+from experiments.files.text import UNKNOWN
 from policies.services import fault_of, nearest_reachable
 
-LAW = Layout("probability", json_key="exit_law")
+LAW = Layout("probability", ("wealth", "probability", "id"), json_key="exit_law")
 IDS = ("id", "lottery", "gamble", "problem", "option")
 MAX_REPAIR = 0.05  # The total of the changes in probability that can pass for rounding.
 
@@ -27,22 +31,52 @@ class Repaired(UserWarning):
 
 
 def read_law(
-    path: Any, *, win_probability: float | None = None, repair: bool = False, tolerance: float = 1e-12
+    path: Any,
+    *,
+    win_probability: float | None = None,
+    repair: bool = False,
+    tolerance: float = 1e-12,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
 ) -> Any:
-    """The law in a table file or a DataFrame: a `Distribution`, or a `Lottery` if an amount is not whole.
+    """Read one distribution from a file or a DataFrame.
 
-    With `win_probability`, bets of those odds must be able to reach it. `repair=True` mends a sum or a
-    mean that rounding has spoilt, and tells what changed in a warning. A Python file gives the law
-    as its function `probability(wealth)`, which is cut within `tolerance`.
+    Args:
+        path: A table, or a Python file with the function `probability(wealth)`.
+        win_probability: If given, bets with these odds must be able to reach the distribution.
+        repair: Correct a sum or a mean that rounding has spoilt, and tell what changed in a warning.
+        tolerance: The total variation by which a distribution given as a function may be cut.
+        columns: The heading to read as "wealth", "probability" or "id", as in `{"wealth": "amount"}`.
+            The heading "none" leaves a role empty.
+        encoding: The text encoding, such as "cp1252". By default it is Unicode.
+
+    Returns:
+        A `Distribution`, or a `Lottery` if an amount is not whole. Its `assumptions` say how it was read.
+
+    Raises:
+        CasinoError: If the table is invalid, or can be read in two ways.
     """
-    laws = read_lotteries(path, win_probability=win_probability, repair=repair, tolerance=tolerance)
+    laws = read_lotteries(
+        path,
+        win_probability=win_probability,
+        repair=repair,
+        tolerance=tolerance,
+        columns=columns,
+        encoding=encoding,
+    )
     if len(laws) > 1:
         raise CasinoError(f"the table holds {len(laws):,} lotteries; keep one, or value them all")
     return next(iter(laws.values()))
 
 
 def read_lotteries(
-    path: Any, *, win_probability: float | None = None, repair: bool = False, tolerance: float = 1e-12
+    path: Any,
+    *,
+    win_probability: float | None = None,
+    repair: bool = False,
+    tolerance: float = 1e-12,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
 ) -> dict[str, Distribution | Lottery]:
     """The laws in a table with an `id` column, by id. A lone law has the id "". See `read_law`."""
     if isinstance(path, (str, Path)) and (reference := split_reference(str(path))):
@@ -50,32 +84,93 @@ def read_lotteries(
         return {
             "": Distribution.from_function(function, tolerance, mean=0 if win_probability == 0.5 else None)
         }
-    table = Table(sheet := read_sheet(path, LAW))
+    table = Table(sheet := read_sheet(path, LAW.choosing(columns, encoding)))
+    table.cells("wealth")
+    _check_outcomes_are_amounts(table)
     if win_probability is None:
         commas = sheet.has_semicolons or any("," in str(cell) for cell in table.cells("probability")[:1000])
         wealth = table.amounts("wealth", commas)
     else:
         wealth = table.whole("wealth", "bets are ±1, so embedding needs whole numbers: change the unit")
     masses = table.probabilities("probability")
+    rows_by_id = _rows_by_id(table, masses)
+    assumptions = table.assumptions
     laws = {}
-    for name, rows in _rows_by_id(table, masses).items():
+    for name, rows in rows_by_id.items():
         source = f"{sheet.source}, lottery {shown(name)}" if name else sheet.source
         amounts, places = np.unique(wealth[rows], return_inverse=True)
         laws[name] = _law(amounts, np.bincount(places, masses[rows]), source, win_probability, repair)
+        laws[name].assumptions = assumptions
     return laws
 
 
+def _check_outcomes_are_amounts(table: Table) -> None:
+    """A column headed `outcome` may only label the outcomes, if another column holds numbers too."""
+    heading = table.heading("wealth")
+    if name_of(heading) != "outcome" or "wealth" in table.sheet.layout.chosen:
+        return
+    for at in table.unread():
+        is_known = table.names[at] in ("probability", *_id_names(table)) or table.names[at].startswith(
+            "unnamed"
+        )
+        if not is_known and _is_amount(table.sheet.columns[at][0]):
+            other = table.sheet.header[at]
+            raise CasinoError(
+                f"{table.sheet.source}: the amounts may be under {shown(heading)} or under {shown(other)}; "
+                f"choose with {flag('wealth', heading)} or {flag('wealth', other)}"
+            )
+
+
+def _is_amount(cell: Any) -> bool:
+    try:
+        to_amount(cell, decimal_commas=False)
+    except CasinoError as error:
+        return "could be" in str(error)
+    return True
+
+
+def _id_names(table: Table) -> list[str]:
+    if "id" in table.sheet.layout.chosen:
+        return [name for name in table.names if name == "id"]
+    return [name for name in table.names if name in IDS or name.endswith("_id")]
+
+
 def _rows_by_id(table: Table, masses: Array) -> dict[str, Any]:
-    """Where all the probabilities sum to about 1, an id only numbers the rows."""
-    columns = [table.cells(name) for name in table.names if name in IDS or name.endswith("_id")]
-    if not columns or masses.sum() < 1.5:
+    """The rows of each lottery. A lone one has the id ""."""
+    names = _id_names(table)
+    rows = defaultdict(list)
+    for row, parts in enumerate(zip(*(_ids(table, name) for name in names), strict=True)):
+        rows[" ".join(parts).strip()].append(row)
+    if len(rows) <= 1:
         return {"": slice(None)}
-    rows, name = defaultdict(list), ""
-    for row, parts in enumerate(zip(*columns, strict=True)):
-        # A blank continues the lottery above it, as merged cells do.
-        name = " ".join(str(part).strip() for part in parts if part is not None).strip() or name
-        rows[name].append(row)
-    return rows
+    if abs(masses.sum() - 1) > MAX_REPAIR:
+        return rows
+    counting = [[str(first + row) for row in range(len(masses))] for first in (0, 1)]
+    if names == ["id"] and list(rows) in counting and "id" not in table.sheet.layout.chosen:
+        table.read_as("id", "the row's number")
+        return {"": slice(None)}
+    raise CasinoError(
+        f"{table.sheet.source} may hold one lottery, whose probabilities sum to 1, or the {len(rows):,} that "
+        f"{shown(table.heading(names[0]))} names; for one, pass --column id=none. For several, "
+        "list every outcome "
+        "of each, 0 too, so that its own probabilities sum to 1"
+    )
+
+
+def _ids(table: Table, name: str) -> list[str]:
+    """A blank continues the id above it, as merged cells do."""
+    ids = [""]
+    for row, cell in enumerate(table.cells(name)):
+        text = "" if cell is None else str(cell).strip()
+        if UNKNOWN in text:
+            raise table.error(
+                row,
+                f"the {name} has a letter in an unknown code page; save the file as UTF-8, or name its "
+                "encoding, such as --encoding cp1252 for Western European Windows",
+            )
+        ids.append(text or ids[-1])
+    table.read_as(name, "id")
+    return ids[1:]
 
 
 def _made(wealth: Array, masses: Array) -> Distribution | Lottery:
@@ -91,7 +186,7 @@ def _law(wealth: Array, masses: Array, source: str, win_probability: float | Non
     if total > 1.5:
         raise CasinoError(
             f"{source}: the probabilities sum to {total:.12g}; make them sum to 1 or, for many lotteries, "
-            "name the column that tells them apart id"
+            "name the column that tells them apart id, or pass --column id=HEADING"
         )
     fault = win_probability and fault_of(Distribution.from_arrays(wealth, masses / total), win_probability)
     if not fault and abs(total - 1) <= TOLERANCE:
@@ -108,7 +203,10 @@ def _law(wealth: Array, masses: Array, source: str, win_probability: float | Non
         demand = "the sum must be 1" + " and the mean 0" * (win_probability == 0.5)
     shifts = np.abs(mended - masses)
     if not (moved := shifts.sum()) <= MAX_REPAIR:
-        raise CasinoError(f"{facts}; {demand}. That is too far off to be rounding, so correct the law")
+        raise CasinoError(
+            f"{facts}; {demand}. That is too far off to be rounding, so correct the probabilities, "
+            "and list an outcome of 0 too"
+        )
     if not repair:
         raise CasinoError(
             f"{facts}; {demand}. Use exact fractions such as 1/3, or --repair if the law was rounded"

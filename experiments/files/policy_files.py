@@ -4,6 +4,7 @@ import json
 import pickle
 import warnings
 import zipfile
+from collections.abc import Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,6 +20,7 @@ from experiments.files.sources import read_sheet
 from experiments.files.tables import MAX_ROWS
 from experiments.files.text import FORMAT_VERSION
 from policies import PolicyTable, tabulate
+from policies.services import common_scenario, exact_outcome
 
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
@@ -31,15 +33,37 @@ CONTRIB = {
 }
 
 
-def read_policy(path: Any, scenario: str | Scenario = "table-limit", *, trusted: bool = False) -> Any:
-    """A table (file or DataFrame), a function ("file.py[:name]") or a `trusted` model (.zip)."""
+def read_policy(
+    path: Any,
+    scenario: str | Scenario = "table-limit",
+    *,
+    trusted: bool = False,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+) -> Any:
+    """Read a policy from a file or a DataFrame.
+
+    Args:
+        path: A table, a function ("file.py" or "file.py:name"), or a stable-baselines3 model (.zip).
+        scenario: The scenario whose states a table lists.
+        trusted: Load a model, although that can run its author's code.
+        columns: The heading to read in a role, as in `{"bet_probability": "p"}`. The roles are wealth, time,
+            peak, state, stop_probability, bet_probability, action, q_stop and q_bet.
+        encoding: A table's text encoding, such as "cp1252". By default it is Unicode.
+
+    Returns:
+        The function, the model, or a `PolicyTable` whose `assumptions` say how it was read.
+
+    Raises:
+        CasinoError: If the file is invalid, or can be read in two ways.
+    """
     scenario = get_scenario(scenario)
     if isinstance(path, (str, Path)):
         if reference := split_reference(str(path)):
             return load_function(*reference, usual=("stop_probability", "policy"))
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
             return _load_model(Path(path), trusted)
-    return policy_in(read_sheet(path, POLICY), scenario)
+    return policy_in(read_sheet(path, POLICY.choosing(columns, encoding)), scenario)
 
 
 def write_policy(
@@ -49,7 +73,9 @@ def write_policy(
     table = tabulate(policy, scenario, **reading)
     path = Path(path)
     columns, version = table.to_columns(), FORMAT_VERSION
-    if table.cut_share > 1e-30 and table.far is not None:
+    if table.far is not None and (
+        table.cut_share > 1e-30 or _feels_far_states(table, policy, scenario, reading)
+    ):
         columns, version = _with_far_rows(columns, table), FAR_VERSION
     elif table.cut_share > 1e-12:
         warnings.warn(
@@ -68,6 +94,12 @@ def write_policy(
         write_json(path, {"format_version": version, **columns})
     else:
         write_csv(path, list(columns), zip(*columns.values(), strict=True), version=version)
+
+
+def _feels_far_states(table: PolicyTable, policy: Any, scenario: str | Scenario | None, reading: Any) -> bool:
+    """Whether the scenario's weighting gives value to far exits, however rare they are."""
+    preferences = common_scenario([policy], scenario, reading.get("env")).preferences
+    return exact_outcome(table, table.grid.rules, preferences).far_states
 
 
 def _with_far_rows(columns: dict[str, list[Any]], table: PolicyTable) -> dict[str, list[Any]]:

@@ -6,18 +6,32 @@ import numpy as np
 
 from casino_env import CasinoError, Scenario
 from casino_env.arrays import Array
+from casino_env.checks import shown
 from casino_env.envs.game import OBSERVATIONS, Game
-from experiments.files.cells import to_number
-from experiments.files.sheets import STATE, Layout, Sheet, action_pair, is_pivot, name_of
+from experiments.files.cells import to_chance, to_number
+from experiments.files.headings import flag
+from experiments.files.sheets import (
+    ACTION_ROLES,
+    STATE,
+    UNNAMED,
+    Layout,
+    Sheet,
+    action_pair,
+    is_pivot,
+    name_of,
+)
 from experiments.files.tables import Table, first_clash
 from policies import PolicyTable, tabulate
 
 FAR, FAR_VERSION = "interpolated", 2  # The column that marks far rows, and the first version with it.
-POLICY = Layout("stop_probability", ("time", "peak"), "stop_probability", FAR_VERSION)
+POLICY = Layout(
+    "stop_probability", (*STATE, "state", *ACTION_ROLES, "q_stop", "q_bet"), "stop_probability", FAR_VERSION
+)
+ACTION_WORDS = {"stop": 0, "bet": 1, "continue": 1}
 
 
 def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
-    table = Table(_unpivoted(sheet) if is_pivot(sheet.header) else sheet, FAR_VERSION)
+    table = Table(_unpivoted(sheet) if is_pivot(sheet.header) else sheet)
     stop = _stop_probabilities(table)
     if "wealth" not in table.names and "state" in table.names:
         states = _numbered_states(table, scenario)
@@ -28,15 +42,19 @@ def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
         raise CasinoError(f"{sheet.source} has no stop probability that is not blank; fill them in")
     if "t" in table.names and "time" not in states and scenario.rules.deadline and _clash(states, stop):
         states["time"] = table.whole("t")
+        table.read_as("t", "time")
     if clash := _clash(states, stop):
         raise _listed_twice(table, states, *clash)
     columns = {name: values[given] for name, values in (states | {POLICY.values: stop}).items()}
     try:
         if FAR in table.names:
-            return _with_far_part(columns, table.whole(FAR)[given] > 0, scenario)
-        return PolicyTable.from_columns(columns, scenario)
+            policy = _with_far_part(columns, table.whole(FAR)[given] > 0, scenario)
+        else:
+            policy = PolicyTable.from_columns(columns, scenario)
     except CasinoError as error:
         raise CasinoError(f"{sheet.source}, on {scenario.name}: {error}") from None
+    policy.assumptions = table.assumptions
+    return policy
 
 
 def _with_far_part(columns: dict[str, Array], is_far: Array, scenario: Scenario) -> PolicyTable:
@@ -59,15 +77,69 @@ def _with_far_part(columns: dict[str, Array], is_far: Array, scenario: Scenario)
 
 def _stop_probabilities(table: Table) -> Array:
     """nan where a cell is blank."""
+    role = next((role for role in ACTION_ROLES if role in table.names), None)
     pair = action_pair(table.names)
-    if POLICY.values in table.names or pair is None:
-        return table.probabilities(POLICY.values, blanks=True)
-    stop, bet = (table.values(name, blanks=True) for name in pair)
+    if pair and role in (None, "action"):  # Beside Q-values, an action is only their argmax.
+        return _from_pair(table, *pair)
+    if role == "action":
+        return 1 - _actions(table)
+    values = table.probabilities(role or POLICY.values, blanks=True)
+    if role == "bet_probability":
+        return 1 - values
+    is_unnamed = table.heading(POLICY.values) == UNNAMED and POLICY.values not in table.sheet.layout.chosen
+    if (
+        is_unnamed
+        and np.isin(values[~np.isnan(values)], (0, 1)).all()
+        and not table.sheet.layout.trusts_unnamed
+    ):
+        raise CasinoError(
+            f"{table.sheet.source} holds only 0 and 1 under no heading, "
+            "which may be actions (1 bets) or stop "
+            f"probabilities (1 stops); choose with {flag('action', UNNAMED)} or "
+            f"{flag(POLICY.values, UNNAMED)}"
+        )
+    return values
+
+
+def _actions(table: Table) -> Array:
+    """1 for a bet, 0 for a stop and nan for a blank."""
+    cells = table.cells("action")
+    actions = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        word = str(cell).strip().casefold()
+        try:
+            actions[row] = ACTION_WORDS[word] if word in ACTION_WORDS else to_chance(cell)
+        except CasinoError:
+            actions[row] = -1
+    for row in np.flatnonzero(~np.isin(actions, (0, 1)) & ~np.isnan(actions))[:1]:
+        raise table.error(row, f"the action is {shown(cells[row])}; write 0 or stop, and 1 or bet")
+    table.read_as("action", "the action (0 stops, 1 bets)")
+    return actions
+
+
+def _from_pair(table: Table, stop_name: str, bet_name: str) -> Array:
+    """Unless their headings say Q, two columns are Q-values only if they cannot be taken for probabilities."""
+    stop, bet = (table.values(name, blanks=True) for name in (stop_name, bet_name))
     blank = np.isnan(stop + bet)
-    are_chances = ((np.abs(stop + bet - 1) < 1e-3) & (np.minimum(stop, bet) >= 0))[~blank].all()
-    if are_chances and not pair[0].startswith("q"):
+    is_negative = np.minimum(stop, bet) < 0
+    error = np.abs(stop + bet - 1)
+    unlike_chances = (error >= 1e-3) | is_negative
+    if not stop_name.startswith("q") and not unlike_chances.any():
+        table.read_as(stop_name, "stop_probability")
+        table.read_as(bet_name, "bet_probability")
         return stop / (stop + bet)
-    return np.where(blank, np.nan, stop >= bet)  # Ties stop, as argmax has it.
+    some_like_chances = ((error < 0.05) & ~is_negative).any()
+    if not stop_name.startswith("q") and (some_like_chances or not is_negative.any()):
+        row, headings = int(np.argmax(unlike_chances)), [*map(table.heading, (stop_name, bet_name))]
+        raise table.error(
+            row,
+            f"{stop[row]:g} and {bet[row]:g} are not probabilities that sum to 1, so the columns may be "
+            f"probabilities or Q-values; correct the row, or choose with {flag(POLICY.values, headings[0])} "
+            f"or {flag('q_stop', headings[0])} {flag('q_bet', headings[1])}",
+        )
+    table.read_as(stop_name, "the Q-value of stopping")
+    table.read_as(bet_name, "that of betting (played greedily, and ties stop)")
+    return np.where(blank, np.nan, stop >= bet)
 
 
 def _numbered_states(table: Table, scenario: Scenario) -> dict[str, Array]:
@@ -93,14 +165,15 @@ def _clash(states: dict[str, Array], stop: Array) -> tuple[int, int] | None:
 
 def _listed_twice(table: Table, states: dict[str, Array], earlier: int, later: int) -> CasinoError:
     state = ", ".join(f"{name} {values[later]:.0f}" for name, values in states.items())
-    known = {"", *states, POLICY.values, *(action_pair(table.names) or ())}
+    known = {"", *states, *ACTION_ROLES, *(action_pair(table.names) or ())}
     columns = zip(table.sheet.header, table.names, table.sheet.columns, strict=True)
     telling = [
         heading for heading, name, cells in columns if name not in known and cells[earlier] != cells[later]
     ]
     mend = "keep one row"
     if telling:
-        mend = f"if the column {telling[0]!r} is the time or the peak, name it so; else {mend}"
+        flags = " or ".join(flag(role, telling[0]) for role in ("time", "peak"))
+        mend = f"if the column {telling[0]!r} is the time or the peak, pass {flags}; else {mend}"
     return table.error(later, f"{state} is already on {table.sheet.where(earlier)}; {mend}")
 
 
@@ -118,9 +191,10 @@ def _unpivoted(sheet: Sheet) -> Sheet:
         places, body = places[1:], {heading: cells[1:] for heading, cells in body.items()}
     cells = [cell for column in body.values() for cell in column]
     columns = [labels * len(body), [heading for heading in body for _ in labels], cells]
+    rows, across = _axes(sheet, named, labels, list(body))
     long = replace(
         sheet,
-        header=[*_axes(sheet, named, labels, list(body)), POLICY.values],
+        header=[f"{rows} (the rows)", f"{across} (the headings)", UNNAMED],
         columns=columns,
         places=places * len(body),
     )
@@ -156,7 +230,7 @@ def _is_negative(label: object) -> bool:
 def _check_it_is_the_time(table: Table) -> None:
     """A pivot by the peak is blank above the peak, and nowhere below."""
     wealth, other = table.whole("wealth"), table.whole("time")
-    blank = np.isnan(table.values(POLICY.values, blanks=True))
+    blank = np.isnan(table.values(table.names[2], blanks=True))
     if blank.any() and (blank == (wealth > other)).all():
         raise CasinoError(
             f"{table.sheet.source} may be by peak or by time; name both axes in its corner, as in wealth/peak"

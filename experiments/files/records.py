@@ -41,6 +41,8 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
         figures
         | law_data(result.exit_law, result.peak_tail)
         | {"intervals": result.intervals, "notes": result.notes, "method": result.method}
+        | {"assumptions": result.assumptions, "unmatched": result.unmatched}
+        | {"sign": int(np.sign(result.value))}  # An infinite value is null in JSON.
     )
 
 
@@ -61,6 +63,8 @@ def evaluation_from(data: Mapping[str, Any], endless: float) -> Evaluation:
         intervals=intervals,
         notes=tuple(data["notes"]),
         method=data.get("method", "simulated" if data["episodes"] else method),
+        assumptions=data.get("assumptions", {}),
+        unmatched=data.get("unmatched", 0.0),
     )
 
 

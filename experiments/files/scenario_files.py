@@ -6,7 +6,7 @@ from typing import Any
 
 from casino_env import SCENARIOS, CasinoError, Scenario, get_scenario
 from casino_env.checks import choice
-from casino_env.scenarios import PREFERENCE_KEYS, RULE_KEYS
+from casino_env.scenarios import PREFERENCE_KEYS, RULE_KEYS, tagged
 from experiments.files.cells import to_number
 from experiments.files.text import read_toml
 
@@ -29,7 +29,8 @@ def read_scenario(path: str | Path) -> Scenario:
             raise CasinoError('there are no settings; add some, such as scenario = "barberis"')
         name = str(document.pop("name", "")).strip()
         base = str(document.pop("scenario", "open-ended"))
-        return replace(changed(get_scenario(base.strip().lower()), document), name=name or path.stem)
+        scenario = replace(changed(get_scenario(base.strip().lower()), document), name=name or path.stem)
+        return tagged(scenario, origin=f"is {base} with the settings of {path.name}")
     except CasinoError as error:
         raise CasinoError(f"{path}: {error}") from None
 

@@ -6,6 +6,7 @@ import json
 import re
 import warnings
 import zipfile
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.checks import blamed_on, shown
 from experiments.files.cells import UNSAVED_FORMULA
-from experiments.files.csv_sheets import HEADER_WITHIN, MAX_ROWS, NoHeader, sheet_from_text
+from experiments.files.csv_sheets import HEADER_WITHIN, MAX_ROWS, sheet_from_text
+from experiments.files.headings import NoHeader
 from experiments.files.json_sheets import sheet_from_json
-from experiments.files.sheets import Layout, Sheet
-from experiments.files.text import MAX_BYTES, parse_json, read_text
+from experiments.files.sheets import UNNAMED, Layout, Sheet
+from experiments.files.text import MAX_BYTES, NEWEST_VERSION, check_version, parse_json, read_text
 
 MAX_UNPACKED = 4 * MAX_BYTES
 
@@ -34,21 +36,25 @@ def read_sheet(source: Any, layout: Layout) -> Sheet:
     if path.suffix.lower() in reader and path.is_file():
         _check_size(path)
         return reader[path.suffix.lower()](path, layout)
-    text = read_text(path)
+    text = read_text(path, encoding=layout.encoding)
     if path.suffix.lower() == ".json" or re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text):
         if re.match(r"\s*\{.*\}\s*\n\{", text):  # One row on each line.
             text = "[" + ",\n".join(filter(str.strip, text.split("\n"))) + "]"
-        return sheet_from_json(parse_json(text, path, layout.newest), layout, str(path))
+        document = parse_json(text, path, NEWEST_VERSION, keep_version=True)
+        version = document.pop("format_version", 1) if isinstance(document, dict) else 1
+        sheet = sheet_from_json(document, layout, str(path))
+        check_version(version, path, layout.newest)  # Only now is it known to be this kind of file.
+        return sheet
     return sheet_from_text(text, layout, str(path))
 
 
 def _from_frame(frame: Any, layout: Layout) -> Sheet:
     if not hasattr(frame, "columns"):
-        frame = frame.to_frame(frame.name or layout.values)
+        frame = frame.to_frame(frame.name or UNNAMED)
     if frame.columns.name and frame.index.nlevels == 1:  # A pivot, whose corner names both axes.
         frame = frame.rename_axis(f"{frame.index.name or ''}/{frame.columns.name}")
     sheet = sheet_from_text(frame.to_csv(lineterminator="\n"), layout, "the DataFrame")
-    return Sheet(sheet.source, sheet.header, sheet.columns, [line - 1 for line in sheet.places])
+    return replace(sheet, places=[line - 1 for line in sheet.places], unit="row")
 
 
 def _check_size(path: Path) -> None:

@@ -14,6 +14,7 @@ from casino_env.checks import shown
 MAX_BYTES = 100 * 10**6
 SMALL = 10**6  # The limit for settings and submissions.
 FORMAT_VERSION = 1
+NEWEST_VERSION = 2  # Of any kind of file that this release writes.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,22 +24,23 @@ _MARKS = (
 UNKNOWN = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_text(path: Path, limit: int = MAX_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES, encoding: str | None = None) -> str:
     """The file's text, with plain newlines. A letter in an unmarked code page becomes `UNKNOWN`."""
     if path.is_dir() or not path.exists():
         raise CasinoError(f"{path} is {'a folder' if path.is_dir() else 'missing'}; give the path of a file")
     with path.open("rb") as file:
         if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
             raise CasinoError(f"{path} is larger than the limit of {limit // 10**6} MB; use a smaller file")
-    return to_text(data, path)
+    return to_text(data, path, encoding)
 
 
-def to_text(data: bytes, path: Path) -> str:
+def to_text(data: bytes, path: Path, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise CasinoError(
             f"{path} is a workbook or an archive; save it as plain text, such as CSV, or a table as .xlsx"
         )
-    if not (text := _decoded(data)).strip("\ufeff \t\r\n"):
+    text = _decoded_as(encoding, data, path) if encoding else _decoded(data)
+    if not text.strip("\ufeff \t\r\n"):
         raise CasinoError(f"{path} is empty; check that it was saved")
     if "\0" in text:
         raise CasinoError(f"{path} is not a text file; save it as UTF-8")
@@ -49,6 +51,17 @@ def to_text(data: bytes, path: Path) -> str:
         .replace("\r", "\n")
         .rstrip("\x1a")
     )
+
+
+def _decoded_as(encoding: str, data: bytes, path: Path) -> str:
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise CasinoError(
+            f"unknown encoding {shown(encoding)}; give one such as utf-8, cp1252 or cp1251"
+        ) from None
+    except UnicodeError:
+        raise CasinoError(f"{path} is not in {encoding}; give the encoding in which it was saved") from None
 
 
 def _decoded(data: bytes) -> str:
@@ -64,7 +77,7 @@ def _decoded(data: bytes) -> str:
         )
 
 
-def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION) -> Any:
+def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION, keep_version: bool = False) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(result := dict(pairs)) < len(pairs):
             twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
@@ -82,7 +95,9 @@ def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION) -> Any:
     except (RecursionError, ValueError):
         raise CasinoError(f"{path} is nested too deeply or has an endless number; use plain data") from None
     if isinstance(document, dict):
-        check_version(document.pop("format_version", FORMAT_VERSION), path, newest)
+        check_version(document.get("format_version", FORMAT_VERSION), path, newest)
+        if not keep_version:
+            document.pop("format_version", None)
     return document
 
 

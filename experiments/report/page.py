@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
+from casino_env.checks import assumptions_line
 from casino_env.scenarios import settings_of
 from experiments import results
 from experiments.report import panels, suite
@@ -67,7 +68,11 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
         },
         "headline": headline(comparison.optimum),
         "rows": [*map(cells, comparison.policies)],
-        "notes": [*results.notes(comparison), *map(str, comparison.failures)],
+        "notes": [
+            *results.notes(comparison),
+            *map(str, comparison.failures),
+            assumptions_line(comparison.assumptions),
+        ],
         "plots": _plots(comparison) if pictured else None,
     }
 

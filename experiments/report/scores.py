@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from casino_env.checks import assumptions_line
 from experiments.report.terminal import figure, text_table
 from experiments.results import Comparison, Score, notes, summary
 from policies import NoOptimum
@@ -20,7 +21,9 @@ def comparison_text(comparison: Comparison) -> str:
     rows = summary(comparison)
     if any(row["seeds"] > 1 for row in rows):
         parts.append(text_table(SUMMARY_HEADER[1:], (summary_cells(row)[1:] for row in rows)))
-    return "\n\n".join([*parts, *notes(comparison), *map(str, comparison.failures)])
+    return "\n\n".join(
+        [*parts, *notes(comparison), *map(str, comparison.failures), assumptions_line(comparison.assumptions)]
+    )
 
 
 def headline(optimum: Optimum) -> str:

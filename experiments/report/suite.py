@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from casino_env.checks import assumptions_line
 from experiments.report.terminal import text_table
 
 Agent = Mapping[str, Any]
@@ -23,6 +24,7 @@ def by_group(agents: Sequence[Agent], baselines: Sequence[Agent]) -> Table:
     rows = []
     for name, agent in labelled:
         marks = ", model-based" * agent["model_based"] + ", OVER BUDGET" * agent["overrun"]
+        marks += ", STEPS MAY BE UNCOUNTED" * agent.get("uncounted", False)
         groups = [f"{group['score']:.0f}" for group in agent["groups"].values()]
         rows.append([name + marks, f"{agent['score']:.1f}", _interval(agent), *groups])
     return ["agent", "score", "95% interval", *agents[0]["groups"]], rows
@@ -49,7 +51,20 @@ def suite_text(data: Mapping[str, Any], baselines: Sequence[Agent]) -> str:
         for name, task, run in runs
         if "error" in run
     ]
-    return "\n\n".join([title(data), *tables, text_table(*by_group(agents, baselines)), *errors])
+    if any(agent["uncounted"] for agent in agents):
+        errors.append(
+            "A learner started processes that counted no step. "
+            "If they hold envs, make those with scenario=job.scenario."
+        )
+    return "\n\n".join(
+        [
+            title(data),
+            *tables,
+            text_table(*by_group(agents, baselines)),
+            *errors,
+            assumptions_line(data["assumptions"]),
+        ]
+    )
 
 
 def _interval(scored: Mapping[str, Any]) -> str:

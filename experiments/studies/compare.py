@@ -49,7 +49,7 @@ def compare(
     if not plans:
         return compare_policies({}, scenario, out=out)
     folder = None if out is None else new_folder(out, (*FILES, "runs"))
-    _, [comparison] = study(plans, folder, jobs, None, progress)
+    [comparison] = study(plans, folder, jobs, None, progress).comparisons
     return _saved(comparison, folder)
 
 

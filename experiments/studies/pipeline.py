@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from casino_env import Scenario
 from casino_env.checks import whole
@@ -13,24 +14,33 @@ from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.plans import Plan
 from experiments.studies.references import references
-from experiments.studies.store import RECORD, load_run, save_run
+from experiments.studies.store import save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
 from policies.learners import train
 from policies.services import Optimum, Progress, find_optimum, table_if_any
 
 
+class Study(NamedTuple):
+    results: list[Score | Failure]  # One for each plan.
+    comparisons: list[Comparison]  # One for each scenario.
+    assumptions: dict[str, str]
+
+
 def study(
-    plans: Sequence[Plan], folder: Path | None, jobs: int, scheduler: str | None, progress: bool
-) -> tuple[list[Score | Failure], list[Comparison]]:
-    """Each plan's result, and a comparison for each scenario. Runs already in `folder` are not repeated."""
+    plans: Sequence[Plan],
+    folder: Path | None,
+    jobs: int,
+    scheduler: str | None,
+    progress: bool,
+    fresh: bool = False,
+) -> Study:
+    """Carry out the plans. Runs already in `folder` are reused or, if `fresh`, set aside and done again."""
     optima = {
         scenario: solved(scenario, progress) for scenario in dict.fromkeys(p.job.scenario for p in plans)
     }
-    results: dict[str, Score | Failure] = {}
-    for plan in plans:
-        if folder and ((run := folder / "runs" / plan.folder) / RECORD).exists():
-            results[plan.folder] = replace(load_run(run), scenario=plan.job.scenario)
+    reused, account = stored_runs(plans, folder, fresh) if folder else ({}, "no stored run was reused")
+    results: dict[str, Score | Failure] = dict(reused)
     missing = [plan for plan in plans if plan.folder not in results]
     for plan, result in _results(missing, optima, jobs, scheduler, progress):
         if folder and isinstance(result, Score):
@@ -40,7 +50,7 @@ def study(
     for plan in plans:
         by_scenario[plan.job.scenario].append(results[plan.folder])
     comparisons = [_compared(scenario, optima[scenario], own) for scenario, own in by_scenario.items()]
-    return [results[plan.folder] for plan in plans], comparisons
+    return Study([results[plan.folder] for plan in plans], comparisons, {"runs": account})
 
 
 def carry_out(

@@ -1,9 +1,8 @@
 """Plans: which agent is to be trained, and on which job."""
 
-import hashlib
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +11,11 @@ from typing import Any, NamedTuple
 from casino_env import CasinoError, Scenario
 from casino_env.checks import shown
 from casino_env.envs.rewards import REWARDS
-from experiments.files.code import load_function
+from experiments.files.code import add_to_import_path, forget_changed_modules, load_function
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from policies.learners import Job
-from policies.services import DEFAULT_REWARD, Agent, identity_of, make_job
+from policies.services import DEFAULT_REWARD, Agent, digest, fingerprint, identity_of, imported_code, make_job
 
 MAX_SEEDS = 1000
 
@@ -40,13 +39,25 @@ class AgentName(NamedTuple):
 
 @dataclass(frozen=True)
 class FileLearner:
-    """A learner in a user's file. It carries its source, so a worker needs no copy of the file."""
+    """A learner in a user's file. It carries its source, so a worker needs no copy of the file.
+
+    `imports` has a digest of each of the user's other modules that the file imports.
+    """
 
     path: Path
     name: str | None
     source: str
+    imports: Mapping[str, str]
+
+    @classmethod
+    def read(cls, path: Path, name: str | None) -> "FileLearner":
+        source = read_text(path, SMALL)
+        add_to_import_path(path)
+        cls(path, name, source, imported_code(source)).load()  # A broken file is best found before any run.
+        return cls(path, name, source, imported_code(source))  # Loading may have extended the import path.
 
     def load(self) -> Callable[[Job], Any]:
+        forget_changed_modules(self.imports)
         return load_function(self.path, self.name, ("learner",), self.source)
 
     def __call__(self, job: Job) -> Any:
@@ -61,17 +72,26 @@ class Plan:
     agent: Agent
     job: Job
 
-    @property
+    @cached_property
     def identity(self) -> dict[str, Any]:
-        agent = self.agent if isinstance(self.agent, str) else self.name
-        if isinstance(self.agent, FileLearner):
-            agent = f"{self.agent.path.name}:{self.agent.name or 'learner'}@{_digest(self.agent.source)}"
-        return identity_of(agent, self.job)
+        """Runs are reused only where this is equal.
+
+        It is taken once, before the learner can change anything.
+        """
+        agent = self.agent
+        if isinstance(agent, str):
+            return identity_of(agent, self.job)
+        if not isinstance(agent, FileLearner):
+            return identity_of(self.name, self.job) | {"code": fingerprint(agent)}
+        identity = identity_of(
+            f"{agent.path.name}:{agent.name or 'learner'}@{digest(agent.source)}", self.job
+        )
+        return identity | {"code": agent.imports} if agent.imports else identity
 
     @cached_property
     def folder(self) -> str:
-        digest = _digest(json.dumps(self.identity, sort_keys=True))
-        return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{digest}"
+        unique = digest(json.dumps(self.identity, sort_keys=True))
+        return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{unique}"
 
 
 def make_plans(
@@ -88,16 +108,10 @@ def make_plans(
     if isinstance(agent, str):
         agent, function, reward = AgentName.parse(agent)
         if agent.endswith(".py"):
-            path = folder / agent
-            agent = FileLearner(path, function, read_text(path, SMALL))
-            agent.load()  # A broken file is better found before the other runs than after.
+            agent = FileLearner.read(folder / agent, function)
     elif not callable(agent):
         raise CasinoError(
             f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
         )
     jobs = (make_job(agent, scenario, reward, observation, steps, seed) for seed in seeds)
     return [Plan(name, agent, job) for job in jobs]
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:10]

@@ -12,7 +12,7 @@ from policies.services import Optimum, table_if_any
 
 def score_of(name: str, policy: Any, scenario: Scenario, **options: Any) -> Score:
     """`options` go to `evaluate`."""
-    reading = {key: options.get(key) for key in ("env", "observation", "normalizer")}
+    reading = {key: options.get(key) for key in ("env", "observation", "normalizer", "deterministic")}
     return Score(
         name, scenario, evaluate(policy, scenario, **options), table_if_any(policy, scenario, **reading)
     )
@@ -31,7 +31,8 @@ def references(scenario: Scenario, optimum: Optimum) -> list[Score]:
         scores = [_cut_off(score, rules.deadline) for score in scores]
         with suppress(CasinoError):
             scores.append(score_of("root", root_rule(law, scenario), scenario, optimum=optimum))
-    return scores
+    # Nothing had to be assumed about policies of our own making.
+    return [replace(score, evaluation=replace(score.evaluation, assumptions={})) for score in scores]
 
 
 def _cut_off(score: Score, deadline: int) -> Score:

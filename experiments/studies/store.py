@@ -2,6 +2,7 @@
 
 import math
 import platform
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -10,7 +11,7 @@ from pathlib import Path
 from casino_env import CasinoError, get_scenario
 from casino_env.families import FAMILIES
 from casino_env.grid import TooManyStates
-from experiments.files.output import write_file, write_json
+from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.records import evaluation_from, scenario_data
 from experiments.files.scenario_files import SETTINGS
@@ -45,13 +46,44 @@ def load_run(folder: str | Path) -> Score:
         if "utility" in saved or families - FAMILIES.keys():
             saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
         scenario = replace(get_scenario(**{key: saved[key] for key in SETTINGS}), name=saved["name"])
-        endless = math.copysign(math.inf, scenario.rules.win_probability - 0.5)  # JSON has only null for it.
+        endless = math.copysign(math.inf, data.get("sign", scenario.rules.win_probability - 0.5))
         curve = tuple((steps, endless if value is None else value) for steps, value in data["curve"])
         training = data["seed"], data["steps"], data["seconds"], curve, data["settings"]["learner"]
         score = Score(data["name"], scenario, evaluation_from(data, endless), None, *training)
+        score = replace(score, versions=dict(data.get("versions", {})))
     except (KeyError, TypeError, ValueError, AttributeError):
         raise CasinoError(f"{path} is not the record of a run, or is damaged; move its folder away") from None
     return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score
+
+
+def stored_runs(plans: Sequence[Plan], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:
+    """The scores that `folder` holds for these plans, by the name of each run's folder, and what to say of
+    them.
+    """
+    runs = folder / "runs"
+    done = [plan for plan in plans if (runs / plan.folder / RECORD).exists()]
+    if fresh and done:
+        archive = fresh_folder(str(folder / "earlier-runs"))
+        for plan in done:
+            (runs / plan.folder).rename(archive / plan.folder)
+        return {}, f"no stored run was reused, and {len(done):,} were moved to {archive}"
+    scores = {plan.folder: replace(load_run(runs / plan.folder), scenario=plan.job.scenario) for plan in done}
+    account = f"{len(done):,} of {len(plans):,} runs were reused from {runs}"
+    installed = versions()
+    outdated = {
+        f"{name} {stored} (now {installed[name]})"
+        for score in scores.values()
+        for name, stored in score.versions.items()
+        if installed.get(name, stored) != stored
+    }
+    if outdated:
+        account += f", some made with {', '.join(sorted(outdated))}"
+    if done:
+        account += " (--fresh does them again)"
+    stems = {plan.folder.rpartition("_")[0] for plan in plans if plan.folder not in scores}
+    if superseded := sum(run.parent.name.rpartition("_")[0] in stems for run in runs.glob(f"*/{RECORD}")):
+        account += f", and {superseded:,} of other code or settings were kept but not used"
+    return scores, account
 
 
 def versions() -> dict[str, str]:

@@ -1,7 +1,7 @@
 """`suite`: fixed tasks, budgets and seeds, and one score from 0 to 100."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,7 @@ class Suite:
     seeds: tuple[int, ...]
     comparisons: tuple[Comparison, ...]
     folder: Path | None
+    assumptions: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def score(self) -> float:
@@ -48,7 +49,7 @@ class Suite:
     def to_dict(self) -> dict[str, Any]:
         """The first agent's keys stand at the top."""
         header = {"suite_version": VERSION, "steps": STEPS, "seeds": self.seeds}
-        return header | self.agents[0] | {"agents": self.agents}
+        return header | self.agents[0] | {"agents": self.agents, "assumptions": self.assumptions}
 
     def __str__(self) -> str:
         return suite_text(self.to_dict(), self.baselines)
@@ -62,10 +63,12 @@ def suite(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    fresh: bool = False,
 ) -> Suite:
     """Train each agent on every task and seed, or with `quick` on the first seed only.
 
-    Agents are as for `compare`. Runs that `out` already holds are not done again.
+    Agents are as for `compare`. Runs that `out` already holds are not done again, unless `fresh`
+    moves them to `earlier-runs`.
     """
     distinct = dict.fromkeys([agents] if isinstance(agents, str) or callable(agents) else agents)
     seeds = SEEDS[:1] if quick else SEEDS
@@ -81,10 +84,10 @@ def suite(
     folder = None if out is None else Path(out)
     if folder and not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"suite_version": VERSION, "versions": versions()})
-    results, comparisons = study(plans, folder, jobs, scheduler, progress)
+    results, comparisons, assumptions = study(plans, folder, jobs, scheduler, progress, fresh)
     each = len(TASKS) * len(seeds)
     scored = [_agent(name, results[at * each : (at + 1) * each]) for at, name in enumerate(names)]
-    done = Suite(tuple(scored), baselines(), seeds, tuple(comparisons), folder)
+    done = Suite(tuple(scored), baselines(), seeds, tuple(comparisons), folder, assumptions)
     if folder:
         from experiments.report.page import render_suite
 
@@ -114,7 +117,7 @@ def _agent(name: str, results: Sequence[Score | Failure]) -> dict[str, Any]:
         group: _mean(scores[[task.group == group for task in TASKS]])
         for group in dict.fromkeys(task.group for task in TASKS)
     }
-    flags = {flag: any(run[flag] for run in runs) for flag in ("model_based", "overrun")}
+    flags = {flag: any(run.get(flag) for run in runs) for flag in ("model_based", "overrun", "uncounted")}
     return {"name": name, **_mean(scores), **flags, "groups": groups, "tasks": tasks}
 
 
@@ -137,6 +140,7 @@ def _run(result: Score | Failure) -> dict[str, Any]:
         "env_steps": steps,
         "model_based": result.settings["model_based"],
         "overrun": steps > OVERRUN * STEPS,
+        "uncounted": "uncounted_processes" in result.settings,
     }
 
 

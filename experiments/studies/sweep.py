@@ -1,13 +1,14 @@
 """A sweep: agents × rewards × scenarios × a grid of settings × seeds, from a TOML file."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import choice, shown, whole
+from casino_env.checks import assumptions_line, choice, shown, whole
 from casino_env.scenarios import settings_of
 from experiments.files.output import new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES
@@ -31,6 +32,7 @@ class Sweep:
 
     comparisons: tuple[Comparison, ...]
     folder: Path
+    assumptions: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def failures(self) -> tuple[Failure, ...]:
@@ -41,13 +43,12 @@ class Sweep:
         failures = [
             {"scenario": c.scenario.name, **vars(failure)} for c in self.comparisons for failure in c.failures
         ]
-        return {"summary": rows, "failures": failures}
+        return {"summary": rows, "failures": failures, "assumptions": self.assumptions}
 
     def __str__(self) -> str:
         table = text_table(SUMMARY_HEADER, map(summary_cells, self.to_dict()["summary"]), left=2)
-        return "\n".join(
-            [table, *(f"{c.scenario.name}: {failure}" for c in self.comparisons for failure in c.failures)]
-        )
+        failures = [f"{c.scenario.name}: {failure}" for c in self.comparisons for failure in c.failures]
+        return "\n".join([table, *failures, assumptions_line(self.assumptions)])
 
 
 def sweep(
@@ -57,10 +58,12 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    fresh: bool = False,
 ) -> Sweep:
     """Do the runs that `out` lacks, on `jobs` cores (all, by default) or a Dask `scheduler`.
 
     `out` is "<name of the file>-results" by default. Its tables and report are made anew from the runs.
+    With `fresh`, the stored runs are moved to `earlier-runs` and done again.
     """
     from experiments.report.page import render_report
 
@@ -70,8 +73,8 @@ def sweep(
     folder = Path(f"{path.stem}-results" if out is None else out)
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
-    results, comparisons = study(plans, folder, jobs, scheduler, progress)
-    done = Sweep(tuple(comparisons), folder)
+    results, comparisons, assumptions = study(plans, folder, jobs, scheduler, progress, fresh)
+    done = Sweep(tuple(comparisons), folder, assumptions)
     write_records(folder / "results.csv", [*map(_record, plans, results)], replace=True)
     write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
     write_file(folder / "report.html", render_report(comparisons), replace=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from casino_env import CasinoError
 from casino_env.checks import blamed_on
@@ -23,8 +24,15 @@ COMPANIONS = re.compile(
     r"|readme|thumbs|desktop)\.\w+",
     re.IGNORECASE,
 )
-# The part of a name that says whose it is, for Moodle, Blackboard and Canvas.
-OWNER = re.compile(r"(.+?)(?:_assignsubmission_|_attempt_|(?:_LATE)?_\d+_\d+_)")
+# The part of a name that says whose it is, in each course system whose exports we know.
+OWNERS = {
+    "Moodle": re.compile(r"(.+?)_assignsubmission_"),
+    "Blackboard": re.compile(r"(.+?)_attempt_"),
+    "Canvas": re.compile(r"([^_]+?)(?:_LATE)?(_\d+)_\d+_"),  # Names are not unique, but the first number is.
+    "Gradescope": re.compile(r"(submission_\d+)$"),
+}
+EMPTY = "(nothing)"  # Stands for the contents of an empty folder.
+Owner = Callable[[PurePosixPath], PurePosixPath | None]
 NO_ANSWERS = "no answer file was found; submit the submission.json that starter.py writes"
 
 
@@ -41,11 +49,28 @@ class Upload:
         """Whatever it is called, and even if it was cut short."""
         return bool(re.match(r"\s*\{", self.text) and re.search(r'"answers"\s*:', self.text))
 
+    @property
+    def student(self) -> str | None:
+        """The id that an answer file gives."""
+        found = re.search(r'"student"\s*:\s*"?([^",}]*)', self.text)
+        return found[1].strip().casefold() if found else None
 
-def submissions_in(path: Path) -> list[Upload]:
-    """Each answer file, and a stand-in for each student who has none."""
+    @property
+    def is_failed_attempt(self) -> bool:
+        """A file that was meant to hold answers, or may, and cannot be read."""
+        name = self.name.name.lower()
+        return bool(re.search(r"submission[^_]*\.json", name) or (name.endswith(".zip") and self.error))
+
+
+class Export(NamedTuple):
+    submissions: list[Upload]  # Each answer file, and a stand-in for each student who has none.
+    unassigned: list[str]  # The files that belong to no known student.
+    layout: str  # How students were told apart.
+
+
+def submissions_in(path: Path) -> Export:
     if path.is_file() and path.suffix.lower() != ".zip":
-        return [_upload(PurePosixPath(path.name), path.stat().st_size, path.read_bytes)]
+        return Export([_upload(PurePosixPath(path.name), path.stat().st_size, path.read_bytes)], [], "")
     uploads = list(
         islice(_in_folder(path) if path.is_dir() else _in_archive(path, PurePosixPath()), MAX_FILES + 1)
     )
@@ -56,64 +81,70 @@ def submissions_in(path: Path) -> list[Upload]:
     uploads = [
         u for u in uploads if not any(part.startswith((".", "__")) and part != ".." for part in u.name.parts)
     ]
+    return _sorted_by_student(uploads)
+
+
+def _sorted_by_student(uploads: list[Upload]) -> Export:
+    """A student without answers gets a row only where the layout shows that she is one."""
     answers = [upload for upload in uploads if upload.has_answers]
-    return sorted([*answers, *_without_answers(uploads, answers)], key=lambda upload: upload.name)
-
-
-def _without_answers(uploads: list[Upload], answers: list[Upload]) -> Iterator[Upload]:
-    served = {_owner(folder) for upload in answers for folder in upload.name.parents}
-    served |= {_owner(upload.name.with_suffix("")) for upload in answers}
-    # A folder with several answer files is a class's, and there each other file may be another student's.
-    counts = Counter(upload.name.parent for upload in answers)
-    own = {
-        u.name.parent for u in answers if counts[u.name.parent] == 1 and (u.name.parent.parts or _is_ours(u))
-    }
-    top = _common_folder(uploads)
+    layout, owner_of = _layout(uploads, answers)
+    served = {owner_of(upload.name) for upload in answers}
+    counts = Counter(folder for upload in answers for folder in upload.name.parents)
+    own_folders = {u.name.parent for u in answers if counts[u.name.parent] == 1 and u.name.parent.parts}
     missing: dict[PurePosixPath, Upload] = {}
+    unassigned = []
     for upload in uploads:
-        name = upload.name
-        if upload.has_answers or (not own.isdisjoint(name.parents) and not _is_in_a_class(name, own, top)):
+        name, owner = upload.name, owner_of(upload.name)
+        if upload.has_answers or (owner and owner in served) or not own_folders.isdisjoint(name.parents):
             continue
-        folders = [folder for folder in reversed(name.parents) if len(folder.parts) > len(top.parts)]
-        owner = next((_owner(folder) for folder in folders if _owner(folder) not in served), None)
-        if owner is None:
-            owner = _owner(name.with_suffix("")) if name.name else name
-            in_a_students_folder = folders and not counts[name.parent]
-            is_companion = COMPANIONS.fullmatch(name.name) and not OWNER.match(name.name)
-            if owner in served or in_a_students_folder or is_companion:
-                continue
-        is_attempt = name.suffix.lower() == ".json" and not COMPANIONS.fullmatch(name.name)
-        if is_attempt:
-            missing[owner] = upload
+        if upload.is_failed_attempt or (owner and name.suffix.lower() == ".json" and not _is_companion(name)):
+            missing[owner or name] = upload
+        elif owner:
+            missing.setdefault(owner, Upload(owner, error=NO_ANSWERS))
         else:
-            missing.setdefault(
-                owner, Upload(name if owner == name.with_suffix("") else owner, error=NO_ANSWERS)
-            )
-    yield from missing.values()
+            unassigned.append(str(name.parent) + "/" if name.name == EMPTY else str(name))
+    rows = sorted([*answers, *missing.values()], key=lambda upload: upload.name)
+    return Export(rows, sorted(unassigned), layout)
 
 
-def _is_ours(upload: Upload) -> bool:
-    return upload.name.name.lower().startswith("submission")
-
-
-def _is_in_a_class(name: PurePosixPath, own: set[PurePosixPath], top: PurePosixPath) -> bool:
-    """Beside a lone submission at the top, a subfolder may still be another student's."""
-    return own.intersection(name.parents) == {top} and name.parent != top
-
-
-def _owner(name: PurePosixPath) -> PurePosixPath:
-    found = OWNER.match(name.name)
-    return name.parent / found[1] if found else name
-
-
-def _common_folder(uploads: list[Upload]) -> PurePosixPath:
-    """The folder in which an export wraps everything."""
-    folders = [upload.name.parent.parts for upload in uploads] or [()]
-    first, last = min(folders), max(folders)
-    shared = next(
-        (at for at, pair in enumerate(zip(first, last, strict=False)) if pair[0] != pair[1]), len(first)
+def _layout(uploads: list[Upload], answers: list[Upload]) -> tuple[str, Owner]:
+    """How students are told apart, in words and as a function of a file's name."""
+    samples = answers or uploads
+    for system, pattern in OWNERS.items():
+        owner_of = partial(_owner_by_pattern, pattern)
+        if 2 * sum(owner_of(upload.name) is not None for upload in samples) > len(samples):
+            return f"students are told apart by {system}'s file names", owner_of
+    # Names that are the ids in the answer files show which part of a path is the student.
+    depths = Counter(
+        depth
+        for upload in answers
+        for depth, part in enumerate(upload.name.parts)
+        if upload.student in (part.casefold(), PurePosixPath(part).stem.casefold())
     )
-    return PurePosixPath(*first[:shared])
+    for depth, count in depths.most_common(1):
+        if 2 * count > len(answers):
+            return "files or folders are named by their student's id", partial(_owner_at, depth)
+    return "the layout is unknown, so a student with no answer file has no row", lambda name: None
+
+
+def _owner_by_pattern(pattern: re.Pattern[str], name: PurePosixPath) -> PurePosixPath | None:
+    for depth, part in enumerate(name.parts):
+        if found := pattern.match(part):
+            return PurePosixPath(*name.parts[:depth], "".join(found.groups()))
+    return None
+
+
+def _owner_at(depth: int, name: PurePosixPath) -> PurePosixPath | None:
+    if depth >= len(name.parts):
+        return None
+    owner = PurePosixPath(*name.parts[: depth + 1])
+    if owner == name and _is_companion(name):
+        return None
+    return owner.with_suffix("") if owner == name or owner.suffix.lower() == ".zip" else owner
+
+
+def _is_companion(name: PurePosixPath) -> bool:
+    return bool(COMPANIONS.fullmatch(name.name))
 
 
 def _in_folder(folder: Path) -> Iterator[Upload]:
@@ -122,7 +153,7 @@ def _in_folder(folder: Path) -> Iterator[Upload]:
         if file.is_file():
             yield from _opened(name, file.stat().st_size, file.read_bytes)
         elif file.is_dir() and not any(file.iterdir()):
-            yield Upload(name / "nothing", error=NO_ANSWERS)
+            yield Upload(name / EMPTY, error=NO_ANSWERS)
 
 
 def _in_archive(file: Path | io.BytesIO, inside: PurePosixPath) -> Iterator[Upload]:
@@ -133,14 +164,14 @@ def _in_archive(file: Path | io.BytesIO, inside: PurePosixPath) -> Iterator[Uplo
         if len(entries) > MAX_FILES or sum(entry.file_size for entry in entries) > limit:
             raise CasinoError(
                 f"{shown} holds more than {MAX_FILES:,} files or {limit // 10**6:,} MB, which is the limit; "
-                "pack less into it"
+                "unpack it into a folder, and grade again"
             )
         names = [inside / entry.filename.replace("\\", "/").lstrip("/") for entry in entries]
         filled = {folder for name in names for folder in name.parents}
         for name, entry in zip(names, entries, strict=True):
             read = partial(archive.read, entry)
             if entry.is_dir():
-                yield from [] if name in filled else [Upload(name / "nothing", error=NO_ANSWERS)]
+                yield from [] if name in filled else [Upload(name / EMPTY, error=NO_ANSWERS)]
             else:
                 yield from (
                     [_upload(name, entry.file_size, read)]
@@ -151,13 +182,17 @@ def _in_archive(file: Path | io.BytesIO, inside: PurePosixPath) -> Iterator[Uplo
 
 def _opened(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> list[Upload]:
     """The file or, if a student uploaded a zip, those in it."""
-    if name.suffix.lower() == ".zip" and size <= MAX_INNER_ARCHIVE:
-        try:
-            with blamed_on(f"reading {name}", "upload it again"):
-                return list(_in_archive(io.BytesIO(read()), name)) or [Upload(name, error=NO_ANSWERS)]
-        except CasinoError as error:
-            return [Upload(name, error=str(error))]
-    return [_upload(name, size, read)]
+    if name.suffix.lower() != ".zip":
+        return [_upload(name, size, read)]
+    if size > MAX_INNER_ARCHIVE:
+        limit = MAX_INNER_ARCHIVE // 10**6
+        cause = f"{name} was not opened, since it is larger than the limit of {limit} MB"
+        return [Upload(name, error=f"{cause}; unpack it into a folder, and grade again")]
+    try:
+        with blamed_on(f"reading {name}", "upload it again"):
+            return list(_in_archive(io.BytesIO(read()), name)) or [Upload(name, error=NO_ANSWERS)]
+    except CasinoError as error:
+        return [Upload(name, error=str(error))]
 
 
 def _upload(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> Upload:

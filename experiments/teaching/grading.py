@@ -1,22 +1,26 @@
 """The grader. A submission is JSON data: nothing in it is run."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
+from types import MappingProxyType
 from typing import Any
 
 from casino_env import CasinoError
 from casino_env.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
-from experiments.files.text import parse_json
+from experiments.files.text import UNKNOWN, parse_json
 from experiments.progress import progress_bar
 from experiments.report.terminal import text_table
-from experiments.teaching.exports import NO_ANSWERS, Upload, submissions_in
+from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
+from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
 from experiments.teaching.handout import BUILDERS, KEYED_VERSION, assignment_for, course_key, student_key
 from experiments.teaching.questions import Question
 
 FULL_MARKS = 100
-FILES = ("gradebook.csv", "results.json", "gradescope")
+UNASSIGNED = "unassigned.csv"
+FILES = ("gradebook.csv", "results.json", "gradescope", UNASSIGNED)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ class Grade:
         return "\n".join([f"{self.student}, {self.assignment}: {self.score:g} of {FULL_MARKS}", *rows])
 
 
+class Grades(list[Grade]):
+    """A list of grades. `unassigned` names the files that belong to no known student."""
+
+    unassigned: tuple[str, ...] = ()
+    assumptions: Mapping[str, str] = MappingProxyType({})
+
+
 def grade(
     path: str | Path,
     out: str | Path | None = None,
@@ -53,23 +64,36 @@ def grade(
     assignment: str | None = None,
     student: str | None = None,
     course: str | None = None,
+    ignore_metadata: bool = False,
     progress: bool = True,
-) -> list[Grade]:
+) -> Grades:
     """Grade a submission, or all those in a folder or a zip. A broken file gets 0 and an `error`.
 
     So does a student with no answer file, and a submission for another `assignment`, `student` or
     `course` than the one given. The folder `out` gets gradebook.csv and Gradescope's results.json.
+    In Gradescope's autograder the student must be the uploader, unless `ignore_metadata` is set.
     """
     expected = {
         "assignment": assignment and choice("assignment", assignment, BUILDERS),
         "student": student and student_key(student),
         "course": course_key(course),
     }
-    found, grades = _submissions(Path(path), must_report=out is not None), []
+    export = _submissions(Path(path), must_report=out is not None)
+    found = export.submissions
+    assumptions = {"layout": export.layout} if export.layout else {}
+    uploaders = None
+    if not (student or ignore_metadata) and (metadata := metadata_for(Path(path))):
+        uploaders = uploader_ids(metadata)
+        assumptions["student"] = f"the student must be an uploader that {METADATA} names"
+    elif not student:
+        assumptions["student"] = "each file's student id is as it says"
+    if not course:
+        assumptions["course"] = "each file's course key is as it says"
+    grades = []
     folder = None if out is None else new_folder(out, FILES)
     with progress_bar("grading", progress and len(found) > 1) as advance:
         for upload in found:
-            grades.append(_grade(upload, expected))
+            grades.append(_grade(upload, expected, uploaders))
             advance(len(grades) / len(found), "")
     if len({result.course for result in grades if result.tests}) > 1:
         grades = [replace(g, warning="the files have different course keys; give yours") for g in grades]
@@ -81,23 +105,31 @@ def grade(
     ]
     if folder:
         _write(grades, folder)
-    return grades
+    if folder and export.unassigned:
+        write_records(folder / UNASSIGNED, [{"file": name} for name in export.unassigned])
+    book = Grades(grades)
+    book.unassigned, book.assumptions = tuple(export.unassigned), assumptions
+    return book
 
 
-def gradebook_text(grades: list[Grade]) -> str:
+def gradebook_text(grades: Grades) -> str:
     rows = [
         (g.file, g.student or "", g.assignment or "", f"{g.score:g}", g.error or g.warning or "")
         for g in grades
     ]
-    return text_table(("file", "student", "assignment", "score", "problem"), rows, left=5)
+    table = text_table(("file", "student", "assignment", "score", "problem"), rows, left=5)
+    if not grades.unassigned:
+        return table
+    heading = "These files hold no answers, and could not be assigned to a student:"
+    return "\n".join([table, "", heading, *(f"  {_printable(name)}" for name in grades.unassigned)])
 
 
-def _submissions(path: Path, must_report: bool) -> list[Upload]:
+def _submissions(path: Path, must_report: bool) -> Export:
     if path.name == "submission.json" and must_report and not path.exists():
-        return [_renamed(path)]
+        return Export([_renamed(path)], [], "")
     if not path.exists():
         raise CasinoError(f"{path} is missing; give a submission.json, or a folder or a zip of them")
-    if not (found := submissions_in(path)):
+    if not (found := submissions_in(path)).submissions:
         raise CasinoError(f"{path} holds no files to grade; put the students' .json files in it")
     return found
 
@@ -106,7 +138,7 @@ def _renamed(path: Path) -> Upload:
     """An autograder is told the usual name, and must give marks whatever was uploaded."""
     name = PurePosixPath(path.name)
     try:
-        found = submissions_in(path.parent) if path.parent.is_dir() else []
+        found = submissions_in(path.parent).submissions if path.parent.is_dir() else []
     except CasinoError as error:
         return Upload(name, error=str(error))
     answers = [upload for upload in found if upload.has_answers]
@@ -117,7 +149,7 @@ def _renamed(path: Path) -> Upload:
     return next(iter(answers or found), Upload(name, error=NO_ANSWERS))
 
 
-def _grade(upload: Upload, expected: dict[str, str | None]) -> Grade:
+def _grade(upload: Upload, expected: dict[str, str | None], uploaders: list[str] | None) -> Grade:
     name = str(upload.name)
     result = Grade(name, error=upload.error)
     if upload.error:
@@ -127,6 +159,8 @@ def _grade(upload: Upload, expected: dict[str, str | None]) -> Grade:
         if not isinstance(data, dict) or not isinstance(data.get("answers"), dict):
             raise CasinoError(f"{name} has no answers; submit the submission.json that starter.py writes")
         student = student_key(data.get("student"))
+        if UNKNOWN in student + str(data.get("course")):
+            raise CasinoError(f"{name} has a letter of its ids in an unknown code page; save it as UTF-8")
         result = replace(result, student=_printable(data["student"]))
         assignment = choice("assignment", data.get("assignment"), BUILDERS)
         course = course_key(data.get("course")) or expected["course"]
@@ -136,6 +170,12 @@ def _grade(upload: Upload, expected: dict[str, str | None]) -> Grade:
                 raise CasinoError(
                     f"{name} is for the {what} {shown(given)}, not {shown(wanted)}; submit the right file"
                 )
+        if uploaders is not None and student not in uploaders:
+            raise CasinoError(
+                f"{name} is for the student {shown(student)}, and was uploaded by "
+                f"{' or '.join(map(shown, uploaders))}; "
+                "submit your own file (a teacher who hands out other ids passes --ignore-metadata)"
+            )
         questions = assignment_for(assignment, student, course).questions
         return replace(result, tests=tuple(_test(q, data["answers"].get(q.key)) for q in questions))
     except Exception as error:  # Whatever one file holds, the others are still graded.

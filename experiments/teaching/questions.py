@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,8 @@ def table_question(
 
 
 def policy_from(answer: Any, scenario: Scenario) -> PolicyTable:
-    return policy_in(sheet_from_json(answer, POLICY, "the answer"), scenario)
+    layout = replace(POLICY, trusts_unnamed=True)  # The handouts ask for stop probabilities.
+    return policy_in(sheet_from_json(answer, layout, "the answer"), scenario)
 
 
 def same_play(table: PolicyTable, other: PolicyTable) -> bool:

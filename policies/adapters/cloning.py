@@ -3,12 +3,14 @@
 import io
 import pickle
 import random
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from gymnasium.wrappers.common import TimeLimit
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
@@ -39,6 +41,8 @@ class Cloner:
             for switch in ("_update_running_mean", "training"):  # Gymnasium's, and stable-baselines3's
                 if content.get(switch) is True:
                     setattr(wrapper, switch, False)
+            if isinstance(wrapper, TimeLimit):  # A subclass may do more, so it is copied without its limit.
+                wrapper._max_episode_steps = sys.maxsize
         copies += made
         return chain[-1]
 

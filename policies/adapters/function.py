@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from policies.base import MemorylessPolicy
 
 class FunctionPolicy(MemorylessPolicy):
     """A user's `f(wealth)`, which may also take `time` and `peak`, and returns the chance of stopping."""
+
+    assumptions = MappingProxyType({"actions": "the function's answer is the probability of stopping"})
 
     def __init__(self, function: Callable[..., Any], rules: HouseRules, seed: int | None) -> None:
         super().__init__(seed)

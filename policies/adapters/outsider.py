@@ -1,6 +1,7 @@
 """An agent that acts on observations of its own, joined to the wrappers that make them."""
 
 import inspect
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -15,7 +16,7 @@ from casino_env.envs.game import Game
 from casino_env.seeding import stream
 from policies.adapters.batches import flattened, taken
 from policies.adapters.probe import Seen, probe
-from policies.adapters.readers import Network, evaluating, network_of, reader_of
+from policies.adapters.readers import Greedy, Reader, evaluating, masking, network_of, reader_of
 from policies.adapters.replica import Replica
 from policies.adapters.stack import Stack
 from policies.base import MemorylessPolicy, NotTabular
@@ -26,10 +27,15 @@ BATCH = 2**14
 class Outsider(MemorylessPolicy):
     """`agent` sees `game` through the inner layers of `stack`, and then through `normalizer`."""
 
-    def __init__(self, agent: Any, game: Game, stack: Stack, normalizer: Any, seed: int | None) -> None:
+    def __init__(
+        self, agent: Any, game: Game, stack: Stack, normalizer: Any, deterministic: bool, seed: int | None
+    ) -> None:
         super().__init__(seed)
         self.agent, self.game, self.stack, self.columns = agent, game, stack, game.columns
-        self._reader, self._normalizer = reader_of(agent), normalizer
+        self._reader, self._normalizer = reader_of(agent, deterministic), normalizer
+        self._deterministic = deterministic
+        self.is_dict = isinstance(agent, Greedy) and isinstance(agent.q, Mapping)
+        self.lookups = self.misses = 0  # Of such a dict, in simulated play.
         self.reach = game.safety_cap if game.encoding == "discrete" else None
         self.is_masked = takes_masks(agent) and offers_masks(stack)
         outermost = stack.inner_layers[0] if stack.inner_layers else None
@@ -47,6 +53,16 @@ class Outsider(MemorylessPolicy):
             chances = self._ask(self._reader.chances, seen, rows)
             parts.append((chances * seen.stops[rows]).sum(axis=1) / chances.sum(axis=1))
         return np.concatenate(parts).reshape(states.shape[1:])
+
+    def description(self, was_read: bool) -> str:
+        """How its actions were obtained, when its probabilities were read and when it was played."""
+        if self._reader is not None and (was_read or self._reader is self.agent):
+            return self._reader.description
+        return f"the actions are those of predict(deterministic={self._deterministic})"
+
+    def lacks(self, wealth: Array, time: Array, peak: Array) -> Array:
+        """For a dict of Q-values, the states whose observation is not among its keys."""
+        return self.agent.lacks(self._normalized(self.look(np.stack([wealth, time, peak])).observations))
 
     def look(self, states: Array) -> Seen:
         """What the agent is shown, but for the normalizer. `states` has shape (3, n)."""
@@ -73,15 +89,21 @@ class Outsider(MemorylessPolicy):
     def act(self, observations: Any, masks: Array | None, memory: Any, starts: Array) -> tuple[Array, Any]:
         """The actions for a batch of observations from the wrappers, and the agent's new memory."""
         observations = self._normalized(observations)
-        if self._reader is not None and isinstance(self._actions, spaces.Discrete):
-            chances = self._reader.chances(observations, masks, int(self._actions.n))
+        if self.is_dict:
+            self.lookups += len(starts)
+            self.misses += int(self.agent.lacks(observations).sum())
+        if isinstance(self.agent, Reader) and isinstance(self._actions, spaces.Discrete):
+            chances = self.agent.chances(observations, masks, int(self._actions.n))
             passed = chances.cumsum(axis=1)[:, :-1] <= self._rng.random((len(chances), 1))
             return passed.sum(axis=1) + self._actions.start, None
-        masking = {} if masks is None else {"action_masks": masks}
         mend = "it must take a batch of observations, and state, episode_start and deterministic"
         with blamed_on("the policy's predict()", mend), evaluating(network_of(self.agent)):
             return self.agent.predict(
-                observations, state=memory, episode_start=starts, deterministic=False, **masking
+                observations,
+                state=memory,
+                episode_start=starts,
+                deterministic=self._deterministic,
+                **masking(masks),
             )
 
     def _normalized(self, observations: Any) -> Any:
@@ -93,7 +115,7 @@ class Outsider(MemorylessPolicy):
 
     def _check_steady(self, seen: Seen) -> None:
         """A user's function must give one answer for one observation, whatever else is in the batch."""
-        if self._reader is None or isinstance(self._reader, Network):
+        if self._reader is None or self._reader is not self.agent:
             return
         count = min(len(flattened(seen.observations)), 256)
         rows = np.resize(np.linspace(0, len(seen.stops) - 1, count).astype(int), 1024)

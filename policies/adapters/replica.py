@@ -77,7 +77,7 @@ class Replica:
     def _vector_env(self) -> Any:
         makers = [self._single_env] * self._width
         if isinstance(self._stack.vector, gym.vector.VectorEnv):
-            mode = self._stack.vector.metadata["autoreset_mode"]
+            mode = vars(self._stack.vector)["autoreset_mode"]  # In Gymnasium 1.1.0, `metadata` is shared.
             vector: Any = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
         else:
             from stable_baselines3.common.vec_env import DummyVecEnv

@@ -1,5 +1,6 @@
 """A user's env, taken apart into the casino and the wrappers around it."""
 
+import inspect
 import pickle
 import re
 from dataclasses import dataclass
@@ -7,11 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.wrappers.common import TimeLimit
 
 from casino_env import CasinoError
-from casino_env.checks import shown
+from casino_env.checks import blamed_on, shown
 from casino_env.envs.game import Game
 from casino_env.envs.single import CasinoEnv
+from policies.adapters.cloning import Pickler
 
 LIBRARIES = ("gymnasium", "stable_baselines3", "policies")
 # These leave observations and actions alone, or are training aids. An evaluation passes them by.
@@ -21,10 +26,15 @@ BYSTANDERS = {
     *("OrderEnforcing", "PassiveEnvChecker", "VecCheckNan", "Autoreset", "TimeLimit", "ForcedEntry"),
 }
 REWARD_WRAPPERS = {"TransformReward", "ClipReward", "NormalizeReward", "InChips"}
+SUBCLASS_STEPS = 2000
 
 
 class NotTheCasino(CasinoError):
     """The env under the wrappers is not ours."""
+
+
+class ClosedEnv(CasinoError):
+    """The processes that held the envs have ended."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +76,7 @@ class Stack:
 
     @property
     def time_limit(self) -> int | None:
-        specs = (layer.spec for layer in self.wrappers if name_of(layer) == "TimeLimit")
-        limits = [spec and spec.max_episode_steps for spec in specs]
+        limits = [layer._max_episode_steps for layer in self.wrappers if isinstance(layer, TimeLimit)]
         return min(filter(None, [*limits, self.game.max_episode_steps]), default=None)
 
 
@@ -89,15 +98,22 @@ def take_apart(env: Any) -> Stack:
     own = getattr(env, "__dict__", {})
     if isinstance(own.get("game"), Game):
         return Stack((env.game,), tuple(vector_wrappers), env)
-    if "envs" in own:
+    if _holds_envs(env):
         lanes = [_single(lane) for lane in env.envs]
         if len({tuple(map(type, wrappers)) for wrappers, _ in lanes}) > 1:
             lanes = _alike_but_for_bystanders(lanes)
         return Stack(tuple(base.game for _, base in lanes), tuple(vector_wrappers), env, *lanes[0])
-    if "processes" in own:
+    if _runs_processes(env):
         return _remote(env, tuple(vector_wrappers))
+    library = type(env).__module__.split(".")[0]
+    if library == "builtins" or inspect.isroutine(env):
+        raise NotTheCasino(
+            f"env is {shown(env)}; pass the env itself, as gym.make returns it, with its wrappers"
+        )
     raise NotTheCasino(
-        f"env is {shown(env)}; pass the env that gym.make or a vector env gave, with its wrappers"
+        f"env is a {type(env).__name__} from {library}; pass the Gymnasium env inside it, or make that again "
+        f"with gym.make and the same wrappers. If {library} transforms the observations, "
+        "do the same in the function that you give to ActionProbabilities or Greedy"
     )
 
 
@@ -105,17 +121,30 @@ def casinos_in(env: Any) -> list[Any]:
     """The casinos under any wrappers. Those of other processes are copies."""
     while (inner := _inside(env)) is not None:
         env = inner
-    own = getattr(env, "__dict__", {})
-    if "processes" in own:
-        if not all("<CasinoEnv" in text for text in _caller(env)("__str__")):
+    if _runs_processes(env):
+        if env.closed:
+            raise ClosedEnv("the vector env was closed; build the same env again and pass it as env=")
+        if not all(_caller(env)("has_wrapper_attr", "pickled")):
             raise NotTheCasino(
                 "the vector env does not hold this casino; pass the env that the agent was trained on"
             )
-        return [pickle.loads(copy) for copy in _caller(env)("pickled")]
-    if "envs" in own:
+        return [_single(pickle.loads(copy))[1] for copy in _caller(env)("pickled")]
+    if _holds_envs(env):
         return [_single(lane)[1] for lane in env.envs]
     stack = take_apart(env)
     return [stack.base or stack.vector]
+
+
+def _is_vector_env(env: Any) -> bool:
+    return isinstance(env, gym.vector.VectorEnv) or hasattr(type(env), "env_is_wrapped")
+
+
+def _holds_envs(env: Any) -> bool:
+    return _is_vector_env(env) and "envs" in vars(env)
+
+
+def _runs_processes(env: Any) -> bool:
+    return _is_vector_env(env) and "processes" in vars(env)
 
 
 def _caller(vector: Any) -> Any:
@@ -125,7 +154,7 @@ def _caller(vector: Any) -> Any:
 def _inside(env: Any) -> Any:
     if isinstance(env, gym.vector.VectorWrapper):
         return env.env
-    return getattr(env, "__dict__", {}).get("venv")
+    return vars(env).get("venv") if _is_vector_env(env) else None
 
 
 def _single(env: gym.Env) -> tuple[tuple[Any, ...], CasinoEnv]:
@@ -133,12 +162,52 @@ def _single(env: gym.Env) -> tuple[tuple[Any, ...], CasinoEnv]:
     while isinstance(env, gym.Wrapper):
         wrappers.append(env)
         env = env.env
-    if type(env) is not CasinoEnv:
+    if not isinstance(env, CasinoEnv):
         raise NotTheCasino(
             f"the env is a {type(env).__name__}, not this casino; "
             "build it from gym.make('casino_env/Casino-v0'), with your changes in wrappers"
         )
     return tuple(wrappers), env
+
+
+def check_plays_as_the_casino(env: CasinoEnv) -> None:
+    """A subclass may set arguments, log, or change rewards.
+
+    A copy of it must otherwise play as the casino does.
+    """
+    overridden = [
+        name for name in vars(CasinoEnv) if getattr(type(env), name) is not getattr(CasinoEnv, name)
+    ]
+    if not any(callable(getattr(CasinoEnv, name)) and name != "__init__" for name in overridden):
+        return
+    mend = "put such changes in a gymnasium.Wrapper around it"
+    pickler = Pickler([env])
+    pickled = pickler.dumps([vars(env)])
+    plays = []
+    for kind in (type(env), CasinoEnv):
+        twin = object.__new__(kind)
+        vars(twin).update(pickler.loads(pickled, [twin], _seeded)[0])
+        with blamed_on(f"playing a copy of {type(env).__name__}", mend):
+            plays.append(_seeded_play(twin))
+    if not data_equivalence(plays[0], plays[1]):
+        raise CasinoError(
+            f"{type(env).__name__} changes the casino's observations, actions or episodes; {mend}"
+        )
+
+
+def _seeded(kind: type) -> Any:
+    return np.random.default_rng(0) if kind is np.random.Generator else kind(0)
+
+
+def _seeded_play(env: CasinoEnv) -> tuple[Any, ...]:
+    """The observations and episode ends of some play that mostly bets."""
+    seen = [env.reset(seed=0)[0]]
+    for bets in np.random.default_rng(1).random(SUBCLASS_STEPS) < 0.98:
+        observation, _, terminated, truncated, _ = env.step(int(bets))
+        seen += [observation, bool(terminated), bool(truncated)]
+        if terminated or truncated:
+            seen.append(env.reset()[0])
+    return tuple(seen)
 
 
 def _alike_but_for_bystanders(lanes: list[Any]) -> list[Any]:
@@ -156,9 +225,10 @@ def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
         for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)
     }
     casinos = casinos_in(vector)
-    if acting := names - BYSTANDERS - REWARD_WRAPPERS - {"CasinoEnv"}:
+    if acting := names - BYSTANDERS - REWARD_WRAPPERS - {type(casino).__name__ for casino in casinos}:
         raise CasinoError(
             f"the wrapper {min(acting)} runs in another process, out of reach; "
             "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
         )
+    check_plays_as_the_casino(casinos[0])
     return Stack(tuple(casino.game for casino in casinos), vector_wrappers, vector)

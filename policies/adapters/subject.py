@@ -1,7 +1,7 @@
 """Whatever a user hands to `evaluate`, made ready to be scored, or refused with the mend."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,23 @@ import numpy as np
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.checks import choice, shown
 from casino_env.envs.game import OBSERVATIONS, Game
+from casino_env.meter import UNCOUNTED, metered
+from casino_env.scenarios import tagged
 from policies.adapters import hints
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
 from policies.adapters.mismatches import check_inputs, check_q_table, check_statistics
 from policies.adapters.outsider import Outsider, offers_masks, takes_masks
-from policies.adapters.readers import Greedy, Reader, network_of
-from policies.adapters.stack import NotTheCasino, Stack, casinos_in, name_of, take_apart
+from policies.adapters.readers import Greedy, Reader, is_value_based, network_of
+from policies.adapters.stack import (
+    ClosedEnv,
+    NotTheCasino,
+    Stack,
+    casinos_in,
+    check_plays_as_the_casino,
+    name_of,
+    take_apart,
+)
 from policies.base import Policy
 
 
@@ -26,6 +36,7 @@ class Subject:
     policy: Policy
     scenario: Scenario
     notes: tuple[str, ...] = ()
+    assumptions: Mapping[str, str] = field(default_factory=dict)
 
 
 def prepare(
@@ -35,6 +46,7 @@ def prepare(
     env: Any = None,
     observation: str | None = None,
     normalizer: Any = None,
+    deterministic: bool | None = None,
     seed: int | None = 0,
 ) -> Subject:
     """The arguments are those of `evaluate`."""
@@ -43,9 +55,12 @@ def prepare(
     if hasattr(scenario, "step"):
         raise CasinoError("got an env in place of the scenario; pass it by name, as env=")
     network = network_of(agent)
-    own_env = _own_env(agent)
+    own_env = _own_env(agent, needed=env is None and scenario is None)
     env = own_env if env is None else env
     stack = None if env is None else take_apart(env)
+    if stack is not None and stack.base is not None:
+        with seeded_globals(0), metered(UNCOUNTED):
+            check_plays_as_the_casino(stack.base)
     scenario = _scenario_of(stack, scenario)
     if isinstance(agent, Policy) or not (isinstance(agent, Reader) or hasattr(agent, "predict")):
         return _reading_the_state(agent, scenario, stack, seed)
@@ -53,8 +68,9 @@ def prepare(
     if stack is None:
         normalizer = normalizer or getattr(agent, "get_vec_normalize_env", lambda: None)()
         stack, notes = _guessed(agent, scenario, observation, normalizer)
+    deterministic = is_value_based(agent) if deterministic is None else deterministic
     game = _transferred(stack.game, scenario)
-    outsider = Outsider(agent, game, stack, normalizer or stack.normalizer, seed)
+    outsider = Outsider(agent, game, stack, normalizer or stack.normalizer, deterministic, seed)
     check_statistics(agent, stack, normalizer)
     if isinstance(agent, Greedy) and agent.is_array:
         check_q_table(agent, outsider)
@@ -68,23 +84,43 @@ def prepare(
             check_inputs(agent, outsider, bool(normalizer or stack.statistics))
         if env is own_env and agent.num_timesteps and not stack.statistics:
             notes.append(hints.UNCONFIRMED)  # Loading a model onto an env erases its last observations.
-    return Subject(outsider, scenario, (*notes, *_notes(stack, scenario)))
+    wrappers = {"wrappers": _wrappers_assumed(stack, game, has_env=env is not None)}
+    return Subject(outsider, scenario, (*notes, *_notes(stack, scenario)), wrappers)
+
+
+def _wrappers_assumed(stack: Stack, game: Game, has_env: bool) -> str:
+    if not has_env:  # No record of a model shows a wrapper that changes its actions.
+        return (
+            f"with no env given, it sees the {game.encoding} {' and '.join(game.columns)}, "
+            "and no wrapper changes its actions (0 stops, 1 bets)"
+        )
+    acting = filter(None, [stack.normalizer, *stack.inner_layers])
+    return f"it plays through {', '.join(type(layer).__name__ for layer in acting) or 'no wrapper'}"
 
 
 def common_scenario(agents: Iterable[Any], scenario: str | Scenario | None, env: Any) -> Scenario:
     """The one scenario in which `prepare` would score all these agents."""
-    envs = [env] if env is not None else [own for agent in agents if (own := _own_env(agent)) is not None]
+    envs = (
+        [env]
+        if env is not None
+        else [own for agent in agents if (own := _own_env(agent, needed=scenario is None)) is not None]
+    )
     found = [_scenario_of(take_apart(one), scenario) for one in envs] or [_scenario_of(None, scenario)]
     if any((other.preferences, other.rules) != (found[0].preferences, found[0].rules) for other in found):
         raise CasinoError("the models were trained on different scenarios; name the one to score them on")
     return found[0]
 
 
-def _own_env(agent: Any) -> Any:
+def _own_env(agent: Any, needed: bool) -> Any:
+    """A live model's env, if it can be read. `needed` says that nothing else names the scenario."""
     network = network_of(agent)
     env = None if network is None or network is agent else agent.get_env()
     try:
         return env if env is not None and casinos_in(env) else None
+    except ClosedEnv:
+        if needed:
+            raise
+        return None
     except NotTheCasino:  # A user's own version of the game. The model's record must then speak for it.
         return None
 
@@ -98,12 +134,14 @@ def _is_same(env: Any, own_env: Any) -> bool:
 
 
 def _scenario_of(stack: Stack | None, scenario: str | Scenario | None) -> Scenario:
-    if scenario is not None or stack is None:
-        return get_scenario("table-limit" if scenario is None else scenario)
+    if scenario is not None:
+        return get_scenario(scenario)
+    if stack is None:
+        return tagged(get_scenario("table-limit"), origin="is the default")
     first = stack.game.scenario
     if any(game.scenario.rules != first.rules or game.scenario.name != first.name for game in stack.games):
         raise CasinoError("the vector env's lanes play different scenarios; name the one to score")
-    return first
+    return tagged(first, origin="is the env's")
 
 
 def _reading_the_state(agent: Any, scenario: Scenario, stack: Stack | None, seed: int | None) -> Subject:

@@ -12,6 +12,11 @@ from policies.evaluation.outcome import Outcome
 from policies.solvers.solution import NoOptimum, Optimum, Solution
 
 ENDLESS_BETS = "The expected number of bets is infinite: the exit wealth has no finite variance."
+FAR_STATES = (
+    f"beyond wealth ±{SAFETY_CAP:,} the policy changes smoothly, "
+    "since it was read only at wealths 0.1% apart "
+    "(the bracket misses a rule that singles out a far wealth; set max_win and max_loss to have all read)"
+)
 WIDE_GAP = 1e-5
 RESAMPLES = 400
 Intervals = dict[str, tuple[float, float]]
@@ -101,8 +106,17 @@ def _on_the_optimum(best: Optimum) -> list[str]:
 
 def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
     share = f"A share of {outcome.unfinished:.3g} of episodes"
-    if outcome.method == "limit" and outcome.unfinished:
-        return [f"{share} never ends: the odds carry her away for ever, so the value is infinite."]
+    is_infinite = outcome.value is not None and math.isinf(outcome.value)
+    if outcome.underflow:
+        return [
+            "Some exits are too rare for a float to hold, and this weighting still feels them. The value "
+            "leaves them out, and its bracket allows for them; use a smaller casino for an exact value."
+        ]
+    if outcome.method == "limit" and outcome.unfinished and outcome.expected_bets == math.inf:
+        effect = "so the value is infinite" if is_infinite else "which these preferences give a finite value"
+        return [f"{share} never ends: the odds carry her away for ever, {effect}."]
+    if outcome.method == "limit" and is_infinite:
+        return ["The exits have a power tail, and under this weighting every power tail has infinite value."]
     if outcome.method == "limit":
         return [f"Play goes beyond wealth ±{SAFETY_CAP:,}. The value is its limit with no cut, in a bracket."]
     if outcome.method == "cut off":

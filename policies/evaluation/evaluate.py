@@ -3,26 +3,27 @@
 from collections.abc import Mapping
 from contextlib import nullcontext
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from casino_env import Distribution, HouseRules, Preferences, Scenario
 from casino_env.arrays import Array
-from casino_env.checks import whole
+from casino_env.checks import assumptions_line, whole
 from casino_env.grid import TooManyStates
 from casino_env.meter import note_model_use
 from casino_env.preferences import sure_amount
+from casino_env.scenarios import scenario_assumption
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
 from policies.adapters.outsider import Outsider
 from policies.adapters.subject import Subject, prepare
 from policies.base import MemorylessPolicy, NotTabular
 from policies.embeddings.azema_yor import AzemaYor
-from policies.evaluation.caveats import intervals, notes
+from policies.evaluation.caveats import FAR_STATES, intervals, notes
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import jump_between_peaks, play_in_env, play_outsider, play_table
-from policies.evaluation.tabulation import table_of
+from policies.evaluation.tabulation import table_of, unmatched_assumption, unmatched_probability
 from policies.progress import Progress, ignore
 from policies.solvers.solution import Optimum, Solution
 from policies.solvers.solve import optimum_of
@@ -49,6 +50,8 @@ class Evaluation:
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # 95%, or a bracket.
     notes: tuple[str, ...] = ()
     method: str = "exact"  # Or "simulated"; or, where play outruns the table, "limit" or "cut off".
+    assumptions: Mapping[str, str] = field(default_factory=dict, compare=False)  # A phrase for each topic.
+    unmatched: float | None = field(default=0.0, compare=False)  # P(reaching a state that a Q dict lacks).
 
     def __str__(self) -> str:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
@@ -66,7 +69,10 @@ class Evaluation:
                     "  ({:.4g} to {:.4g})".format(*self.intervals[name]) if name in self.intervals else ""
                 )
                 lines.append(f"{name:<16} {figure:.7g}{interval}")
-        return "\n".join([*lines, *self.notes])
+        lines += self.notes
+        if self.assumptions:
+            lines.append(assumptions_line(self.assumptions))
+        return "\n".join(lines)
 
 
 def evaluate(
@@ -79,6 +85,7 @@ def evaluate(
     seed: int | None = 0,
     threads: int = 1,
     normalizer: Any = None,
+    deterministic: bool | None = None,
     optimum: Optimum | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
@@ -88,12 +95,21 @@ def evaluate(
     `scenario` is by default that env's, or else table-limit. The result is exact wherever the
     chances of stopping can be read and depend only on the state. Otherwise, or if `episodes` is
     given, it is simulated. With no env, `observation` says what the policy reads, and `normalizer`
-    is a loaded model's `VecNormalize`. `optimum` replaces the default solution.
+    is a loaded model's `VecNormalize`. `deterministic` is passed to the agent's `predict`; by default it is
+    True for a DQN and False for all others. `optimum` replaces the default solution.
     """
-    note_model_use()
+    note_model_use(scenario)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
     threads = whole("threads", threads, 1, 1024)
-    subject = prepare(policy, scenario, env=env, observation=observation, normalizer=normalizer, seed=seed)
+    subject = prepare(
+        policy,
+        scenario,
+        env=env,
+        observation=observation,
+        normalizer=normalizer,
+        deterministic=deterministic,
+        seed=seed,
+    )
     outcome, reasons = _outcome(subject, episodes, seed, threads, progress or ignore)
     scenario, law = subject.scenario, outcome.exit_law
     preferences, best = scenario.preferences, optimum or optimum_of(scenario)
@@ -118,7 +134,25 @@ def evaluate(
         intervals=intervals(outcome, preferences, peer, seed),
         notes=(*subject.notes, *reasons, *notes(outcome, scenario, best)),
         method=outcome.method,
+        assumptions=_assumptions(subject, outcome),
+        unmatched=outcome.unmatched,
     )
+
+
+def _assumptions(subject: Subject, outcome: Outcome) -> dict[str, str]:
+    policy = subject.policy
+    found = dict(policy.assumptions)
+    if isinstance(policy, Outsider):
+        found["actions"] = policy.description(was_read=outcome.expected_tosses is not None)
+        found |= unmatched_assumption(outcome.unmatched)
+        if policy.misses:
+            found["unmatched"] = (
+                f"the Q-table's default holds in the states that it lacks, which were "
+                f"{policy.misses / policy.lookups:.1%} of those played"
+            )
+    if outcome.far_states:
+        found["far_states"] = FAR_STATES
+    return found | dict(subject.assumptions) | scenario_assumption(subject.scenario)
 
 
 def value_of_policy(policy: Any, scenario: Scenario, observation: str) -> float:
@@ -147,12 +181,15 @@ def _outcome(
                 return exact_outcome(policy, scenario.rules, scenario.preferences), []
             is_wrapped = isinstance(policy, Outsider) and policy.stack.inner_layers
             if isinstance(policy, MemorylessPolicy) and not is_wrapped:
-                return play_table(table_of(policy, scenario.rules), episodes, seed, threads, progress), []
+                table = table_of(policy, scenario.rules)
+                sample = play_table(table, episodes, seed, threads, progress)
+                return replace(sample, unmatched=unmatched_probability(policy, table)), []
         except (NotTabular, TooManyStates) as error:
             reasons = [] if episodes else [f"It was simulated, since {error}."]
         episodes = episodes or DEFAULT_EPISODES
         if isinstance(policy, Outsider):
-            return play_outsider(policy, episodes, seed, progress), reasons
+            sample = play_outsider(policy, episodes, seed, progress)
+            return replace(sample, unmatched=None if policy.misses else 0.0), reasons
         if isinstance(policy, AzemaYor) and _can_jump(policy, scenario.rules):
             return jump_between_peaks(policy, episodes, seed), reasons
         policy = copy(policy)  # An evaluation depends on its own seed alone.

@@ -1,31 +1,42 @@
 """Exact outcomes, computed from the rule that is played."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from casino_env import Distribution, HouseRules, Preferences, flows
 from casino_env.arrays import Array
+from casino_env.distribution import MAX_WEALTH
 from casino_env.grid import Grid
+from casino_env.preferences import sides
 from casino_env.tails import Tail
 from policies.base import MemorylessPolicy, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.evaluation.drawdown import drawdown_outcome
-from policies.evaluation.far import Chain, cut_matters, limit_outcome
+from policies.evaluation.far import NEGLIGIBLE, Chain, cut_matters, limit_outcome
+from policies.evaluation.log_tails import hidden_by_underflow, value_from_logs
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.tabulation import arrivals_with_memory, table_of
+from policies.evaluation.tabulation import arrivals_with_memory, table_of, unmatched_probability
 from policies.table import PolicyTable
 
 
 def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | None = None) -> Outcome:
-    """With `preferences`, a cut at the edge of the table is lifted or bracketed wherever they feel it."""
+    """With `preferences`, a cut or an underflow is made good, or bracketed, wherever they feel it."""
     if isinstance(policy, MarkovianCoin) and not rules.deadline and policy.target.p == rules.win_probability:
-        return _coin_outcome(policy, rules)
-    if isinstance(policy, MemorylessPolicy):
-        table = table_of(policy, rules)
-        outcome = _table_outcome(table)
-        return _uncut(outcome, table, preferences) if preferences and outcome.unfinished else outcome
+        return _bracket_underflow(_coin_outcome(policy, rules), rules, preferences)
+    if not isinstance(policy, MemorylessPolicy):
+        return _bracket_underflow(_outcome_with_memory(policy, rules), rules, preferences)
+    table = table_of(policy, rules)
+    outcome = replace(_table_outcome(table), unmatched=unmatched_probability(policy, table))
+    if preferences is None:
+        return outcome
+    whole = _uncut(outcome, table, preferences) if outcome.unfinished else outcome
+    return replace(_with_rare_tails(whole, table, preferences), unmatched=outcome.unmatched)
+
+
+def _outcome_with_memory(policy: Policy, rules: HouseRules) -> Outcome:
     if isinstance(policy, AzemaYor) and not rules.deadline:
         return drawdown_outcome(policy, rules)
     grid = Grid(rules)
@@ -64,9 +75,53 @@ def _uncut(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Ou
     cut_off = replace(outcome, method="cut off", bracket=(-np.inf, np.inf))
     if table.far is None:
         return cut_off
-    wealth = np.union1d(grid.wealth, table.far.wealth)
-    chain = Chain.of(wealth, table.stop_probability(wealth), grid.rules.win_probability)
-    return limit_outcome(chain, preferences, int(grid.wealth[-1])) or cut_off
+    return limit_outcome(_chain_of(table), preferences, int(grid.wealth[-1])) or cut_off
+
+
+def _chain_of(table: PolicyTable) -> Chain:
+    wealth = table.grid.wealth if table.far is None else np.union1d(table.grid.wealth, table.far.wealth)
+    return Chain.of(wealth, table.stop_probability(wealth), table.grid.rules.win_probability)
+
+
+def _with_rare_tails(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Outcome:
+    """Take the value from the logarithms of the tails, where their probabilities are not enough."""
+    rules, reached = table.grid.rules, table.reached_edges
+    if table.stop.ndim > 1 or (any(reached) and table.far is None):
+        return _bracket_underflow(outcome, rules, preferences)
+    open_sides = (
+        side for side, is_reached in zip(sides(preferences), reached[::-1], strict=True) if is_reached
+    )
+    feels_any_tail = any(side.weight.order == 0 for side in open_sides)
+    chain = _chain_of(table)
+    if not feels_any_tail and not _hidden(outcome, rules, preferences):
+        return outcome
+    wanders = outcome.expected_bets == math.inf and outcome.unfinished and any(chain.endless)
+    if wanders:
+        return outcome
+    found = value_from_logs(chain, preferences)
+    if found is None:
+        return replace(outcome, method="cut off", value=None, bracket=(-math.inf, math.inf))
+    if not any(reached):
+        return replace(outcome, value=found.value)
+    has_limit = math.isinf(found.value) or math.isfinite(found.high - found.low)
+    method = "limit" if has_limit else "cut off"
+    outcome = replace(outcome, unfinished=0.0 if has_limit else outcome.unfinished)
+    return replace(
+        outcome, method=method, value=found.value, bracket=(found.low, found.high), far_states=True
+    )
+
+
+def _hidden(outcome: Outcome, rules: HouseRules, preferences: Preferences) -> tuple[float, float] | None:
+    """What underflow may have cost the losses and the gains, unless that is negligible."""
+    gains, losses = hidden_by_underflow(outcome.exit_law, preferences, rules.wealth_range(MAX_WEALTH))
+    return (losses, gains) if gains - losses > NEGLIGIBLE else None
+
+
+def _bracket_underflow(outcome: Outcome, rules: HouseRules, preferences: Preferences | None) -> Outcome:
+    if preferences is None or outcome.bracket or not (hidden := _hidden(outcome, rules, preferences)):
+        return outcome
+    value = preferences.value(outcome.exit_law)
+    return replace(outcome, method="cut off", bracket=(value + hidden[0], value + hidden[1]), underflow=True)
 
 
 def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:

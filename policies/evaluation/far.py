@@ -12,7 +12,7 @@ import numpy as np
 from casino_env import Distribution, Preferences, flows
 from casino_env.arrays import Array
 from casino_env.distribution import MAX_WEALTH
-from casino_env.preferences import value_of
+from casino_env.preferences import sides, value_of
 from policies.embeddings import walk
 from policies.evaluation.outcome import Outcome
 
@@ -39,6 +39,17 @@ class Chain:
         low, high = (bool(side.size) and not side.any() for side in sides)
         return cls(wealth, stop, p, (low, high))
 
+    @property
+    def lost(self) -> tuple[float, float]:
+        """At each end, the probability of never coming back.
+
+        A walk that never stops does, unless it drifts away.
+        """
+        comes_back = (self.endless[0] and self.p >= 0.5, self.endless[1] and self.p <= 0.5)
+        if all(comes_back) and not self.stop[1:-1].any():
+            return 1.0, 1.0
+        return 1.0 - comes_back[0], 1.0 - comes_back[1]
+
     def within(self, cut: int) -> "Chain":
         kept = np.abs(self.wealth) <= cut
         return replace(self, wealth=self.wealth[kept], stop=self.stop[kept])
@@ -64,20 +75,24 @@ def limit_outcome(chain: Chain, preferences: Preferences, reach: int) -> Outcome
     """
     masses, peak_tail, bets, tosses = _flow(chain)
     law = Distribution.from_arrays(chain.wealth, masses / masses.sum())
-    outcome = Outcome(law, peak_tail[: reach + 1], bets, tosses, method="limit")
+    outcome = Outcome(law, peak_tail[: reach + 1], bets, tosses, method="limit", far_states=True)
+    values = [_value(chain.within(cut), preferences) for cut in CUTS]
     if unfinished := float(masses[[0, -1]] @ chain.endless):
         outcome = replace(outcome, expected_bets=math.inf, unfinished=unfinished)
         if chain.p == 0.5:
             return None
-        value = math.copysign(math.inf, chain.p - 0.5)
-        return replace(outcome, value=value, bracket=(value, value))
+        # Those who drift away for ever may have no weight, as under CVaR, or a bounded utility.
+        side = sides(preferences)[chain.p < 0.5]
+        has_weight = side.weight(np.array(unfinished), np.array(1 - unfinished)) > 0
+        if has_weight and (side.utility is None or math.isinf(extrapolated_rest(values))):
+            value = math.copysign(math.inf, chain.p - 0.5)
+            return replace(outcome, value=value, bracket=(value, value))
     at_last_cut = float(masses[np.abs(chain.wealth) == MAX_WEALTH].sum())
     if chain.p == 0.5 and any(chain.endless) and abs(law.mean) > 1e-9:
         outcome = replace(outcome, expected_bets=math.inf, leans_on_credit=law.mean > 0)
     elif chain.p == 0.5 and at_last_cut * float(MAX_WEALTH) ** 2 > 1e-3 * bets:
         outcome = replace(outcome, expected_bets=math.inf, expected_tosses=math.inf)
-    values = [_value(chain.within(cut), preferences) for cut in CUTS]
-    value, rest = values[-1], _rest(values)
+    value, rest = values[-1], extrapolated_rest(values)
     # Between two nodes the policy is taken to lie between its values at them.
     shifts = [_value(_blurred(chain, pick), preferences) - value for pick in (np.minimum, np.maximum)]
     bracket = value + min(2 * rest, 0) + min(*shifts, 0), value + max(2 * rest, 0) + max(*shifts, 0)
@@ -91,7 +106,7 @@ def _value(chain: Chain, preferences: Preferences) -> float:
     return float(value_of(preferences, chain.wealth, masses / masses.sum()))
 
 
-def _rest(values: list[float]) -> float:
+def extrapolated_rest(values: list[float]) -> float:
     """What lies beyond the last cut, if the steps between the cuts shrink geometrically (Aitken)."""
     first, second = np.diff(values).tolist()
     if abs(second) <= NEGLIGIBLE * max(abs(values[-1]), 1):
@@ -117,18 +132,20 @@ def moves(wealth: Array, p: float) -> tuple[Array, Array]:
     return up, np.where(below * above == 1, 1.0, bets)
 
 
+def node_stops(chain: Chain) -> Array:
+    """At each node, the probability of stopping before another node is reached, to first order."""
+    bets_per_move = moves(chain.wealth, chain.p)[1]
+    hazard = chain.stop * bets_per_move
+    stop = np.where(bets_per_move == 1, chain.stop, hazard / (hazard + (1 - chain.stop)))
+    stop[[0, -1]] = 1
+    return stop
+
+
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
     """The exit probabilities at the nodes, the tail of the peak, and the expected bets and tosses."""
     p = chain.p
     up, bets_per_move = moves(chain.wealth, p)
-    hazard = chain.stop * bets_per_move
-    stop = np.where(bets_per_move == 1, chain.stop, hazard / (hazard + (1 - chain.stop)))
-    stop[[0, -1]] = 1
-    # Where she never stops, the walk comes back unless the odds carry it away.
-    comes_back = (chain.endless[0] and p >= 0.5, chain.endless[1] and p <= 0.5)
-    if all(comes_back) and not stop[1:-1].any():
-        comes_back = (False, False)
-    lost = (1.0 - comes_back[0], 1.0 - comes_back[1])
+    stop, lost = node_stops(chain), chain.lost
     door = int(np.searchsorted(chain.wealth, 0))
     arrivals = flows.chain_arrivals(stop, up, door, lost)
     bets = arrivals * (1 - stop) * bets_per_move

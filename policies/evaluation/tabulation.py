@@ -11,6 +11,7 @@ from casino_env.grid import Grid, TooManyStates, check_size
 from casino_env.rules import SAFETY_CAP
 from policies.adapters.function import FunctionPolicy
 from policies.adapters.generators import seeded_globals
+from policies.adapters.outsider import Outsider
 from policies.adapters.subject import prepare
 from policies.base import MemorylessPolicy, NotTabular, Policy
 from policies.embeddings.azema_yor import AzemaYor
@@ -31,20 +32,30 @@ def tabulate(
     env: Any = None,
     observation: str | None = None,
     normalizer: Any = None,
+    deterministic: bool | None = None,
 ) -> PolicyTable:
     """A table with the same exit law as `policy`. The arguments are those of `evaluate`.
 
     Azéma–Yor becomes its memoryless form, which reads the peak and tosses other coins.
     """
-    subject = prepare(policy, scenario, env=env, observation=observation, normalizer=normalizer)
+    subject = prepare(
+        policy, scenario, env=env, observation=observation, normalizer=normalizer, deterministic=deterministic
+    )
     policy, rules = subject.policy, subject.scenario.rules
     if isinstance(policy, MemorylessPolicy):
         try:
             with seeded_globals(0):
                 table = table_of(policy, rules)
+                unmatched = unmatched_probability(policy, table)
         except NotTabular as error:
             raise NotTabular(f"this policy has no table: {error}; evaluate can simulate it") from None
-        return PolicyTable(table.grid, table.stop, seed, table.far)
+        result = PolicyTable(table.grid, table.stop, seed, table.far)
+        if isinstance(policy, Outsider):
+            result.assumptions = {"actions": policy.description(was_read=True), **subject.assumptions}
+            result.assumptions |= unmatched_assumption(unmatched)
+        else:
+            result.assumptions = dict(policy.assumptions)
+        return result
     if rules.deadline:
         return PolicyTable(*_averaged_over_memory(policy, rules), seed)
     if isinstance(policy, AzemaYor) and rules.is_bounded and not policy.mirror:
@@ -86,10 +97,30 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     return PolicyTable(grid, stop, far=_far_part(policy, table))
 
 
+def unmatched_probability(policy: Policy, table: PolicyTable) -> float:
+    """For a dict of Q-values, the probability that play reaches a state that is not among its keys."""
+    if not (isinstance(policy, Outsider) and policy.is_dict):
+        return 0.0
+    free = table.grid.free_by_peak() if table.by_peak else table.grid.free
+    lacking = np.zeros(free.shape, dtype=bool)
+    lacking[free] = policy.lacks(**table.grid.states(free))
+    return float(table.grid.arrivals(np.where(lacking, 1.0, table.stop))[lacking].sum())
+
+
+def unmatched_assumption(probability: float | None) -> dict[str, str]:
+    """The entry of a result's assumptions for that probability, if it is above 0."""
+    if not probability:
+        return {}
+    return {
+        "unmatched": "the Q-table's default holds in the states that it lacks, which play reaches with "
+        f"probability {probability:.3g} (if that is a surprise, check how its keys were made)"
+    }
+
+
 def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
     """The policy beyond each open edge that it reaches. None if there is none, or it is undefined there."""
-    grid, nodes = table.grid, far_nodes(SAFETY_CAP)
-    reached = grid.exits(table.stop)[[0, -1]] * grid.open_ends > 0
+    nodes = far_nodes(SAFETY_CAP)
+    reached = table.reached_edges
     sides = [side for side, wanted in zip((-nodes[::-1], nodes), reached, strict=True) if wanted]
     if not sides:
         return None

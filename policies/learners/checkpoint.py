@@ -37,8 +37,9 @@ def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]
     if version not in (1, FORMAT_VERSION):
         raise CasinoError(f"{path} has format version {version}; upgrade casino-env to resume it")
     for key, value in identity.items():
-        if saved.get(key) != value:
-            raise CasinoError(
-                f"{path} was trained with {key} {saved.get(key)}, not {value}; use the same, or another path"
-            )
+        if saved.get(key, value) != value:  # Releases before 1.2 kept no digest of the user's functions.
+            difference = f"{key} {saved[key]}, not {value}"
+            if key == "functions":
+                difference = "another utility or weighting function of the same name"
+            raise CasinoError(f"{path} was trained with {difference}; use the same, or another path")
     return state

@@ -9,7 +9,9 @@ import numpy as np
 
 from casino_env import Scenario
 from casino_env.arrays import Array
+from casino_env.preferences import own_functions
 from casino_env.scenarios import settings_of
+from policies.learners.fingerprint import fingerprint
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,10 @@ class Job:
 
 def identity_of(agent: str, job: Job) -> dict[str, Any]:
     """All that decides a run's result, as plain data."""
-    return {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
+    identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
+    if functions := own_functions(job.scenario.preferences):  # The settings hold only their names.
+        identity["functions"] = fingerprint(functions)
+    return identity
 
 
 class Learner(ABC):

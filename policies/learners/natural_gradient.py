@@ -27,7 +27,7 @@ class NaturalGradient(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        note_model_use()
+        note_model_use(job.scenario)
         self.theta, self.squares = np.zeros((2, self.free.sum()))
         self.wins = self.bets = 0.0
         self._unweighted = 0.0  # The share of v in her payoff.

@@ -14,6 +14,7 @@ from casino_env.arrays import Array
 from casino_env.checks import choice, whole
 from casino_env.envs.game import Game
 from casino_env.grid import Grid
+from casino_env.meter import UNCOUNTED, metered
 from casino_env.sb3 import CasinoVecEnv
 from casino_env.seeding import stream
 from policies.adapters.stack import casinos_in
@@ -210,7 +211,8 @@ class RegretCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _record(self) -> None:
-        result = evaluate(self.model, self._scenario, env=self._env)
+        with metered(UNCOUNTED):  # A log is no help to the learner.
+            result = evaluate(self.model, self._scenario, env=self._env)
         self.history.append((self.num_timesteps, result))
         for name in ("value", "regret", "share"):
             if (figure := getattr(result, name)) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from casino_env.arrays import Array
 from casino_env.grid import Grid
-from casino_env.meter import RUNNING
+from casino_env.meter import meter_for
 from casino_env.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
 from policies.learners.job import Job, Learner, forced_entry
@@ -65,8 +65,8 @@ class TabularLearner(Learner):
         exits, _, totals = run_table(self.grid, stop, episodes, MAX_RULE, np.random.default_rng(seed))
         taken = int(totals[0]) + episodes
         self.steps += taken
-        if meter := RUNNING.get():
-            meter.steps += taken
+        if meter := meter_for(self.job.scenario):
+            meter.add_steps(taken)
         return exits, float(totals[0])
 
     def reseed(self, rng: np.random.Generator) -> None:

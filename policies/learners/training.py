@@ -1,9 +1,12 @@
 """`train`: one learner, one seed, and the curve of its exact value."""
 
 import inspect
+import multiprocessing
+import re
+import tempfile
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +19,8 @@ from casino_env.checks import choice, whole
 from casino_env.envs.game import OBSERVATIONS
 from casino_env.envs.rewards import REWARDS
 from casino_env.grid import Grid
-from casino_env.meter import RUNNING, Meter, metered
+from casino_env.meter import UNCOUNTED, Meter, meter_for, metered
+from casino_env.scenarios import tagged
 from casino_env.seeding import stream
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.tabulation import PEAK_REACH
@@ -91,19 +95,39 @@ def train(
         return recorder.finish(learner.steps, learner.policy(), {**learner.settings, **usage})
     if checkpoint:
         raise CasinoError("only the built-in agents can be checkpointed; leave checkpoint out")
-    with metered(meter := Meter()):
-        result, taken = agent(job), job.steps
-        if inspect.isgenerator(result):
-            stages: Any = result
-            result = None
-            for taken, result in stages:
-                recorder.record(taken, result)
-    if outer := RUNNING.get():  # This run is part of another learner's.
-        outer.steps += meter.steps
-        outer.used_model |= meter.used_model
+    return _train_own(agent, recorder)
+
+
+def _train_own(agent: Callable[[Job], Any], recorder: "_Recorder") -> Run:
+    """Run a user's learner, and count what it uses."""
+    job = recorder.job
+    first_process = _next_process_number()
+    with tempfile.TemporaryDirectory(prefix="casino-steps-", ignore_cleanup_errors=True) as folder:
+        meter = Meter(folder)
+        with metered(meter):
+            result = agent(replace(job, scenario=tagged(job.scenario, meter=meter)))
+            taken = job.steps
+            if inspect.isgenerator(result):
+                stages: Any = result
+                result = None
+                for taken, result in stages:
+                    recorder.record(taken, result)
+        usage = meter.read()
+    if outer := meter_for(job.scenario):  # This run is part of another learner's.
+        outer.add_steps(usage.steps)
+        if usage.used_model:
+            outer.add_model_use()
     # A learner that never played can only have used the rules.
-    model_based = meter.used_model or not meter.steps
-    return recorder.finish(taken, result, {"env_steps": meter.steps, "model_based": model_based})
+    settings = {"env_steps": usage.steps, "model_based": usage.used_model or not usage.steps}
+    processes_started = _next_process_number() - first_process - 1
+    if processes_started > usage.other_processes:
+        settings["uncounted_processes"] = processes_started - usage.other_processes
+    return recorder.finish(taken, result, settings)
+
+
+def _next_process_number() -> int:
+    """`multiprocessing` numbers its processes in their names. This one is never started."""
+    return int(re.split("[-:]", multiprocessing.Process().name)[-1])
 
 
 def make_job(
@@ -148,7 +172,7 @@ class _Recorder:
         self.started = time.perf_counter()
 
     def record(self, steps: int, policy: Any) -> None:
-        with metered(None):
+        with metered(UNCOUNTED):
             value = value_of_policy(policy, self.job.scenario, self.job.observation)
         self.curve[int(steps)] = value
         if self._progress:

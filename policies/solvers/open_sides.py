@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, Preferences
-from casino_env.arrays import Array
+from casino_env.arrays import Array, suffix_sums
 from casino_env.families import Power
 from casino_env.preferences import Side, sides
+from casino_env.rules import MAX_RULE
 from casino_env.weighting import PiecewiseLinear
 from policies.adapters.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
@@ -46,10 +47,7 @@ def solve_open_sides(
             value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules, None), note
         )
     if p > 0.5:
-        raise NoOptimum(
-            "the value is infinite: with the odds in her favour she can reach any wealth; "
-            "set max_win, or a deadline"
-        )
+        return _through_window(rules, bounded, *_winning_window(gains, rules, gap, widest))
     if p < 0.5:
         return _through_window(rules, bounded, *_losing_window(gains, losses, rules, gap, widest))
     order = gains.weight.order
@@ -124,6 +122,27 @@ def _fair_slack(gains: Side, win: int, loss: int) -> float:
         raise CasinoError(f"with no ceiling, this weighting needs alpha_gain below 1; {CLOSE_IT}")
     deltas = np.linspace(gains.alpha, 1, 21)[1:].tolist()
     return min(holder_factor(gains, delta, win, loss) * loss**delta for delta in deltas)
+
+
+def _winning_window(gains: Side, rules: HouseRules, gap: float, widest: int) -> tuple[int, int, float]:
+    """With the odds in her favour, the value is finite only if those who escape ruin for ever have no weight.
+
+    Stopping at a wealth lowers no tail up to it, so it costs at most the terms beyond it.
+    """
+    odds = (1 - rules.win_probability) / rules.win_probability
+    ruin = odds**rules.max_loss if rules.max_loss else 0.0
+    escape = np.array(max(1 - ruin - 1e-12, 1e-300))  # Rounding must not lift it over a threshold.
+    if not rules.max_loss or gains.weight(escape, 1 - escape) > 0:
+        raise NoOptimum(
+            "the value is infinite: with the odds in her favour she can reach any wealth; "
+            "set max_win, or a deadline"
+        )
+    wealth = np.arange(1.0, MAX_RULE)
+    reach = (1 - ruin) / (1 - ruin * odds**wealth)
+    terms = gains.step(wealth) * gains.weight(reach, 1 - reach)
+    beyond = suffix_sums(terms)[1 : widest + 1]  # Entry n − 1 is what lies beyond wealth n.
+    win = min(int(np.count_nonzero(beyond >= gap / 20)) + 1, widest)
+    return win, rules.max_loss, float(beyond[win - 1])
 
 
 def _losing_window(

@@ -39,7 +39,7 @@ def solve(
     still open. `seed` seeds the policy's coins. `progress` is called with the share done and a
     status line. Raises `NoOptimum` where no strategy is best.
     """
-    note_model_use()
+    note_model_use(scenario)
     scenario = get_scenario(scenario)
     preferences, rules = scenario.preferences, scenario.rules
     gambler = choice("gambler", gambler, GAMBLERS)

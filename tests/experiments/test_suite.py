@@ -3,8 +3,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from plain import cpt, play_out
 from pytest import approx
 
+from casino_env import get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from experiments import suite
 from experiments.studies import suite as module
@@ -47,15 +49,18 @@ def test_a_users_file_is_scored_flagged_and_resumed(casino, few_tasks):
         "    open('calls', 'a').write('.')\n"
         "    1 / (job.seed - 101)\n"
         "    env = gym.make_vec('casino_env/Casino-v1', 100_000, scenario=job.scenario)\n"
-        "    env.reset()\n"
         "    for _ in range(22 if job.seed == 102 else 20):\n"
-        "        env.step(np.ones(100_000, int))\n"
+        "        env.reset(), env.step(np.ones(100_000, int))\n"
         "    return lambda wealth: wealth < 0\n"
     )
     result = casino("suite --agent <b>.py --jobs 1 --json", 1).json
     first = result["tasks"][0]
     assert [run["overrun"] for run in first["runs"]] == [False, False, True]
-    assert [run["score"] for run in first["runs"]] == approx([91.44, 0, 91.44], abs=6)
+    scenario = get_scenario("barberis")
+    law = play_out(lambda wealth, time, peak: wealth < 0, scenario.rules)[0]
+    score = 100 * cpt(scenario.preferences, law) / 0.3369579
+    assert score == approx(88.60, abs=0.005)
+    assert [run["score"] for run in first["runs"]] == approx([score, 0, score], abs=2e-5)
     assert first["runs"][0]["score"] == 100 * first["runs"][0]["share"]
     assert result["score"] == approx(np.mean([task["score"] for task in result["tasks"]]))
     assert result["interval"][0] < result["score"] < result["interval"][1]
@@ -98,4 +103,4 @@ def test_the_stored_baselines_are_of_this_suite_and_tell_agents_apart():
 def test_a_stored_baseline_is_reproduced(few_tasks):
     [stored] = [agent for agent in module.baselines() if agent["name"] == "natural-gradient"]
     now = suite("natural-gradient", quick=True, jobs=1).agents[0]
-    assert now["tasks"][0]["score"] == approx(stored["tasks"][0]["runs"][0]["score"], abs=0.01)
+    assert now["tasks"][0]["score"] == approx(stored["tasks"][0]["runs"][0]["score"], abs=1e-4)

@@ -219,11 +219,11 @@ def test_a_folder_becomes_a_gradebook(casino):
         submit("cpt", cpt_answers(handed_out("cpt", student)), student, f"class/{number}/submission.json")
     Path("class/broken.json").write_text('{"answers": ')
     Path("class/code.py").write_text("open('ran', 'w')")
-    casino("grade class --out marks")
+    assert "could not be assigned to a student:\n  code.py" in casino("grade class --out marks").out
     with Path("marks/gradebook.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = [*csv.DictReader(file)]
-    assert [row["student"] for row in rows] == ["'=1+1", "<b>x</b>", "Zoë", "", ""]
-    assert [float(row["score"]) for row in rows] == [100, 100, 100, 0, 0]
+    assert [row["student"] for row in rows] == ["'=1+1", "<b>x</b>", "Zoë", ""]
+    assert [float(row["score"]) for row in rows] == [100, 100, 100, 0]
     assert "not valid JSON" in rows[3]["error"] and not Path("ran").exists()
     results = json.loads(Path("marks", rows[1]["results"]).read_text())
     assert (results["score"], results["test_output_format"], len(results["tests"])) == (100, "text", 5)
@@ -336,3 +336,68 @@ def test_gradescope_always_gets_its_results(casino, uploads, score, message):
     casino("grade upload/submission.json --assignment cpt --out results", int(not score))
     results = json.loads(Path("results/results.json").read_text())
     assert results["score"] == score and message in results["output"]
+
+
+def exported(entries):
+    for name, student in entries.items():
+        Path("class", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("class", name).write_text(answer_file(student) if student else "x")
+    return grade("class")
+
+
+def test_two_students_of_one_name_in_canvas():
+    grades = exported({"demosam_201_9001_submission.json": "a", "demosam_202_9002_starter.py": None})
+    assert [(g.file, g.score) for g in grades] == [
+        ("demosam_201_9001_submission.json", 100),
+        ("demosam_202", 0),
+    ]
+    assert "Canvas" in grades.assumptions["layout"] and not grades.unassigned
+
+
+@pytest.mark.parametrize(
+    ("answers", "others"),
+    [
+        ("1-7 - Ann - Dec 1/submission.json", ["1-7 - Ann - Dec 2/starter.py", "index.html"]),
+        ("1-7 - Ann - Dec 1 - submission.json", ["1-7 - Ann - Dec 1 - starter.py", "2-7 - Bo - notes.json"]),
+        ("1001_file1_submission2", ["1001_file2_submission2", "info.txt"]),
+    ],
+)
+def test_an_unknown_layout_lists_its_files_and_invents_no_row(casino, answers, others):
+    grades = exported({answers: "s1"} | dict.fromkeys(others))
+    assert ([g.score for g in grades], list(grades.unassigned)) == ([100], others)
+    assert casino("grade class --out marks --json").json["unassigned"] == others
+    assert others[0] in Path("marks/unassigned.csv").read_text()
+
+
+def test_an_inner_zip_past_the_limit_says_so_and_is_graded_once_unpacked(monkeypatch):
+    exported({"a/submission.json": "a", "b/notes.txt": None})
+    with zipfile.ZipFile("class/b/work.zip", "w") as archive:
+        archive.writestr("submission.json", answer_file("b"))
+    monkeypatch.setattr("experiments.teaching.exports.MAX_INNER_ARCHIVE", 100)
+    assert "was not opened" in grade("class")[1].error
+    with zipfile.ZipFile("class/b/work.zip") as archive:
+        archive.extractall("class/b")
+    assert [result.score for result in grade("class")] == [100, 100]
+
+
+@pytest.mark.parametrize(
+    ("student", "score"), [("S1024", 100), ("ann@example.edu", 100), ("ann", 100), ("s7", 0)]
+)
+def test_gradescope_accepts_only_the_uploaders_own_file(casino, student, score):
+    Path("autograder/submission").mkdir(parents=True)
+    Path("autograder/submission/submission.json").write_text(answer_file(student))
+    users = [{"email": "ann@example.edu", "id": 1, "name": "Ann", "sid": "s1024"}]
+    Path("autograder/submission_metadata.json").write_text(json.dumps({"users": users}))
+    line = "grade autograder/submission/submission.json --assignment cpt --out"
+    casino(f"{line} results", int(not score))
+    results = json.loads(Path("results/results.json").read_text())
+    assert results["score"] == score and ("was uploaded by 's1024'" in results["output"]) == (not score)
+    assert casino(f"{line} again --ignore-metadata --json").json["grades"][0]["score"] == 100
+
+
+def test_ids_in_a_code_page_are_not_merged():
+    text = answer_file("zoé").replace("\\u00e9", "é")
+    Path("submission.json").write_bytes(text.encode("cp1252"))
+    assert "save it as UTF-8" in grade("submission.json")[0].error
+    Path("submission.json").write_bytes(text.encode())
+    assert grade("submission.json")[0].score == 100

@@ -1,0 +1,53 @@
+"""What other RL libraries ask of an env."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from plain import ENV
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecMonitor
+
+from casino_env import CasinoError
+from casino_env.envs.single import CasinoEnv
+from casino_env.sb3 import CasinoVecEnv
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec, lambda _, **options: CasinoVecEnv(**options)])
+def test_an_unknown_argument_is_refused_in_pythons_words_with_a_suggestion(make):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        make(ENV, frameskip=1)
+    with pytest.raises(CasinoError, match="did you mean 'encoding'"):
+        make(ENV, encodng="raw")
+
+
+def test_settings_in_one_dict():
+    assert CasinoEnv({"scenario": "barberis", "deadline": 3}).scenario.rules.deadline == 3
+
+
+def test_monitors_can_ask_for_the_exit_of_a_truncated_episode():
+    options = {"scenario": "open-ended", "safety_cap": 1}
+    env = Monitor(gym.make(ENV, **options), info_keywords=("exit_wealth",))
+    lanes = VecMonitor(CasinoVecEnv(1, **options), info_keywords=("exit_wealth",))
+    env.reset(), lanes.reset()
+    for info in (env.step(1)[-1], lanes.step(np.ones(1, int))[-1][0]):
+        assert math.isnan(info["episode"]["exit_wealth"]) and "exit_wealth" not in info
+
+
+def test_same_step_restarts_look_as_gymnasiums_own():
+    options = {"scenario": "barberis", "win_probability": 1 - 1e-12, "reward": "wealth"}
+    ours = gym.make_vec(ENV, 2, autoreset_mode="SameStep", **options)
+    theirs = gym.make_vec(ENV, 2, "sync", {"autoreset_mode": "SameStep"}, **options)
+    assert ours.metadata["autoreset_mode"] == ours.autoreset_mode == gym.vector.AutoresetMode.SAME_STEP
+    assert gym.make_vec(ENV, 2).metadata["autoreset_mode"] == gym.vector.AutoresetMode.NEXT_STEP
+    ours.reset(seed=0), theirs.reset(seed=0)
+    for step in range(12):
+        actions = np.array([1, step % 3 > 0], int)
+        assert data_equivalence(ours.step(actions), theirs.step(actions), exact=True)
+
+
+def test_envs_share_no_metadata():
+    gym.make(ENV).unwrapped.metadata["autoreset_mode"] = "anything"
+    assert "autoreset_mode" not in gym.make(ENV).metadata
