@@ -2,16 +2,18 @@
 
 import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
-from casino_env import get_scenario
+from casino_env import Preferences, get_scenario
 from experiments import copy_assignment, grade, load_run, read_policy, sweep
 from policies import evaluate
-from policies.learners import train
+from policies.learners import train, training
 
 
 @pytest.fixture(autouse=True)
@@ -32,13 +34,52 @@ def test_a_run_loads_whole_and_its_sweep_does_not_repeat_it():
     assert sweep("sweep.toml", jobs=1).comparisons[0].policies[-1].seconds == record["seconds"]
 
 
+def check_resumes(path, agent, scenario, steps, monkeypatch):
+    """Every array in the file comes back in the learner's state, and the run goes on from there to its end."""
+    with np.load(path) as file:
+        saved = dict(file)
+    restored = {}
+
+    def reseed(learner, rng):  # The first thing that happens after a restore.
+        if not restored:
+            restored.update({key: np.copy(value) for key, value in learner.state().items()})
+        original(learner, rng)
+
+    kind = type(training._built_in(agent, training.make_job(agent, scenario, "cpt-dense", "wealth", steps, 0)))
+    original = kind.reseed
+    monkeypatch.setattr(kind, "reseed", reseed)
+    run = train(agent, scenario, steps=steps, checkpoint=path)
+    # Release 1.1 saved counts of exits beside a tally, which never read them.
+    unused = {"payout/fresh", "payout/history"} if "tally/steps" in saved else set()
+    for key in saved.keys() - unused - {"header", "curve", "seconds"}:
+        np.testing.assert_array_equal(restored[key], saved[key], err_msg=key)
+    assert [*map(list, run.curve[: len(saved["curve"])])] == saved["curve"].tolist()
+    assert run.curve[len(saved["curve"])][0] > steps / 2 and run.steps >= steps
+
+
 @pytest.mark.parametrize(("agent", "steps"), [("natural-gradient", 300), ("spsa", 2000), ("ppo", 30_000)])
-def test_checkpoints_resume(agent, steps):
-    seen = []
-    run = train(
-        agent, "barberis", steps=steps, checkpoint=f"{agent}.npz", progress=lambda n, _: seen.append(n)
-    )
-    assert run.curve[0][0] == 0 and seen[0] > steps / 2 and run.steps >= steps
+def test_checkpoints_resume(agent, steps, monkeypatch):
+    check_resumes(f"{agent}.npz", agent, "barberis", steps, monkeypatch)
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_pickled_objects(version):
+    stored = pickle.loads((Path(__file__).parent / "stored" / version / "objects.pkl").read_bytes())
+    scenario, best = stored["scenario"], stored["solution"]
+    assert scenario == get_scenario("barberis", weighting="prelec")
+    assert scenario.preferences.value(best.exit_law) == approx(best.value, abs=1e-12)
+    assert evaluate(best.policy, scenario).value == approx(stored["evaluation"].value, abs=1e-12)
+    assert "regret" in str(stored["evaluation"]) and "mine" in str(stored["comparison"])
+    assert evaluate(stored["run"].policy, "barberis").value == approx(stored["run"].curve[-1][1], abs=1e-12)
+    for name, value in stored["values"].items():
+        assert evaluate(stored[name], "barberis").value == approx(value, abs=1e-12)
+    for old in stored.get("families", ()):
+        assert old.value(stored["lottery"]) == Preferences(weighting=old.weighting).value(stored["lottery"])
+
+
+@pytest.mark.parametrize(("agent", "scenario", "value"), [("ppo", "open-ended", -0.0497719), ("qr-dqn", "barberis", 0)])
+def test_saved_models(version_2, agent, scenario, value):
+    assert evaluate(read_policy(version_2 / f"{agent}.zip", trusted=True), scenario).value == approx(value, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["cpt", "embeddings", "inconsistency", "learning"])
@@ -65,16 +106,8 @@ def version_2(here):
         ("natural-gradient", "open-ended", 3000),
     ],
 )
-def test_checkpoints_of_version_2_resume(version_2, agent, scenario, steps):
-    seen = []
-    run = train(
-        agent,
-        scenario,
-        steps=steps,
-        checkpoint=version_2 / f"{agent}.npz",
-        progress=lambda n, _: seen.append(n),
-    )
-    assert run.curve[0][0] == 0 and seen[0] > steps / 2 and run.steps >= steps
+def test_checkpoints_of_version_2_resume(version_2, agent, scenario, steps, monkeypatch):
+    check_resumes(version_2 / f"{agent}.npz", agent, scenario, steps, monkeypatch)
 
 
 def test_a_table_with_a_far_tail(version_2):

@@ -53,6 +53,9 @@ class Evaluation:
     assumptions: Mapping[str, str] = field(default_factory=dict, compare=False)  # A phrase for each topic.
     unmatched: float | None = field(default=0.0, compare=False)  # P(reaching a state that a Q dict lacks).
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"assumptions": {}} | state)  # Those pickled before 1.2 have none.
+
     def __str__(self) -> str:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
         for name in (
