@@ -1,28 +1,64 @@
 """The game: a gambler's preferences, the house rules, and the Gymnasium environment."""
 
+from typing import TYPE_CHECKING, Any
+
 import gymnasium
 
-from casino_env.checks import CasinoError
-from casino_env.distribution import Distribution, mixed_geometric
-from casino_env.lottery import Lottery
-from casino_env.preferences import Preferences
-from casino_env.rules import HouseRules
-from casino_env.scenarios import SCENARIOS, Scenario, get_scenario
-from casino_env.tails import GeometricTail, PowerTail
+from casino_env.common.checks import CasinoError
+from casino_env.common.moved import keep_old_name
+from casino_env.cpt.preferences import Preferences
+from casino_env.distributions.distribution import Distribution, mixed_geometric
+from casino_env.distributions.lottery import Lottery
+from casino_env.distributions.tails import GeometricTail, PowerTail
+from casino_env.envs.config import PracticeOptions
+from casino_env.envs.single import CasinoEnv
+from casino_env.game.rules import HouseRules
+from casino_env.game.scenarios import SCENARIOS, Scenario, get_scenario
+
+if TYPE_CHECKING:
+    from casino_env.envs.vector import CasinoVectorEnv
 
 __all__ = [
     "SCENARIOS",
+    "CasinoEnv",
     "CasinoError",
+    "CasinoVectorEnv",
     "Distribution",
     "GeometricTail",
     "HouseRules",
     "Lottery",
     "PowerTail",
+    "PracticeOptions",
     "Preferences",
     "Scenario",
     "get_scenario",
     "mixed_geometric",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "CasinoVectorEnv":
+        raise AttributeError(f"module 'casino_env' has no attribute {name!r}")
+    from casino_env.envs.vector import CasinoVectorEnv  # It loads numba, which a single env does without.
+
+    return CasinoVectorEnv
+
+
+def __dir__() -> list[str]:
+    return [*globals(), "CasinoVectorEnv"]
+
+
+def _keep_old_names() -> None:
+    homes = {
+        "common": ("checks",),
+        "distributions": ("distribution", "lottery", "tails"),
+        "cpt": ("preferences", "families"),
+        "game": ("rules", "grid", "scenarios"),
+    }
+    for package, modules in homes.items():
+        for module in modules:
+            keep_old_name(f"casino_env.{module}", f"casino_env.{package}.{module}")
+    keep_old_name("casino_env.weighting", "casino_env.cpt.weighting", "casino_env.cpt.families")
 
 
 def _register(name: str, **arguments: object) -> None:
@@ -48,4 +84,5 @@ def _register_all() -> None:
         _register(f"{name}Practice-v0", scenario=scenario, **practice)
 
 
+_keep_old_names()
 _register_all()

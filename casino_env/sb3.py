@@ -7,18 +7,26 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from casino_env.arrays import Array
-from casino_env.checks import CasinoError, whole
-from casino_env.envs.game import Game, ShowsGame
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError, whole
+from casino_env.envs.batch import INITIAL_STATE, EnvBatch
+from casino_env.envs.config import EnvConfig
 from casino_env.envs.infos import NoExit
-from casino_env.envs.lanes import DOOR, Lanes
-from casino_env.envs.starts import start_in
+from casino_env.envs.interface import CasinoInterface, bet_generator
+from casino_env.envs.states import start_in
 
 __all__ = ["CasinoVecEnv"]
 
 
-class CasinoVecEnv(ShowsGame, VecEnv):
-    """`num_envs` tables that restart within the step that ends them. Takes the env's arguments."""
+class CasinoVecEnv(CasinoInterface, VecEnv):
+    """Many copies of `CasinoEnv` for stable-baselines3. An episode restarts within the step that ends it.
+
+    Args:
+        num_envs: The number of sub-environments.
+        seed: Seeds the bets from the next reset on.
+        max_episode_steps: An episode is truncated after this many bets.
+        **arguments: Any arguments of `CasinoEnv`.
+    """
 
     def __init__(
         self,
@@ -28,62 +36,66 @@ class CasinoVecEnv(ShowsGame, VecEnv):
         max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
-        game = Game(**arguments, max_episode_steps=max_episode_steps)
-        self.lanes = Lanes(game, num_envs)
-        self.payout = self.lanes.payout
-        self._show(game)
-        self.rng = np.random.default_rng()
-        super().__init__(self.lanes.count, game.observation_space(), gym.spaces.Discrete(2))
-        self._infos = _Infos(game)
+        config = EnvConfig.checked(**arguments, max_episode_steps=max_episode_steps)
+        self.batch = EnvBatch(config, num_envs)
+        self._configure(config, self.batch.reward_model)
+        self._rng = np.random.default_rng()
+        super().__init__(self.batch.num_envs, config.observation_space(), gym.spaces.Discrete(2))
+        self._infos = _Infos(config)
         if seed is not None:
             self.seed(seed)
 
+    def draw_from(self, rng: np.random.Generator) -> None:
+        """Decide the bets with `rng` from now on. Unlike `seed`, this needs no reset and erases nothing."""
+        self._rng = rng
+
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """Seed the next reset. All lanes share one stream, so runs with seeds 0 and 1 do not overlap."""
+        """Seed the next reset. All envs share one stream, so runs with seeds 0 and 1 do not overlap."""
         self._seeds = [None if seed is None else whole("seed", seed, 0, 2**128)] * self.num_envs
         return self._seeds
 
     def reset(self) -> Array:
         """`set_options` chooses the starting states of the next reset."""
-        starts = [start_in(options, self.game, 1) for options in self._options]
+        starts = [start_in(options, self.config, 1) for options in self._options]
         self._reset_options()
         if self._seeds[0] is not None:
-            self.rng = self.game.generator(self._seeds[0])
-            self.lanes.payout.clear()
+            self._rng = bet_generator(self.config, self._seeds[0])
+            self.reward_model.clear()
         self._reset_seeds()
-        self.lanes.restart(self.rng)
+        self.batch.restart(self._rng)
         if (chosen := np.array([start is not None for start in starts])).any():
-            states = np.hstack([DOOR if start is None else start for start in starts])
-            self.lanes.restart(self.rng, chosen, states)
-        return self.lanes.observe()
+            states = np.hstack([INITIAL_STATE if start is None else start for start in starts])
+            self.batch.restart(self._rng, chosen, states)
+        return self.batch.observe()
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        lanes = self.lanes
-        reward, terminated, truncated, _ = lanes.step(self._actions, self.rng)
-        done = lanes.over.copy()
-        infos = self._infos.for_step(lanes.numbers(), terminated)
+        batch = self.batch
+        reward, terminated, truncated, _ = batch.step(self._actions, self._rng)
+        done = batch.over.copy()
+        infos = self._infos.for_step(batch.numbers(), terminated)
         if truncated.any():
-            last = lanes.observe()
-            for lane in np.flatnonzero(truncated).tolist():
-                infos[lane] = NoExit({"terminal_observation": last[lane], "TimeLimit.truncated": True})
-        lanes.restart(self.rng, done)
-        return lanes.observe(), reward.astype(np.float32), done, infos
+            last = batch.observe()
+            for index in np.flatnonzero(truncated).tolist():
+                infos[index] = NoExit({"terminal_observation": last[index], "TimeLimit.truncated": True})
+        batch.restart(self._rng, done)
+        return batch.observe(), reward.astype(np.float32), done, infos
 
     def close(self) -> None:
         """There is nothing to release."""
 
     def get_images(self) -> Sequence[Array | None]:
-        return self.lanes.render()
+        return self.batch.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         raise CasinoError(
-            f"cannot set {attr_name!r}: the lanes are not separate envs; make a new CasinoVecEnv"
+            f"cannot set {attr_name!r}: the sub-environments are not separate objects; "
+            "make a new CasinoVecEnv"
         )
 
     def env_method(
@@ -91,10 +103,10 @@ class CasinoVecEnv(ShowsGame, VecEnv):
     ) -> list[Any]:
         if method_name != "render":
             raise CasinoError(
-                f"cannot call {method_name!r}: the lanes are not separate envs; use DummyVecEnv"
+                f"cannot call {method_name!r}: the sub-environments are not separate objects; use DummyVecEnv"
             )
-        frames = self.lanes.render()
-        return [frames[lane] for lane in self._get_indices(indices)]
+        frames = self.batch.render()
+        return [frames[index] for index in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
@@ -107,8 +119,8 @@ class _Infos(dict[int, dict[str, Any]]):
     their `terminal_observation`, which is read-only.
     """
 
-    def __init__(self, game: Game) -> None:
-        self._game = game
+    def __init__(self, config: EnvConfig) -> None:
+        self._config = config
 
     def for_step(self, numbers: Array, terminated: Array) -> list[dict[str, Any]]:
         if len(self) > 2**14:
@@ -119,8 +131,8 @@ class _Infos(dict[int, dict[str, Any]]):
     def __missing__(self, number: int) -> dict[str, Any]:
         info = self[number] = {}
         if number >= 0:
-            state = self._game.numbering.decode(np.array([number]))
-            observations = self._game.encoder.encode(state)
+            state = self._config.numbering.decode(np.array([number]))
+            observations = self._config.encoder.encode(state)
             observations.flags.writeable = False
             info.update(terminal_observation=observations[0], exit_wealth=int(state[0, 0]))
             info["TimeLimit.truncated"] = False

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+import rich.progress
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
 
 Advance = Callable[[float, str], None]  # Takes the share done and a status.
 LOG_SECONDS = 5
@@ -30,7 +31,7 @@ def progress_bars(show: bool = True) -> Iterator[Callable[[str, float, str], Non
     name = TextColumn("{task.description}", markup=False)
     remark = TextColumn("{task.fields[status]}", markup=False)
     columns = name, BarColumn(20), TextColumn("{task.percentage:3.0f}%"), TimeElapsedColumn(), remark
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
+    with rich.progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         bars = {}
 
         def draw(label: str, share: float, status: str) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from casino_env.checks import CasinoError, describe
+from casino_env.common.checks import CasinoError, describe
 
 Call = Callable[[Callable[[float, str], None]], Any]  # Takes a function to tell its share done and status.
 Watch = Callable[[int, float, str], None]  # Takes a call's number, its share done and its status.

@@ -3,13 +3,15 @@
 The learners are in `policies.learners`.
 """
 
-from policies.adapters.readers import ActionProbabilities, Greedy
+from casino_env.common.moved import keep_old_name
+from policies.agents.readers import ActionProbabilities, Greedy
 from policies.averaging import average_policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.embeddings.floors import peak_bound
 from policies.embeddings.root import can_reach, root_rule
-from policies.evaluation.evaluate import Evaluation, evaluate
+from policies.evaluation.evaluate import evaluate
+from policies.evaluation.scoring import Evaluation
 from policies.evaluation.tabulation import tabulate
 from policies.solvers.solution import NoOptimum, Solution
 from policies.solvers.solve import solve
@@ -32,3 +34,8 @@ __all__ = [
     "solve",
     "tabulate",
 ]
+
+keep_old_name("policies.grid", "casino_env.game.grid")
+keep_old_name("policies.adapters", "policies.agents.function")
+keep_old_name("policies.adapters.function", "policies.agents.function")
+keep_old_name("policies.adapters.readers", "policies.agents.readers")

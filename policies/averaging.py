@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.envs.tally import Tally, without_slips
-from policies.adapters.stack import casinos_in
+from casino_env.envs.estimators.tally import Tally, without_slips
 from policies.table import PolicyTable
+from policies.wrappers.stack import casinos_in
 
 
 def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
@@ -18,11 +18,11 @@ def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
     """
     envs = env if isinstance(env, Sequence) else [env]
     casinos = [casino for one in envs for casino in casinos_in(one)]
-    if not casinos or any(casino.payout.tally is None for casino in casinos):
+    if not casinos or any(casino.reward_model.tally is None for casino in casinos):
         raise CasinoError("this env keeps no tally; use Casino-v1, practice=True or estimate='tally'")
-    if len({(casino.scenario.rules, casino.game.columns, casino.game.cap) for casino in casinos}) > 1:
+    if len({(casino.scenario.rules, casino.config.columns, casino.config.cap) for casino in casinos}) > 1:
         raise CasinoError("the envs differ in house rules or observation; average each kind by itself")
-    tallies = [casino.payout.tally for casino in casinos]
+    tallies = [casino.reward_model.tally for casino in casinos]
     if not any(tally.long_counts().any() for tally in tallies):
         raise CasinoError("nothing has been played in this env since its last seeded reset; train first")
     return average_of(tallies, seed)

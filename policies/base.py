@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
+from casino_env.common.seeding import stream
 from casino_env.envs.encodings import SCALED_COLUMNS, STATE, Discrete, Encoding, decode_scaled
-from casino_env.seeding import stream
 
 State = tuple[Array, ...]
 
@@ -38,9 +38,9 @@ class Policy(ABC):
 
     def for_env(self, env: Any) -> Self:
         """A copy whose `predict` takes the observations of this env, whatever its encoding."""
-        game = getattr(getattr(env, "unwrapped", env), "game", None) or env.get_attr("game")[0]
+        config = getattr(getattr(env, "unwrapped", env), "config", None) or env.get_attr("config")[0]
         bound = copy(self)
-        bound._encoder = game.encoder
+        bound._encoder = config.encoder
         return bound
 
     @abstractmethod
@@ -109,6 +109,13 @@ class MemorylessPolicy(Policy):
     @abstractmethod
     def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
         """The chance of stopping in each of the given states."""
+
+    def check_is_steady(self, states: Mapping[str, Array], stop: Array) -> None:
+        """Raise `NotTabular` if asking again in these `states` might not give `stop`."""
+
+    def lacks(self, wealth: Array, time: Array, peak: Array) -> Array | None:
+        """If it looks its answers up, the states for which it falls back on a default."""
+        return None
 
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
         if observations.shape[1] < len(self.columns):

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.arrays import Array
-from casino_env.checks import choice
+from casino_env.common.arrays import Array
+from casino_env.common.checks import choice
+from casino_env.envs.config import observed
 from casino_env.envs.encodings import Discrete
-from casino_env.envs.game import observed
-from casino_env.grid import Grid
-from casino_env.rules import MAX_RULE
+from casino_env.game.grid import Grid
+from casino_env.game.rules import MAX_RULE
 from policies.base import MemorylessPolicy
 
 COLUMNS = ("wealth", "time", "peak", "stop_probability")
@@ -29,6 +29,7 @@ class PolicyTable(MemorylessPolicy):
     """A stop probability for each state of one casino. Make one with `tabulate` or `from_columns`."""
 
     far: Far | None = None
+    unmatched = 0.0  # If it was read from a dict, the probability of reaching a state that the dict lacks.
 
     def __init__(self, grid: Grid, stop: Array, seed: int | None = None, far: Far | None = None) -> None:
         super().__init__(seed)

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 ENV = "casino_env/Casino-v0"
+V1, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 BOUNDED = ("table-limit", "deadline-50", "barberis", "long-night", "house-edge")
 SMALL_LAW = {k: Fraction(n, 8) for k, n in {-3: 1, -1: 3, 0: 1, 1: 1, 2: 1, 3: 1}.items()}
 
@@ -126,3 +127,17 @@ def random_tastes(seed):
         "loss_aversion": rng.uniform(0.8, 2),
         "weighting": ("power", "tk", "prelec")[seed % 3],
     }
+
+
+def some_policy(wealth, time=0, peak=0):
+    return 0.1 + 0.5 * (wealth < 0) + 0.05 * (wealth % 3) + 0.2 * (peak - wealth == 1)
+
+
+def play(env, steps, policy=some_policy):
+    """Play a vector env. Returns the sum of the rewards and the number of exits."""
+    observations, rng, total, exits = env.reset(seed=0)[0], np.random.default_rng(0), 0, 0
+    for _ in range(steps):
+        chances = policy(**env.unwrapped.decode(observations))
+        observations, rewards, terminated, *_ = env.step(rng.random(env.num_envs) >= chances)
+        total, exits = total + rewards.sum(), exits + terminated.sum()
+    return total, exits

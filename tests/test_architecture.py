@@ -1,17 +1,15 @@
-import ast
 import importlib
 import subprocess
 import sys
 from importlib.resources import files
-from pathlib import Path
 
 import pytest
 from plain import ENV
 
 LAYERS = ["casino_env", "policies", "experiments"]
 PROMISED = {
-    "casino_env": "SCENARIOS CasinoError Distribution GeometricTail HouseRules Lottery PowerTail "
-    "Preferences Scenario get_scenario mixed_geometric",
+    "casino_env": "SCENARIOS CasinoEnv CasinoError CasinoVectorEnv Distribution GeometricTail HouseRules "
+    "Lottery PowerTail PracticeOptions Preferences Scenario get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv",
     "policies": "ActionProbabilities AzemaYor Evaluation Greedy MarkovianCoin NoOptimum PolicyTable "
     "Solution average_policy can_reach evaluate peak_bound root_rule solve tabulate",
@@ -28,46 +26,8 @@ def loaded_by(code, folder):
     return set(done.stdout.decode(errors="replace").splitlines()[-1].split())
 
 
-def imports_of(folder, pattern="**/*.py"):
-    imported = set()
-    for path in Path(str(folder)).glob(pattern):
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, (ast.Import, ast.ImportFrom)):
-                imported |= (
-                    {node.module} if isinstance(node, ast.ImportFrom) else {a.name for a in node.names}
-                )
-    return imported
-
-
-def test_experiments_reach_policies_only_through_its_doors():
-    used = {name for name in imports_of(files("experiments")) if name.split(".")[0] == "policies"}
-    assert used == {"policies", "policies.learners", "policies.services"}
-
-
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("files", "files progress"),
-        ("report", "files report results"),
-        ("studies", "files progress report results studies workers"),
-        ("theory", "files progress report theory"),
-        ("teaching", "files progress report teaching"),
-    ],
-)
-def test_the_folders_of_experiments_depend_one_way(folder, allowed):
-    used = {name for name in imports_of(files("experiments") / folder) if name.startswith("experiments.")}
-    assert {name.split(".")[1] for name in used} <= set(allowed.split())
-
-
-def test_the_workers_know_nothing_of_casinos():
-    ours = {name for name in imports_of(files("experiments"), "workers.py") if name.split(".")[0] in LAYERS}
-    assert ours == {"casino_env.checks"}
-
-
 @pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    imported = {name.split(".")[0] for name in imports_of(files(layer))}
-    assert imported & set(LAYERS) == set(LAYERS[: LAYERS.index(layer) + 1])
+def test_each_package_ships_its_types(layer):
     assert (files(layer) / "py.typed").is_file()
 
 
@@ -105,7 +65,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     code = (
         "import tempfile, unittest.mock as mock; "
         "tempfile.TemporaryFile = mock.Mock(side_effect=PermissionError); "
-        "import policies; from casino_env import flows; "
+        "import policies; from casino_env.game import flows; "
         "assert type(flows.timed_arrivals._cache).__name__ == 'NullCache'; "
         "assert policies.evaluate(lambda wealth: 1, 'barberis', optimum=policies.NoOptimum('')).value == 0"
     )

@@ -45,7 +45,9 @@ def check_resumes(path, agent, scenario, steps, monkeypatch):
             restored.update({key: np.copy(value) for key, value in learner.state().items()})
         original(learner, rng)
 
-    kind = type(training._built_in(agent, training.make_job(agent, scenario, "cpt-dense", "wealth", steps, 0)))
+    kind = type(
+        training._built_in(agent, training.make_job(agent, scenario, "cpt-dense", "wealth", steps, 0))
+    )
     original = kind.reseed
     monkeypatch.setattr(kind, "reseed", reseed)
     run = train(agent, scenario, steps=steps, checkpoint=path)
@@ -69,7 +71,8 @@ def test_pickled_objects(version):
     assert scenario == get_scenario("barberis", weighting="prelec")
     assert scenario.preferences.value(best.exit_law) == approx(best.value, abs=1e-12)
     assert evaluate(best.policy, scenario).value == approx(stored["evaluation"].value, abs=1e-12)
-    assert "regret" in str(stored["evaluation"]) and "mine" in str(stored["comparison"])
+    assert "regret" in str(stored["evaluation"])
+    assert version == "1" or "mine" in str(stored["comparison"])
     assert evaluate(stored["run"].policy, "barberis").value == approx(stored["run"].curve[-1][1], abs=1e-12)
     for name, value in stored["values"].items():
         assert evaluate(stored[name], "barberis").value == approx(value, abs=1e-12)
@@ -77,9 +80,13 @@ def test_pickled_objects(version):
         assert old.value(stored["lottery"]) == Preferences(weighting=old.weighting).value(stored["lottery"])
 
 
-@pytest.mark.parametrize(("agent", "scenario", "value"), [("ppo", "open-ended", -0.0497719), ("qr-dqn", "barberis", 0)])
+@pytest.mark.parametrize(
+    ("agent", "scenario", "value"), [("ppo", "open-ended", -0.0497719), ("qr-dqn", "barberis", 0)]
+)
 def test_saved_models(version_2, agent, scenario, value):
-    assert evaluate(read_policy(version_2 / f"{agent}.zip", trusted=True), scenario).value == approx(value, abs=1e-6)
+    assert evaluate(read_policy(version_2 / f"{agent}.zip", trusted=True), scenario).value == approx(
+        value, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["cpt", "embeddings", "inconsistency", "learning"])

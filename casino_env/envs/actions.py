@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.checks import CasinoError, shown
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError, shown
 
 
 def checked_action(action: Any) -> int:
@@ -17,12 +17,12 @@ def checked_action(action: Any) -> int:
     return int(value)
 
 
-def checked_actions(actions: Any, lanes: int) -> Array:
-    """An integer for each lane, from shape (lanes,) or (lanes, 1). The caller checks that they are 0 or 1."""
+def checked_actions(actions: Any, num_envs: int) -> Array:
+    """An integer for each env, from shape (n,) or (n, 1). The caller checks that they are 0 or 1."""
     if type(actions) is not np.ndarray:
         actions = np.asarray(actions.cpu() if hasattr(actions, "cpu") else actions)
-    if actions.shape not in ((lanes,), (lanes, 1)) and (actions.shape, lanes) != ((), 1):
-        raise CasinoError(f"got actions of shape {actions.shape}; give one for each of {lanes} lanes")
+    if actions.shape not in ((num_envs,), (num_envs, 1)) and (actions.shape, num_envs) != ((), 1):
+        raise CasinoError(f"got actions of shape {actions.shape}; give one for each of {num_envs} envs")
     if actions.dtype.kind not in "iub":
         raise CasinoError(f"the actions are {shown(actions)}; use the integers 0 to stop and 1 to bet")
-    return actions.reshape(lanes)
+    return actions.reshape(num_envs)

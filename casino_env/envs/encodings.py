@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 
 STATE = ("wealth", "time", "peak")
 

@@ -2,34 +2,34 @@
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.envs.game import Game
+from casino_env.common.arrays import Array
+from casino_env.envs.config import EnvConfig
 
 Path = list[tuple[int, int]]  # (bets made, wealth)
 WIDTH, HEIGHT, MARGIN = 480, 320, 44
 
 
-def render(game: Game, path: Path, over: bool) -> str | Array | None:
-    if game.render_mode is None:
+def render(config: EnvConfig, path: Path, over: bool) -> str | Array | None:
+    if config.render_mode is None:
         return None
     time, wealth = path[-1]
-    deadline = game.scenario.rules.deadline
+    deadline = config.scenario.rules.deadline
     caption = (
         f"bets {time}{f' of {deadline}' if deadline else ''}, wealth {wealth:+d}{', over' if over else ''}"
     )
-    return _text(path, caption) if game.render_mode == "ansi" else _picture(game, path, caption, over)
+    return _text(path, caption) if config.render_mode == "ansi" else _picture(config, path, caption, over)
 
 
 def _text(path: Path, caption: str) -> str:
     return f"{caption}\n{' '.join(f'{wealth:+d}' for _, wealth in path[-20:])}\n"
 
 
-def _picture(game: Game, path: Path, caption: str, over: bool) -> Array:
+def _picture(config: EnvConfig, path: Path, caption: str, over: bool) -> Array:
     from PIL import Image, ImageDraw
 
-    rules = game.scenario.rules
+    rules = config.scenario.rules
     length = rules.deadline or max(20, path[-1][0])
-    reach = max(min(max(game.high, -game.low), 20), *(abs(wealth) for _, wealth in path))
+    reach = max(min(max(config.high, -config.low), 20), *(abs(wealth) for _, wealth in path))
 
     def pixel(time: float, wealth: float) -> tuple[float, float]:
         x = MARGIN + time / length * (WIDTH - 2 * MARGIN)

@@ -1,93 +1,188 @@
 """The Gymnasium env."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from casino_env.arrays import Array
-from casino_env.checks import whole
+from casino_env.common.arrays import Array
+from casino_env.common.checks import whole
+from casino_env.common.meter import RUNNING
 from casino_env.envs.actions import checked_action
-from casino_env.envs.game import NEVER, RENDER_MODES, Game, ShowsGame
+from casino_env.envs.config import NEVER, RENDER_MODES, EnvConfig, PracticeOptions, ScenarioSettings
 from casino_env.envs.infos import NoExit
+from casino_env.envs.interface import CasinoInterface, bet_generator
 from casino_env.envs.rendering import render
-from casino_env.envs.starts import start_in
-from casino_env.meter import RUNNING
+from casino_env.envs.reward_model import RewardModel
+from casino_env.envs.states import start_in
+from casino_env.game.rules import SAFETY_CAP
+from casino_env.game.scenarios import Scenario
 
 REMEMBERED_OBSERVATIONS = 2**14
 
 
-class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
-    """One gambler at one table. Action 0 stops and 1 bets. It takes the arguments of `Game`."""
+class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
+    """A gambler is offered one ±1 bet after another. Action 0 stops and action 1 bets.
+
+    She starts at wealth 0, and judges her exit wealth by cumulative prospect theory (CPT). An episode
+    terminates when she stops or a house rule ends play, and that step's info holds `exit_wealth`.
+    Train with a discount of 1, and score the result with `policies.evaluate`.
+
+    A subclass may set arguments, log, or change rewards. Change observations and actions in a wrapper.
+
+    Args:
+        scenario: The gambler's preferences and the house rules: a name in `SCENARIOS`, or a `Scenario`.
+        reward: "cpt" pays at the exit, so that the mean return is the CPT value of the agent's recent play.
+            "cpt-dense" has the same mean with less noise, and uses the true win probability. "utility"
+            ignores probability weighting, and "wealth" pays +1 or −1 for each bet.
+        observation: "wealth" shows the wealth and, under a deadline, the number of bets made. "drawdown"
+            adds the peak, which is the highest wealth so far.
+        render_mode: None, "ansi" or "rgb_array".
+        encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
+        practice: True switches on all training aids, and a `PracticeOptions` some of them.
+        estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
+            "tally" of stops and bets in each state. By default it is "tally" in practice mode, else "exits".
+        reward_memory: How much play that estimate remembers. By default it depends on the estimate.
+        safety_cap: Where no house rule ends play, an episode is truncated after this many bets.
+        max_episode_steps: Only recorded here, since `gymnasium.make` enforces it with a wrapper.
+        deadline: The most bets allowed, or None. This and all that follow replace the scenario's setting.
+        max_win: The gain at which play ends, or None.
+        max_loss: The size of the loss at which play ends, or None.
+        win_probability: The probability of winning a bet.
+        preferences: A `Preferences`, or the name of published ones such as "tversky-kahneman-1992".
+        alpha_gain: The exponent of the utility of gains.
+        alpha_loss: The exponent of the utility of losses.
+        delta_gain: The curvature of the probability weighting of gains. At 1 there is none.
+        delta_loss: The same for losses.
+        loss_aversion: The factor by which losses weigh more than gains.
+        weighting: A family such as "tk" or "cvar(0.25)", a function w(p), or a (gain, loss) pair.
+        utility: A function of the size of a gain or loss, or a (gain, loss) pair, in place of the powers.
+
+    Raises:
+        CasinoError: If an argument is unknown or out of range.
+
+    Example:
+        >>> env = CasinoEnv("barberis", reward="wealth", deadline=3)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(0)[1:]
+        (0.0, True, False, {'exit_wealth': 0})
+    """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, config: Mapping[str, Any] | None = None, /, **arguments: Any) -> None:
-        self._set_up(Game(**{**(config or {}), **arguments}))  # RLlib passes one dict.
+    def __init__(
+        self,
+        scenario: str | Scenario | Mapping[str, Any] = "table-limit",
+        *,
+        reward: str = "cpt",
+        observation: str = "wealth",
+        render_mode: str | None = None,
+        encoding: str = "raw",
+        practice: bool | PracticeOptions = False,
+        estimate: str | None = None,
+        reward_memory: int | None = None,
+        safety_cap: int = SAFETY_CAP,
+        max_episode_steps: int | None = None,
+        **settings: Unpack[ScenarioSettings],
+    ) -> None:
+        self._set_up(
+            EnvConfig.checked(
+                scenario,
+                reward=reward,
+                observation=observation,
+                render_mode=render_mode,
+                encoding=encoding,
+                practice=practice,
+                estimate=estimate,
+                reward_memory=reward_memory,
+                safety_cap=safety_cap,
+                max_episode_steps=max_episode_steps,
+                **settings,
+            )
+        )
 
-    def _set_up(self, game: Game) -> None:
-        self._show(game)
+    def _set_up(self, config: EnvConfig) -> None:
+        self._configure(config, RewardModel(config, 1))
         self.metadata = dict(self.metadata)  # Gymnasium 1.1.0 writes a vector env's autoreset mode into it.
-        self.observation_space = game.observation_space()
+        self.observation_space = config.observation_space()
         self.action_space = gym.spaces.Discrete(2)
-        self.payout = game.payout(1)
-        rules = game.scenario.rules
+        # The step reads these copies, since every further lookup would show in its time.
+        rules = config.scenario.rules
         self._floor, self._ceiling = -(rules.max_loss or NEVER), rules.max_win or NEVER
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
-        self._blank = np.zeros(len(game.columns), np.float32)
-        self._is_raw = game.encoding == "raw"
-        self._timed = int("time" in game.columns)
-        self._by_peak = int("peak" in game.columns)
-        self._strides = game.numbering.strides.tolist()
-        self._features: dict[int, Array] = {}  # Copying one is quicker than building it.
+        self._low, self._cap, self._meter = config.low, config.cap, config.meter
+        self._per_time, self._per_peak = config.numbering.strides.tolist()[1:]
+        self._is_discrete = config.encoding == "discrete"
+        self._observations: dict[int, Array] = {}  # By state number. Copying one is quicker than building it.
         self._wealth = self._time = self._peak = 0
-        self._over, self._placed = True, False
+        self._over = True
+        self._is_chosen = False  # Whether the user chose the start, so that the episode is not recorded.
+        self._is_due = False
         self._path = [(0, 0)]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start at the door, or in the state that `options` gives. A seed also clears the reward's memory."""
-        start = start_in(options, self.game, 1) if options else None
+        """Start an episode.
+
+        Args:
+            seed: Seeds the bets, and erases the play that the CPT rewards remember. Give it only once.
+            options: The `wealth`, `time` and `peak` to start from, in place of the initial state.
+
+        Returns:
+            The observation, and an empty info.
+        """
+        start = start_in(options, self.config, 1) if options else None
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
-            self._np_random = self.game.generator(seed)
-            self.payout.clear()
-        self._over = self._placed = False
+            self._np_random = bet_generator(self.config, seed)
+            self.reward_model.clear()
+            self._is_due = False
+        self._over = self._is_chosen = False
         if start is not None:
             self._wealth, self._time, self._peak = start[:, 0].tolist()
-            self._placed = self._time > 0
-        elif (practice := self.payout.practice) is None:
+            self._is_chosen = self._time > 0
+        elif (starts := self.reward_model.starts) is None:
             self._wealth = self._time = self._peak = 0
         else:
-            pool = practice.starts(self.np_random)
-            self._wealth, self._time, self._peak = pool[
-                :, int(self.np_random.random() * pool.shape[1])
-            ].tolist()
+            pool, column = starts.draw(self.np_random)
+            self._wealth, self._time, self._peak = pool[:, column].tolist()
         if self.render_mode:
             self._path = [(self._time, self._wealth)]
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Stop or bet.
+
+        Args:
+            action: 0 stops and 1 bets. It may be an integer, or an array or tensor that holds one.
+
+        Returns:
+            The observation, the reward, whether the episode terminated or was truncated, and the info.
+
+        Raises:
+            CasinoError: If the action is neither 0 nor 1.
+            ResetNeeded: If no episode is under way.
+        """
         if self._over:
             raise ResetNeeded("no episode is under way; call reset() first")
         if type(action) is not int or not 0 <= action <= 1:
             action = checked_action(action)
-        game, payout, wealth = self.game, self.payout, self._wealth
-        if (meter := RUNNING.get() or game.meter) is not None:
+        if (meter := RUNNING.get() or self._meter) is not None:
             meter.add_steps(1)
-        if payout.tally is not None and not self._placed:
-            if not payout.due:
-                payout.refresh()
-            payout.tally.fresh[self._number(), action] += 1
-            payout.due -= 1
+        model, wealth = self.reward_model, self._wealth
+        if model.tally is not None and not self._is_chosen:
+            if self._is_due:
+                model.refresh()
+            self._is_due = model.tally.record(wealth, self._time, self._peak, action)
+        tables = model.tables
         reward = 0.0
         if action:
             move = 1 if (self._np_random or self.np_random).random() < self._p else -1
-            reward = payout.per_bet.item(wealth - game.low) + payout.stake * move
+            reward = tables.per_bet.item(wealth - self._low) + tables.stake * move
             self._wealth = wealth = wealth + move
             self._time += 1
             if wealth > self._peak:
@@ -95,22 +190,14 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
             if self.render_mode:
                 self._path.append((self._time, wealth))
             if self._floor < wealth < self._ceiling and self._time < self._deadline:
-                self._over = truncated = self._time >= game.cap
-                return (
-                    self._observe(),
-                    reward if payout.stake or not truncated else 0.0,
-                    False,
-                    truncated,
-                    NoExit() if truncated else {},
-                )
-        at = wealth - game.low
+                if self._time < self._cap:
+                    return self._observe(), reward, False, False, {}
+                self._over = True
+                return self._observe(), tables.stake * move + 0.0, False, True, NoExit()
         self._over = True
-        reward += payout.per_exit.item(at)
-        if payout.tally is None and not self._placed:
-            payout.fresh[at] += 1
-            payout.due -= 1
-            if not payout.due:
-                payout.refresh()
+        reward += tables.per_exit.item(wealth - self._low)
+        if model.exits is not None and not self._is_chosen and model.exits.record(wealth):
+            model.refresh()
         return self._observe(), reward, True, False, {"exit_wealth": wealth}
 
     def pickled(self) -> bytes:
@@ -118,27 +205,17 @@ class CasinoEnv(ShowsGame, gym.Env[Any, Any]):
         return cloudpickle.dumps(self)
 
     def render(self) -> Any:
-        return render(self.game, self._path, self._over)
-
-    def _number(self) -> int:
-        strides = self._strides
-        return self._wealth - self.game.low + self._time * strides[1] + self._peak * strides[2]
+        """The episode so far, as text or as an RGB array, according to `render_mode`."""
+        return render(self.config, self._path, self._over)
 
     def _observe(self) -> Any:
-        if self._is_raw:
-            observation = self._blank.copy()
-            observation[0] = self._wealth
-            if self._timed:
-                observation[1] = self._time
-            if self._by_peak:
-                observation[-1] = self._peak
-            return observation
-        number = self._number()
-        if self.game.encoding == "discrete":
+        number = self._wealth - self._low + self._time * self._per_time + self._peak * self._per_peak
+        if self._is_discrete:
             return number
-        if (features := self._features.get(number)) is None:
-            if len(self._features) >= REMEMBERED_OBSERVATIONS:
-                self._features.clear()
-            state = np.array([[self._wealth], [self._time], [self._peak]])
-            features = self._features[number] = self.game.encoder.encode(state)[0]
-        return features.copy()
+        if (observation := self._observations.get(number)) is not None:
+            return observation.copy()
+        if len(self._observations) >= REMEMBERED_OBSERVATIONS:
+            self._observations.clear()
+        state = np.array([[self._wealth], [self._time], [self._peak]])
+        self._observations[number] = self.config.encoder.encode(state)[0]
+        return self._observations[number].copy()

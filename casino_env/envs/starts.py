@@ -1,76 +1,47 @@
-"""Starting states that a user asks for."""
+"""Where episodes start when training aids have a say."""
 
-import warnings
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.checks import CasinoError, shown
-from casino_env.envs.encodings import STATE
+from casino_env.common.arrays import Array
+from casino_env.envs.aids.base import Aid
+from casino_env.game.grid import Grid
 
-if TYPE_CHECKING:
-    from casino_env.envs.game import Game
-
-
-def is_possible(wealth: Array, time: Array, peak: Array) -> Array:
-    """Whether `time` bets can climb to `peak`, no higher, and end at `wealth`."""
-    return (peak >= np.maximum(wealth, 0)) & (2 * peak - wealth <= time) & ((wealth + time) % 2 == 0)
+POOL_SIZE = 2**14  # Starts are drawn ahead, this many at a time.
+POOL_LIFE = 2**18  # Steps after which they are drawn anew.
 
 
-def start_in(options: Mapping[str, Any] | None, game: "Game", lanes: int) -> Array | None:
-    """The states that the options of `reset` ask for, with shape (3, lanes). None if they ask for none."""
-    if not options:
-        return None
-    if unknown := options.keys() - {*STATE, "reset_mask"}:
-        warnings.warn(
-            f"reset ignores the option {min(map(str, unknown))!r}; it takes wealth, time and peak",
-            stacklevel=3,
-        )
-    if not options.keys() & set(STATE):
-        return None
-    states = checked_states(game, options)
-    if states.shape[1] not in (1, lanes):
-        raise CasinoError(
-            f"got {states.shape[1]} starting states for {lanes} lanes; give one, or one for each"
-        )
-    return np.broadcast_to(states, (3, lanes))
+class StartPool:
+    """`states`, with shape (3, n), are all those in which an episode can start."""
 
+    def __init__(self, grid: Grid, free: Array, aids: Sequence[Aid]) -> None:
+        wealth, time, peak = grid.states(free).values()
+        peak = np.maximum(peak, wealth)
+        self.states = np.stack([wealth, np.maximum(time, 2 * peak - wealth), peak]).astype(np.int32)
+        self._aids = aids
+        self._pool = self.states[:, :0]
+        self._era = self._era_at(0)
 
-def checked_states(game: "Game", given: Mapping[str, Any], may_be_over: bool = False) -> Array:
-    """Shape (3, n). What is not given is the least possible."""
-    wealth = _whole("wealth", given.get("wealth"), 0)
-    peak = _whole("peak", given.get("peak"), np.maximum(wealth, 0))
-    try:
-        time = _whole("time", given.get("time"), 2 * peak - wealth)
-        states = np.stack(np.broadcast_arrays(wealth, time, peak))
-    except ValueError as error:
-        if isinstance(error, CasinoError):
-            raise
-        raise CasinoError(
-            "wealth, time and peak differ in length; give one of each for every state"
-        ) from None
-    wealth, time, peak = states
-    rules = game.scenario.rules
-    last = min(rules.deadline or 2**31 - 1, game.cap)
-    inside = (wealth >= game.low) & (peak <= game.high) & (time <= last)
-    passed_the_limit = (peak == rules.max_win) & (wealth < peak)
-    faults = {
-        "no run of ±1 bets leads there": ~is_possible(wealth, time, peak),
-        "the house ends play before that": ~inside | passed_the_limit,
-        "the house ends play there": (rules.ends(wealth, time) | (time >= last)) & (not may_be_over),
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            state = ", ".join(f"{name} {values[bad][0]}" for name, values in zip(STATE, states, strict=True))
-            raise CasinoError(f"{state} is impossible: {fault}; choose a state in which she can still bet")
-    return states
+    def draw(self, rng: np.random.Generator) -> tuple[Array, int]:
+        """The pool, with shape (3, POOL_SIZE), and a random column of it."""
+        if not self._pool.size:
+            weights = (~self.states.any(axis=0)).astype(float)
+            for aid in self._aids:
+                weights = aid.start_weights(weights, self.states)
+            self._pool = self.states[:, rng.choice(len(weights), POOL_SIZE, p=weights / weights.sum())].copy()
+        return self._pool, int(rng.random() * POOL_SIZE)
 
+    def renew(self, steps: int) -> None:
+        """Drop the pool if it has grown old, or an aid has changed its mind."""
+        if (era := self._era_at(steps)) != self._era:
+            self._pool, self._era = self.states[:, :0], era
 
-def _whole(name: str, value: Any, default: Any) -> Array:
-    values = np.atleast_1d(default if value is None else value)
-    numeric = values.ndim == 1 and values.dtype.kind in "iuf"
-    if not numeric or not (np.abs(values) < 2**40).all() or (values != np.round(values)).any():
-        raise CasinoError(f"{name} is {shown(value)}; use a whole number")
-    return values.astype(np.int64)
+    def _era_at(self, steps: int) -> list[int]:
+        return [steps // POOL_LIFE, *(aid.phase for aid in self._aids)]
+
+    def state(self) -> dict[str, Array]:
+        return {"practice/pool": self._pool}
+
+    def restore(self, state: Mapping[str, Array], steps: int) -> None:
+        self._pool, self._era = state["practice/pool"], self._era_at(steps)

@@ -1,6 +1,6 @@
 """The Gymnasium vector env behind `gym.make_vec`."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -8,16 +8,60 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from casino_env.arrays import Array
-from casino_env.checks import choice, whole
-from casino_env.envs.game import Game, ShowsGame
-from casino_env.envs.lanes import Lanes
+from casino_env.common.arrays import Array
+from casino_env.common.checks import choice, whole
+from casino_env.envs.batch import EnvBatch
+from casino_env.envs.config import EnvConfig, PracticeOptions, ScenarioSettings
+from casino_env.envs.interface import CasinoInterface, bet_generator
 from casino_env.envs.single import CasinoEnv
-from casino_env.envs.starts import start_in
+from casino_env.envs.states import start_in
+from casino_env.game.rules import SAFETY_CAP
+from casino_env.game.scenarios import Scenario
 
 
-class CasinoVectorEnv(ShowsGame, VectorEnv):
-    """`num_envs` tables. The step after an episode's end restarts that lane, and ignores its action."""
+class CasinoVectorEnv(CasinoInterface, VectorEnv):
+    """Many copies of `CasinoEnv` in one compiled loop. They share one estimate of the exit distribution.
+
+    Read `info["exit_wealth"]` where `info["_exit_wealth"]` is true.
+
+    Args:
+        num_envs: The number of sub-environments.
+        max_episode_steps: An episode is truncated after this many bets.
+        autoreset_mode: With "NextStep", the step after an episode's end restarts it, and ignores its action.
+            With "SameStep", it restarts at once, and the info holds `final_obs` and `final_info`.
+        scenario: The gambler's preferences and the house rules: a name in `SCENARIOS`, or a `Scenario`.
+        reward: "cpt" pays at the exit, so that the mean return is the CPT value of the agent's recent play.
+            "cpt-dense" has the same mean with less noise, and uses the true win probability. "utility"
+            ignores probability weighting, and "wealth" pays +1 or −1 for each bet.
+        observation: "wealth" shows the wealth and, under a deadline, the number of bets made. "drawdown"
+            adds the peak, which is the highest wealth so far.
+        render_mode: None, "ansi" or "rgb_array".
+        encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
+        practice: True switches on all training aids, and a `PracticeOptions` some of them.
+        estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
+            "tally" of stops and bets in each state. By default it is "tally" in practice mode, else "exits".
+        reward_memory: How much play that estimate remembers. By default it depends on the estimate.
+        safety_cap: Where no house rule ends play, an episode is truncated after this many bets.
+        deadline: The most bets allowed, or None. This and all that follow replace the scenario's setting.
+        max_win: The gain at which play ends, or None.
+        max_loss: The size of the loss at which play ends, or None.
+        win_probability: The probability of winning a bet.
+        preferences: A `Preferences`, or the name of published ones such as "tversky-kahneman-1992".
+        alpha_gain: The exponent of the utility of gains.
+        alpha_loss: The exponent of the utility of losses.
+        delta_gain: The curvature of the probability weighting of gains. At 1 there is none.
+        delta_loss: The same for losses.
+        loss_aversion: The factor by which losses weigh more than gains.
+        weighting: A family such as "tk" or "cvar(0.25)", a function w(p), or a (gain, loss) pair.
+        utility: A function of the size of a gain or loss, or a (gain, loss) pair, in place of the powers.
+
+    Raises:
+        CasinoError: If an argument is unknown or out of range.
+
+    Example:
+        >>> CasinoVectorEnv(4, scenario="barberis").reset(seed=0)[0].shape
+        (4, 2)
+    """
 
     metadata = {**CasinoEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
@@ -27,17 +71,37 @@ class CasinoVectorEnv(ShowsGame, VectorEnv):
         max_episode_steps: int | None = None,
         *,
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
-        **arguments: Any,
+        scenario: str | Scenario = "table-limit",
+        reward: str = "cpt",
+        observation: str = "wealth",
+        render_mode: str | None = None,
+        encoding: str = "raw",
+        practice: bool | PracticeOptions = False,
+        estimate: str | None = None,
+        reward_memory: int | None = None,
+        safety_cap: int = SAFETY_CAP,
+        **settings: Unpack[ScenarioSettings],
     ) -> None:
+        config = EnvConfig.checked(
+            scenario,
+            reward=reward,
+            observation=observation,
+            render_mode=render_mode,
+            encoding=encoding,
+            practice=practice,
+            estimate=estimate,
+            reward_memory=reward_memory,
+            safety_cap=safety_cap,
+            max_episode_steps=max_episode_steps,
+            **settings,
+        )
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(choice("autoreset_mode", mode, ("NextStep", "SameStep")))
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        game = Game(**arguments, max_episode_steps=max_episode_steps)
-        self._lanes = Lanes(game, num_envs)
-        self.num_envs = self._lanes.count
-        self.payout = self._lanes.payout
-        self._show(game)
-        self.single_observation_space = game.observation_space()
+        self._batch = EnvBatch(config, num_envs)
+        self._configure(config, self._batch.reward_model)
+        self.num_envs = self._batch.num_envs
+        self.single_observation_space = config.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -46,34 +110,46 @@ class CasinoVectorEnv(ShowsGame, VectorEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        starts = start_in(options, self.game, self.num_envs)
+        """Start new episodes.
+
+        Args:
+            seed: Seeds the bets, and erases the play that the CPT rewards remember. Give it only once.
+            options: The `wealth`, `time` and `peak` to start from, as one number or one for each env, and
+                a `reset_mask` of the envs to restart.
+        """
+        starts = start_in(options, self.config, self.num_envs)
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
-            self._np_random = self.game.generator(seed)
-            self._lanes.payout.clear()
-        self._lanes.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
+            self._np_random = bet_generator(self.config, seed)
+            self.reward_model.clear()
+        self._batch.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
         self._started = True
-        return self._lanes.observe(), {}
+        return self._batch.observe(), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Stop or bet in every sub-environment.
+
+        Args:
+            actions: An integer for each env: 0 stops and 1 bets.
+        """
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
-        reward, terminated, truncated, exit_wealth = self._lanes.step(actions, self.np_random)
+        reward, terminated, truncated, exit_wealth = self._batch.step(actions, self.np_random)
         info = {"exit_wealth": exit_wealth, "_exit_wealth": terminated.copy()}
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             info = self._restart_finished(info)
-        return self._lanes.observe(), reward, terminated, truncated, info
+        return self._batch.observe(), reward, terminated, truncated, info
 
     def _restart_finished(self, final_info: dict[str, Any]) -> dict[str, Any]:
         """Returns the info that Gymnasium's own vector envs give in same-step mode."""
-        ended = self._lanes.over.copy()
+        ended = self._batch.over.copy()
         if not ended.any():
             return {}
-        last = self._lanes.observe()
+        last = self._batch.observe()
         final = np.full(self.num_envs, None)
         for index in np.flatnonzero(ended):
             final[index] = last[index]
-        self._lanes.restart(self.np_random, ended)
+        self._batch.restart(self.np_random, ended)
         return {
             "final_obs": final,
             "_final_obs": ended,
@@ -82,4 +158,5 @@ class CasinoVectorEnv(ShowsGame, VectorEnv):
         }
 
     def render(self) -> tuple[Any, ...] | None:
-        return tuple(self._lanes.render()) if self.render_mode else None
+        """The present state of each sub-environment, according to `render_mode`."""
+        return tuple(self._batch.render()) if self.render_mode else None

@@ -12,12 +12,12 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env import Distribution, get_scenario
-from casino_env.checks import choice, whole
+from casino_env.common.checks import choice, whole
 from experiments.benchmarks.timing import Measurement, Work, megabytes_of, once, rates
 from experiments.progress import progress_bar
 from experiments.theory.entry import entry_map
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
-from policies.services import exact_outcome, jump_between_peaks, play_table
+from policies.for_experiments import exact_outcome, jump_between_peaks, play_table
 
 ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from experiments.report.terminal import figure, text_table
+from experiments.terminal import figure, text_table
 
 Work = Callable[[], float]  # Does some work, and says how much.
 

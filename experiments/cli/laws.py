@@ -67,7 +67,7 @@ class Source:
     def _example(self) -> Any:
         import policies
         from casino_env import mixed_geometric
-        from casino_env.checks import choice
+        from casino_env.common.checks import choice
         from experiments.files.scenario_files import typed
 
         if choice("example", self.example, ("open-ended", "geometric")) == "open-ended":

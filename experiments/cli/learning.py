@@ -92,7 +92,7 @@ def evaluate(
     """
     from experiments.files.policy_files import read_env, read_normalizer
     from experiments.files.records import evaluation_data, scenario_data
-    from policies.services import common_scenario
+    from policies.for_experiments import common_scenario
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         trained_on = read_env(env) if env else None

@@ -70,7 +70,7 @@ class Casino:
     preferences: str | None = None
 
     def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
-        from casino_env.scenarios import tagged
+        from casino_env.game.scenarios import tagged
         from experiments.files.scenario_files import changed, find_scenario
 
         given = {key: value for key, value in vars(self).items() if value is not None}
@@ -111,9 +111,9 @@ def show(
 
     `assumptions` are those of a result that does not state its own.
     """
-    from casino_env.checks import assumptions_line
+    from casino_env.common.checks import assumptions_line
     from experiments.files.output import to_json
-    from experiments.report.terminal import gambler_text
+    from experiments.terminal import gambler_text
 
     if json:
         data = {**data, "assumptions": assumptions} if assumptions else data

@@ -36,7 +36,7 @@ def solve(
     """
     import policies
     from casino_env import CasinoError
-    from casino_env.scenarios import scenario_assumption
+    from casino_env.game.scenarios import scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
     from experiments.progress import progress_bar
@@ -110,7 +110,7 @@ def embed(
         reach: Where the JSON cuts an infinite law.
     """
     from casino_env import CasinoError, get_scenario
-    from casino_env.scenarios import scenario_assumption
+    from casino_env.game.scenarios import scenario_assumption
     from experiments.files.output import check_new
 
     check_new(tree, save)
@@ -145,7 +145,7 @@ def value(
 ) -> None:
     """Compute the CPT value of a law, or of each lottery in a table with an id column."""
     from casino_env import CasinoError
-    from casino_env.scenarios import scenario_assumption
+    from casino_env.game.scenarios import scenario_assumption
     from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
     from experiments.theory.value import valuations, valuations_text
@@ -188,7 +188,7 @@ def entry(
         deltas: Probability weightings, for gains and losses alike.
         loss_aversions: Factors on losses; each gets a panel.
     """
-    from casino_env.scenarios import scenario_assumption
+    from casino_env.game.scenarios import scenario_assumption
 
     scenario = casino.get("barberis")
     given = {"alphas": alphas, "deltas": deltas, "loss_aversions": loss_aversions}

@@ -6,7 +6,7 @@ import unicodedata
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import shown
+from casino_env.common.checks import shown
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)

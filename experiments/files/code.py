@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import describe
+from casino_env.common.checks import describe
 from experiments.files.text import SMALL, read_text
 
 _IMPORTED: dict[str, str] = {}  # The digest that each of the user's modules had when it was last imported.

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from casino_env import CasinoError
-from casino_env.checks import shown
+from casino_env.common.checks import shown
 from experiments.files.sheets import Layout, has_states, has_values, name_of
 
 NUMBERED = re.compile(r"(.*?[^\W\d_])(?:_?\d+|_[a-z])")  # As in x1, prob.1 and outcome_b.

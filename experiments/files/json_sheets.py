@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import shown
+from casino_env.common.checks import shown
 from experiments.files.csv_sheets import MAX_ROWS
 from experiments.files.headings import missing_columns
 from experiments.files.sheets import (

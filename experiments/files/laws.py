@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, Distribution, Lottery
-from casino_env.arrays import Array
-from casino_env.checks import shown
-from casino_env.distribution import TOLERANCE
+from casino_env.common.arrays import Array
+from casino_env.common.checks import shown
+from casino_env.distributions.distribution import TOLERANCE
 from experiments.files.cells import to_amount
 from experiments.files.code import load_function, split_reference
 from experiments.files.headings import flag
@@ -19,7 +19,7 @@ from experiments.files.sheets import Layout, name_of
 from experiments.files.sources import read_sheet
 from experiments.files.tables import Table
 from experiments.files.text import UNKNOWN
-from policies.services import fault_of, nearest_reachable
+from policies.for_experiments import fault_of, nearest_reachable
 
 LAW = Layout("probability", ("wealth", "probability", "id"), json_key="exit_law")
 IDS = ("id", "lottery", "gamble", "problem", "option")

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.checks import blamed_on, shown
-from casino_env.grid import TooManyStates
+from casino_env.common.checks import blamed_on, shown
+from casino_env.game.grid import TooManyStates
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
 from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
@@ -20,7 +20,7 @@ from experiments.files.sources import read_sheet
 from experiments.files.tables import MAX_ROWS
 from experiments.files.text import FORMAT_VERSION
 from policies import PolicyTable, tabulate
-from policies.services import common_scenario, exact_outcome
+from policies.for_experiments import common_scenario, exact_outcome
 
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {

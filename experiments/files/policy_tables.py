@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import CasinoError, Scenario
-from casino_env.arrays import Array
-from casino_env.checks import shown
-from casino_env.envs.game import OBSERVATIONS, Game
+from casino_env.common.arrays import Array
+from casino_env.common.checks import shown
+from casino_env.envs.config import OBSERVATIONS, EnvConfig
 from experiments.files.cells import to_chance, to_number
 from experiments.files.headings import flag
 from experiments.files.sheets import (
@@ -145,12 +145,12 @@ def _from_pair(table: Table, stop_name: str, bet_name: str) -> Array:
 def _numbered_states(table: Table, scenario: Scenario) -> dict[str, Array]:
     numbers = table.whole("state")
     for observation in OBSERVATIONS:
-        game = Game(scenario, "utility", observation, encoding="discrete")
-        if len(numbers) == game.numbering.sizes.prod() and np.array_equal(
+        config = EnvConfig(scenario, "utility", observation, encoding="discrete")
+        if len(numbers) == config.numbering.sizes.prod() and np.array_equal(
             np.sort(numbers), range(len(numbers))
         ):
-            states = dict(zip(STATE, game.numbering.decode(numbers.astype(int)), strict=True))
-            return {name: states[name] for name in game.columns}
+            states = dict(zip(STATE, config.numbering.decode(numbers.astype(int)), strict=True))
+            return {name: states[name] for name in config.columns}
     raise CasinoError(
         f"{table.sheet.source} has {len(numbers):,} state numbers, which are not those of {scenario.name}; "
         "name its own scenario, or give a column named wealth"

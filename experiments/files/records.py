@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Scenario
-from casino_env.arrays import Array
-from casino_env.scenarios import settings_of
+from casino_env.common.arrays import Array
+from casino_env.game.scenarios import settings_of
 from policies import Evaluation, NoOptimum
-from policies.services import Optimum
+from policies.for_experiments import Optimum
 
-REACH = 100  # Where an infinite law is cut for display.
+JSON_REACH = 100  # Where an infinite law is cut for display.
 FIGURES = (
     "value",
     "certainty_equivalent",
@@ -26,7 +26,7 @@ FIGURES = (
 )
 
 
-def law_data(law: Distribution, peak_tail: Array | None = None, reach: int = REACH) -> dict[str, Any]:
+def law_data(law: Distribution, peak_tail: Array | None = None, reach: int = JSON_REACH) -> dict[str, Any]:
     beyond = law.at_least(reach + 1) * bool(law.gain_tail) + law.at_most(-reach - 1) * bool(law.loss_tail)
     data: dict[str, Any] = {"exit_law": law.to_dict(reach), "remaining_mass": float(beyond)}
     if peak_tail is not None:

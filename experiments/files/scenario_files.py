@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import SCENARIOS, CasinoError, Scenario, get_scenario
-from casino_env.checks import choice
-from casino_env.scenarios import PREFERENCE_KEYS, RULE_KEYS, tagged
+from casino_env.common.checks import choice
+from casino_env.game.scenarios import PREFERENCE_KEYS, RULE_KEYS, tagged
 from experiments.files.cells import to_number
 from experiments.files.text import read_toml
 

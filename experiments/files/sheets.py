@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any, Self
 
 from casino_env import CasinoError
-from casino_env.checks import choice, shown
+from casino_env.common.checks import choice, shown
 from experiments.files.cells import tidy, to_number
 
 STATE = ("wealth", "time", "peak")

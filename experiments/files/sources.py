@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.checks import blamed_on, shown
+from casino_env.common.checks import blamed_on, shown
 from experiments.files.cells import UNSAVED_FORMULA
 from experiments.files.csv_sheets import HEADER_WITHIN, MAX_ROWS, sheet_from_text
 from experiments.files.headings import NoHeader

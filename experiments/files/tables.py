@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.arrays import Array
-from casino_env.checks import shown
+from casino_env.common.arrays import Array
+from casino_env.common.checks import shown
 from experiments.files.cells import to_amount, to_chance, to_number
 from experiments.files.csv_sheets import MAX_ROWS
 from experiments.files.headings import LISTED, flag, missing_columns, numbered_columns, stem_of, wide_layout

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import shown
+from casino_env.common.checks import shown
 
 MAX_BYTES = 100 * 10**6
 SMALL = 10**6  # The limit for settings and submissions.

@@ -7,29 +7,29 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
-from casino_env.checks import assumptions_line
-from casino_env.scenarios import settings_of
-from experiments import results
+from casino_env.common.checks import assumptions_line
+from casino_env.game.scenarios import settings_of
 from experiments.report import panels, suite
 from experiments.report.canvas import image
-from experiments.report.scores import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
 from experiments.results import Comparison
+from experiments.results.comparison import COLLAPSED, by_name, notes, summary
+from experiments.results.rows import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
 from policies import Solution
-from policies.services import table_if_any
+from policies.for_experiments import table_if_any
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
 WORST_PICTURED = 3  # Tasks of the suite.
 
 
 def render_report(comparisons: Sequence[Comparison]) -> str:
-    summary = [row for comparison in comparisons for row in results.summary(comparison)]
-    has_many = len(comparisons) > 1 or any(row["seeds"] > 1 for row in summary)
+    rows = [row for comparison in comparisons for row in summary(comparison)]
+    has_many = len(comparisons) > 1 or any(row["seeds"] > 1 for row in rows)
     sections = [_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)]
-    return _render(sections, summary=[*map(summary_cells, summary)] if has_many else [])
+    return _render(sections, summary=[*map(summary_cells, rows)] if has_many else [])
 
 
 def render_suite(
-    data: Mapping[str, Any], baselines: Sequence[suite.Agent], comparisons: Sequence[Comparison]
+    data: Mapping[str, Any], baselines: Sequence[suite.AgentScores], comparisons: Sequence[Comparison]
 ) -> str:
     """The tasks come in the order of the first agent's scores, and the worst are drawn."""
     agents, scores = data["agents"], {task["name"]: task["score"] for task in data["tasks"]}
@@ -54,9 +54,9 @@ def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
         sections=sections,
         header=HEADER,
         summary_header=SUMMARY_HEADER,
-        collapsed=results.COLLAPSED,
+        collapsed=COLLAPSED,
         floor=panels.FLOOR,
-        reach=panels.REACH,
+        reach=panels.PLOT_REACH,
     )
 
 
@@ -69,7 +69,7 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
         "headline": headline(comparison.optimum),
         "rows": [*map(cells, comparison.policies)],
         "notes": [
-            *results.notes(comparison),
+            *notes(comparison),
             *map(str, comparison.failures),
             assumptions_line(comparison.assumptions),
         ],
@@ -79,7 +79,7 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
 
 def _plots(comparison: Comparison) -> dict[str, list[tuple[str, str]]]:
     """For each kind of plot, its captions and pictures. Of several seeds, the worst is drawn."""
-    groups, shown = results.by_name(comparison), {}
+    groups, shown = by_name(comparison), {}
     for name, scores in groups.items():
         worst = min(scores, key=lambda score: score.evaluation.value)
         shown[name + f", worst of {len(scores)} seeds" * (len(scores) > 1)] = worst

@@ -10,20 +10,20 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from casino_env import CasinoError, Distribution
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
 from experiments.results import Score
 from policies import PolicyTable, peak_bound
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
 RARE_STOP = 1e-4  # A smaller chance of stopping is drawn as about 0.
-REACH = 60
+PLOT_REACH = 60
 FAR = np.unique(np.geomspace(1, 10**6, 200).round().astype(int))
 
 
 def window(laws: Sequence[Distribution]) -> Array:
     """The wealths worth showing, the same for every panel."""
-    wealth = np.arange(-REACH, REACH + 1)
+    wealth = np.arange(-PLOT_REACH, PLOT_REACH + 1)
     seen = wealth[np.max([law.probability(wealth) for law in laws], axis=0) > FLOOR]
     return np.arange(seen.min(initial=-1), seen.max(initial=1) + 1)
 

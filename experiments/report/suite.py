@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from casino_env.checks import assumptions_line
-from experiments.report.terminal import text_table
+from casino_env.common.checks import assumptions_line
+from experiments.terminal import text_table
 
-Agent = Mapping[str, Any]
+AgentScores = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # A header, and rows.
 
 
@@ -16,7 +16,7 @@ def title(data: Mapping[str, Any]) -> str:
     return f"Suite version {data['suite_version']}: {data['steps']:,} steps a run, seeds {seeds}.{quick}"
 
 
-def by_group(agents: Sequence[Agent], baselines: Sequence[Agent]) -> Table:
+def by_group(agents: Sequence[AgentScores], baselines: Sequence[AgentScores]) -> Table:
     labelled = [(agent["name"], agent) for agent in agents]
     labelled += [
         (f"{agent['name']} (stored)", agent) for agent in sorted(baselines, key=lambda a: -a["score"])
@@ -30,7 +30,7 @@ def by_group(agents: Sequence[Agent], baselines: Sequence[Agent]) -> Table:
     return ["agent", "score", "95% interval", *agents[0]["groups"]], rows
 
 
-def by_task(agent: Agent) -> Table:
+def by_task(agent: AgentScores) -> Table:
     rows = []
     for task in agent["tasks"]:
         group = agent["groups"][task["group"]]
@@ -42,7 +42,7 @@ def by_task(agent: Agent) -> Table:
     return [agent["name"], "group", "its 95% interval", "score", "by seed", "most env steps"], rows
 
 
-def suite_text(data: Mapping[str, Any], baselines: Sequence[Agent]) -> str:
+def suite_text(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> str:
     agents = data["agents"]
     tables = [text_table(*by_task(agent), left=2) for agent in agents]
     runs = ((a["name"], task["name"], run) for a in agents for task in a["tasks"] for run in task["runs"])

@@ -9,21 +9,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from casino_env import CasinoError, HouseRules
-from casino_env.checks import whole
+from casino_env.common.checks import whole
 from experiments.files.output import write_file
 from experiments.report.canvas import INK, REFERENCE, image
-from policies.services import MemorylessPolicy, Policy
+from policies.for_experiments import MemorylessPolicy, Policy
 
 STYLES = {"stop": ("s", INK, "white"), "continue": ("o", "white", "black"), "toss": ("D", REFERENCE, "black")}
 KINDS = ("png", "svg", "pdf")
 
 
 @dataclass
-class Node:
+class TreeNode:
     time: int
     wealth: int
     stop: float
-    children: list["Node"] = field(default_factory=list)
+    children: list["TreeNode"] = field(default_factory=list)
     height: float = 0.0
 
 
@@ -33,14 +33,14 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
         raise CasinoError(f"cannot draw {path}; end the name in .png, .svg or .pdf")
     depth = whole("depth", depth, 1, 8)
     lattice = isinstance(policy, MemorylessPolicy)
-    nodes = list[Node]()
+    nodes = list[TreeNode]()
     leaves = 0
 
-    def grow(time: int, wealth: int, memory: tuple[np.ndarray, ...]) -> Node:
+    def grow(time: int, wealth: int, memory: tuple[np.ndarray, ...]) -> TreeNode:
         nonlocal leaves
         stop, memory = policy.decide(np.array([[wealth, time]]), memory)
         chance = 1.0 if rules.ends(wealth, time) else float(stop[0])
-        node = Node(time, wealth, chance)
+        node = TreeNode(time, wealth, chance)
         nodes.append(node)
         if node.stop < 1 and time < depth:
             node.children = [grow(time + 1, wealth + step, memory) for step in (-1, 1)]
@@ -54,7 +54,7 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
     write_file(path, image(figure, kind))
 
 
-def _figure(nodes: list[Node], lattice: bool, title: str) -> Figure:
+def _figure(nodes: list[TreeNode], lattice: bool, title: str) -> Figure:
     heights = [node.height for node in nodes]
     last = max(node.time for node in nodes)
     figure = Figure(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.checks import whole
+from casino_env.common.checks import whole
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.progress import progress_bar
 from experiments.results import Comparison
@@ -14,14 +14,14 @@ from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.plans import MAX_SEEDS, make_plans
 from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.services import Agent, common_scenario
+from policies.for_experiments import AgentSpec, common_scenario
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 FILES = ("results.json", "report.html")
 
 
 def compare(
-    agents: Agent | Sequence[Agent] = DEFAULT_AGENTS,
+    agents: AgentSpec | Sequence[AgentSpec] = DEFAULT_AGENTS,
     scenario: str | Scenario = "table-limit",
     *,
     seeds: int = 1,

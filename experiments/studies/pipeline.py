@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from casino_env import Scenario
-from casino_env.checks import whole
+from casino_env.common.checks import whole
 from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
-from experiments.studies.plans import Plan
+from experiments.studies.plans import PlannedRun
 from experiments.studies.references import references
 from experiments.studies.store import save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
+from policies.for_experiments import Optimum, Progress, find_optimum, table_if_any
 from policies.learners import train
-from policies.services import Optimum, Progress, find_optimum, table_if_any
 
 
 class Study(NamedTuple):
@@ -28,7 +28,7 @@ class Study(NamedTuple):
 
 
 def study(
-    plans: Sequence[Plan],
+    plans: Sequence[PlannedRun],
     folder: Path | None,
     jobs: int,
     scheduler: str | None,
@@ -54,7 +54,7 @@ def study(
 
 
 def carry_out(
-    plan: Plan,
+    plan: PlannedRun,
     optimum: Optimum,
     progress: Progress,
     checkpoint: Path | None = None,
@@ -92,12 +92,12 @@ def cores(jobs: int | None) -> int:
 
 
 def _results(
-    plans: Sequence[Plan],
+    plans: Sequence[PlannedRun],
     optima: Mapping[Scenario, Optimum],
     jobs: int,
     scheduler: str | None,
     progress: bool,
-) -> Iterator[tuple[Plan, Score | Failure]]:
+) -> Iterator[tuple[PlannedRun, Score | Failure]]:
     calls = [partial(carry_out, plan, optima[plan.job.scenario]) for plan in plans]
     with progress_bars(progress) as advance:
 

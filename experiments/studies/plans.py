@@ -9,13 +9,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from casino_env import CasinoError, Scenario
-from casino_env.checks import shown
-from casino_env.envs.rewards import REWARDS
+from casino_env.common.checks import shown
+from casino_env.envs.config import REWARDS
 from experiments.files.code import add_to_import_path, forget_changed_modules, load_function
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
+from policies.for_experiments import (
+    DEFAULT_REWARD,
+    AgentSpec,
+    digest,
+    fingerprint,
+    identity_of,
+    imported_code,
+    make_job,
+)
 from policies.learners import Job
-from policies.services import DEFAULT_REWARD, Agent, digest, fingerprint, identity_of, imported_code, make_job
 
 MAX_SEEDS = 1000
 
@@ -65,11 +73,11 @@ class FileLearner:
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlannedRun:
     """A run that is yet to be done. `name` is what tables call its agent."""
 
     name: str
-    agent: Agent
+    agent: AgentSpec
     job: Job
 
     @cached_property
@@ -95,13 +103,13 @@ class Plan:
 
 
 def make_plans(
-    agent: Agent,
+    agent: AgentSpec,
     scenario: Scenario,
     observation: str,
     steps: int | None,
     seeds: Sequence[int],
     folder: Path = Path(),
-) -> list[Plan]:
+) -> list[PlannedRun]:
     """One for each seed. `agent` is an `AgentName` as text, with any file in `folder`, or a function."""
     name = getattr(agent, "__name__", str(agent))
     reward = DEFAULT_REWARD
@@ -114,4 +122,4 @@ def make_plans(
             f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
         )
     jobs = (make_job(agent, scenario, reward, observation, steps, seed) for seed in seeds)
-    return [Plan(name, agent, job) for job in jobs]
+    return [PlannedRun(name, agent, job) for job in jobs]

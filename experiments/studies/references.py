@@ -7,7 +7,7 @@ from typing import Any
 from casino_env import CasinoError, Scenario
 from experiments.results import Score
 from policies import AzemaYor, MarkovianCoin, Solution, evaluate, root_rule
-from policies.services import Optimum, table_if_any
+from policies.for_experiments import Optimum, table_if_any
 
 
 def score_of(name: str, policy: Any, scenario: Scenario, **options: Any) -> Score:

@@ -9,21 +9,21 @@ from importlib.metadata import version
 from pathlib import Path
 
 from casino_env import CasinoError, get_scenario
-from casino_env.families import FAMILIES
-from casino_env.grid import TooManyStates
+from casino_env.cpt.named import FAMILIES
+from casino_env.game.grid import TooManyStates
 from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.records import evaluation_from, scenario_data
 from experiments.files.scenario_files import SETTINGS
 from experiments.files.text import parse_json, read_text
 from experiments.results import Score
-from experiments.studies.plans import Plan
+from experiments.studies.plans import PlannedRun
 
 RECORD, POLICY, MODEL = "run.json", "policy.csv", "model.zip"
 PACKAGES = ("casino-env", "gymnasium", "stable-baselines3", "torch", "numpy", "numba", "scipy", "highspy")
 
 
-def save_run(plan: Plan, score: Score, folder: Path) -> None:
+def save_run(plan: PlannedRun, score: Score, folder: Path) -> None:
     """The record comes last, so a folder that has one is whole."""
     (folder / POLICY).unlink(missing_ok=True)  # Left by an attempt at this run that was cut short.
     if score.table:
@@ -56,7 +56,7 @@ def load_run(folder: str | Path) -> Score:
     return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score
 
 
-def stored_runs(plans: Sequence[Plan], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:
+def stored_runs(plans: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:
     """The scores that `folder` holds for these plans, by the name of each run's folder, and what to say of
     them.
     """

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.arrays import Array
-from casino_env.seeding import stream
+from casino_env.common.arrays import Array
+from casino_env.common.seeding import stream
 from experiments.files.output import new_folder, to_json, write_file, write_json
 from experiments.files.text import parse_json, read_text
 from experiments.report.suite import suite_text
@@ -19,7 +19,7 @@ from experiments.studies.pipeline import cores, study
 from experiments.studies.plans import make_plans
 from experiments.studies.store import versions
 from experiments.studies.suite_tasks import SEEDS, STEPS, TASKS, VERSION
-from policies.services import Agent
+from policies.for_experiments import AgentSpec
 
 MARKER, FILES = "suite.json", ("results.json", "report.html", "runs")
 OVERRUN = 1.05  # A learner may finish its last batch.
@@ -56,7 +56,7 @@ class Suite:
 
 
 def suite(
-    agents: Agent | Sequence[Agent] = "ppo",
+    agents: AgentSpec | Sequence[AgentSpec] = "ppo",
     out: str | Path | None = None,
     *,
     quick: bool = False,

@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import assumptions_line, choice, shown, whole
-from casino_env.scenarios import settings_of
+from casino_env.common.checks import assumptions_line, choice, shown, whole
+from casino_env.game.scenarios import settings_of
 from experiments.files.output import new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES
 from experiments.files.scenario_files import changed, find_scenario
 from experiments.files.text import read_toml
-from experiments.report.scores import SUMMARY_HEADER, summary_cells
-from experiments.report.terminal import text_table
-from experiments.results import Comparison, Failure, Score, summary
+from experiments.results import Comparison, Failure, Score
+from experiments.results.comparison import summary
+from experiments.results.rows import SUMMARY_HEADER, summary_cells
 from experiments.studies.pipeline import cores, study
-from experiments.studies.plans import MAX_SEEDS, Plan, make_plans
+from experiments.studies.plans import MAX_SEEDS, PlannedRun, make_plans
 from experiments.studies.store import versions
+from experiments.terminal import text_table
 
 KEYS = ("agents", "rewards", "scenarios", "grid", "seeds", "steps", "observation")
 MARKER, FILES = "sweep.json", ("results.csv", "summary.csv", "report.html", "runs")
@@ -81,7 +82,7 @@ def sweep(
     return done
 
 
-def read_sweep(path: Path) -> list[Plan]:
+def read_sweep(path: Path) -> list[PlannedRun]:
     document = read_toml(path)
     try:
         return _plans(document, path.parent)
@@ -89,7 +90,7 @@ def read_sweep(path: Path) -> list[Plan]:
         raise CasinoError(f"{path}: {error}") from None
 
 
-def _plans(document: dict[str, Any], folder: Path) -> list[Plan]:
+def _plans(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
     for key in document:
         choice("key", key, KEYS)
     if "agents" not in document:
@@ -134,7 +135,7 @@ def _names(document: dict[str, Any], key: str, default: str) -> list[str]:
     return names
 
 
-def _record(plan: Plan, result: Score | Failure) -> dict[str, Any]:
+def _record(plan: PlannedRun, result: Score | Failure) -> dict[str, Any]:
     job = plan.job
     record = {
         "scenario": job.scenario.name,

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.checks import describe
+from casino_env.common.checks import describe
 from experiments.files.output import new_folder
 from experiments.progress import progress_bar
 from experiments.results import Score
@@ -14,13 +14,13 @@ from experiments.studies.pipeline import carry_out, solved
 from experiments.studies.plans import FileLearner, make_plans
 from experiments.studies.store import MODEL, POLICY, RECORD, save_run
 from policies import Solution
-from policies.services import Agent, Optimum
+from policies.for_experiments import AgentSpec, Optimum
 
 CHECKPOINT = "checkpoint.npz"
 
 
 def train_and_save(
-    agent: Agent,
+    agent: AgentSpec,
     scenario: str | Scenario,
     out: str | Path,
     *,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Preferences, Scenario, get_scenario
-from casino_env.preferences import sides
-from casino_env.scenarios import settings_of
+from casino_env.cpt.preferences import sides
+from casino_env.game.scenarios import settings_of
 from experiments.teaching.questions import (
     RIGHT,
     Assignment,
@@ -20,7 +20,7 @@ from experiments.teaching.questions import (
     policy_from,
 )
 from policies import tabulate
-from policies.services import exact_outcome
+from policies.for_experiments import exact_outcome
 
 
 def barberis_gambler(rng: random.Random, digits: int = 2) -> Scenario:

@@ -21,7 +21,7 @@ from experiments.teaching.questions import (
     table_question,
 )
 from policies import AzemaYor, peak_bound, tabulate
-from policies.services import exact_outcome
+from policies.for_experiments import exact_outcome
 
 TABLE = get_scenario("table-limit", max_win=6, max_loss=6)  # Wider than any student's law.
 EVERY_VISIT = (

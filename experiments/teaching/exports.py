@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from casino_env import CasinoError
-from casino_env.checks import blamed_on
+from casino_env.common.checks import blamed_on
 from experiments.files.text import SMALL, to_text
 
 MAX_FILES = 100_000

@@ -8,15 +8,15 @@ from types import MappingProxyType
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.checks import choice, describe, shown
+from casino_env.common.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
 from experiments.files.text import UNKNOWN, parse_json
 from experiments.progress import progress_bar
-from experiments.report.terminal import text_table
 from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
 from experiments.teaching.handout import BUILDERS, KEYED_VERSION, assignment_for, course_key, student_key
 from experiments.teaching.questions import Question
+from experiments.terminal import text_table
 
 FULL_MARKS = 100
 UNASSIGNED = "unassigned.csv"

@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from casino_env import CasinoError
-from casino_env.checks import choice, shown
+from casino_env.common.checks import choice, shown
 from experiments.files.output import new_folder, write_file, write_json
 from experiments.teaching import cpt, embeddings, inconsistency, learning
 from experiments.teaching.questions import Assignment

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Scenario, get_scenario
-from casino_env.scenarios import settings_of
+from casino_env.game.scenarios import settings_of
 from experiments.teaching.cpt import barberis_gambler
 from experiments.teaching.questions import (
     RIGHT,
@@ -20,7 +20,7 @@ from experiments.teaching.questions import (
     same_play,
 )
 from policies import PolicyTable, Solution, solve, tabulate
-from policies.services import exact_outcome
+from policies.for_experiments import exact_outcome
 
 GREEDY = (
     "This policy is greedy: it weighs one more bet alone. "

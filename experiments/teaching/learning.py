@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Scenario, get_scenario
-from casino_env.preferences import expansion_of
-from casino_env.scenarios import settings_of
+from casino_env.cpt.preferences import expansion_of
+from casino_env.game.scenarios import settings_of
 from experiments.teaching.questions import (
     RIGHT,
     Assignment,
@@ -22,7 +22,7 @@ from experiments.teaching.questions import (
     tosses_coins,
 )
 from policies import Solution, evaluate, solve, tabulate
-from policies.services import exact_outcome
+from policies.for_experiments import exact_outcome
 
 TARGET = 0.95
 

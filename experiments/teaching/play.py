@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from casino_env import Scenario, get_scenario
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from casino_env.envs.single import CasinoEnv
-from experiments.report.terminal import gambler_text
+from experiments.terminal import gambler_text
 from policies import solve
 
 ANSWERS = {"b": 1, "bet": 1, "1": 1, "s": 0, "stop": 0, "0": 0, "q": 0}

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules, Scenario, get_scenario
-from casino_env.checks import choice, whole
+from casino_env.common.checks import choice, whole
 from experiments.files.policy_files import write_policy
-from experiments.files.records import REACH, law_data
+from experiments.files.records import JSON_REACH, law_data
 from experiments.progress import progress_bar
-from experiments.report.terminal import figure, text_table
+from experiments.terminal import figure, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, peak_bound, root_rule, solve
-from policies.services import ENDLESS_BETS, Outcome, exact_outcome
+from policies.for_experiments import ENDLESS_BETS, Outcome, exact_form, exact_outcome
 
 METHODS = {"coin": "The Markovian coin", "azema-yor": "The Azéma–Yor rule", "root": "The Root rule"}
 SHOWN = 41  # Rows of a printed table.
@@ -32,7 +32,7 @@ class Embedding:
     policy: MarkovianCoin | AzemaYor | PolicyTable
     _outcome: Outcome
 
-    def to_dict(self, reach: int = REACH) -> dict[str, Any]:
+    def to_dict(self, reach: int = JSON_REACH) -> dict[str, Any]:
         """An endless rule or law is cut at ±`reach`."""
         outcome, reach = self._outcome, whole("reach", reach, 1, 10**6)
         miss = outcome.exit_law.total_variation(self.law)
@@ -179,7 +179,9 @@ def embed(
         policy = AzemaYor(law, win_probability=p, mirror=mirror, redraw=redraw)
     else:
         policy = MarkovianCoin(law, win_probability=p) if method == "coin" else root_rule(law, scenario)
-    return Embedding(method, law, scenario, policy, exact_outcome(policy, scenario.rules))
+    return Embedding(
+        method, law, scenario, policy, exact_outcome(exact_form(policy, scenario.rules), scenario.rules)
+    )
 
 
 def _cut(header: tuple[str, ...], rows: Iterable[Sequence[Any]], count: int, left: int) -> str:

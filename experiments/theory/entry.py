@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.scenarios import settings_of
+from casino_env.game.scenarios import settings_of
 from experiments.files.output import new_folder, write_file, write_records
 from experiments.progress import progress_bar
-from experiments.report.terminal import text_table
-from policies.services import GAMBLERS, who_enters
+from experiments.terminal import text_table
+from policies.for_experiments import GAMBLERS, who_enters
 
 ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 DELTAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)

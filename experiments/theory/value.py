@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casino_env import Distribution, Lottery, Preferences
-from casino_env.preferences import sure_amount
+from casino_env.cpt.preferences import sure_amount
 from experiments.progress import progress_bar
-from experiments.report.terminal import text_table
+from experiments.terminal import text_table
 
 FIGURES = ("value", "certainty_equivalent", "mean")
 SHOWN = 1000

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import Distribution
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from policies.base import MemorylessPolicy
 from policies.embeddings.target import Target
 

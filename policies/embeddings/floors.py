@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Distribution
-from casino_env.arrays import Array
-from casino_env.compiled import compiled
+from casino_env.common.arrays import Array
+from casino_env.common.compiled import compiled
 from policies.embeddings import walk
 from policies.embeddings.target import MAX_SPAN, Target
 

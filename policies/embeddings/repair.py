@@ -3,7 +3,7 @@
 import numpy as np
 
 from casino_env import Distribution
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from policies.embeddings import walk
 from policies.embeddings.target import Target, Unreachable
 

@@ -7,10 +7,10 @@ from itertools import accumulate
 import numpy as np
 
 from casino_env import CasinoError, Distribution, Lottery
-from casino_env.arrays import Array
-from casino_env.checks import number, shown
-from casino_env.distribution import TOLERANCE
-from casino_env.tails import Tail
+from casino_env.common.arrays import Array
+from casino_env.common.checks import number, shown
+from casino_env.distributions.distribution import TOLERANCE
+from casino_env.distributions.tails import Tail
 from policies.embeddings import walk
 
 MAX_SPAN = 4_000_000

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 
 
 def scale(distance: ArrayLike, p: float) -> Array:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules
-from casino_env.arrays import Array
-from casino_env.grid import TooManyStates
+from casino_env.common.arrays import Array
+from casino_env.game.grid import TooManyStates
 from policies.embeddings import walk
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import Floors, last_peak, sums_before

@@ -5,35 +5,46 @@ from dataclasses import replace
 
 import numpy as np
 
-from casino_env import Distribution, HouseRules, Preferences, flows
-from casino_env.arrays import Array
-from casino_env.distribution import MAX_WEALTH
-from casino_env.grid import Grid
-from casino_env.preferences import sides
-from casino_env.tails import Tail
-from policies.base import MemorylessPolicy, Policy
+from casino_env import Distribution, HouseRules, Preferences
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import sides
+from casino_env.distributions.distribution import MAX_WEALTH
+from casino_env.distributions.tails import Tail
+from casino_env.game import flows
+from casino_env.game.grid import Grid
+from policies.base import Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.evaluation.drawdown import drawdown_outcome
-from policies.evaluation.far import NEGLIGIBLE, Chain, cut_matters, limit_outcome
+from policies.evaluation.far_states import NEGLIGIBLE, Chain, cut_matters, limit_outcome
 from policies.evaluation.log_tails import hidden_by_underflow, value_from_logs
+from policies.evaluation.memory import arrivals_with_memory
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.tabulation import arrivals_with_memory, table_of, unmatched_probability
 from policies.table import PolicyTable
 
 
+def has_closed_form(policy: Policy, rules: HouseRules) -> bool:
+    """Whether it is a Markovian coin that needs no table, and so keeps its infinite tails."""
+    return (
+        isinstance(policy, MarkovianCoin) and not rules.deadline and policy.target.p == rules.win_probability
+    )
+
+
 def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | None = None) -> Outcome:
-    """With `preferences`, a cut or an underflow is made good, or bracketed, wherever they feel it."""
-    if isinstance(policy, MarkovianCoin) and not rules.deadline and policy.target.p == rules.win_probability:
+    """`policy` is a table for these `rules`, Azéma–Yor, or one that `has_closed_form`.
+
+    With `preferences`, a cut or an underflow is made good, or bracketed, wherever they feel it.
+    """
+    if isinstance(policy, MarkovianCoin):
+        assert has_closed_form(policy, rules)
         return _bracket_underflow(_coin_outcome(policy, rules), rules, preferences)
-    if not isinstance(policy, MemorylessPolicy):
+    if not isinstance(policy, PolicyTable):
         return _bracket_underflow(_outcome_with_memory(policy, rules), rules, preferences)
-    table = table_of(policy, rules)
-    outcome = replace(_table_outcome(table), unmatched=unmatched_probability(policy, table))
+    outcome = _table_outcome(policy)
     if preferences is None:
         return outcome
-    whole = _uncut(outcome, table, preferences) if outcome.unfinished else outcome
-    return replace(_with_rare_tails(whole, table, preferences), unmatched=outcome.unmatched)
+    whole = _uncut(outcome, policy, preferences) if outcome.unfinished else outcome
+    return _with_rare_tails(whole, policy, preferences)
 
 
 def _outcome_with_memory(policy: Policy, rules: HouseRules) -> Outcome:

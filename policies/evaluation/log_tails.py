@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casino_env import Distribution, Preferences, flows
-from casino_env.arrays import Array
-from casino_env.distribution import MAX_WEALTH
-from casino_env.preferences import Side, sides
-from policies.evaluation.far import CUTS, NEGLIGIBLE, Chain, extrapolated_rest, node_stops
+from casino_env import Distribution, Preferences
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import Side, sides
+from casino_env.distributions.distribution import MAX_WEALTH
+from casino_env.game import flows
+from policies.evaluation.far_states import CUTS, NEGLIGIBLE, Chain, extrapolated_rest, node_stops
 
 SMALLEST = 1e-280  # Below this, a probability may have been lost to underflow.
 POWER_LIKE = 1.05  # Under a power tail, ln P falls by equal amounts between wealths of equal ratio.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from casino_env import Distribution
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,5 @@ class Outcome:
     value: float | None = None  # The limit of V, where `exit_law` ends too early to give it.
     bracket: tuple[float, float] | None = None  # Of V, where a cut matters.
     leans_on_credit: bool = False
-    unmatched: float | None = 0.0  # As in `Evaluation`.
     far_states: bool = False  # Whether it rests on a sample of the states beyond the table.
     underflow: bool = False  # Whether probabilities too small for a float may hide some of the value.

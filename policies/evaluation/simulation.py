@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Scenario
-from casino_env.arrays import Array
-from casino_env.compiled import compiled
-from casino_env.envs.game import Game
-from casino_env.envs.lanes import Lanes
-from casino_env.grid import Grid
-from casino_env.rules import MAX_RULE, SAFETY_CAP
-from casino_env.seeding import stream
-from policies.adapters.outsider import Outsider
-from policies.adapters.replica import Replica
+from casino_env.common.arrays import Array
+from casino_env.common.compiled import compiled
+from casino_env.common.seeding import stream
+from casino_env.envs.batch import EnvBatch
+from casino_env.envs.config import EnvConfig
+from casino_env.game.grid import Grid
+from casino_env.game.rules import MAX_RULE, SAFETY_CAP
+from policies.agents.agent_policy import AgentPolicy
 from policies.base import Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.floors import build_floors, last_peak, sums_before
@@ -25,6 +24,7 @@ from policies.evaluation.drawdown import stages
 from policies.evaluation.outcome import Outcome
 from policies.progress import Progress, ignore
 from policies.table import PolicyTable
+from policies.wrappers.replica import Replica
 
 CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
 COHORT = 2048
@@ -56,18 +56,18 @@ class Counts:
         )
 
 
-class BareTables:
-    """Lanes with no wrappers, behind the interface of a `Replica`."""
+class BareEnvs:
+    """Envs with no wrappers, behind the interface of a `Replica`."""
 
-    def __init__(self, game: Game, count: int, seed: int | None) -> None:
-        self._lanes, self.count = Lanes(game, count), count
+    def __init__(self, config: EnvConfig, count: int, seed: int | None) -> None:
+        self._batch, self.count = EnvBatch(config, count), count
         self._rng = stream(seed, "simulation")
 
     def reset(self) -> None:
         self._starts = np.ones(self.count, dtype=bool)
 
     def observe(self) -> Array:
-        return self._lanes.observe()
+        return self._batch.observe()
 
     def masks(self) -> None:
         return None
@@ -76,12 +76,12 @@ class BareTables:
         return self._starts
 
     def step(self, actions: Array) -> None:
-        self._cut = self._lanes.step(actions, self._rng).truncated
+        self._cut = self._batch.step(actions, self._rng).truncated
 
     def finished(self) -> tuple[Array, Array]:
-        self._starts = self._lanes.over.copy()
-        episodes = np.vstack([self._lanes.state, self._cut])[:, self._starts].astype(np.int64)
-        self._lanes.restart(self._rng, self._starts)
+        self._starts = self._batch.over.copy()
+        episodes = np.vstack([self._batch.states, self._cut])[:, self._starts].astype(np.int64)
+        self._batch.restart(self._rng, self._starts)
         return np.flatnonzero(self._starts), episodes
 
 
@@ -91,7 +91,7 @@ def play_in_env(
     observation: str,
     episodes: int,
     seed: int | None,
-    lanes: int = 1024,
+    num_envs: int = 1024,
     progress: Progress = ignore,
 ) -> Outcome:
     """Ask one of our policies for every move."""
@@ -99,36 +99,34 @@ def play_in_env(
     def act(observations: Array, masks: None, memory: Any, starts: Array) -> tuple[Array, Any]:
         return policy.predict(observations, memory, starts)
 
-    game = Game(scenario, "utility", observation, max_episode_steps=MAX_RULE)
-    return _play(act, BareTables(game, min(lanes, episodes), seed), episodes, progress)
+    config = EnvConfig(scenario, "utility", observation, max_episode_steps=MAX_RULE)
+    return _play(act, BareEnvs(config, min(num_envs, episodes), seed), episodes, progress)
 
 
-def play_outsider(outsider: Outsider, episodes: int, seed: int | None, progress: Progress) -> Outcome:
+def play_agent(policy: AgentPolicy, episodes: int, seed: int | None, progress: Progress) -> Outcome:
     """Play an agent through copies of its wrappers."""
-    if not outsider.stack.inner_layers:
-        return _play(outsider.act, BareTables(outsider.game, min(1024, episodes), seed), episodes, progress)
-    with outsider.wrappers_blamed():
-        return _play(outsider.act, outsider.replica(min(256, episodes), seed), episodes, progress)
+    if not policy.stack.inner_layers:
+        return _play(policy.act, BareEnvs(policy.config, min(1024, episodes), seed), episodes, progress)
+    with policy.wrappers_blamed():
+        return _play(policy.act, policy.replica(min(256, episodes), seed), episodes, progress)
 
 
-def _play(
-    act: Callable[..., Any], tables: BareTables | Replica, episodes: int, progress: Progress
-) -> Outcome:
-    """Each lane plays a set number of episodes, however long: the first to finish would be short ones."""
-    owed = (episodes + np.arange(tables.count)) // tables.count
+def _play(act: Callable[..., Any], envs: BareEnvs | Replica, episodes: int, progress: Progress) -> Outcome:
+    """Each env plays a set number of episodes, however long: the first to finish would be short ones."""
+    owed = (episodes + np.arange(envs.count)) // envs.count
     counts = Counts()
     bets = np.zeros(2)
     unfinished = 0
     memory = None
-    tables.reset()
+    envs.reset()
     while left := int(owed.sum()):
         progress(1 - left / episodes, "")
-        actions, memory = act(tables.observe(), tables.masks(), memory, tables.starts())
-        tables.step(actions)
-        lanes, finished = tables.finished()
-        counted = owed[lanes] > 0
+        actions, memory = act(envs.observe(), envs.masks(), memory, envs.starts())
+        envs.step(actions)
+        ended, finished = envs.finished()
+        counted = owed[ended] > 0
         wealth, time, peak, cut = finished[:, counted]
-        owed[lanes[counted]] -= 1
+        owed[ended[counted]] -= 1
         counts.exits.update(wealth.tolist())
         counts.peaks.update(peak.tolist())
         bets += time.sum(), time @ time

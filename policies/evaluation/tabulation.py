@@ -1,25 +1,25 @@
 """Any policy whose probabilities can be read, as a table."""
 
-from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from casino_env import CasinoError, Distribution, HouseRules, Scenario
-from casino_env.arrays import Array
-from casino_env.grid import Grid, TooManyStates, check_size
-from casino_env.rules import SAFETY_CAP
-from policies.adapters.function import FunctionPolicy
-from policies.adapters.generators import seeded_globals
-from policies.adapters.outsider import Outsider
-from policies.adapters.subject import prepare
+from casino_env.common.arrays import Array
+from casino_env.game.grid import Grid, TooManyStates
+from casino_env.game.rules import SAFETY_CAP
+from policies.agents.recognition import recognise
 from policies.base import MemorylessPolicy, NotTabular, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import markovian_coins
 from policies.embeddings.target import Target
 from policies.evaluation.drawdown import stages
-from policies.evaluation.far import far_nodes
+from policies.evaluation.exact import has_closed_form
+from policies.evaluation.far_states import far_nodes
+from policies.evaluation.memory import arrivals_with_memory
 from policies.table import Far, PolicyTable
+from policies.wrappers.generators import seeded_globals
 
 PEAK_REACH = 256  # How far a policy that reads the peak is followed on a side that no rule closes.
 
@@ -38,24 +38,18 @@ def tabulate(
 
     Azéma–Yor becomes its memoryless form, which reads the peak and tosses other coins.
     """
-    subject = prepare(
+    recognised = recognise(
         policy, scenario, env=env, observation=observation, normalizer=normalizer, deterministic=deterministic
     )
-    policy, rules = subject.policy, subject.scenario.rules
+    policy, rules = recognised.policy, recognised.scenario.rules
     if isinstance(policy, MemorylessPolicy):
         try:
             with seeded_globals(0):
-                table = table_of(policy, rules)
-                unmatched = unmatched_probability(policy, table)
+                table = copy(table_of(policy, rules))
         except NotTabular as error:
             raise NotTabular(f"this policy has no table: {error}; evaluate can simulate it") from None
-        result = PolicyTable(table.grid, table.stop, seed, table.far)
-        if isinstance(policy, Outsider):
-            result.assumptions = {"actions": policy.description(was_read=True), **subject.assumptions}
-            result.assumptions |= unmatched_assumption(unmatched)
-        else:
-            result.assumptions = dict(policy.assumptions)
-        return result
+        table.seed(seed)
+        return table
     if rules.deadline:
         return PolicyTable(*_averaged_over_memory(policy, rules), seed)
     if isinstance(policy, AzemaYor) and rules.is_bounded and not policy.mirror:
@@ -73,6 +67,13 @@ def table_if_any(policy: Any, scenario: Scenario, **reading: Any) -> PolicyTable
         return None
 
 
+def exact_form(policy: Policy, rules: HouseRules) -> Policy:
+    """The policy as `exact_outcome` takes it: a table, unless it has a memory or a closed form."""
+    if isinstance(policy, MemorylessPolicy) and not has_closed_form(policy, rules):
+        return table_of(policy, rules)
+    return policy
+
+
 def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     if isinstance(policy, PolicyTable) and policy.grid.rules == rules:
         return policy
@@ -84,37 +85,26 @@ def table_of(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     stop = np.ones(free.shape)
     states = grid.states(free)
     stop[free] = policy.stop_probability(**states)
-    if isinstance(policy, FunctionPolicy):
-        # A function that tosses its own coins would be frozen into one arbitrary plan.
-        nearest = np.argsort(np.abs(states["wealth"]) + states["time"] + states["peak"], kind="stable")[:32]
-        asked = np.append(np.tile(nearest, 64), np.arange(min(free.sum(), 2**16)))
-        again = policy.stop_probability(**{name: values[asked] for name, values in states.items()})
-        if not np.array_equal(again, stop[free][asked], equal_nan=True):
-            raise NotTabular("its function gives different answers in one state, and not the probability")
+    policy.check_is_steady(states, stop[free])
     table = PolicyTable(grid, stop)
-    if by_peak or rules.is_bounded or policy.reach:
-        return table
-    return PolicyTable(grid, stop, far=_far_part(policy, table))
+    if not (by_peak or rules.is_bounded or policy.reach):
+        table = PolicyTable(grid, stop, far=_far_part(policy, table))
+    table.assumptions = dict(policy.assumptions)
+    if (lacks := policy.lacks(**states)) is not None:
+        table.unmatched = _reach_probability(table, free, lacks)
+    if table.unmatched:
+        table.assumptions |= {
+            "unmatched": "the Q-table's default holds in the states that it lacks, which play reaches with "
+            f"probability {table.unmatched:.3g} (if that is a surprise, check how its keys were made)"
+        }
+    return table
 
 
-def unmatched_probability(policy: Policy, table: PolicyTable) -> float:
-    """For a dict of Q-values, the probability that play reaches a state that is not among its keys."""
-    if not (isinstance(policy, Outsider) and policy.is_dict):
-        return 0.0
-    free = table.grid.free_by_peak() if table.by_peak else table.grid.free
-    lacking = np.zeros(free.shape, dtype=bool)
-    lacking[free] = policy.lacks(**table.grid.states(free))
-    return float(table.grid.arrivals(np.where(lacking, 1.0, table.stop))[lacking].sum())
-
-
-def unmatched_assumption(probability: float | None) -> dict[str, str]:
-    """The entry of a result's assumptions for that probability, if it is above 0."""
-    if not probability:
-        return {}
-    return {
-        "unmatched": "the Q-table's default holds in the states that it lacks, which play reaches with "
-        f"probability {probability:.3g} (if that is a surprise, check how its keys were made)"
-    }
+def _reach_probability(table: PolicyTable, free: Array, chosen: Array) -> float:
+    """The probability that play reaches any of the `chosen` ones among the `free` states."""
+    mask = np.zeros(free.shape, dtype=bool)
+    mask[free] = chosen
+    return float(table.grid.arrivals(np.where(mask, 1.0, table.stop))[mask].sum())
 
 
 def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
@@ -131,34 +121,6 @@ def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
     except CasinoError:
         return None
     return Far(wealth, stop) if ((stop >= 0) & (stop <= 1)).all() else None
-
-
-def arrivals_with_memory(
-    policy: Policy, rules: HouseRules
-) -> Iterator[tuple[int, Array, Array, Array, Array]]:
-    """For each time up to the deadline: wealth, peak, probability and chance of stopping of each state."""
-    p = rules.win_probability
-    states = np.array([[0, 0, *policy.first_memory]])
-    mass: Array = np.ones(1)
-    seen = 0
-    for time in range((rules.deadline or 0) + 1):
-        check_size(seen := seen + len(mass))
-        wealth, peak = states[:, 0], states[:, 1]
-        stop, memory = policy.decide(states[:, :1], tuple(states[:, 2:].T))
-        stop = np.where(rules.ends(wealth, time), 1.0, stop)
-        yield time, wealth, peak, mass, stop
-        if not (going := stop < 1).any():
-            return
-        moves = [
-            np.column_stack([wealth + step, np.maximum(peak, wealth + step), *memory])[going]
-            for step in (1, -1)
-        ]
-        states, bets = np.concatenate(moves), (mass * (1 - stop))[going]
-        shifted = states - states.min(axis=0)
-        keys = np.ravel_multi_index(tuple(shifted.T), shifted.max(axis=0) + 1)
-        _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
-        states = states[first]
-        mass = np.bincount(merged, np.append(p * bets, (1 - p) * bets))
 
 
 def _averaged_over_memory(policy: Policy, rules: HouseRules) -> tuple[Grid, Array]:

@@ -9,18 +9,18 @@ from types import MappingProxyType
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.compiled import compiled
-from casino_env.envs.game import Game
-from casino_env.envs.lanes import Lanes
+from casino_env.common.arrays import Array
+from casino_env.common.compiled import compiled
+from casino_env.envs.batch import EnvBatch
+from casino_env.envs.config import EnvConfig
 from policies.averaging import average_of
 from policies.learners.job import Job, Learner
-from policies.learners.tabular import REACH
+from policies.learners.tabular import TABLE_REACH
 from policies.table import PolicyTable
 
 
 class AveragedQ(Learner):
-    """The first lanes explore: each step they try one action in a new state, and the tally ignores them.
+    """The first envs explore: each step they try one action in a new state, and the tally ignores them.
 
     The others play the greedy plan in practice play.
     """
@@ -37,52 +37,50 @@ class AveragedQ(Learner):
     )
 
     def __init__(self, job: Job) -> None:
-        self._job, lanes = job, int(self.settings["lanes"])
+        self._job, num_envs = job, int(self.settings["lanes"])
         memory = int(self.settings["reward_memory"])
-        self._game = Game(
+        self._config = EnvConfig.checked(
             job.scenario,
-            job.reward,
-            job.observation,
+            reward=job.reward,
+            observation=job.observation,
             encoding="discrete",
             practice=True,
             reward_memory=memory,
-            safety_cap=REACH[job.observation],
+            safety_cap=TABLE_REACH[job.observation],
         )
-        self._lanes = Lanes(self._game, lanes)
-        self._lanes.over[:] = True
-        self._exploring = np.arange(lanes) < self.settings["explorers"]
-        assert self._lanes.payout.practice is not None
-        self._states = self._lanes.payout.practice.states
-        self.q = np.zeros((self._game.numbering.sizes.prod(), 2))
+        self._batch = EnvBatch(self._config, num_envs)
+        self._exploring = np.arange(num_envs) < self.settings["explorers"]
+        assert self._batch.reward_model.starts is not None
+        self._states = self._batch.reward_model.starts.states
+        self.q = np.zeros((self._config.numbering.sizes.prod(), 2))
 
     def learn(self, between_updates: Callable[[], None]) -> None:
         while self.steps < self._job.steps:
             between_updates()
-            for _ in range(min(16, -(-(self._job.steps - self.steps) // self._lanes.count))):
+            for _ in range(min(16, -(-(self._job.steps - self.steps) // self._batch.num_envs))):
                 self._update()
 
     def _update(self) -> None:
-        lanes, settings, rng = self._lanes, self.settings, self._rng
+        batch, settings, rng = self._batch, self.settings, self._rng
         explorers = int(settings["explorers"])
-        lanes.restart(rng, lanes.over | self._exploring)
+        batch.restart(rng, batch.over | self._exploring if self.steps else True)
         # Practice seldom starts far out, so a third of the explorers tour all states in turn.
-        tour = np.arange(explorers // 3) + self.steps // lanes.count * (explorers // 3)
-        lanes.state[:, : len(tour)] = self._states.take(tour % self._states.shape[1], axis=1)
-        lanes.placed[:explorers] = True
-        states = lanes.numbers()
+        tour = np.arange(explorers // 3) + self.steps // batch.num_envs * (explorers // 3)
+        batch.explore(explorers, self._states.take(tour % self._states.shape[1], axis=1))
+        states = batch.numbers()
         actions = _choose(self.q, states, explorers, int(rng.integers(2)))
         progress = self.steps / self._job.steps
         if progress < settings["warm_up"]:
             # Until the tally has a tail of gains, its φ is so large that every loss seems worth riding.
             # That would last, as a local optimum. So at first she does not bet when behind.
-            actions[explorers:] *= lanes.state[0, explorers:] >= 0
-        step = lanes.step(actions, rng)
+            actions[explorers:] *= batch.states[0, explorers:] >= 0
+        step = batch.step(actions, rng)
         rate = settings["first_rate"] * (settings["last_rate"] / settings["first_rate"]) ** progress
-        _learn(self.q, states, actions, step.reward, lanes.numbers(), step.terminated, rate)
-        self.steps += lanes.count
+        _learn(self.q, states, actions, step.reward, batch.numbers(), step.terminated, rate)
+        self.steps += batch.num_envs
 
     def policy(self) -> PolicyTable:
-        tally = self._lanes.payout.tally
+        tally = self._batch.reward_model.tally
         assert tally is not None
         return average_of([tally])
 
@@ -90,19 +88,19 @@ class AveragedQ(Learner):
         self._rng = rng
 
     def state(self) -> dict[str, Array]:
-        return {"steps": np.asarray(self.steps), "q": self.q} | self._lanes.snapshot()
+        return {"steps": np.asarray(self.steps), "q": self.q} | self._batch.state()
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self.steps, self.q = int(state["steps"]), state["q"]
-        self._lanes.restore(state)
+        self._batch.restore(state)
 
 
 @compiled
 def _choose(q: Array, states: Array, explorers: int, turn: int) -> Array:
     """Explorers take the two actions by turns, and the others the greedy one. Ties stop."""
     actions = np.empty(len(states), np.int64)
-    for lane, state in enumerate(states):
-        actions[lane] = (lane + turn) % 2 if lane < explorers else q[state, 1] > q[state, 0]
+    for env, state in enumerate(states):
+        actions[env] = (env + turn) % 2 if env < explorers else q[state, 1] > q[state, 0]
     return actions
 
 
@@ -111,6 +109,6 @@ def _learn(
     q: Array, states: Array, actions: Array, rewards: Array, onward: Array, ended: Array, rate: float
 ) -> None:
     """Q(s, a) += rate · (r + max Q(s′, ·) − Q(s, a)), with no discount (Watkins and Dayan, 1992)."""
-    for lane, state in enumerate(states):
-        later = max(q[onward[lane], 0], q[onward[lane], 1]) * (not ended[lane])
-        q[state, actions[lane]] += rate * (rewards[lane] + later - q[state, actions[lane]])
+    for env, state in enumerate(states):
+        later = max(q[onward[env], 0], q[onward[env], 1]) * (not ended[env])
+        q[state, actions[env]] += rate * (rewards[env] + later - q[state, actions[env]])

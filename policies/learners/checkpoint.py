@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 
 FORMAT_VERSION = 2  # Version 1 holds no tally and no far tail.
 

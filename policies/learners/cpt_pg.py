@@ -9,13 +9,13 @@ from types import MappingProxyType
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.envs.game import Game
-from casino_env.envs.lanes import Lanes
-from casino_env.preferences import expansion_of
-from policies.learners.hats import HatLogits
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import expansion_of
+from casino_env.envs.batch import EnvBatch
+from casino_env.envs.config import EnvConfig
 from policies.learners.job import Job
-from policies.learners.tabular import REACH, TabularLearner
+from policies.learners.linear_features import LinearLogits
+from policies.learners.tabular import TABLE_REACH, TabularLearner
 
 
 class CptPolicyGradient(TabularLearner):
@@ -24,20 +24,24 @@ class CptPolicyGradient(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        game = Game(
-            job.scenario, "wealth", job.observation, encoding="discrete", safety_cap=REACH[job.observation]
+        config = EnvConfig(
+            job.scenario,
+            "wealth",
+            job.observation,
+            encoding="discrete",
+            safety_cap=TABLE_REACH[job.observation],
         )
-        self._lanes = Lanes(game, int(self.settings["lanes"]))
-        self._hats = HatLogits(self.grid, self.free, game.columns)
-        self.theta, self.squares = np.zeros((2, *self._hats.shape))
+        self._batch = EnvBatch(config, int(self.settings["lanes"]))
+        self._features = LinearLogits(self.grid, self.free, config.columns)
+        self.theta, self.squares = np.zeros((2, *self._features.shape))
         self.updates = 0
-        self.returns: Array = np.zeros(self._lanes.count)
+        self.returns: Array = np.zeros(self._batch.num_envs)
         # The lane and the state of each step of the episodes under way, and its d ln π / d logit.
         self.pending: Array = np.zeros((2, 0), dtype=np.int64)
         self.scores: Array = np.zeros(0)
 
     def logits(self) -> Array:
-        return self._hats.logits(self.theta)
+        return self._features.logits(self.theta)
 
     def update(self) -> None:
         settings = self.settings
@@ -50,7 +54,7 @@ class CptPolicyGradient(TabularLearner):
         )[1]
         weights = gradient[places] - gradient[places].mean()
         by_state = np.bincount(states, weights[episodes] * scores, self.free.size)[self.free.ravel()]
-        ascent = self._hats.gradient(by_state) / len(returns)
+        ascent = self._features.gradient(by_state) / len(returns)
         # Adam with no momentum, as in our other agents.
         self.updates += 1
         self.squares += max(1 - settings["memory"], 1 / self.updates) * (ascent**2 - self.squares)
@@ -58,17 +62,17 @@ class CptPolicyGradient(TabularLearner):
 
     def _rollout(self) -> tuple[Array, Array, Array, Array]:
         """The returns of the episodes that ended; and the episode, state and score of their steps."""
-        lanes, rng, stop = self._lanes, self.rng, self.table(self.logits()).ravel()
-        length, every = int(self.settings["rollout"]), np.arange(lanes.count)
-        states, stopped, ended = np.zeros((3, length, lanes.count), dtype=np.int64)
-        returns = np.zeros((length, lanes.count))
+        batch, rng, stop = self._batch, self.rng, self.table(self.logits()).ravel()
+        length, every = int(self.settings["rollout"]), np.arange(batch.num_envs)
+        states, stopped, ended = np.zeros((3, length, batch.num_envs), dtype=np.int64)
+        returns = np.zeros((length, batch.num_envs))
         for step in range(length):
-            states[step] = lanes.numbers()
-            stopped[step] = rng.random(lanes.count) < stop[states[step]]
-            self.returns += lanes.step(1 - stopped[step], rng).reward
-            ended[step], returns[step] = lanes.over, self.returns
-            self.returns *= ~lanes.over
-            lanes.restart(rng, lanes.over.copy())
+            states[step] = batch.numbers()
+            stopped[step] = rng.random(batch.num_envs) < stop[states[step]]
+            self.returns += batch.step(1 - stopped[step], rng).reward
+            ended[step], returns[step] = batch.over, self.returns
+            self.returns *= ~batch.over
+            batch.restart(rng, batch.over.copy())
         self.steps += states.size
         # Each step belongs to the next episode that ends in its lane, if one does.
         numbers = np.where(ended, ended.cumsum().reshape(ended.shape) - 1, ended.size)
@@ -81,8 +85,8 @@ class CptPolicyGradient(TabularLearner):
         return returns[ended > 0], episodes[done], steps[1, done], scores[done]
 
     def state(self) -> dict[str, Array]:
-        return super().state() | self._lanes.snapshot()
+        return super().state() | self._batch.state()
 
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
-        self._lanes.restore(state)
+        self._batch.restore(state)

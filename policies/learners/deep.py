@@ -10,12 +10,13 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from casino_env.sb3 import CasinoVecEnv
-from policies.adapters.generators import GLOBAL_GENERATORS
+from policies.agents.sb3_internals import restore_training_state, training_state
 from policies.learners.job import Job, Learner
 from policies.learners.models import new_model
 from policies.learners.sb3 import Annealing, ForcedEntry
+from policies.wrappers.generators import GLOBAL_GENERATORS
 
 
 @contextmanager
@@ -43,11 +44,10 @@ class DeepLearner(Learner):
         self.model.set_logger(Logger(None, []))
         self._env = self.model.get_env()
         self._casino = cast(CasinoVecEnv, self._env.unwrapped)
-        game = self._casino.game
         self.settings = {
             "lanes": self._casino.num_envs,
-            "reward_memory": game.reward_memory(self._casino.num_envs),
-            "practice": game.practice,
+            "reward_memory": self._casino.reward_model.estimator.memory,
+            "practice": bool(self._casino.config.practice),
         } | arguments
 
     def learn(self, between_updates: Callable[[], None]) -> None:
@@ -69,15 +69,19 @@ class DeepLearner(Learner):
         seed = int(rng.integers(2**32))
         stable_baselines3.common.utils.set_random_seed(seed)
         self.model.action_space.seed(seed)
-        self._env.rng, self._casino.rng = rng.spawn(2)
+        for_entry, for_bets = rng.spawn(2)
+        self._casino.draw_from(for_bets)
+        if isinstance(self._env, ForcedEntry):
+            self._env.draw_from(for_entry)
 
     def state(self) -> dict[str, Array]:
         policy = self.model.policy
         state = {f"weights/{name}": tensor.numpy() for name, tensor in policy.state_dict().items()}
         for index, moments in policy.optimizer.state_dict()["state"].items():
             state |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in moments.items()}
-        state |= self._casino.lanes.snapshot()
-        return state | {key: np.asarray(getattr(owner, name)) for key, owner, name in self._attributes()}
+        if isinstance(self._env, ForcedEntry):
+            state |= self._env.state()
+        return state | self._casino.batch.state() | training_state(self.model)
 
     def restore(self, state: Mapping[str, Array]) -> None:
         if "tally/steps" not in state:  # Saved in the real game, as every run of 1.0 was, so it ends there.
@@ -88,22 +92,11 @@ class DeepLearner(Learner):
             _, index, name = key.split("/")
             moments.setdefault(int(index), {})[name] = torch.tensor(state[key])
         policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
-        self._casino.lanes.restore(state)
-        for key, owner, name in self._attributes():
-            setattr(owner, name, state[key] if state[key].ndim else state[key].item())
-        self.steps = self.model.num_timesteps
-
-    def _attributes(self) -> Iterator[tuple[str, Any, str]]:
-        """What a resumed run needs. The library offers no public way to go on in mid-episode."""
-        owners = {"model": (self.model, "num_timesteps _last_obs _last_episode_starts")}
         if isinstance(self._env, ForcedEntry):
-            owners["entry"] = (self._env, "at_door")
-        if hasattr(self.model, "replay_buffer"):
-            owners["dqn"] = (self.model, "_n_calls exploration_rate")
-            stored = "observations next_observations actions rewards dones timeouts pos full"
-            owners["replay"] = (self.model.replay_buffer, stored)
-        for prefix, (owner, names) in owners.items():
-            yield from ((f"{prefix}/{name}", owner, name) for name in names.split())
+            self._env.restore(state)
+        self._casino.batch.restore(state)
+        restore_training_state(self.model, state)
+        self.steps = self.model.num_timesteps
 
 
 class _BeforeRollout(BaseCallback):

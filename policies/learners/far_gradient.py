@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from casino_env import flows
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
+from casino_env.game import flows
 from policies.base import MemorylessPolicy
-from policies.evaluation.far import far_nodes, moves
+from policies.evaluation.far_states import far_nodes, moves
 from policies.evaluation.tabulation import table_of
 from policies.learners.job import Job
 from policies.learners.natural_gradient import NaturalGradient
-from policies.learners.tabular import REACH
+from policies.learners.tabular import TABLE_REACH
 from policies.table import PolicyTable
 
 SPACING = 1.2
@@ -26,7 +26,7 @@ class FarNaturalGradient(NaturalGradient):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        far = far_nodes(REACH["wealth"], SPACING)
+        far = far_nodes(TABLE_REACH["wealth"], SPACING)
         sides = [side for side, is_open in zip((-far, far), self.grid.open_ends, strict=True) if is_open]
         self._nodes = np.union1d(self.grid.wealth, np.concatenate(sides))
         self._near = np.isin(self._nodes[1:-1], self.grid.wealth[self.free])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from casino_env import Scenario
-from casino_env.arrays import Array
-from casino_env.preferences import own_functions
-from casino_env.scenarios import settings_of
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import own_functions
+from casino_env.game.scenarios import settings_of
 from policies.learners.fingerprint import fingerprint
 
 

@@ -25,16 +25,16 @@ QUANTILES = 32
 
 def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, dict[str, Any]]:
     """`in_real_game` asks for our recipe without practice play."""
-    game: dict[str, Any] = {"scenario": job.scenario, "reward": job.reward, "observation": job.observation}
+    config: dict[str, Any] = {"scenario": job.scenario, "reward": job.reward, "observation": job.observation}
     if agent == "stock-ppo":
-        env: Any = CasinoVecEnv(256, **game, practice=True, encoding="scaled")
+        env: Any = CasinoVecEnv(256, **config, practice=True, encoding="scaled")
         arguments = _with_falling_rate(STOCK_PPO)
         return stable_baselines3.PPO("MlpPolicy", env, seed=job.seed, device="cpu", **arguments), STOCK_PPO
     if agent == "qr-dqn":
-        return _qr_dqn(job, CasinoVecEnv(256, **game, practice=True)), QR_DQN | {"quantiles": QUANTILES}
-    env = real_game_env(agent, **game) if in_real_game else training_env(agent, **game)
+        return _qr_dqn(job, CasinoVecEnv(256, **config, practice=True)), QR_DQN | {"quantiles": QUANTILES}
+    env = real_game_env(agent, **config) if in_real_game else training_env(agent, **config)
     algorithm = getattr(stable_baselines3, agent.upper())
-    return algorithm(env=env, seed=job.seed, **settings(agent, env)), recipe_for(agent, env.unwrapped.game)
+    return algorithm(env=env, seed=job.seed, **settings(agent, env)), recipe_for(agent, env.unwrapped.config)
 
 
 def _qr_dqn(job: Job, env: CasinoVecEnv) -> Any:

@@ -10,11 +10,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.envs.rewards import STATIONARY
-from casino_env.grid import Grid
-from casino_env.meter import note_model_use
-from casino_env.preferences import expansion_of, ignores_rare_gains, value_of
+from casino_env.common.arrays import Array
+from casino_env.common.meter import note_model_use
+from casino_env.cpt.preferences import expansion_of, ignores_rare_gains, value_of
+from casino_env.envs.config import STATIONARY
+from casino_env.game.grid import Grid
 from policies.learners.job import Job
 from policies.learners.tabular import TabularLearner
 

@@ -10,8 +10,8 @@ from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from casino_env.envs.tally import TAIL_FROM
-from policies.learners.hats import context_hats, wealth_hats
+from casino_env.envs.aids.pooled_tails import TAIL_FROM
+from policies.learners.linear_features import context_features, wealth_features
 
 QUICKER = 4  # Gains need a low learning rate, or she never leaves while ahead. Losses need a high one.
 
@@ -24,7 +24,7 @@ class HatFeatures(BaseFeaturesExtractor):
     ) -> None:
         low = observation_space.low.astype(int)
         high = observation_space.high.astype(int)
-        tables = [wealth_hats(low[0], high[0]), *map(context_hats, columns[1:], high[1:])]
+        tables = [wealth_features(low[0], high[0]), *map(context_features, columns[1:], high[1:])]
         super().__init__(
             observation_space, tables[0].shape[1] * (1 + sum(table.shape[1] for table in tables[1:]))
         )

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from casino_env import Preferences
-from casino_env.preferences import sides
+from casino_env.cpt.preferences import sides
 
 CHIPS = 8  # To a bet. The library's loss is quadratic up to 1, which would blur quantiles of ±1.
 

@@ -1,6 +1,6 @@
 """Our settings and helpers for stable-baselines3, for use in your own script. This module loads torch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +10,17 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_w
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.arrays import Array
-from casino_env.checks import choice, whole
-from casino_env.envs.game import Game
-from casino_env.grid import Grid
-from casino_env.meter import UNCOUNTED, metered
+from casino_env.common.arrays import Array
+from casino_env.common.checks import choice, whole
+from casino_env.common.meter import UNCOUNTED, metered
+from casino_env.common.seeding import stream
+from casino_env.envs.config import EnvConfig
+from casino_env.game.grid import Grid
 from casino_env.sb3 import CasinoVecEnv
-from casino_env.seeding import stream
-from policies.adapters.stack import casinos_in
 from policies.evaluation.evaluate import evaluate
 from policies.learners.job import forced_entry
 from policies.learners.networks import HatFeatures, TailFeatures, TailPolicy
+from policies.wrappers.stack import casinos_in
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
 
@@ -62,17 +62,17 @@ RECIPES = {
 OPEN_SIDES = {"safety_cap": 1000, "max_episode_steps": 128}
 
 
-def has_tail(agent: str, game: Game) -> bool:
-    on_open_side = game.columns == ("wealth",) and not game.scenario.rules.is_bounded
-    return on_open_side and game.practice and agent != "dqn"
+def has_tail(agent: str, config: EnvConfig) -> bool:
+    on_open_side = config.columns == ("wealth",) and not config.scenario.rules.is_bounded
+    return on_open_side and bool(config.practice) and agent != "dqn"
 
 
-def recipe_for(agent: str, game: Game) -> dict[str, Any]:
+def recipe_for(agent: str, config: EnvConfig) -> dict[str, Any]:
     """The tuned arguments as plain data."""
     recipe = RECIPES[choice("agent", agent, RECIPES)]
-    if has_tail(agent, game):
+    if has_tail(agent, config):
         return recipe.arguments | _WITH_TAIL
-    return recipe.arguments | (recipe.if_paid_at_exit if game.reward in ("cpt", "utility") else {})
+    return recipe.arguments | (recipe.if_paid_at_exit if config.reward in ("cpt", "utility") else {})
 
 
 def training_env(
@@ -87,37 +87,39 @@ def training_env(
     forces the first bet at first.
     """
     recipe = RECIPES[choice("agent", agent, RECIPES)]
-    game: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
+    config: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
     if agent == "dqn" or reward in ("cpt", "utility"):
-        return real_game_env(agent, **game)
+        return real_game_env(agent, **config)
     if not get_scenario(scenario).rules.is_bounded:
-        game |= OPEN_SIDES
-    return CasinoVecEnv(recipe.lanes, **game, practice=True)
+        config |= OPEN_SIDES
+    return CasinoVecEnv(recipe.lanes, **config, practice=True)
 
 
-def real_game_env(agent: str, **game: Any) -> VecEnv:
+def real_game_env(agent: str, **config: Any) -> VecEnv:
     recipe = RECIPES[agent]
-    return ForcedEntry(CasinoVecEnv(recipe.lanes, **game, reward_memory=recipe.reward_memory))
+    return ForcedEntry(CasinoVecEnv(recipe.lanes, **config, reward_memory=recipe.reward_memory))
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
     """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
-    game = casinos_in(env)[0].game
-    if game.encoding != "raw":
-        raise CasinoError(f"our hat features read the raw encoding, not {game.encoding!r}; use training_env")
-    tuned = recipe_for(agent, game)
+    config = casinos_in(env)[0].config
+    if config.encoding != "raw":
+        raise CasinoError(
+            f"our hat features read the raw encoding, not {config.encoding!r}; use training_env"
+        )
+    tuned = recipe_for(agent, config)
     # In practice a rare penalty must soon be forgotten, or its square would stall that weight for long.
-    second_moments = 0.9 if game.practice else 0.99
+    second_moments = 0.9 if config.practice else 0.99
     network = {
         "net_arch": [],
         "features_extractor_class": HatFeatures,
-        "features_extractor_kwargs": {"columns": game.columns},
+        "features_extractor_kwargs": {"columns": config.columns},
         # Momentum is one more lag, and the usual eps would hide the gradients of rare states.
         "optimizer_kwargs": {"betas": (0.0, second_moments), "eps": 1e-16},
     }
     common = {"policy": "MlpPolicy", "gamma": 1.0, "device": "cpu", "policy_kwargs": network}
-    if has_tail(agent, game):
-        open_ends = Grid(game.scenario.rules, 1).open_ends
+    if has_tail(agent, config):
+        open_ends = Grid(config.scenario.rules, 1).open_ends
         network |= {
             "features_extractor_class": TailFeatures,
             "features_extractor_kwargs": {"open_ends": open_ends},
@@ -138,6 +140,15 @@ class ForcedEntry(VecEnvWrapper):
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         self.rng = stream(seed, "entry")
         return super().seed(seed)
+
+    def draw_from(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def state(self) -> dict[str, Array]:
+        return {"entry/at_door": self.at_door}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.at_door = state["entry/at_door"]
 
     def reset(self) -> VecEnvObs:
         self.at_door[:] = True
@@ -164,7 +175,7 @@ class Annealing(BaseCallback):
     def _on_training_start(self) -> None:
         self._bonus = getattr(self.model, "ent_coef", None)
         self._entry = unwrap_vec_wrapper(self.training_env, ForcedEntry)
-        in_practice = casinos_in(self.training_env)[0].game.practice
+        in_practice = casinos_in(self.training_env)[0].config.practice
         self._sharpens = in_practice and not isinstance(self.model.policy, TailPolicy)
 
     def _on_rollout_start(self) -> None:

@@ -8,12 +8,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.envs.game import observed
-from casino_env.envs.rewards import STATIONARY
-from casino_env.preferences import value_of
-from policies.learners.hats import HatLogits
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import value_of
+from casino_env.envs.config import STATIONARY, observed
 from policies.learners.job import Job
+from policies.learners.linear_features import LinearLogits
 from policies.learners.tabular import TabularLearner
 
 
@@ -23,12 +22,12 @@ class Spsa(TabularLearner):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._hats = HatLogits(self.grid, self.free, observed(job.scenario.rules, job.observation))
-        self.theta = np.zeros(self._hats.shape)
+        self._features = LinearLogits(self.grid, self.free, observed(job.scenario.rules, job.observation))
+        self.theta = np.zeros(self._features.shape)
         self.square, self.updates = 0.0, 0
 
     def logits(self) -> Array:
-        return self._hats.logits(self.theta)
+        return self._features.logits(self.theta)
 
     def update(self) -> None:
         settings, self.updates = self.settings, self.updates + 1
@@ -37,7 +36,9 @@ class Spsa(TabularLearner):
         nudge = settings["nudge"] / (1 + 10 * self.progress) ** 0.101
         steps = self.job.steps / settings["updates"] * (0.25 + 0.75 * self.progress)
         direction = self.rng.choice([-1.0, 1.0], self.theta.shape)
-        tables = [self.table(self._hats.logits(self.theta + sign * nudge * direction)) for sign in (1, -1)]
+        tables = [
+            self.table(self._features.logits(self.theta + sign * nudge * direction)) for sign in (1, -1)
+        ]
         seed = int(self.rng.integers(2**63))
         (ahead, bets), (behind, more_bets) = (self.play(table, steps, seed) for table in tables)
         self.length = 1 + (bets + more_bets) / (2 * ahead.sum())

@@ -5,22 +5,22 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.grid import Grid
-from casino_env.meter import meter_for
-from casino_env.rules import MAX_RULE
+from casino_env.common.arrays import Array
+from casino_env.common.meter import meter_for
+from casino_env.game.grid import Grid
+from casino_env.game.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
 from policies.learners.job import Job, Learner, forced_entry
 from policies.table import PolicyTable
 
-REACH = {"wealth": 200, "drawdown": 50}  # Where the table ends on a side that no rule closes.
+TABLE_REACH = {"wealth": 200, "drawdown": 50}  # Where the table ends on a side that no rule closes.
 
 
 class TabularLearner(Learner):
     saved: tuple[str, ...]  # The attributes that make up its state, beside those of this class.
 
     def __init__(self, job: Job) -> None:
-        self.job, self.grid = job, Grid(job.scenario.rules, REACH[job.observation])
+        self.job, self.grid = job, Grid(job.scenario.rules, TABLE_REACH[job.observation])
         self.free = self.grid.free_by_peak() if job.observation == "drawdown" else self.grid.free
         self.length = 10.0  # The steps in an episode, at the last count.
 

@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, HouseRules, Scenario, get_scenario
-from casino_env.checks import choice, whole
-from casino_env.envs.game import OBSERVATIONS
-from casino_env.envs.rewards import REWARDS
-from casino_env.grid import Grid
-from casino_env.meter import UNCOUNTED, Meter, meter_for, metered
-from casino_env.scenarios import tagged
-from casino_env.seeding import stream
+from casino_env.common.checks import choice, whole
+from casino_env.common.meter import UNCOUNTED, Meter, meter_for, metered
+from casino_env.common.seeding import stream
+from casino_env.envs.config import OBSERVATIONS, REWARDS
+from casino_env.game.grid import Grid
+from casino_env.game.scenarios import tagged
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.tabulation import PEAK_REACH
 from policies.learners.averaged_q import AveragedQ
@@ -53,8 +52,8 @@ DEFAULT_REWARD = "cpt-dense"
 ON_RAW_RETURNS = ("cpt-pg", "qr-dqn")
 OWN_STEPS = 1_000_000  # The budget of a user's learner.
 CHECKPOINT_SECONDS = 5.0
-Agent = str | Callable[[Job], Any]
-Progress = Callable[[int, float], object]
+AgentSpec = str | Callable[[Job], Any]
+CurveCallback = Callable[[int, float], object]
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Run:
 
 
 def train(
-    agent: Agent = "ppo",
+    agent: AgentSpec = "ppo",
     scenario: str | Scenario = "table-limit",
     *,
     reward: str = DEFAULT_REWARD,
@@ -78,7 +77,7 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
-    progress: Progress | None = None,
+    progress: CurveCallback | None = None,
 ) -> Run:
     """Train one of `AGENTS`, or a learner of your own.
 
@@ -131,7 +130,7 @@ def _next_process_number() -> int:
 
 
 def make_job(
-    agent: Agent, scenario: str | Scenario, reward: str, observation: str, steps: int | None, seed: int
+    agent: AgentSpec, scenario: str | Scenario, reward: str, observation: str, steps: int | None, seed: int
 ) -> Job:
     """Check the arguments of `train`, and fill in the agent's budget."""
     scenario = get_scenario(scenario)
@@ -166,7 +165,7 @@ def _check_fits_a_table(rules: HouseRules, observation: str) -> None:
 
 
 class _Recorder:
-    def __init__(self, job: Job, progress: Progress | None) -> None:
+    def __init__(self, job: Job, progress: CurveCallback | None) -> None:
         self.job, self._progress = job, progress
         self.curve: dict[int, float] = {}
         self.started = time.perf_counter()

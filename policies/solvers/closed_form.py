@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from casino_env import CasinoError, Distribution, PowerTail, Preferences
-from casino_env.arrays import Array, power_step
+from casino_env.common.arrays import Array, power_step
 from policies.solvers.solution import NoOptimum
 
 FARTHEST = 1e12  # The deepest stop-loss that is searched.

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from casino_env import HouseRules, Preferences, Scenario
-from casino_env.arrays import Array
-from casino_env.grid import Grid
+from casino_env.common.arrays import Array
+from casino_env.game.grid import Grid
 from policies.solvers.solve import check_gambler
 
 WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.

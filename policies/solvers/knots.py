@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from policies.solvers.terms import Terms
 
 GROWTH = 0.2  # Of the distance between knots, relative to their distance from 0.

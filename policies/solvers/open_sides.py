@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, Preferences
-from casino_env.arrays import Array, suffix_sums
-from casino_env.families import Power
-from casino_env.preferences import Side, sides
-from casino_env.rules import MAX_RULE
-from casino_env.weighting import PiecewiseLinear
-from policies.adapters.function import FunctionPolicy
+from casino_env.common.arrays import Array, suffix_sums
+from casino_env.cpt.families import DeltaFamily, Power
+from casino_env.cpt.preferences import Side, sides
+from casino_env.cpt.weighting import PiecewiseLinear
+from casino_env.game.rules import MAX_RULE
+from policies.agents.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
 from policies.solvers.closed_form import best_centred_law
 from policies.solvers.solution import NoOptimum, Solution
@@ -53,14 +53,14 @@ def solve_open_sides(
     order = gains.weight.order
     if gains.alpha > order or gains.alpha == order < 1:
         cause = "prelec weighting" if order == 0 else "alpha_gain ≥ delta_gain"
-        if not isinstance(gains.weight, Power):
+        if not isinstance(gains.weight, DeltaFamily):
             cause = "alpha_gain above 1"
         raise NoOptimum(
             f"the value is infinite: with {cause}, ever rarer and larger gains add worth without end; "
             f"{CLOSE_IT}"
         )
     closed_form = all(
-        type(side.weight) is Power and max(side.alpha, side.weight.order) <= 1 for side in (gains, losses)
+        isinstance(side.weight, Power) and max(side.alpha, side.weight.order) <= 1 for side in (gains, losses)
     )
     if closed_form and (not rules.max_loss or losses.alpha >= losses.weight.order):
         # The family's text may have given a δ of its own.
@@ -118,7 +118,7 @@ def _fair_slack(gains: Side, win: int, loss: int) -> float:
     """The most that gains beyond `win`, whose mean is at most `loss`, add if w falls as fast as p."""
     from policies.solvers.with_tail import holder_factor
 
-    if gains.alpha > 1 or (gains.alpha == 1 and not isinstance(gains.weight, (Power, PiecewiseLinear))):
+    if gains.alpha > 1 or (gains.alpha == 1 and not isinstance(gains.weight, (DeltaFamily, PiecewiseLinear))):
         raise CasinoError(f"with no ceiling, this weighting needs alpha_gain below 1; {CLOSE_IT}")
     deltas = np.linspace(gains.alpha, 1, 21)[1:].tolist()
     return min(holder_factor(gains, delta, win, loss) * loss**delta for delta in deltas)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 from policies.solvers.relaxation import Mixture, Relaxation
 
 

@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.arrays import Array
+from casino_env.common.arrays import Array
 
 INFINITY = highspy.kHighsInf
 COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.

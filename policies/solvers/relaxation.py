@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from casino_env import flows
-from casino_env.arrays import Array
-from casino_env.grid import Grid
+from casino_env.common.arrays import Array
+from casino_env.game import flows
+from casino_env.game.grid import Grid
 from policies.solvers.terms import Terms
 
 Moves = tuple[tuple[int, int, bool], ...]  # Fixed moves: (time, wealth index, whether to bet).
 
 
 @dataclass(order=True)
-class Node:
+class SearchNode:
     """The strategies whose tails lie between `low` and `high`, and that make these `moves`."""
 
     priority: float  # Minus the bound, so that a heap yields the most promising node.
@@ -28,7 +28,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Plan:
+class DeterministicPolicy:
     """A strategy without coins. `bets` is a packed table of where it bets."""
 
     bets: Array
@@ -45,7 +45,7 @@ class Mixture:
 
     masses: Array
     weights: Array
-    plans: tuple[Plan, ...] = ()
+    plans: tuple[DeterministicPolicy, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Proposal:
 
 
 class Relaxation(ABC):
-    root: Node
+    root: SearchNode
     staying_out: Mixture
     least_risk: float  # The lowest chance of leaving poorer, once the first bet is made.
 
@@ -78,7 +78,7 @@ class Relaxation(ABC):
         # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
 
-    def narrowed(self, node: Node, low: Array, high: Array) -> Node:
+    def narrowed(self, node: SearchNode, low: Array, high: Array) -> SearchNode:
         """The part of a node within these bounds.
 
         Who hardly ever loses hardly ever enters. Weighting makes even such plans count, so the
@@ -97,15 +97,15 @@ class Relaxation(ABC):
         return False
 
     @abstractmethod
-    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan | None]:
+    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy | None]:
         """The largest E payoff(S) of any strategy, path-dependent ones too, and a plan that gets it."""
 
     @abstractmethod
-    def enter(self, node: Node) -> None:
+    def enter(self, node: SearchNode) -> None:
         """Restrict the program to a node."""
 
     @abstractmethod
-    def offer(self, tails: Array, plan: Plan | None) -> bool:
+    def offer(self, tails: Array, plan: DeterministicPolicy | None) -> bool:
         """Add columns for these points of the terms' graphs, and for the plan. Says if any is new."""
 
     @abstractmethod

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.compiled import compiled
-from casino_env.weighting import CustomWeighting, PiecewiseLinear, Weighting
+from casino_env.common.arrays import Array
+from casino_env.common.compiled import compiled
+from casino_env.cpt.weighting import CustomWeighting, PiecewiseLinear, Weighting
 
 Response = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # Gives the bound, and where it is.
 LOGITS = (-690.0, 36.0)  # Of the probabilities nearest to 0 and 1.

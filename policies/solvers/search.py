@@ -17,10 +17,10 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import Preferences
-from casino_env.arrays import Array
-from casino_env.grid import Grid
+from casino_env.common.arrays import Array
+from casino_env.game.grid import Grid
 from policies.solvers.polish import polish
-from policies.solvers.relaxation import Mixture, Node, Proposal, Relaxation
+from policies.solvers.relaxation import Mixture, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
 from policies.solvers.with_deadline import WithDeadline
 from policies.solvers.within_limits import WithinLimits
@@ -81,7 +81,7 @@ class Search:
     def _must_stop(self) -> bool:
         return time.monotonic() > self._end or bool(self._done(self))
 
-    def _explore(self, node: Node) -> list[Node]:
+    def _explore(self, node: SearchNode) -> list[SearchNode]:
         """Lower the node's bound by generating columns, then split it if that is not enough."""
         self._casino.enter(node)
         self._price(node, node.prices)
@@ -119,7 +119,7 @@ class Search:
             proposal.value - at_points, 4 * doubt
         )
 
-    def _price(self, node: Node, prices: Array) -> bool:
+    def _price(self, node: SearchNode, prices: Array) -> bool:
         """Bound the node at these prices, and add the columns that they favour. Says if any is new."""
         payoff, plan = self._casino.best_payoff(self._terms.payoff(prices), node.moves)
         payoff = node.entry * payoff + (1 - node.entry) * float(prices @ self._casino.home)
@@ -132,7 +132,7 @@ class Search:
             self._consider(Mixture(plan.masses, np.ones(1), (plan,)))
         return self._casino.offer(tails, plan)
 
-    def _split(self, node: Node, proposal: Proposal, doubt: float) -> list[Node]:
+    def _split(self, node: SearchNode, proposal: Proposal, doubt: float) -> list[SearchNode]:
         """Two nodes that cut off the proposal, if it overstates by more than `doubt`."""
         terms, doubt = self._terms, max(doubt, self._gap / 100)
         excess = np.maximum(proposal.claims - terms.at(proposal.tails), 0)

@@ -6,12 +6,12 @@ from dataclasses import replace
 from functools import lru_cache
 
 from casino_env import CasinoError, Distribution, HouseRules, Preferences, Scenario, get_scenario
-from casino_env.arrays import Array
-from casino_env.checks import choice, number
-from casino_env.grid import Grid
-from casino_env.meter import note_model_use
-from casino_env.preferences import sides
-from casino_env.weighting import CustomWeighting
+from casino_env.common.arrays import Array
+from casino_env.common.checks import choice, number
+from casino_env.common.meter import note_model_use
+from casino_env.cpt.preferences import sides
+from casino_env.cpt.weighting import CustomWeighting
+from casino_env.game.grid import Grid
 from policies.embeddings.target import MAX_DRIFT
 from policies.progress import Progress, ignore
 from policies.solvers.solution import NoOptimum, Optimum, Solution

@@ -3,8 +3,8 @@
 import numpy as np
 
 from casino_env import Preferences
-from casino_env.arrays import Array, suffix_sums
-from casino_env.preferences import sides, value_of
+from casino_env.common.arrays import Array, suffix_sums
+from casino_env.cpt.preferences import sides, value_of
 from policies.solvers.responses import response_of
 
 

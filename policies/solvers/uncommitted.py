@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from casino_env import HouseRules, Preferences
-from casino_env.arrays import Array
-from casino_env.grid import Grid
-from casino_env.preferences import value_of
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import value_of
+from casino_env.game.grid import Grid
 from policies.solvers.search import Search
 
 TIE = 1e-12

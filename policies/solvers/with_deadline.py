@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from casino_env.arrays import Array
-from casino_env.compiled import compiled
-from casino_env.grid import Grid
+from casino_env.common.arrays import Array
+from casino_env.common.compiled import compiled
+from casino_env.game.grid import Grid
 from policies.solvers.knots import Knots
 from policies.solvers.program import INFINITY, Program
-from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
+from policies.solvers.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
 
 COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
@@ -24,7 +24,7 @@ class WithDeadline(Relaxation):
     def __init__(self, grid: Grid, terms: Terms, gap: float) -> None:
         super().__init__(grid, terms)
         most = terms.at(self.ceiling)
-        self.root = Node(-math.inf, self.floor, self.ceiling, most / self.ceiling)
+        self.root = SearchNode(-math.inf, self.floor, self.ceiling, most / self.ceiling)
         # A term too small to matter keeps the price of its chord and stays out of the program.
         self._chords = self.root.prices
         self._priced = np.abs(most) > gap / (20 * len(most))
@@ -57,12 +57,12 @@ class WithDeadline(Relaxation):
             self._add_plan(plan)
         return True
 
-    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, Plan]:
+    def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy]:
         fixed = np.array(moves, dtype=np.int64).reshape(-1, 3)
         value, bets, masses = _backward_induction(self.grid.free, payoff, self.p, self.grid.door, fixed)
-        return value, Plan(np.packbits(bets), masses)
+        return value, DeterministicPolicy(np.packbits(bets), masses)
 
-    def enter(self, node: Node) -> None:
+    def enter(self, node: SearchNode) -> None:
         columns = self._program.columns
         points = np.flatnonzero(columns["block"] >= 0)
         plans = np.flatnonzero(columns["plan"])
@@ -81,7 +81,7 @@ class WithDeadline(Relaxation):
         self.offer(node.low, None)
         self.offer(node.high, None)
 
-    def offer(self, tails: Array, plan: Plan | None) -> bool:
+    def offer(self, tails: Array, plan: DeterministicPolicy | None) -> bool:
         has_new_points = self._add_points(tails)
         columns = self._program.columns
         known = columns["plan"][columns["open"] & (columns["block"] < 0)]
@@ -106,7 +106,7 @@ class WithDeadline(Relaxation):
         self._program.add_columns(worth.sum(axis=1), rows[new], entries[new], **labels)
         return bool(new.any())
 
-    def _add_plan(self, plan: Plan) -> None:
+    def _add_plan(self, plan: DeterministicPolicy) -> None:
         outward = self.terms.sign * (self.terms.tails(plan.masses) - self.home)
         entries = np.append(-self._knots.gathered(outward) / self._units, 1)
         self._program.add_columns(np.zeros(1), self._plan_rows[None], entries[None], plan=plan)

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import Distribution, HouseRules, PowerTail, Preferences
-from casino_env.arrays import Array, power_step
-from casino_env.grid import Grid
-from casino_env.preferences import Side, sides
-from policies.solvers.relaxation import Mixture, Node
+from casino_env.common.arrays import Array, power_step
+from casino_env.cpt.preferences import Side, sides
+from casino_env.game.grid import Grid
+from policies.solvers.relaxation import Mixture, SearchNode
 from policies.solvers.terms import Terms
 from policies.solvers.within_limits import WithinLimits
 
@@ -59,7 +59,7 @@ class WithTail(WithinLimits):
         self._rise = self.terms.sign * np.diff(self._height)
         high = np.ones(len(self._rise))
         high[-1] = loss / FAR
-        self.root = Node(-math.inf, self.floor, high, self._rise)
+        self.root = SearchNode(-math.inf, self.floor, high, self._rise)
 
     def reachable(self, masses: Array) -> Array:
         """Fair bets reach any centred law, so the larger side is scaled down."""

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from casino_env import Distribution
-from casino_env.arrays import Array
-from casino_env.grid import Grid
+from casino_env.common.arrays import Array
+from casino_env.game.grid import Grid
 from policies.embeddings import walk
 from policies.embeddings.target import Target
 from policies.solvers.program import INFINITY, Program
-from policies.solvers.relaxation import Mixture, Moves, Node, Plan, Proposal, Relaxation
+from policies.solvers.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
 
 
@@ -28,7 +28,7 @@ class WithinLimits(Relaxation):
         self._rise = terms.sign * ((1 - self.p) / self.p) ** grid.wealth[:-1].astype(float)
         # These ceilings never bind. They keep an unfair coin's columns within the solver's range.
         high = np.minimum(1e3 * self.ceiling, 1)
-        self.root = Node(-math.inf, self.floor, high, self._rise)
+        self.root = SearchNode(-math.inf, self.floor, high, self._rise)
         home = (grid.wealth == 0).astype(float)
         self.staying_out = Mixture(home, home)
         self.least_risk = (1 - self.p) * float(walk.fall(np.array(grid.door - 1), self.p))
@@ -47,7 +47,7 @@ class WithinLimits(Relaxation):
                 break
         return float(bound), None
 
-    def enter(self, node: Node) -> None:
+    def enter(self, node: SearchNode) -> None:
         door, self._entry = self.grid.door, node.entry
         high = np.where(node.high == node.entry * self.root.high, 1, node.high)
         changes = np.flatnonzero((np.diff(node.low) != 0) | (np.diff(high) != 0)) + 1
@@ -62,7 +62,7 @@ class WithinLimits(Relaxation):
         self._offered: list[Array] = []
         self.offer(node.low, None)
 
-    def offer(self, tails: Array, plan: Plan | None) -> bool:
+    def offer(self, tails: Array, plan: DeterministicPolicy | None) -> bool:
         tails = tails.copy()
         starts = self._edges[:-1]
         sign = self.terms.sign

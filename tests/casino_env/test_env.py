@@ -54,7 +54,7 @@ def test_table_limits_end_play_and_pay():
 
 def test_the_win_probability_is_the_share_of_wins():
     env = gym.make(ENV, scenario="open-ended", deadline=20_000, win_probability=0.3)
-    assert episode(env, lambda _: 1, seed=0)[-1][4]["exit_wealth"] / 20_000 == approx(-0.4, abs=0.03)
+    assert episode(env, lambda _: 1, seed=0)[-1][4]["exit_wealth"] / 20_000 == approx(-0.4, abs=0.02)
 
 
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense", "utility"])

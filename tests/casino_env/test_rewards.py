@@ -5,7 +5,9 @@ from plain import ENV, cpt, ended, play_out, random_tastes
 from pytest import approx
 
 from casino_env import get_scenario
-from casino_env.envs.game import Game
+from casino_env.envs.config import EnvConfig
+from casino_env.envs.estimators.base import Estimate
+from casino_env.envs.rewards import expanded_tables
 
 
 def stop(wealth, time=0, peak=0):
@@ -25,7 +27,7 @@ def test_the_mean_return_tends_to_the_cpt_value(name, rules, reward):
         if step >= 100:
             total, episodes = total + rewards.sum(), episodes + terminated.sum()
     law, tastes = play_out(stop, scenario.rules)[0], scenario.preferences
-    assert total / episodes == approx(cpt(tastes, law), abs=0.005)
+    assert total / episodes == approx(cpt(tastes, law), abs=0.004)
     assert abs(sum(mass * tastes.sure_value(k) for k, mass in law.items()) - cpt(tastes, law)) > 0.015
 
 
@@ -33,22 +35,22 @@ def test_the_mean_return_tends_to_the_cpt_value(name, rules, reward):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_expected_reward_has_the_value_and_the_gradient_of_cpt(seed, reward):
     scenario = get_scenario("house-edge", deadline=6, max_loss=4, **random_tastes(seed))
-    rules, game, rng = scenario.rules, Game(scenario, reward), np.random.default_rng(seed)
+    rules, config, rng = scenario.rules, EnvConfig(scenario, reward), np.random.default_rng(seed)
     table, direction = rng.uniform(0.1, 0.6, (7, 13)), rng.normal(size=(7, 13))
 
     def law(nudge):
         return play_out(lambda x, t, peak: table[t, x] + nudge * direction[t, x], rules)[0]
 
-    payout, p = game.payout(1), rules.win_probability
-    payout.expand_around(np.array([law(0)[k] for k in range(game.low, game.high + 1)]), 1e-12)
+    masses, p = np.array([law(0)[k] for k in range(config.low, config.high + 1)]), rules.win_probability
+    payout = expanded_tables(config, Estimate(masses, masses, 1e-12), lambda payoff: payoff)
 
     def expected_return(nudge, x=0, t=0):
-        leaving = payout.per_exit[x - game.low]
+        leaving = payout.per_exit[x - config.low]
         if ended(rules, x, t):
             return leaving
         onward = p * expected_return(nudge, x + 1, t + 1) + (1 - p) * expected_return(nudge, x - 1, t + 1)
         chance = table[t, x] + nudge * direction[t, x]
-        return chance * leaving + (1 - chance) * (payout.per_bet[x - game.low] + onward)
+        return chance * leaving + (1 - chance) * (payout.per_bet[x - config.low] + onward)
 
     assert expected_return(0) == approx(cpt(scenario.preferences, law(0)), abs=1e-12)
     difference = cpt(scenario.preferences, law(1e-6)) - cpt(scenario.preferences, law(-1e-6))
@@ -84,7 +86,7 @@ def test_the_estimate_follows_a_change_of_policy():
     env.reset(seed=0)
     for action in [1] * 120 + [0] * 100:
         env.step(np.full(1024, action))
-    assert sum(env.step(np.zeros(1024, int))[1] for _ in range(2)) == approx(0, abs=1e-2)
+    assert sum(env.step(np.zeros(1024, int))[1] for _ in range(2)) == approx(0, abs=1e-5)
 
 
 def test_seeding_every_episode_warns_once():

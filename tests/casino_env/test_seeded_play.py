@@ -12,7 +12,12 @@ from casino_env.sb3 import CasinoVecEnv
 
 RELEASED = Path(__file__).with_name("seeded_play.json")
 LONG, SHORT = 330_000, 20_000  # The long play outlasts the slowest aid, which acts after 2^18 steps.
-CVAR = {"scenario": "house-edge", "preferences": "risk-neutral", "weighting": "cvar(0.3)", "win_probability": 0.72}
+CVAR = {
+    "scenario": "house-edge",
+    "preferences": "risk-neutral",
+    "weighting": "cvar(0.3)",
+    "win_probability": 0.72,
+}
 CASES = {
     "v1": ("Casino-v1", {}, SHORT),
     "v1 with the peak": ("Casino-v1", {"scenario": "house-edge", "observation": "drawdown"}, SHORT),

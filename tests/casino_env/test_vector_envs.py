@@ -45,10 +45,11 @@ def test_our_vec_env_equals_a_dummy_vec_env_step_by_step(rules):
     arguments = rules | {"reward": "utility", "observation": "drawdown", "safety_cap": 6}
     ours, dummy = CasinoVecEnv(16, **arguments), DummyVecEnv([lambda: gym.make(ENV, **arguments)] * 16)
     assert (ours.reset() == dummy.reset()).all()
-    ours.rng, rng = Draws(), np.random.default_rng(0)
+    draws, rng = Draws(), np.random.default_rng(0)
+    ours.draw_from(draws)
     for _ in range(200):
-        ours.rng.values, actions = rng.random(16), (rng.random(16) < 0.85).astype(int)
-        for env, draw in zip(dummy.envs, ours.rng.values, strict=True):
+        draws.values, actions = rng.random(16), (rng.random(16) < 0.85).astype(int)
+        for env, draw in zip(dummy.envs, draws.values, strict=True):
             env.np_random = Draws()
             env.np_random.values = draw
         (*got, infos), (*expected, dummy_infos) = ours.step(actions), dummy.step(actions)

@@ -14,6 +14,7 @@ from casino_env.sb3 import CasinoVecEnv
 from policies import AzemaYor, MarkovianCoin, can_reach, evaluate, peak_bound, root_rule, tabulate
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.simulation import play_in_env
+from policies.evaluation.tabulation import exact_form
 
 RULES = {
     "coin": MarkovianCoin,
@@ -108,7 +109,8 @@ def test_an_integer_barycentre_does_not_flip_with_rounding():
 def test_the_closed_form_equals_a_forward_pass_over_the_rules_memory(name, rules):
     for seed in range(2):
         rule = RULES[name](Distribution(random_law(seed + 4, reach=4)))
-        closed, stepped = (exact_outcome(rule, HouseRules(deadline, **rules)) for deadline in (None, 500))
+        both = [HouseRules(deadline, **rules) for deadline in (None, 500)]
+        closed, stepped = (exact_outcome(exact_form(rule, one), one) for one in both)
         assert closed.exit_law.total_variation(stepped.exit_law) < 1e-11
         assert padded(closed.peak_tail, 10) == approx(padded(stepped.peak_tail, 10), abs=1e-11)
         assert (closed.expected_bets, closed.expected_tosses) == approx(
@@ -124,7 +126,7 @@ def test_an_unfair_coin(name, p):
         # A law that lies further along the drift is reached too, by waiting.
         masses = {k + drift * (seed % 3): mass for k, mass in random_law(seed, p).items()}
         rule = RULES[name](Distribution(masses), seed=0, win_probability=float(p))
-        outcome = exact_outcome(rule, rules)
+        outcome = exact_outcome(exact_form(rule, rules), rules)
         assert distance(outcome.exit_law, masses) < 1e-12
         assert outcome.expected_bets == approx(rule.law.mean / float(2 * p - 1), rel=1e-9)
         if seed < 2:

@@ -68,9 +68,9 @@ def test_the_kernel_and_the_env_agree_with_the_exact_figures(scenario, by_peak):
     env = evaluate(Opaque(table), scenario, observation="drawdown", episodes=50_000)
     for result in (kernel, env):
         assert fits(result.exit_law, exact.exit_law, result.episodes)
-        assert result.expected_bets == approx(exact.expected_bets, rel=0.02)
-        assert result.peak_tail[:2] == approx(exact.peak_tail[:2], abs=0.01)
-    assert kernel.expected_tosses == approx(exact.expected_tosses, rel=0.01)
+        assert result.expected_bets == approx(exact.expected_bets, rel=3 / result.episodes**0.5)
+        assert result.peak_tail[:2] == approx(exact.peak_tail[:2], abs=1.5 / result.episodes**0.5)
+    assert kernel.expected_tosses == approx(exact.expected_tosses, rel=0.007)
 
 
 @casinos

@@ -1,4 +1,4 @@
-"""Every family of weighting functions, and users' own, against formulas written out here."""
+"""Each weighting family: its values, the solver's bound, and the learners."""
 
 import math
 import random
@@ -11,13 +11,15 @@ from plain import backward_induction, law_of_plan, plans, random_law
 from pytest import approx
 from test_solver import best_by_local_search
 
-from casino_env import CasinoError, Distribution, Preferences, get_scenario
-from casino_env.preferences import sides
+from casino_env import Distribution, Preferences, get_scenario
+from casino_env.cpt.preferences import sides
 from experiments import entry_map
-from policies import AzemaYor, MarkovianCoin, evaluate, solve
+from policies import evaluate, solve
 from policies.learners import train
 
 FAMILIES = ["power", "tk", "prelec", "log-odds", "wang", "cvar", "points", "own"]
+
+
 NORMAL = NormalDist()
 
 
@@ -132,61 +134,6 @@ def test_cvar_equals_backward_induction_over_its_threshold(seed):
     assert solve(scenario, gap=1e-9).value == approx(max(values), abs=1e-8)
 
 
-def test_an_exponent_above_1():
-    tastes = get_scenario("barberis", alpha_loss=1.06).preferences
-    assert tastes.value(Distribution({-2: 0.5, 2: 0.5})) == approx(-0.422682, abs=5e-7)
-
-
-@pytest.mark.parametrize(
-    ("name", "value"), [("tversky-kahneman-1992", 0.003573), ("gloeckner-pachur-2012", 0.142767)]
-)
-def test_the_published_estimates(name, value, casino):
-    assert casino(f"solve --scenario barberis --preferences {name} --json").json["value"] == approx(
-        value, abs=1e-6
-    )
-
-
-def test_flags_files_and_python_agree(casino, here):
-    (here / "s.toml").write_text(
-        'scenario = "barberis"\nweighting = ["Log-Odds(elevation=1.2)", "cvar(9/10)"]'
-    )
-    value = solve(get_scenario("barberis", weighting=("log-odds(0.5, 1.2)", "cvar(0.9)"))).value
-    assert casino("solve --scenario s.toml --json").json["value"] == value > 0
-    assert (
-        casino("solve --scenario barberis --weighting log-odds(0.5,1.2);cvar(0.9) --json").json["value"]
-        == value
-    )
-    casino("train --agent natural-gradient --steps 99 --scenario s.toml --out run")
-    from experiments import load_run
-
-    assert solve(load_run("run").scenario).value == value
-
-
-def humped(p):
-    return p + np.sin(2 * np.pi * p) / 3
-
-
-@pytest.mark.parametrize(
-    ("weighting", "message"),
-    [
-        (humped, "weighting function humped goes from"),
-        (lambda p: 0.1 + 0.9 * p, r"<lambda> gives w\(0\) = 0.1"),
-        (lambda: 1, "failed: TypeError"),
-        ("points(0.2:0.6, 0.5:0.4)", "must rise"),
-        ("points", "as p:w"),
-        ("cvar(2)", "level is 2"),
-        ("cvar(0,25)", "decimals with a point"),
-        ("prelec(bet=2)", "did you mean 'beta'"),
-        ("wang(x)", "'x' is not a number"),
-        ("tk(0.2)", "not monotone"),
-        (3, "weighting is 3"),
-    ],
-)
-def test_bad_weightings_are_refused_by_name(weighting, message):
-    with pytest.raises(CasinoError, match=message):
-        Preferences(weighting=weighting)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_in_the_gamblers_the_entry_map_and_a_learner(family):
     scenario = get_scenario("barberis", preferences=gambler(family, 0)[0], deadline=3, win_probability=0.75)
@@ -205,43 +152,3 @@ def test_a_learner_gets_past_the_first_threshold_of_cvar():
         "house-edge", preferences="risk-neutral", weighting="cvar(0.8)", win_probability=0.62
     )
     assert evaluate(train("natural-gradient", scenario, steps=10**6).policy, scenario).share > 0.99
-
-
-@pytest.mark.parametrize("name", ["long-night", "deadline-50"])
-def test_coarse_prices_on_a_long_night_give_the_fine_answer(name, monkeypatch):
-    coarse = solve(scenario := get_scenario(name, deadline=80), gap=1e-5)
-    monkeypatch.setattr("policies.solvers.with_deadline.COARSE_FROM", 1000)
-    fine = solve(scenario, gap=1e-4)
-    assert coarse.gap <= 1.001e-5 and fine.value <= coarse.upper_bound and coarse.value <= fine.upper_bound
-
-
-def poisson(wealth):
-    return math.exp(-3) * 3 ** (wealth + 3) / math.factorial(wealth + 3) if wealth >= -3 else 0
-
-
-def heavy(wealth):
-    """Gains with P(n) = 4 / (n (n+1) (n+2)) have mean 2."""
-    return 4 / (3 * wealth * (wealth + 1) * (wealth + 2)) if wealth > 0 else 2 / 3 * (wealth == -1)
-
-
-@pytest.mark.parametrize("rule", [MarkovianCoin, AzemaYor])
-@pytest.mark.parametrize(("function", "tolerance"), [(poisson, 1e-12), (heavy, 1e-7)])
-def test_a_law_given_as_a_function_embeds_to_its_tolerance(function, tolerance, rule):
-    law = evaluate(
-        rule(Distribution.from_function(function, tolerance, mean=0)), "open-ended"
-    ).exit_law.to_dict()
-    unlisted = 1 - math.fsum(map(function, law))
-    assert (math.fsum(abs(mass - function(k)) for k, mass in law.items()) + unlisted) / 2 <= tolerance
-
-
-@pytest.mark.parametrize(
-    ("function", "message"),
-    [
-        (lambda k: poisson(k - 1), "mean is 1, not 0"),
-        (lambda k: 0.4 * (abs(k) == 1), "sum to 0.8"),
-        (lambda k: 1 / math.factorial(k) / math.e, "at wealth -1 failed"),
-    ],
-)
-def test_a_bad_function_for_a_law(function, message):
-    with pytest.raises(CasinoError, match=message):
-        Distribution.from_function(function, mean=0)

@@ -60,14 +60,14 @@ def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
 def test_natural_gradient_learns_the_papers_tail():
     policy = train("natural-gradient", "open-ended", steps=10**7).policy
     assert evaluate(policy, "open-ended").share > 0.99
-    assert policy.stop_probability(10**6) * 10**12 == approx(2 / 9, rel=0.2)
+    assert policy.stop_probability(10**6) * 10**12 == approx(2 / 9, rel=0.05)
 
 
 def test_ppo_has_a_tail_that_extrapolates_and_a_saved_model_keeps_it(tmp_path):
     env = training_env("ppo", "open-ended")
     PPO(env=env, **settings("ppo", env)).learn(10_000).save(tmp_path / "model.zip")
     near, far = tabulate(PPO.load(tmp_path / "model.zip"), "open-ended").stop_probability([100, 10**6])
-    assert far / near == approx(1e-8, rel=0.01)
+    assert far / near == approx(1e-8, rel=1e-3, abs=0)
 
 
 def test_the_distorted_greedy_rule_is_the_cpt_value_of_the_quantiles():

@@ -104,7 +104,7 @@ def test_distances_to_a_tail_from_far_atoms():
     law, far = solve("open-ended").exit_law, Distribution({-1: 0.5, 10**9: 0.5})
     for one, other in ((law, far), (law.mirror(), far.mirror())):
         assert one.total_variation(other) == approx(0.5, abs=1e-12)
-        assert one.wasserstein(other) == approx(far.mean - law.mean, abs=0.01)
+        assert one.wasserstein(other) == approx(far.mean - law.mean, abs=1e-3)
 
 
 FAVOURED = get_scenario("open-ended", preferences="risk-neutral", win_probability=0.72, max_loss=1)
@@ -165,7 +165,7 @@ def test_tails_too_rare_for_a_float_keep_their_weight(here, delta, published):
     result = evaluate(leaky, under_prelec(delta))
     low, high = result.intervals["value"]
     assert leaky_value(delta) == approx(published, rel=1e-4)
-    assert result.value == approx(leaky_value(delta), rel=2e-5) and low <= leaky_value(delta) <= high
+    assert result.value == approx(leaky_value(delta), rel=2e-6) and low <= leaky_value(delta) <= high
     write_policy(leaky, "policy.csv", under_prelec(delta))
     assert evaluate(read_policy("policy.csv", under_prelec(delta)), under_prelec(delta)).value == result.value
 
@@ -175,13 +175,13 @@ def test_rare_losses_and_slowly_falling_tails():
     mirrored = evaluate(lambda wealth: leaky(-wealth), gains_only)
     assert mirrored.value == approx(-evaluate(leaky, gains_only).value, rel=1e-12)
     slow = evaluate(lambda wealth: 1 if wealth < 0 else 1e-5, under_prelec(0.3))
-    assert slow.value == approx(leaky_value(0.3, 1e-5), rel=5e-4)
+    assert slow.value == approx(leaky_value(0.3, 1e-5), rel=1e-6)
 
 
 def test_underflow_within_table_limits_and_under_a_deadline():
     nobody = NoOptimum("")
     wide = evaluate(leaky, under_prelec(0.2, max_win=5000, max_loss=1), optimum=nobody)
-    assert (wide.method, wide.value) == ("exact", approx(leaky_value(0.2, last=5000), abs=1e-4))
+    assert (wide.method, wide.value) == ("exact", approx(leaky_value(0.2, last=5000), abs=1e-5))
     long = evaluate(lambda wealth: 1 if wealth < 0 else 0.95, under_prelec(0.2, deadline=250), optimum=nobody)
     low, high = long.intervals["value"]
     assert long.method == "cut off" and low < leaky_value(0.2, 0.95, last=250) < high

@@ -315,7 +315,7 @@ def test_a_gymnasium_vector_wrapper_with_memory():
             return shown, *rest
 
     result = evaluate(BEHIND, env=Late(gym.make_vec(ENV, 64, scenario="barberis")), episodes=EPISODES)
-    assert result.exit_law[-2] == approx(1 / 4 + 1 / 16, abs=0.04)
+    assert result.exit_law[-2] == approx(1 / 4 + 1 / 16, abs=0.025)  # Three standard errors.
 
 
 def test_wrappers_in_other_processes_are_refused():

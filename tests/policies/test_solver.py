@@ -7,8 +7,8 @@ from pytest import approx
 from scipy.optimize import brentq, minimize
 
 from casino_env import CasinoError, Distribution, get_scenario
-from casino_env.grid import Grid
-from casino_env.preferences import value_of
+from casino_env.cpt.preferences import value_of
+from casino_env.game.grid import Grid
 from policies import evaluate, solve
 from policies.solvers.program import Program
 

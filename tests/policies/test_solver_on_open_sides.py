@@ -30,7 +30,7 @@ def test_limited_tables_rise_towards_the_open_ended_value():
         solve("open-ended"),
     )
     assert rises([*values, top.value])
-    assert (top.value - values[2]) / (top.value - values[1]) == approx(10 ** (-1 / 3), abs=0.01)
+    assert (top.value - values[2]) / (top.value - values[1]) == approx(10 ** (-1 / 3), abs=0.002)
 
 
 @pytest.mark.parametrize("seed", range(12))

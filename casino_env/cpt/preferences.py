@@ -1,0 +1,222 @@
+"""Cumulative prospect theory: what a law of exit wealth is worth.
+
+V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casino_env.common.arrays import Array, power_step, suffix_sums
+from casino_env.common.checks import CasinoError, number, shown
+from casino_env.cpt.families import MAX_EXPONENT, DeltaFamily
+from casino_env.cpt.named import named_weighting
+from casino_env.cpt.weighting import CustomWeighting, Function, Weighting, apply, check_increasing, name_of
+from casino_env.distributions.distribution import Distribution
+from casino_env.distributions.lottery import Lottery
+from casino_env.distributions.tails import Tail, infinite_sum
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """A gambler's tastes. The defaults are the estimates of Tversky and Kahneman (1992).
+
+    `weighting` names a family, as in "tk", "cvar(0.25)" or "prelec(beta=0.8)", or is a function w(p).
+    `utility` is a function u(n) of the size of a gain or loss, in place of n^alpha. Either may be a
+    (gain, loss) pair.
+    """
+
+    alpha_gain: float = 0.88
+    alpha_loss: float = 0.88
+    delta_gain: float = 0.61
+    delta_loss: float = 0.69
+    loss_aversion: float = 2.25
+    weighting: str | Function | tuple[str | Function, str | Function] = "tk"
+    utility: Function | tuple[Function, Function] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("alpha_gain", "alpha_loss", "delta_gain", "delta_loss"):
+            object.__setattr__(self, name, number(name, getattr(self, name), 0, MAX_EXPONENT))
+        if isinstance(self.weighting, list):
+            object.__setattr__(self, "weighting", tuple(self.weighting))
+        object.__setattr__(self, "loss_aversion", number("loss_aversion", self.loss_aversion, 0, 1e6))
+        _ = self._sides  # Checks the user's functions now, not at first use.
+
+    def value(self, law: Distribution | Lottery) -> float:
+        """The CPT value V. It is ±inf if the sum over an infinite tail diverges."""
+        gains, losses = self._sides
+        total = (
+            float(value_of(self, *law.atoms())) + gains.beyond(law.gain_tail) + losses.beyond(law.loss_tail)
+        )
+        if math.isnan(total):
+            raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
+        return total + 0.0
+
+    def certainty_equivalent(self, law: Distribution | Lottery) -> float:
+        """The sure amount that is worth as much as `law`."""
+        return sure_amount(self, self.value(law))
+
+    def sure_value(self, wealth: ArrayLike) -> Array:
+        """The value function v: what leaving with `wealth` for certain is worth."""
+        k = np.asarray(wealth, dtype=float)
+        gains, losses = self._sides
+        return gains.worth(np.maximum(k, 0)) + losses.worth(np.maximum(-k, 0))
+
+    @cached_property
+    def _sides(self) -> tuple["Side", "Side"]:
+        of_gains, of_losses = _weightings(self.weighting)
+        weights = _weight(of_gains, self.delta_gain, "gain"), _weight(of_losses, self.delta_loss, "loss")
+        utilities = (None, None) if self.utility is None else _pair("utility", self.utility)
+        return (
+            Side(1.0, self.alpha_gain, utilities[0], weights[0]),
+            Side(-self.loss_aversion, self.alpha_loss, utilities[1], weights[1]),
+        )
+
+
+@dataclass(frozen=True)
+class Side:
+    """The gain half or the loss half of V. `scale` is 1 or −λ."""
+
+    scale: float
+    alpha: float
+    utility: Function | None
+    weight: Weighting
+
+    def __post_init__(self) -> None:
+        if self.utility:
+            n = np.arange(101.0)
+            values = apply(self.utility, n)
+            if values[0] != 0:
+                raise CasinoError(f"the utility function gives u(0) = {values[0]:g}; it must give 0")
+            check_increasing(f"utility function {name_of(self.utility)}", n, values)
+
+    def worth(self, n: Array) -> Array:
+        return self.scale * (apply(self.utility, n) if self.utility else n**self.alpha)
+
+    def step(self, n: Array) -> Array:
+        """worth(n) − worth(n − 1)."""
+        if self.utility is None:
+            return self.scale * power_step(n, self.alpha)
+        half = np.maximum(0.5, 1e-5 * n)  # Far out, a difference over one unit is all rounding.
+        return (self.worth(n - 0.5 + half) - self.worth(n - 0.5 - half)) / (2 * half)
+
+    def inverse(self, utility: float) -> float:
+        if self.utility is None or utility in (0, math.inf):
+            with np.errstate(over="ignore"):
+                return float(np.float64(utility) ** (1 / self.alpha))
+        from scipy.optimize import brentq
+
+        def shortfall(n: float) -> float:
+            return float(self.worth(np.array(n))) / self.scale - utility
+
+        high = next((2.0**k for k in range(1000) if shortfall(2.0**k) >= 0), None)
+        return math.inf if high is None else float(brentq(shortfall, 0, high, xtol=1e-300, maxiter=2000))
+
+    def beyond(self, tail: Tail | None) -> float:
+        """The terms of V past the start of an infinite tail."""
+        if tail is None:
+            return 0.0
+        known = self.utility is None and isinstance(self.weight, DeltaFamily)
+        if self.utility is None and 0 < self.alpha / tail.decay >= self.weight.order:
+            return self.scale * math.inf
+        # A user's weighting is only ever given probabilities that a float can hold.
+        last = 1e100 if known or tail.decay == math.inf else max(1e250 ** (1 / max(tail.decay, 2.5)), 1e9)
+
+        def term(n: Array) -> Array:
+            return self.step(n) / self.scale * self.weight.from_log(tail.log_at_least(n))
+
+        return self.scale * infinite_sum(term, tail.start + 1, last)
+
+
+def sides(preferences: Preferences) -> tuple[Side, Side]:
+    """The gain half and the loss half."""
+    return preferences._sides
+
+
+def own_functions(preferences: Preferences) -> list[Function]:
+    """The utility and weighting functions that the user wrote."""
+    parts = [(side.utility, getattr(side.weight, "function", None)) for side in preferences._sides]
+    return [function for pair in parts for function in pair if function]
+
+
+def ignores_rare_gains(preferences: Preferences) -> bool:
+    """As CVaR does. Its φ is then flat above a threshold, and every threshold is a local optimum."""
+    return preferences._sides[0].weight.order == math.inf
+
+
+def sure_amount(preferences: Preferences, value: float) -> float:
+    """The inverse of the value function v."""
+    side = preferences._sides[value < 0]
+    return math.copysign(side.inverse(value / side.scale), value)
+
+
+def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
+    """V of finite laws on the sorted `wealth`, one along each last axis of `masses`."""
+    total = np.zeros(masses.shape[:-1])
+    for side, _, steps, tails, rests in _ranked(preferences, wealth, masses):
+        total = total + side.weight(tails, rests) @ steps
+    return total
+
+
+def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: float) -> tuple[float, Array]:
+    """V of one finite law, and φ: its derivative in the probability of each wealth, with φ(0) = 0.
+
+    In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
+    """
+    value = 0.0
+    gradient = np.zeros(len(masses))
+    for side, where, steps, tails, rests in _ranked(preferences, wealth, masses):
+        value += float(side.weight(tails, rests) @ steps)
+        slopes = side.weight.slope(np.minimum(np.maximum(tails, floor), 1 - floor), np.maximum(rests, floor))
+        gradient[where] = (steps * slopes).cumsum()
+    return value, gradient
+
+
+def _ranked(
+    preferences: Preferences, wealth: Array, masses: Array
+) -> list[tuple[Side, slice, Array, Array, Array]]:
+    """For each side, outward from 0: positions, steps of v, tail probabilities and their complements."""
+    padded = np.zeros((*masses.shape[:-1], len(wealth) + 2))
+    padded[..., 1:-1] = masses
+    from_top, from_bottom = suffix_sums(padded), suffix_sums(padded[..., ::-1])[..., ::-1]
+    at_least, above = from_top[..., 1:-1], from_top[..., 2:]
+    at_most, below = from_bottom[..., 1:-1], from_bottom[..., :-2]
+    gains = slice(wealth.searchsorted(0, "right"), None)
+    # Counted from the end, since with no losses a start of -1 would take in everything.
+    losses = slice(wealth.searchsorted(0) - 1 - len(wealth), None, -1)
+    halves = (gains, at_least, below), (losses, at_most, above)
+    ranked = []
+    for side, (where, tails, rests) in zip(preferences._sides, halves, strict=True):
+        steps = side.worth(np.abs(wealth[where], dtype=float))
+        steps[1:] -= steps[:-1].copy()
+        ranked.append((side, where, steps, np.minimum(tails[..., where], 1), rests[..., where].copy()))
+    return ranked
+
+
+def _weightings(given: Any) -> tuple[Any, Any]:
+    """Those of gains and of losses. In text, a semicolon parts them."""
+    parts = (
+        tuple(given.split(";")) if isinstance(given, str) else given if isinstance(given, tuple) else (given,)
+    )
+    if len(parts) not in (1, 2) or not all(isinstance(part, str) or callable(part) for part in parts):
+        raise CasinoError(
+            f"weighting is {shown(given)}; use a family's name, a function, or a (gain, loss) pair"
+        )
+    return parts[0], parts[-1]
+
+
+def _weight(given: str | Function, delta: float, side: str) -> Weighting:
+    return named_weighting(given, delta, side) if isinstance(given, str) else CustomWeighting(given)
+
+
+def _pair(name: str, functions: Any) -> tuple[Function, Function]:
+    pair = functions if isinstance(functions, tuple) else (functions, functions)
+    if len(pair) != 2 or not all(map(callable, pair)):
+        raise CasinoError(
+            f"{name} is {shown(functions)}; use a function or a (gain, loss) tuple of functions"
+        )
+    return pair

@@ -1,0 +1,1 @@
+"""Probability distributions of wealth, with finite or infinite tails."""

@@ -1,0 +1,48 @@
+"""Laws of any amounts of money."""
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+
+import numpy as np
+
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError, shown
+from casino_env.distributions.distribution import MAX_WEALTH, TOLERANCE, real_numbers
+
+
+class Lottery:
+    """A finite law that can be valued but not embedded: `Lottery([(-1, 0.5), (2.5, 0.5)])`.
+
+    Amounts need not be whole. The probabilities of an amount that comes twice are added.
+    """
+
+    gain_tail = loss_tail = None
+    assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read, if it came from a file.
+
+    def __init__(self, outcomes: Mapping[float, float] | Iterable[tuple[float, float]]) -> None:
+        try:
+            amounts, chances = zip(
+                *(outcomes.items() if isinstance(outcomes, Mapping) else outcomes), strict=True
+            )
+        except (TypeError, ValueError):
+            raise CasinoError(f"a lottery lists (amount, probability) pairs; got {shown(outcomes)}") from None
+        wealth, masses = real_numbers("amount", amounts), real_numbers("probability", chances)
+        if not (np.abs(wealth) <= MAX_WEALTH).all():
+            raise CasinoError(f"an amount is not a number within ±{MAX_WEALTH:.0e}; use a larger unit")
+        if not (masses.min() >= 0 and abs(masses.sum() - 1) <= TOLERANCE):
+            raise CasinoError(
+                f"the probabilities sum to {masses.sum():.12g}; use ones from 0 to 1 that sum to 1"
+            )
+        self._amounts, places = np.unique(wealth, return_inverse=True)
+        self._masses = np.bincount(places, masses) / masses.sum()
+
+    def atoms(self) -> tuple[Array, Array]:
+        """Sorted amounts and their probabilities."""
+        return self._amounts.copy(), self._masses.copy()
+
+    @property
+    def mean(self) -> float:
+        return float(self._amounts @ self._masses)
+
+    def __repr__(self) -> str:
+        return f"Lottery({dict(zip(self._amounts.tolist(), self._masses.tolist(), strict=True))})"

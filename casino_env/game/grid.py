@@ -1,0 +1,84 @@
+"""The states of a casino, as the axes of an array."""
+
+import numpy as np
+
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError
+from casino_env.game import flows
+from casino_env.game.rules import HouseRules
+
+MAX_TABLE_STATES = 2**25
+
+
+class TooManyStates(CasinoError):
+    """The casino is too large to hold as a table."""
+
+
+class Grid:
+    """The states that the rules allow, out to ±`reach` on a side that they leave open.
+
+    A table on it is `stop[wealth]`, or `stop[time, wealth]` under a deadline.
+    """
+
+    def __init__(self, rules: HouseRules, reach: int = 0) -> None:
+        self.rules = rules
+        low, high = rules.wealth_range(reach)
+        check_size(((rules.deadline or 0) + 1) * (high - low + 1))
+        self.wealth, self.door = np.arange(low, high + 1), -low
+        self.time = np.arange(rules.deadline + 1)[:, None] if rules.deadline else np.array(0)
+        self.entrance = (0, self.door) if rules.deadline else (self.door,)
+        # Where the gambler can be, and has a choice.
+        self.free = ~rules.ends(self.wealth, self.time) & (self.wealth > low) & (self.wealth < high)
+        if rules.deadline:
+            self.free &= (np.abs(self.wealth) <= self.time) & ((self.wealth + self.time) % 2 == 0)
+
+    @property
+    def open_ends(self) -> tuple[bool, bool]:
+        """For losses and for gains: whether the grid ends where the house does not."""
+        rules = self.rules
+        return not (rules.deadline or rules.max_loss), not (rules.deadline or rules.max_win)
+
+    def free_by_peak(self) -> Array:
+        """`free`, with a first axis for the peak so far."""
+        check_size(self.free.size * int(self.wealth[-1]))
+        peak = np.arange(self.wealth[-1]).reshape(-1, *[1] * self.free.ndim)
+        possible = self.free & (self.wealth <= peak)
+        return possible & (2 * peak - self.wealth <= self.time) if self.rules.deadline else possible
+
+    def states(self, mask: Array) -> dict[str, Array]:
+        """The wealth, time and peak of each state in a mask; 0 for an axis that it lacks."""
+        index = np.nonzero(mask)
+        zeros = np.zeros_like(index[-1])
+        return {
+            "wealth": self.wealth[index[-1]],
+            "time": index[-2] if self.rules.deadline else zeros,
+            "peak": index[0] if mask.ndim > self.free.ndim else zeros,
+        }
+
+    def arrivals(self, stop: Array) -> Array:
+        """The expected number of visits to each state, with or without a first axis for the peak."""
+        p, timed = self.rules.win_probability, self.rules.deadline
+        if stop.ndim > self.free.ndim:
+            by_peak = flows.timed_arrivals_by_peak if timed else flows.stationary_arrivals_by_peak
+            return by_peak(stop, p, self.door)
+        return (flows.timed_arrivals if timed else flows.stationary_arrivals)(stop, p, self.door)
+
+    def exits(self, stop: Array) -> Array:
+        """The probability of leaving with each wealth."""
+        return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
+
+    def advantages(self, stop: Array, payoff: Array) -> Array:
+        """In each state: the expected `payoff` at the exit after one more bet, less that of stopping."""
+        p, timed = self.rules.win_probability, self.rules.deadline
+        if stop.ndim > self.free.ndim:
+            by_peak = flows.timed_advantages_by_peak if timed else flows.stationary_advantages_by_peak
+            return by_peak(stop, p, payoff, self.door)
+        return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
+
+
+def check_size(states: int) -> None:
+    if states > MAX_TABLE_STATES:
+        raise TooManyStates(
+            f"this casino needs a table of {states:,} states and the limit is {MAX_TABLE_STATES:,}; "
+            "lower the deadline or the table limits"
+        )

@@ -1,0 +1,117 @@
+"""Named pairs of a gambler and a casino."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, fields, replace
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+from casino_env.common.checks import CasinoError, choice, shown
+from casino_env.common.meter import Meter
+from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.weighting import name_of
+from casino_env.game.rules import HouseRules
+
+PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
+RULE_KEYS = tuple(field.name for field in fields(HouseRules))
+SETTING_KEYS = ("preferences", *PREFERENCE_KEYS, *RULE_KEYS)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Who plays, and under which rules."""
+
+    preferences: Preferences
+    rules: HouseRules
+    name: str = "custom"
+
+    # These two travel with a scenario, but are no part of what it is. `tagged` sets them.
+    origin: ClassVar[str] = "was given"
+    meter: ClassVar[Meter | None] = None
+
+    def __post_init__(self) -> None:
+        for value, kind in ((self.preferences, Preferences), (self.rules, HouseRules), (self.name, str)):
+            if not isinstance(value, kind):
+                raise CasinoError(
+                    f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}"
+                )
+
+
+_PAPER = Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power")  # He, Hu, Obłój and Zhou (2019)
+_BARBERIS = Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk")  # Barberis (2012)
+
+# The two estimates are as the tests of the R package cognitivemodels quote them.
+NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
+    {
+        "tversky-kahneman-1992": Preferences(0.88, 0.88, 0.61, 0.69, 2.25, "tk"),
+        "gloeckner-pachur-2012": Preferences(0.74, 0.74, 0.61, 0.89, 1.27, "tk"),
+        "barberis-2012": _BARBERIS,
+        "he-hu-obloj-zhou-2019": _PAPER,
+        "risk-neutral": Preferences(1, 1, 1, 1, 1, "power"),
+    }
+)
+
+SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
+    {
+        scenario.name: scenario
+        for scenario in (
+            Scenario(_PAPER, HouseRules(max_win=20, max_loss=20), "table-limit"),
+            Scenario(_PAPER, HouseRules(), "open-ended"),
+            Scenario(_PAPER, HouseRules(deadline=50), "deadline-50"),
+            Scenario(_BARBERIS, HouseRules(deadline=5), "barberis"),
+            Scenario(_BARBERIS, HouseRules(deadline=26), "long-night"),
+            Scenario(_BARBERIS, HouseRules(deadline=10, win_probability=0.46), "house-edge"),
+        )
+    }
+)
+
+
+def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> Scenario:
+    """A scenario by name, with any fields of `Preferences` or `HouseRules` replaced.
+
+    `preferences=` first replaces them all, by a `Preferences` or a name such as "tversky-kahneman-1992".
+    A changed scenario says so in its name: "barberis (deadline=6)".
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]
+    for key in overrides:
+        choice("setting", key, SETTING_KEYS)
+    if not overrides:
+        return scenario
+    tastes = overrides.get("preferences", scenario.preferences)
+    if not isinstance(tastes, Preferences):
+        tastes = NAMED_PREFERENCES[choice("preferences", tastes, NAMED_PREFERENCES)]
+    tastes = replace(tastes, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
+    rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
+    changes = ", ".join(f"{key}={_plain(value)}" for key, value in overrides.items())
+    return Scenario(tastes, rules, f"{scenario.name} ({changes})")
+
+
+def tagged(scenario: Scenario, **tags: Any) -> Scenario:
+    """An equal scenario with another `origin` or `meter`."""
+    result = copy(scenario)
+    vars(result).update(tags)
+    return result
+
+
+def scenario_assumption(scenario: Scenario) -> dict[str, str]:
+    """Where the scenario came from, as an entry of a result's `assumptions`."""
+    return {"scenario": f"the scenario {scenario.name} {scenario.origin}"}
+
+
+def settings_of(scenario: Scenario) -> dict[str, Any]:
+    """The overrides that make this scenario, as plain data. A user's function appears by its name."""
+    return plain_settings(scenario.preferences) | vars(scenario.rules)
+
+
+def plain_settings(preferences: Preferences) -> dict[str, Any]:
+    values = {key: getattr(preferences, key) for key in PREFERENCE_KEYS}
+    return {key: _plain(value) for key, value in values.items() if key != "utility" or value}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, (tuple, list)):
+        return (", " if all(map(callable, value)) else "; ").join(str(_plain(part)) for part in value)
+    if isinstance(value, Preferences):
+        return "custom"
+    return name_of(value) if callable(value) else value

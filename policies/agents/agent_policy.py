@@ -1,0 +1,167 @@
+"""An agent that acts on observations of its own, joined to the wrappers that make them."""
+
+import inspect
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from casino_env import CasinoError
+from casino_env.common.arrays import Array
+from casino_env.common.checks import blamed_on
+from casino_env.common.seeding import stream
+from casino_env.envs.config import EnvConfig
+from policies.agents.readers import Greedy, Reader, evaluating, masking, network_of, reader_of
+from policies.base import MemorylessPolicy, NotTabular
+from policies.wrappers.batches import flattened, taken
+from policies.wrappers.probe import Seen, probe
+from policies.wrappers.replica import Replica
+from policies.wrappers.stack import Stack
+
+BATCH = 2**14
+
+
+class AgentPolicy(MemorylessPolicy):
+    """`agent` sees `game` through the inner layers of `stack`, and then through `normalizer`.
+
+    `wrappers` says that in words.
+    """
+
+    def __init__(
+        self,
+        agent: Any,
+        config: EnvConfig,
+        stack: Stack,
+        normalizer: Any,
+        deterministic: bool,
+        wrappers: str,
+        seed: int | None,
+    ) -> None:
+        super().__init__(seed)
+        self.agent, self.config, self.stack, self.columns = agent, config, stack, config.columns
+        self._reader, self._normalizer = reader_of(agent, deterministic), normalizer
+        self._deterministic = deterministic
+        self.assumptions = {"actions": self._reader.description if self._reader else "", "wrappers": wrappers}
+        self._is_dict = isinstance(agent, Greedy) and isinstance(agent.q, Mapping)
+        self._lookups = self._misses = 0  # Of such a dict, in simulated play.
+        self.reach = config.safety_cap if config.encoding == "discrete" else None
+        self.is_masked = takes_masks(agent) and offers_masks(stack)
+        outermost = stack.inner_layers[0] if stack.inner_layers else None
+        self._actions = space_of(outermost, "action_space") if outermost else spaces.Discrete(2)
+
+    def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
+        if self._reader is None or not isinstance(self._actions, spaces.Discrete) or self._actions.start:
+            raise NotTabular("its predict() hides its probabilities, or has a memory")
+        states = np.stack(np.broadcast_arrays(wealth, time, peak))
+        seen = self.look(states.reshape(3, -1))
+        self._check_steady(seen)
+        parts = []
+        for start in range(0, len(seen.stops), BATCH):
+            rows = slice(start, start + BATCH)
+            chances = self._ask(self._reader.chances, seen, rows)
+            parts.append((chances * seen.stops[rows]).sum(axis=1) / chances.sum(axis=1))
+        return np.concatenate(parts).reshape(states.shape[1:])
+
+    def assumptions_in_play(self) -> dict[str, str]:
+        """What was assumed if its actions came from `act`, and not from its probabilities."""
+        found = dict(self.assumptions)
+        if self._reader is not self.agent:
+            found["actions"] = f"the actions are those of predict(deterministic={self._deterministic})"
+        if self._misses:
+            found["unmatched"] = (
+                "the Q-table's default holds in the states that it lacks, "
+                f"which were {self._misses / self._lookups:.1%} of those played"
+            )
+        return found
+
+    def lacks(self, wealth: Array, time: Array, peak: Array) -> Array | None:
+        if not self._is_dict:
+            return None
+        return self.agent.lacks(self._normalized(self.look(np.stack([wealth, time, peak])).observations))
+
+    def look(self, states: Array) -> Seen:
+        """What the agent is shown, but for the normalizer. `states` has shape (3, n)."""
+        if not self.stack.inner_layers:
+            return Seen(
+                self.config.encoder.encode(states), None, np.tile([True, False], (states.shape[1], 1))
+            )
+        timed, by_peak = "time" in self.columns, "peak" in self.columns
+        wealth, time, peak = states
+        rows = np.column_stack([wealth, time * timed, np.maximum(peak * by_peak, np.maximum(wealth, 0))])
+        distinct, places = np.unique(np.vstack([[0, 0, 0], rows]), axis=0, return_inverse=True)
+        order = np.argsort(distinct.any(axis=1), kind="stable")  # The door comes first.
+        with self.wrappers_blamed():
+            seen = probe(self.replica(1), distinct[order], int(self._actions.n), timed, by_peak)
+        at = np.argsort(order)[places[1:]]
+        return Seen(
+            taken(seen.observations, at), None if seen.masks is None else seen.masks[at], seen.stops[at]
+        )
+
+    def replica(self, num_envs: int, seed: int | None = 0) -> Replica:
+        return Replica(self.stack, self.config, num_envs, self.is_masked, stream(seed, "replica"))
+
+    def wrappers_blamed(self) -> AbstractContextManager[None]:
+        return blamed_on("playing through a copy of the env's wrappers", "check that the env runs by itself")
+
+    def act(self, observations: Any, masks: Array | None, memory: Any, starts: Array) -> tuple[Array, Any]:
+        """The actions for a batch of observations from the wrappers, and the agent's new memory."""
+        observations = self._normalized(observations)
+        if self._is_dict:
+            self._lookups += len(starts)
+            self._misses += int(self.agent.lacks(observations).sum())
+        if isinstance(self.agent, Reader) and isinstance(self._actions, spaces.Discrete):
+            chances = self.agent.chances(observations, masks, int(self._actions.n))
+            passed = chances.cumsum(axis=1)[:, :-1] <= self._rng.random((len(chances), 1))
+            return passed.sum(axis=1) + self._actions.start, None
+        mend = "it must take a batch of observations, and state, episode_start and deterministic"
+        with blamed_on("the policy's predict()", mend), evaluating(network_of(self.agent)):
+            return self.agent.predict(
+                observations,
+                state=memory,
+                episode_start=starts,
+                deterministic=self._deterministic,
+                **masking(masks),
+            )
+
+    def _normalized(self, observations: Any) -> Any:
+        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+
+    def _ask(self, read: Any, seen: Seen, rows: Any) -> Array:
+        observations = self._normalized(taken(seen.observations, rows))
+        return read(observations, None if seen.masks is None else seen.masks[rows], seen.stops.shape[1])
+
+    def _check_steady(self, seen: Seen) -> None:
+        """A user's function must give one answer for one observation, whatever else is in the batch."""
+        if self._reader is None or self._reader is not self.agent:
+            return
+        count = min(len(flattened(seen.observations)), 256)
+        rows = np.resize(np.linspace(0, len(seen.stops) - 1, count).astype(int), 1024)
+        whole, again = (self._ask(self._reader.scores, seen, rows) for _ in range(2))
+        if not np.array_equal(whole, again):
+            raise NotTabular("its function gives different answers to one observation")
+        if callable(getattr(self._reader, "q", self._reader.scores)):
+            few = self._ask(self._reader.scores, seen, rows[:3])
+            scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+            if not np.allclose(few, whole[:3], rtol=0, atol=1e-3 * scale):
+                raise CasinoError(
+                    "the agent's answer to an observation depends on the rest of the batch; "
+                    "call eval() on its network, and take no statistics over the batch"
+                )
+
+
+def takes_masks(agent: Any) -> bool:
+    return hasattr(agent, "predict") and "action_masks" in inspect.signature(agent.predict).parameters
+
+
+def offers_masks(stack: Stack) -> bool:
+    return any(
+        hasattr(type(layer), "action_masks") or "action_masks" in vars(layer) for layer in stack.layers
+    )
+
+
+def space_of(env: Any, name: str) -> Any:
+    """One sub-environment's `observation_space` or `action_space`."""
+    return getattr(env, f"single_{name}", None) or getattr(env, name)

@@ -1,0 +1,91 @@
+"""From what a policy does to what that is worth, beside the optimum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from casino_env import Distribution, Preferences, Scenario
+from casino_env.common.arrays import Array
+from casino_env.common.checks import assumptions_line
+from casino_env.cpt.preferences import sure_amount
+from policies.evaluation.outcome import Outcome
+from policies.evaluation.uncertainty import intervals, notes
+from policies.solvers.solution import Optimum, Solution
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a policy is worth. A figure that does not exist is None, and `notes` says why."""
+
+    value: float
+    certainty_equivalent: float
+    regret: float | None  # The optimal value, less `value`.
+    share: float | None  # `value` over the optimal value.
+    total_variation: float | None  # From the optimal exit law, like `wasserstein`.
+    wasserstein: float | None
+    expected_bets: float | None
+    expected_tosses: float | None
+    unfinished: float  # The share of episodes cut off; each counts as an exit where it stood.
+    episodes: int | None  # None unless simulated.
+    exit_law: Distribution
+    peak_tail: Array = field(repr=False, compare=False)  # P(peak ≥ n) for n = 0, 1, …
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # 95%, or a bracket.
+    notes: tuple[str, ...] = ()
+    method: str = "exact"  # Or "simulated"; or, where play outruns the table, "limit" or "cut off".
+    assumptions: Mapping[str, str] = field(default_factory=dict, compare=False)  # A phrase for each topic.
+    unmatched: float | None = field(default=0.0, compare=False)  # P(reaching a state that a Q dict lacks).
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"assumptions": {}} | state)  # Those pickled before 1.2 have none.
+
+    def __str__(self) -> str:
+        lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
+        for name in (
+            "value",
+            "regret",
+            "share",
+            "total_variation",
+            "wasserstein",
+            "expected_bets",
+            "expected_tosses",
+        ):
+            if (figure := getattr(self, name)) is not None:
+                interval = (
+                    "  ({:.4g} to {:.4g})".format(*self.intervals[name]) if name in self.intervals else ""
+                )
+                lines.append(f"{name:<16} {figure:.7g}{interval}")
+        lines += self.notes
+        if self.assumptions:
+            lines.append(assumptions_line(self.assumptions))
+        return "\n".join(lines)
+
+
+def value_of_outcome(outcome: Outcome, preferences: Preferences) -> float:
+    return preferences.value(outcome.exit_law) if outcome.value is None else outcome.value
+
+
+def score(outcome: Outcome, scenario: Scenario, best: Optimum, seed: int | None) -> Evaluation:
+    """`seed` is for the intervals of a simulation."""
+    preferences, law = scenario.preferences, outcome.exit_law
+    figures: dict[str, Any] = dict.fromkeys(("regret", "share", "total_variation", "wasserstein"))
+    figures["value"] = value = value_of_outcome(outcome, preferences)
+    is_outside_the_bound = outcome.leans_on_credit and not scenario.rules.max_win
+    peer = best if isinstance(best, Solution) and not is_outside_the_bound else None
+    if peer:
+        figures["regret"] = peer.value - value
+        figures["share"] = value / peer.value if peer.value else None
+        figures["total_variation"] = law.total_variation(peer.exit_law)
+        figures["wasserstein"] = law.wasserstein(peer.exit_law)
+    return Evaluation(
+        **figures,
+        certainty_equivalent=sure_amount(preferences, value),
+        expected_bets=outcome.expected_bets,
+        expected_tosses=outcome.expected_tosses,
+        unfinished=outcome.unfinished,
+        episodes=outcome.episodes,
+        exit_law=law,
+        peak_tail=outcome.peak_tail,
+        intervals=intervals(outcome, preferences, peer, seed),
+        notes=tuple(notes(outcome, scenario, best)),
+        method=outcome.method,
+    )

@@ -1,0 +1,133 @@
+"""How far a score can be trusted: its intervals, and the notes that go with it."""
+
+import math
+
+import numpy as np
+
+from casino_env import Preferences, Scenario
+from casino_env.common.seeding import stream
+from casino_env.cpt.preferences import sides, value_of
+from casino_env.game.rules import SAFETY_CAP
+from policies.evaluation.outcome import Outcome
+from policies.solvers.solution import NoOptimum, Optimum, Solution
+
+ENDLESS_BETS = "The expected number of bets is infinite: the exit wealth has no finite variance."
+FAR_STATES = (
+    f"beyond wealth ±{SAFETY_CAP:,} the policy changes smoothly, "
+    "since it was read only at wealths 0.1% apart "
+    "(the bracket misses a rule that singles out a far wealth; set max_win and max_loss to have all read)"
+)
+WIDE_GAP = 1e-5
+RESAMPLES = 400
+Intervals = dict[str, tuple[float, float]]
+
+
+def intervals(
+    outcome: Outcome, preferences: Preferences, best: Solution | None, seed: int | None
+) -> Intervals:
+    """For a simulation, 95% intervals. Otherwise the ranges that a cut or the solver's gap leaves."""
+    found = _bootstrap(outcome, preferences, best, seed) if outcome.episodes else {}
+    if outcome.bracket:
+        found["value"] = outcome.bracket
+    gap = best.gap if best and best.gap and best.gap > WIDE_GAP else 0.0
+    if best and ("value" in found or gap):
+        low, high = found.get("value") or (preferences.value(outcome.exit_law),) * 2
+        found["regret"] = (best.value - high, best.value + gap - low)
+        if best.value:
+            shares = [value / optimum for value in (low, high) for optimum in (best.value, best.value + gap)]
+            found["share"] = (min(shares), max(shares))
+    return found
+
+
+def _bootstrap(
+    outcome: Outcome, preferences: Preferences, best: Solution | None, seed: int | None
+) -> Intervals:
+    """A distance to the optimum is off by at most the distance from the sample to the true law."""
+    law, episodes = outcome.exit_law, outcome.episodes or 1
+    wealth, masses = law.atoms()
+    laws = stream(seed, "bootstrap").multinomial(episodes, masses / masses.sum(), RESAMPLES) / episodes
+    low, high = np.quantile(value_of(preferences, wealth, laws), [0.025, 0.975]).tolist()
+    found = {"value": (low, high)}
+    if best:
+        errors = {
+            "total_variation": np.abs(laws - masses).sum(axis=1) / 2,
+            "wasserstein": np.abs(np.cumsum(laws - masses, axis=1))[:, :-1] @ np.diff(wealth),
+        }
+        for name, error in errors.items():
+            distance = getattr(law, name)(best.exit_law)
+            radius = float(np.quantile(error, 0.95))
+            found[name] = (max(distance - radius, 0.0), distance + radius)
+    if outcome.expected_bets is not None and outcome.bets_error is not None:
+        radius = 1.96 * outcome.bets_error
+        found["expected_bets"] = (outcome.expected_bets - radius, outcome.expected_bets + radius)
+    return found
+
+
+def notes(outcome: Outcome, scenario: Scenario, best: Optimum) -> list[str]:
+    found = _on_the_optimum(best) + _on_the_cut(outcome, scenario)
+    if outcome.leans_on_credit:
+        beside = (
+            "" if scenario.rules.max_win else ", so the optimum leaves it out and it has no regret or share"
+        )
+        found.append(
+            "This strategy leans on unlimited credit: it rides losses of any depth until they are made good, "
+            f"and makes infinitely many bets on average. It is not uniformly integrable{beside}."
+        )
+    elif outcome.expected_bets == math.inf and not outcome.unfinished:
+        found.append(
+            ENDLESS_BETS
+            if outcome.exit_law.second_moment > 1e6
+            else "It makes infinitely many bets on average."
+        )
+    if outcome.expected_tosses is None:
+        found.append(
+            "This simulation does not count coin tosses"
+            + (" or bets." if outcome.expected_bets is None else ".")
+        )
+    is_cut = outcome.method == "cut off" or outcome.episodes
+    if is_cut and isinstance(best, Solution) and (tail := best.exit_law.gain_tail):
+        reach = max(len(outcome.peak_tail) - 1, tail.start)
+        hidden = sides(scenario.preferences)[0].beyond(tail.starting_at(reach))
+        found.append(
+            f"Wealth was followed up to {reach:,}. "
+            f"The optimum earns {hidden:.3g} of its {best.value:.3g} beyond that, "
+            "so the cut can hide that much."
+        )
+    return found
+
+
+def _on_the_optimum(best: Optimum) -> list[str]:
+    if isinstance(best, NoOptimum):
+        return [f"There is no optimum to compare with: {best}."]
+    if best.gap and best.gap > WIDE_GAP:
+        return [f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges."]
+    return ["The optimum is to stay out, worth 0, so there is no share."] if best.value == 0 else []
+
+
+def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
+    share = f"A share of {outcome.unfinished:.3g} of episodes"
+    is_infinite = outcome.value is not None and math.isinf(outcome.value)
+    if outcome.underflow:
+        return [
+            "Some exits are too rare for a float to hold, and this weighting still feels them. The value "
+            "leaves them out, and its bracket allows for them; use a smaller casino for an exact value."
+        ]
+    if outcome.method == "limit" and outcome.unfinished and outcome.expected_bets == math.inf:
+        effect = "so the value is infinite" if is_infinite else "which these preferences give a finite value"
+        return [f"{share} never ends: the odds carry her away for ever, {effect}."]
+    if outcome.method == "limit" and is_infinite:
+        return ["The exits have a power tail, and under this weighting every power tail has infinite value."]
+    if outcome.method == "limit":
+        return [f"Play goes beyond wealth ±{SAFETY_CAP:,}. The value is its limit with no cut, in a bracket."]
+    if outcome.method == "cut off":
+        return [
+            f"{share} was cut off at the edge of the table, and counts as leaving there. "
+            "The value is that of the cut game; set max_win and max_loss for a game that ends."
+        ]
+    if outcome.episodes and outcome.unfinished:
+        cause = "by a wrapper" if scenario.rules.is_bounded else f"after {SAFETY_CAP:,} bets"
+        return [
+            f"{share} was cut off {cause}, and counts as leaving there. "
+            "The value and its interval are those of the cut game."
+        ]
+    return []
