@@ -75,7 +75,7 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
         batch = self.batch
         reward, terminated, truncated, _ = batch.step(self._actions, self._rng)
         done = batch.over.copy()
-        infos = self._infos.for_step(batch.numbers(), terminated)
+        infos = self._infos.for_step(batch.tracked_numbers(), terminated)
         if truncated.any():
             last = batch.observe()
             for index in np.flatnonzero(truncated).tolist():
@@ -131,9 +131,11 @@ class _Infos(dict[int, dict[str, Any]]):
     def __missing__(self, number: int) -> dict[str, Any]:
         info = self[number] = {}
         if number >= 0:
-            state = self._config.numbering.decode(np.array([number]))
+            state = self._config.tracked.decode(np.array([number]))
             observations = self._config.encoder.encode(state)
             observations.flags.writeable = False
             info.update(terminal_observation=observations[0], exit_wealth=int(state[0, 0]))
             info["TimeLimit.truncated"] = False
+            if self._config.values_peak:
+                info["peak"] = int(state[2, 0])
         return info

@@ -20,7 +20,10 @@ def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
     casinos = [casino for one in envs for casino in casinos_in(one)]
     if not casinos or any(casino.reward_model.tally is None for casino in casinos):
         raise CasinoError("this env keeps no tally; use Casino-v1, practice=True or estimate='tally'")
-    if len({(casino.scenario.rules, casino.config.columns, casino.config.cap) for casino in casinos}) > 1:
+    if (
+        len({(casino.scenario.rules, casino.config.tracked.columns, casino.config.cap) for casino in casinos})
+        > 1
+    ):
         raise CasinoError("the envs differ in house rules or observation; average each kind by itself")
     tallies = [casino.reward_model.tally for casino in casinos]
     if not any(tally.long_counts().any() for tally in tallies):

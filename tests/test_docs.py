@@ -58,7 +58,14 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_baselines_sweeps_are_valid():
     runs = {path.stem: len(read_sweep(path)) for path in ROOT.glob("docs/baselines/*.toml")}
-    assert runs == {"main": 150, "carry-over": 60, "rewards": 10, "wide-table": 5}
+    assert runs == {
+        "main": 150,
+        "carry-over": 60,
+        "rewards": 10,
+        "wide-table": 5,
+        "peak": 20,
+        "peak-unseen": 9,
+    }
 
 
 def test_the_tutorial_runs(tmp_path):

@@ -131,3 +131,11 @@ def test_a_students_numbers_under_a_course_key_stay_the_same(version_2, name):
 
 def test_a_submission_with_a_course_key_keeps_its_marks(version_2):
     assert grade(version_2 / "submission.json")[0].score == 100
+
+
+def test_a_run_and_a_checkpoint_that_value_the_peak(here, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "3", here / "3")
+    score = load_run(folder / "run")
+    assert score.scenario.preferences == get_scenario("peak-end").preferences
+    assert evaluate(score.table, score.scenario).peak_value == approx(score.evaluation.peak_value)
+    check_resumes(folder / "ppo.npz", "ppo", "peak-end", 30_000, monkeypatch)

@@ -6,6 +6,7 @@ V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery
 from casino_env.distributions.tails import Tail, infinite_sum
 
+MAX_PEAK_WEIGHT = 1000
+
 
 @dataclass(frozen=True)
 class Preferences:
@@ -27,7 +30,8 @@ class Preferences:
 
     `weighting` names a family, as in "tk", "cvar(0.25)" or "prelec(beta=0.8)", or is a function w(p).
     `utility` is a function u(n) of the size of a gain or loss, in place of n^alpha. Either may be a
-    (gain, loss) pair.
+    (gain, loss) pair. With a `peak_weight` b above 0 she also values her best moment: play is then worth
+    V(exit wealth) + b · V(peak), where the peak is the highest wealth reached.
     """
 
     alpha_gain: float = 0.88
@@ -37,6 +41,7 @@ class Preferences:
     loss_aversion: float = 2.25
     weighting: str | Function | tuple[str | Function, str | Function] = "tk"
     utility: Function | tuple[Function, Function] | None = None
+    peak_weight: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("alpha_gain", "alpha_loss", "delta_gain", "delta_loss"):
@@ -44,21 +49,30 @@ class Preferences:
         if isinstance(self.weighting, list):
             object.__setattr__(self, "weighting", tuple(self.weighting))
         object.__setattr__(self, "loss_aversion", number("loss_aversion", self.loss_aversion, 0, 1e6))
+        object.__setattr__(self, "peak_weight", _checked_peak_weight(self.peak_weight))
         _ = self._sides  # Checks the user's functions now, not at first use.
 
-    def value(self, law: Distribution | Lottery) -> float:
-        """The CPT value V. It is ±inf if the sum over an infinite tail diverges."""
-        gains, losses = self._sides
-        total = (
-            float(value_of(self, *law.atoms())) + gains.beyond(law.gain_tail) + losses.beyond(law.loss_tail)
-        )
-        if math.isnan(total):
-            raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
-        return total + 0.0
+    def value(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
+        """The CPT value. It is ±inf if the sum over an infinite tail diverges.
 
-    def certainty_equivalent(self, law: Distribution | Lottery) -> float:
-        """The sure amount that is worth as much as `law`."""
-        return sure_amount(self, self.value(law))
+        Args:
+            law: The distribution of the exit wealth.
+            peak: The distribution of the peak. It is needed if `peak_weight` is above 0.
+        """
+        if self.peak_weight and peak is None:
+            raise CasinoError(
+                f"peak_weight is {self.peak_weight:g}, and a distribution of exits does not say how high the "
+                "peak was; evaluate a policy instead, or set peak_weight to 0"
+            )
+        of_peak = self.peak_weight * cpt_value(self, peak) if peak and self.peak_weight else 0.0
+        return cpt_value(self, law) + of_peak
+
+    def certainty_equivalent(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
+        """The sure payment, in place of playing, that is worth as much.
+
+        The arguments are those of `value`.
+        """
+        return sure_amount(self, self.value(law, peak))
 
     def sure_value(self, wealth: ArrayLike) -> Array:
         """The value function v: what leaving with `wealth` for certain is worth."""
@@ -137,6 +151,19 @@ def sides(preferences: Preferences) -> tuple[Side, Side]:
     return preferences._sides
 
 
+def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
+    """V of one distribution, with any infinite tails."""
+    gains, losses = preferences._sides
+    total = (
+        float(value_of(preferences, *law.atoms()))
+        + gains.beyond(law.gain_tail)
+        + losses.beyond(law.loss_tail)
+    )
+    if math.isnan(total):
+        raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
+    return total + 0.0
+
+
 def own_functions(preferences: Preferences) -> list[Function]:
     """The utility and weighting functions that the user wrote."""
     parts = [(side.utility, getattr(side.weight, "function", None)) for side in preferences._sides]
@@ -195,6 +222,12 @@ def _ranked(
         steps[1:] -= steps[:-1].copy()
         ranked.append((side, where, steps, np.minimum(tails[..., where], 1), rests[..., where].copy()))
     return ranked
+
+
+def _checked_peak_weight(weight: Any) -> float:
+    if isinstance(weight, Real) and not isinstance(weight, bool) and 0 <= float(weight) <= MAX_PEAK_WEIGHT:
+        return float(weight)
+    raise CasinoError(f"peak_weight is {shown(weight)}; use a number from 0 to {MAX_PEAK_WEIGHT:,}")
 
 
 def _weightings(given: Any) -> tuple[Any, Any]:

@@ -48,6 +48,8 @@ class EnvBatch:
             config.estimate == "tally" and rules.win_probability == 0.5 and self.num_envs > 1024
         )
         self._strides = tuple(config.numbering.strides.tolist())
+        self._tracked_strides = tuple(config.tracked.strides.tolist())
+        self._values_peak = config.values_peak
         self._features = None
         if config.encoding == "scaled" and (size := config.numbering.sizes.prod()) <= MAX_LOOKUP:
             self._features = config.encoder.encode(config.numbering.decode(np.arange(size)))
@@ -92,6 +94,10 @@ class EnvBatch:
         """Each env's state in the discrete encoding."""
         return kernels.numbers(self.states, self._strides, self.config.low)
 
+    def tracked_numbers(self) -> Array:
+        """The same with a peak that is valued, even if it is not observed."""
+        return kernels.numbers(self.states, self._tracked_strides, self.config.low)
+
     def step(self, actions: Any, rng: np.random.Generator) -> Step:
         model, actions = self.reward_model, checked_actions(actions, self.num_envs)
         bets = np.empty(self.num_envs, dtype=bool)
@@ -104,7 +110,12 @@ class EnvBatch:
             model.tally.record_batch(self.states, bets, self.over, self._is_chosen)
         episodes = (self.states, self._began, self._is_chosen, self.over)
         draws, p = self._draws(rng), self.config.scenario.rules.win_probability
-        step = Step(*kernels.advance(bets, draws, p, *episodes, self._limits, *model.tables, self.config.low))
+        tables = model.tables
+        at_peak = self._pay_for_bets_at_the_peak(bets) if self._values_peak else None
+        pay = (tables.per_bet, tables.per_exit, tables.stake, self.config.low)
+        step = Step(*kernels.advance(bets, draws, p, *episodes, self._limits, *pay))
+        if at_peak is not None:
+            step.reward[:] += at_peak + step.terminated * tables.per_exit_by_peak[self.states[2]]
         if model.exits:
             model.exits.record_batch(self.states, step.terminated, self._is_chosen)
         if restarting is not None:
@@ -112,6 +123,10 @@ class EnvBatch:
         if model.estimator.is_due:
             model.refresh()
         return step
+
+    def _pay_for_bets_at_the_peak(self, bets: Array) -> Array:
+        wealth, _, peak = self.states
+        return (bets & ~self.over & (wealth == peak)) * self.reward_model.tables.per_bet_at_peak[peak]
 
     def _draws(self, rng: np.random.Generator) -> Array:
         """A number for each env, which wins if it is below the win probability."""

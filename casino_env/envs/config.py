@@ -5,10 +5,12 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self, TypedDict
 
+import numpy as np
 from gymnasium import spaces
 
 from casino_env.common.checks import CasinoError, check_keywords, choice, shown, whole
 from casino_env.common.meter import Meter, meter_for
+from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import Preferences
 from casino_env.envs.encodings import ENCODINGS, Discrete, Encoding
 from casino_env.game.rules import MAX_RULE, SAFETY_CAP, HouseRules
@@ -69,6 +71,7 @@ class ScenarioSettings(TypedDict, total=False):
     loss_aversion: float
     weighting: Any
     utility: Any
+    peak_weight: float
 
 
 def observed(rules: HouseRules, observation: str) -> tuple[str, ...]:
@@ -147,6 +150,20 @@ class EnvConfig:
     @cached_property
     def numbering(self) -> Discrete:
         return Discrete(self.columns, self.low, self.high, self.scenario.rules.deadline)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(self.scenario.preferences, np.arange(self.low, self.high + 1))
+
+    @property
+    def values_peak(self) -> bool:
+        return self.scenario.preferences.peak_weight > 0
+
+    @cached_property
+    def tracked(self) -> Discrete:
+        """The numbering of all that the env must follow: what is observed, and a peak that is valued."""
+        columns = observed(self.scenario.rules, "drawdown") if self.values_peak else self.columns
+        return Discrete(columns, self.low, self.high, self.scenario.rules.deadline)
 
     def observation_space(self) -> spaces.Space:
         return self.encoder.space()

@@ -4,7 +4,7 @@ import math
 
 
 class NoExit(dict[str, object]):
-    """It has no `exit_wealth`, but indexing that key gives nan.
+    """It has no `exit_wealth` or `peak`, but indexing those keys gives nan.
 
     stable-baselines3's monitors index their `info_keywords` at every episode's end, truncated or not.
     """
@@ -12,7 +12,7 @@ class NoExit(dict[str, object]):
     __slots__ = ()
 
     def __missing__(self, key: str) -> float:
-        if key != "exit_wealth":
+        if key not in ("exit_wealth", "peak"):
             raise KeyError(key)
         return math.nan
 

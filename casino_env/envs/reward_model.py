@@ -8,7 +8,7 @@ from casino_env.common.arrays import Array
 from casino_env.envs.config import STATIONARY, EnvConfig
 from casino_env.envs.estimators.base import Estimator
 from casino_env.envs.estimators.exits import ExitCounts
-from casino_env.envs.rewards import expanded_tables, unweighted_tables
+from casino_env.envs.rewards import RewardTables, expanded_tables, unweighted_tables
 
 if TYPE_CHECKING:
     from casino_env.envs.aids.base import Aid
@@ -53,7 +53,8 @@ class RewardModel:
         self._aids = aids_of(self._config, grid, free)
         self.estimator = self.tally = Tally(self._config, grid, free, self._num_envs, self._aids)
         if any(aid.moves_starts for aid in self._aids):
-            self.starts = StartPool(grid, free, self._aids)
+            # An agent that cannot see the peak could not know one that it had not reached itself.
+            self.starts = StartPool(grid, free if "peak" in self._config.columns else grid.free, self._aids)
 
     def clear(self) -> None:
         """Forget all play, as a seeded reset must. Warns once if that keeps happening."""
@@ -81,12 +82,19 @@ class RewardModel:
 
     def state(self) -> dict[str, Array]:
         state = {"payout/per_bet": self.tables.per_bet, "payout/per_exit": self.tables.per_exit}
+        state |= {
+            "payout/at_peak": self.tables.per_bet_at_peak,
+            "payout/by_peak": self.tables.per_exit_by_peak,
+        }
         for part in filter(None, (self.estimator, *self._aids, self.starts)):
             state |= part.state()
         return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self.tables = self.tables._replace(per_bet=state["payout/per_bet"], per_exit=state["payout/per_exit"])
+        by_wealth = state["payout/per_bet"], state["payout/per_exit"]
+        self.tables = RewardTables(
+            *by_wealth, self.tables.stake, state["payout/at_peak"], state["payout/by_peak"]
+        )
         self.estimator.restore(state)
         for aid in self._aids:
             aid.restore(state)

@@ -6,44 +6,42 @@ from typing import NamedTuple
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.cpt.preferences import expansion_of, value_of
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.estimators.base import Estimate
 
 
 class RewardTables(NamedTuple):
-    """Both arrays are indexed by wealth, from the lowest."""
+    """The first two are indexed by wealth from the lowest. The last two are by peak, if it is valued."""
 
     per_bet: Array
     per_exit: Array
     stake: float  # What a won bet pays on top, and a lost one costs.
+    per_bet_at_peak: Array
+    per_exit_by_peak: Array
 
 
 def unweighted_tables(config: EnvConfig) -> RewardTables:
     """Those of the stationary rewards, and of a CPT reward before anything was played."""
-    return _tables(config, config.scenario.preferences.sure_value(_wealth(config)), 0.0)
+    return _tables(config, config.objective.unweighted_payoff(), 0.0)
 
 
 def expanded_tables(config: EnvConfig, estimate: Estimate, adjust: Callable[[Array], Array]) -> RewardTables:
-    """`adjust` lets training aids change φ. The mean return is V whatever they do."""
-    preferences, wealth = config.scenario.preferences, _wealth(config)
-    value, payoff = expansion_of(preferences, wealth, estimate.smoothed, estimate.floor)
+    """`adjust` lets training aids change the payoff. The mean return is the value whatever they do."""
+    value, payoff = config.objective.expansion(estimate.smoothed, estimate.floor)
     if estimate.played is not estimate.smoothed:
-        value = float(value_of(preferences, wealth, estimate.played))
+        value = float(config.objective.value(estimate.played))
     payoff = adjust(payoff)
     return _tables(config, payoff, value - float(estimate.played @ payoff))
 
 
 def _tables(config: EnvConfig, payoff: Array, constant: float) -> RewardTables:
-    per_bet = np.zeros(len(payoff))
+    of_exit, of_peak = config.objective.split(payoff)
+    per_bet, at_peak = np.zeros(len(of_exit)), np.zeros(len(of_peak))
     if config.reward == "wealth":
-        return RewardTables(per_bet, np.zeros(len(payoff)), 1.0)
+        return RewardTables(per_bet, per_bet, 1.0, at_peak, at_peak)
     if config.reward != "cpt-dense":
-        return RewardTables(per_bet, payoff + constant, 0.0)
+        return RewardTables(per_bet, of_exit + constant, 0.0, at_peak, of_peak)
     p = config.scenario.rules.win_probability
-    per_bet[1:-1] = p * payoff[2:] + (1 - p) * payoff[:-2] - payoff[1:-1]
-    return RewardTables(per_bet, np.full(len(payoff), constant), 0.0)
-
-
-def _wealth(config: EnvConfig) -> Array:
-    return np.arange(config.low, config.high + 1)
+    per_bet[1:-1] = p * of_exit[2:] + (1 - p) * of_exit[:-2] - of_exit[1:-1]
+    at_peak[:-1] = p * np.diff(of_peak)
+    return RewardTables(per_bet, np.full(len(of_exit), constant), 0.0, at_peak, np.zeros(len(of_peak)))

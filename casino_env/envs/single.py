@@ -60,6 +60,8 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         loss_aversion: The factor by which losses weigh more than gains.
         weighting: A family such as "tk" or "cvar(0.25)", a function w(p), or a (gain, loss) pair.
         utility: A function of the size of a gain or loss, or a (gain, loss) pair, in place of the powers.
+        peak_weight: The weight of the peak's CPT value beside the exit's. Above 0, the rewards include it,
+            and the info of an exit also holds `peak`.
 
     Raises:
         CasinoError: If an argument is unknown or out of range.
@@ -115,6 +117,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
         self._low, self._cap, self._meter = config.low, config.cap, config.meter
         self._per_time, self._per_peak = config.numbering.strides.tolist()[1:]
+        self._values_peak = config.values_peak
         self._is_discrete = config.encoding == "discrete"
         self._observations: dict[int, Array] = {}  # By state number. Copying one is quicker than building it.
         self._wealth = self._time = self._peak = 0
@@ -183,6 +186,8 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         if action:
             move = 1 if (self._np_random or self.np_random).random() < self._p else -1
             reward = tables.per_bet.item(wealth - self._low) + tables.stake * move
+            if self._values_peak and wealth == self._peak:
+                reward += tables.per_bet_at_peak.item(wealth)
             self._wealth = wealth = wealth + move
             self._time += 1
             if wealth > self._peak:
@@ -196,9 +201,13 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
                 return self._observe(), tables.stake * move + 0.0, False, True, NoExit()
         self._over = True
         reward += tables.per_exit.item(wealth - self._low)
-        if model.exits is not None and not self._is_chosen and model.exits.record(wealth):
+        info = {"exit_wealth": wealth}
+        if self._values_peak:
+            reward += tables.per_exit_by_peak.item(self._peak)
+            info["peak"] = self._peak
+        if model.exits is not None and not self._is_chosen and model.exits.record(wealth, self._peak):
             model.refresh()
-        return self._observe(), reward, True, False, {"exit_wealth": wealth}
+        return self._observe(), reward, True, False, info
 
     def pickled(self) -> bytes:
         """A copy that can leave a subprocess, even if the preferences hold a lambda."""

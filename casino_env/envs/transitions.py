@@ -22,6 +22,8 @@ def transitions(config: EnvConfig) -> Transitions:
             "P needs encoding='discrete' and the reward 'utility' or 'wealth'; "
             "the CPT rewards change as the agent does"
         )
+    if config.values_peak and config.reward == "utility" and "peak" not in config.columns:
+        raise NoTransitions("the reward depends on the peak, so P needs observation='drawdown'")
     rules, numbering = config.scenario.rules, config.numbering
     if (count := int(numbering.space().n)) > MAX_TRANSITION_STATES:
         raise NoTransitions(
@@ -36,7 +38,10 @@ def transitions(config: EnvConfig) -> Transitions:
         return rules.ends(wealth, time) | (wealth <= config.low) | (wealth >= config.high)
 
     def exit_pay(wealth: np.ndarray) -> np.ndarray:
-        return tables.per_exit.take(wealth - config.low, mode="clip")
+        pay = tables.per_exit.take(wealth - config.low, mode="clip")
+        if config.values_peak:
+            pay = pay + tables.per_exit_by_peak.take(np.maximum(peak, wealth), mode="clip")
+        return pay
 
     bets = []
     for step, chance in ((1, rules.win_probability), (-1, 1 - rules.win_probability)):

@@ -54,6 +54,8 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         loss_aversion: The factor by which losses weigh more than gains.
         weighting: A family such as "tk" or "cvar(0.25)", a function w(p), or a (gain, loss) pair.
         utility: A function of the size of a gain or loss, or a (gain, loss) pair, in place of the powers.
+        peak_weight: The weight of the peak's CPT value beside the exit's. Above 0, the rewards include it,
+            and the info of an exit also holds `peak`.
 
     Raises:
         CasinoError: If an argument is unknown or out of range.
@@ -136,6 +138,8 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
             raise ResetNeeded("no episode is under way; call reset() first")
         reward, terminated, truncated, exit_wealth = self._batch.step(actions, self.np_random)
         info = {"exit_wealth": exit_wealth, "_exit_wealth": terminated.copy()}
+        if self.config.values_peak:
+            info |= {"peak": self._batch.states[2] * terminated.astype(np.int64), "_peak": terminated.copy()}
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             info = self._restart_finished(info)
         return self._batch.observe(), reward, terminated, truncated, info

@@ -161,26 +161,28 @@ def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
 
 
 @compiled
-def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
-    """The same for a table of shape (peaks, times, wealths)."""
+def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, rises: Array, start: int) -> Array:
+    """The same for a table of shape (peaks, times, wealths). Passing peak n pays `rises[n]` on top."""
     advantages = np.zeros(stop.shape)
     for t in range(stop.shape[1] - 2, -1, -1):
         for peak in range(min(len(stop), t + 1)):
             for x in range(1, start + peak + 1):
                 higher = min(max(peak, x + 1 - start), len(stop) - 1)
                 won = payoff[x + 1] + (1 - stop[higher, t + 1, x + 1]) * advantages[higher, t + 1, x + 1]
+                won += rises[peak] * (x == start + peak)
                 lost = payoff[x - 1] + (1 - stop[peak, t + 1, x - 1]) * advantages[peak, t + 1, x - 1]
                 advantages[peak, t, x] = p * won + (1 - p) * lost - payoff[x]
     return advantages
 
 
 @compiled
-def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, start: int) -> Array:
+def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, rises: Array, start: int) -> Array:
     """Under each peak, setting the next one is an exit that pays what the next peak is worth."""
     advantages = np.zeros(stop.shape)
     ends = payoff.copy()
     for peak in range(len(stop) - 1, -1, -1):
         top = start + peak + 1
+        ends[top] += rises[peak]
         advantages[peak, : top + 1] = stationary_advantages(stop[peak, : top + 1], p, ends[: top + 1])
         ends[top - 1] += (1 - stop[peak, top - 1]) * advantages[peak, top - 1]
     return advantages

@@ -4,6 +4,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError
+from casino_env.cpt.objective import Objective
 from casino_env.game import flows
 from casino_env.game.rules import HouseRules
 
@@ -67,12 +68,34 @@ class Grid:
         """The probability of leaving with each wealth."""
         return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
 
+    def by_peak(self, stop: Array) -> Array:
+        """The table with a first axis for the peak, whether or not it reads that."""
+        return stop if stop.ndim > self.free.ndim else np.where(self.free_by_peak(), stop, 1.0)
+
+    def peaks(self, exits: Array) -> Array:
+        """The probability of each peak from 0, given that of leaving in each state of a table by peak."""
+        below_the_top = exits[..., :-1].reshape(len(exits), -1).sum(axis=1)
+        return np.append(below_the_top, exits[..., -1].sum())
+
+    def masses(self, stop: Array, objective: Objective) -> Array:
+        """The probabilities that `objective` values."""
+        if not objective.peaks.size:
+            return self.exits(stop)
+        stop = self.by_peak(stop)
+        exits = self.arrivals(stop) * stop
+        return np.append(exits.reshape(-1, len(self.wealth)).sum(axis=0), self.peaks(exits))
+
     def advantages(self, stop: Array, payoff: Array) -> Array:
-        """In each state: the expected `payoff` at the exit after one more bet, less that of stopping."""
+        """In each state: the expected `payoff` after one more bet, less that of stopping.
+
+        `payoff` is laid out as in `Objective`. If it has a part for the peak, `stop` must be by peak.
+        """
         p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
             by_peak = flows.timed_advantages_by_peak if timed else flows.stationary_advantages_by_peak
-            return by_peak(stop, p, payoff, self.door)
+            of_exit, of_peak = np.split(payoff, [len(self.wealth)])
+            rises = np.diff(of_peak) if of_peak.size else np.zeros(len(stop))
+            return by_peak(stop, p, of_exit, rises, self.door)
         return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
 
 

@@ -14,6 +14,7 @@ from casino_env.game.rules import HouseRules
 
 PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
 RULE_KEYS = tuple(field.name for field in fields(HouseRules))
+OPTIONAL_KEYS = ("utility", "peak_weight")  # Plain data leaves them out unless they are set.
 SETTING_KEYS = ("preferences", *PREFERENCE_KEYS, *RULE_KEYS)
 
 
@@ -35,10 +36,16 @@ class Scenario:
                 raise CasinoError(
                     f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}"
                 )
+        if self.preferences.peak_weight and not self.rules.is_bounded:
+            raise CasinoError(
+                "peak_weight needs a casino in which the peak has a limit and play must end; "
+                "set a deadline, or both max_win and max_loss, or set peak_weight to 0"
+            )
 
 
 _PAPER = Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power")  # He, Hu, Obłój and Zhou (2019)
 _BARBERIS = Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk")  # Barberis (2012)
+_PEAK_END = replace(_PAPER, loss_aversion=1.75, peak_weight=0.5)
 
 # The two estimates are as the tests of the R package cognitivemodels quote them.
 NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
@@ -61,6 +68,7 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             Scenario(_BARBERIS, HouseRules(deadline=5), "barberis"),
             Scenario(_BARBERIS, HouseRules(deadline=26), "long-night"),
             Scenario(_BARBERIS, HouseRules(deadline=10, win_probability=0.46), "house-edge"),
+            Scenario(_PEAK_END, HouseRules(max_win=12, max_loss=4), "peak-end"),
         )
     }
 )
@@ -106,7 +114,7 @@ def settings_of(scenario: Scenario) -> dict[str, Any]:
 
 def plain_settings(preferences: Preferences) -> dict[str, Any]:
     values = {key: getattr(preferences, key) for key in PREFERENCE_KEYS}
-    return {key: _plain(value) for key, value in values.items() if key != "utility" or value}
+    return {key: _plain(value) for key, value in values.items() if key not in OPTIONAL_KEYS or value}
 
 
 def _plain(value: Any) -> Any:

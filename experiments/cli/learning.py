@@ -27,7 +27,7 @@ def compare(
     seeds: int = 1,
     seed: int = 0,
     steps: Steps = None,
-    observation: Observation = "wealth",
+    observation: str | None = None,
     jobs: int | None = None,
     out: Out = None,
     json: Json = False,
@@ -40,6 +40,8 @@ def compare(
             stock-ppo, cpt-pg, qr-dqn, or your own FILE.py:FUNCTION.
             Rewards: cpt-dense (default), cpt, utility, wealth. Default:
             ppo:cpt-dense, ppo:utility and natural-gradient.
+        observation: wealth, or drawdown to see the peak as well. Default: wealth, and both with a peak
+            weight.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
         jobs: The runs to do at once. Default: one for each core.

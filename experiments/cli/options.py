@@ -40,7 +40,8 @@ class Casino:
     """The flags that choose and change a scenario.
 
     Args:
-        scenario: table-limit, open-ended, deadline-50, barberis, long-night, house-edge, or a TOML file.
+        scenario: table-limit, open-ended, deadline-50, barberis, long-night, house-edge, peak-end, or a TOML
+            file.
         deadline: The most bets allowed, or none.
         max_win: The gain at which play ends, or none.
         max_loss: The loss at which play ends (a positive number), or none.
@@ -50,6 +51,7 @@ class Casino:
         delta_gain: The probability weighting of gains; 1 is none.
         delta_loss: The probability weighting of losses; 1 is none.
         loss_aversion: The factor on losses.
+        peak_weight: The weight of the highest wealth reached, beside the exit wealth. Default: 0.
         weighting: power, tk, prelec(DELTA,BETA), log-odds(DELTA,ELEVATION), wang(SHIFT), cvar(LEVEL) or
             points(P:W,...). A first parameter left out is the delta. "GAINS;LOSSES" gives two.
         preferences: Start from tversky-kahneman-1992, gloeckner-pachur-2012, barberis-2012,
@@ -66,6 +68,7 @@ class Casino:
     delta_gain: Real = None
     delta_loss: Real = None
     loss_aversion: Real = None
+    peak_weight: Real = None
     weighting: str | None = None
     preferences: str | None = None
 

@@ -120,6 +120,8 @@ def embed(
         raise CasinoError(f"{law_file} holds {len(laws):,} lotteries; keep the one to embed")
     law = next(iter(laws.values()), None)
     result = experiments.embed(law, scenario, method=method, mirror=mirror, redraw=redraw)
+    if law is None and scenario.preferences.peak_weight and (method != "azema-yor" or mirror):
+        notes.append("This gambler also values her peak, which this rule does not make as high as it can be.")
     data = result.to_dict(reach) if json else {"notes": []}
     if tree:
         result.draw(tree, depth)

@@ -12,6 +12,7 @@ from policies import Evaluation, NoOptimum
 from policies.for_experiments import Optimum
 
 JSON_REACH = 100  # Where an infinite law is cut for display.
+PARTS = ("exit_value", "peak_value")  # Only where the peak is valued.
 FIGURES = (
     "value",
     "certainty_equivalent",
@@ -36,7 +37,8 @@ def law_data(law: Distribution, peak_tail: Array | None = None, reach: int = JSO
 
 
 def evaluation_data(result: Evaluation) -> dict[str, Any]:
-    figures = {name: getattr(result, name) for name in FIGURES}
+    names = FIGURES if result.peak_value is None else FIGURES + PARTS
+    figures = {name: getattr(result, name) for name in names}
     return (
         figures
         | law_data(result.exit_law, result.peak_tail)
@@ -49,7 +51,9 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
 def evaluation_from(data: Mapping[str, Any], endless: float) -> Evaluation:
     """The inverse of `evaluation_data`, for a finite law. `endless` is the infinity that a null value was."""
     method = "cut off" if data["unfinished"] > 1e-20 else "exact"  # For records that do not name theirs.
-    figures = {name: data[name] for name in FIGURES}
+    figures: dict[str, Any] = {name: data[name] for name in FIGURES} | {
+        name: data.get(name) for name in PARTS
+    }
     if figures["value"] is None:
         figures |= {"value": endless, "certainty_equivalent": endless}
     intervals = {
@@ -78,7 +82,9 @@ def solution_data(solution: Optimum) -> dict[str, Any]:
             "A gambler who does not commit maximises nothing at the door, so there is no upper bound."
         )
     figures = {"value": solution.value, "upper_bound": solution.upper_bound, "gap": solution.gap}
-    return figures | law_data(solution.exit_law) | {"reason": None, "notes": notes}
+    peak = solution.peak_law
+    peak_tail = peak.at_least(np.arange(peak.support()[-1] + 1)) if peak else None
+    return figures | law_data(solution.exit_law, peak_tail) | {"reason": None, "notes": notes}
 
 
 def scenario_data(scenario: Scenario) -> dict[str, Any]:

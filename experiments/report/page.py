@@ -13,8 +13,8 @@ from experiments.report import panels, suite
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from experiments.results.comparison import COLLAPSED, by_name, notes, summary
-from experiments.results.rows import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
-from policies import Solution
+from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
+from policies import AzemaYor, Solution
 from policies.for_experiments import table_if_any
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
@@ -52,7 +52,6 @@ def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
     return templates.get_template("page.html").render(
         {"summary": [], "suite": None} | parts,
         sections=sections,
-        header=HEADER,
         summary_header=SUMMARY_HEADER,
         collapsed=COLLAPSED,
         floor=panels.FLOOR,
@@ -67,6 +66,7 @@ def _section(comparison: Comparison, pictured: bool) -> dict[str, Any]:
             key: value for key, value in settings_of(comparison.scenario).items() if value is not None
         },
         "headline": headline(comparison.optimum),
+        "header": header(comparison.scenario),
         "rows": [*map(cells, comparison.policies)],
         "notes": [
             *notes(comparison),
@@ -107,9 +107,14 @@ def _plots(comparison: Comparison) -> dict[str, list[tuple[str, str]]]:
     if comparison.scenario.rules.deadline:
         tables = ({"the optimum": optimal} if optimal else {}) | tables
         plots["regions"] = {name: panels.stop_region(table, wealth) for name, table in tables.items()}
-    else:
+    elif not comparison.scenario.preferences.peak_weight:
         plots["stops"] = {
             name: panels.stop_probabilities(table, optimal, wealth) for name, table in tables.items()
+        }
+    if best and comparison.scenario.preferences.peak_weight:
+        rule = AzemaYor(best.exit_law, win_probability=comparison.scenario.rules.win_probability)
+        plots["drawdowns"] = {
+            name: panels.drawdown_region(table, rule, wealth) for name, table in tables.items()
         }
     if best and optimal and best.exit_law.gain_tail:
         plots["far_exits"] = {name: panels.far_exits(s, best.exit_law) for name, s in shown.items()}

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from casino_env import CasinoError, Distribution
 from casino_env.common.arrays import Array
 from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
 from experiments.results import Score
-from policies import PolicyTable, peak_bound
+from policies import AzemaYor, PolicyTable, peak_bound
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
 RARE_STOP = 1e-4  # A smaller chance of stopping is drawn as about 0.
@@ -64,15 +65,47 @@ def stop_region(table: PolicyTable, wealth: Array) -> Axes:
     cells = np.repeat(stops, 2, axis=0)
     padded = np.pad(cells, ((1, 1), (0, 0)), constant_values=np.nan)
     wide = np.fmax(np.fmax(padded, np.roll(padded, 1, axis=0)), np.roll(padded, -1, axis=0))
+    _shade(axes, wide, (-1, len(stops), wealth[0] - 0.5, wealth[-1] + 0.5))
+    return axes
+
+
+def drawdown_region(table: PolicyTable, rule: AzemaYor, wealth: Array) -> Axes:
+    axes = panel("peak so far", "wealth")
+    grid, stop = table.grid, table.grid.by_peak(table.stop)
+    arrivals = grid.arrivals(stop)
+    visits, exits = (
+        flow.sum(axis=1) if grid.rules.deadline else flow for flow in (arrivals, arrivals * stop)
+    )
+    stops = np.divide(exits, visits, out=np.full(visits.shape, np.nan), where=visits > FLOOR)
+    top = min(int(wealth[-1]), len(stops))  # No choice is made at the highest wealth.
+    shown = np.arange(max(wealth[0], grid.wealth[0]), top)
+    _shade(axes, stops[:top, shown + grid.door], (-0.5, top - 0.5, shown[0] - 0.5, top - 0.5))
+    levels = {peak: pairs for peak, pairs in rule.levels().items() if peak < top and pairs}
+    outline = [withStroke(linewidth=3, foreground="white")]
+    floors = [pairs[-1][0] for pairs in levels.values()]
+    axes.stairs(
+        floors,
+        np.arange(len(floors) + 1) - 0.5,
+        baseline=None,
+        color=BOUND,
+        lw=1.6,
+        path_effects=outline,
+        label="Azéma–Yor's floor",
+    )
+    tossed = [(peak, level) for peak, pairs in levels.items() for level, _ in pairs[:-1]]
+    axes.plot(*np.reshape(tossed, (-1, 2)).T, "o", color=BOUND, mfc="white", ms=5, label="its random stops")
+    legend(axes)
+    return axes
+
+
+def _shade(axes: Axes, stops: Array, extent: tuple[float, float, float, float]) -> None:
     shades = LinearSegmentedColormap.from_list("stops", ["#d5e3f1", INK])
-    extent = (-1, len(stops), wealth[0] - 0.5, wealth[-1] + 0.5)
     picture = axes.imshow(
-        wide.T, shades, vmin=0, vmax=1, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
+        stops.T, shades, vmin=0, vmax=1, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
     )
     axes.figure.colorbar(picture, label="chance of stopping")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True))
-    return axes
 
 
 def peak(score: Score, azema_yor: Score | None, wealth: Array) -> Axes:

@@ -12,7 +12,7 @@ from casino_env.common.checks import assumptions_line
 from casino_env.common.seeding import stream
 from casino_env.game.scenarios import scenario_assumption
 from experiments.files.records import scenario_data, solution_data
-from experiments.results.rows import HEADER, SUMMARY_HEADER, cells, headline, summary_cells
+from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
 from experiments.results.score import Failure, Score
 from experiments.terminal import text_table
 from policies import Evaluation
@@ -60,7 +60,7 @@ class Comparison:
     def __str__(self) -> str:
         parts = [
             f"{self.scenario.name}: {headline(self.optimum)}",
-            text_table(HEADER, map(cells, self.policies)),
+            text_table(header(self.scenario), map(cells, self.policies)),
         ]
         rows = summary(self)
         if any(row["seeds"] > 1 for row in rows):

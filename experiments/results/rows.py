@@ -3,13 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
+from casino_env import Scenario
 from experiments.results.score import Score
 from experiments.terminal import figure
 from policies import NoOptimum
 from policies.for_experiments import Optimum
 
-HEADER = ("policy", "seed", "value", "share", "regret", "total variation", "bets", "steps", "seconds")
 SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "worst", "collapsed", "failed")
+
+
+def header(scenario: Scenario) -> tuple[str, ...]:
+    parts = ("from the exit", "from the peak") if scenario.preferences.peak_weight else ()
+    return (
+        "policy",
+        "seed",
+        "value",
+        *parts,
+        "share",
+        "regret",
+        "total variation",
+        "bets",
+        "steps",
+        "seconds",
+    )
 
 
 def headline(optimum: Optimum) -> str:
@@ -24,7 +40,11 @@ def cells(score: Score) -> list[str]:
     return [
         score.name,
         figure(score.seed, "d"),
-        figure(result.value, ".6f"),
+        *(
+            figure(value, ".6f")
+            for value in (result.value, result.exit_value, result.peak_value)
+            if value is not None
+        ),
         _ranged(share_text, result.share, ranges.get("share")),
         _ranged(lambda regret: figure(regret, ".6f"), result.regret, ranges.get("regret")),
         figure(result.total_variation, ".4f"),

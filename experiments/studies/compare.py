@@ -27,7 +27,7 @@ def compare(
     seeds: int = 1,
     seed: int = 0,
     steps: int | None = None,
-    observation: str = "wealth",
+    observation: str | None = None,
     jobs: int | None = None,
     out: str | Path | None = None,
     progress: bool = True,
@@ -36,13 +36,22 @@ def compare(
 
     An agent is "NAME[:REWARD]", "FILE.py:FUNCTION", or a function as `policies.learners.train` takes.
     All cores are used by default, unless an agent is a function, which may need this process.
-    The folder `out` gets results.json, report.html and the runs.
+    `observation` is by default "wealth". If the peak is valued, each agent is then trained a second time,
+    seeing the peak. The folder `out` gets results.json, report.html and the runs.
     """
     scenario = get_scenario(scenario)
     first = whole("seed", seed, 0)
     numbers = range(first, first + whole("seeds", seeds, 1, MAX_SEEDS))
     distinct = dict.fromkeys([agents] if isinstance(agents, str) or callable(agents) else agents)
-    plans = [plan for agent in distinct for plan in make_plans(agent, scenario, observation, steps, numbers)]
+    views = {"wealth" if observation is None else observation: ""}
+    if observation is None and scenario.preferences.peak_weight:
+        views = {"drawdown": " (sees the peak)", "wealth": " (sees only wealth)"}
+    plans = [
+        replace(plan, name=plan.name + suffix)
+        for agent in distinct
+        for view, suffix in views.items()
+        for plan in make_plans(agent, scenario, view, steps, numbers)
+    ]
     if len({(plan.name, plan.job.seed) for plan in plans}) < len(plans):
         raise CasinoError("two learners have the same name; rename one of the functions")
     jobs = 1 if jobs is None and any(map(callable, distinct)) else cores(jobs)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from casino_env import Scenario
 from casino_env.common.checks import whole
+from casino_env.game.scenarios import scenario_assumption
 from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.plans import PlannedRun
@@ -70,6 +71,8 @@ def carry_out(
 
     run = train(plan.agent, **vars(job), checkpoint=checkpoint, progress=report)
     evaluation = evaluate(run.policy, job.scenario, observation=job.observation, optimum=optimum)
+    if isinstance(plan.agent, str):  # Nothing has to be assumed about the actions of our own agents.
+        evaluation = replace(evaluation, assumptions=scenario_assumption(job.scenario))
     table = table_if_any(run.policy, job.scenario, observation=job.observation)
     model = io.BytesIO()
     if isinstance(plan.agent, str) and hasattr(run.policy, "save"):

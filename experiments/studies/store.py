@@ -15,7 +15,7 @@ from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.records import evaluation_from, scenario_data
 from experiments.files.scenario_files import SETTINGS
-from experiments.files.text import parse_json, read_text
+from experiments.files.text import FORMAT_VERSION, PEAK_VERSION, parse_json, read_text
 from experiments.results import Score
 from experiments.studies.plans import PlannedRun
 
@@ -32,16 +32,18 @@ def save_run(plan: PlannedRun, score: Score, folder: Path) -> None:
     if score.model:
         write_file(folder / MODEL, score.model, replace=True)
     settings = plan.identity | {"scenario": scenario_data(score.scenario), "learner": score.settings}
-    write_json(folder / RECORD, {"settings": settings, "versions": versions(), **score.to_dict()})
+    version = PEAK_VERSION if score.scenario.preferences.peak_weight else FORMAT_VERSION
+    header = {"format_version": version, "settings": settings, "versions": versions()}
+    write_json(folder / RECORD, header | score.to_dict())
 
 
 def load_run(folder: str | Path) -> Score:
     """The score and the policy table of a saved run. It runs no code, and needs no torch."""
     path = Path(folder) / RECORD
     policy = Path(folder) / POLICY
-    data = parse_json(read_text(path), path)
+    data = parse_json(read_text(path), path, PEAK_VERSION)
     try:
-        saved = data["settings"]["scenario"]
+        saved = {"peak_weight": 0} | data["settings"]["scenario"]
         families = {part.partition("(")[0].strip() for part in saved["weighting"].split(";")}
         if "utility" in saved or families - FAMILIES.keys():
             saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}

@@ -11,7 +11,7 @@ from casino_env import CasinoError
 from casino_env.common.checks import assumptions_line, choice, shown, whole
 from casino_env.game.scenarios import settings_of
 from experiments.files.output import new_folder, write_file, write_json, write_records
-from experiments.files.records import FIGURES
+from experiments.files.records import FIGURES, PARTS
 from experiments.files.scenario_files import changed, find_scenario
 from experiments.files.text import read_toml
 from experiments.results import Comparison, Failure, Score
@@ -145,4 +145,5 @@ def _record(plan: PlannedRun, result: Score | Failure) -> dict[str, Any]:
     }
     data = result.to_dict() if isinstance(result, Score) else {"error": result.error}
     figures = {key: data.get(key) for key in ("steps", "seconds", "steps_to_90", *FIGURES, "error")}
+    figures |= {key: data[key] for key in PARTS if key in data}
     return record | {"observation": job.observation, "seed": job.seed} | figures | settings_of(job.scenario)

@@ -31,7 +31,7 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
 
     def optimal(observation: Array, time: int) -> Any:
         action = best.policy.predict(observation)[0]
-        chance = float(best.policy.stop_probability(int(observation[0]), time))
+        chance = float(best.policy.stop_probability(int(observation[0]), time, int(observation[-1])))
         if time < 30:
             toss = f"tosses a coin that stops {100 * chance:.3g}% of the time, and " * (0 < chance < 1)
             print(f"  at {_signed(observation[0])} it {toss}{'bets' if action else 'stops'}")
@@ -48,7 +48,7 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
 
 def _evening(scenario: Scenario, seed: int, choose: Callable[[Array, int], Any]) -> list[int]:
     """The env draws once for each bet, so one seed gives both players the same coins."""
-    env, path = CasinoEnv(scenario=scenario, reward="utility"), [0]
+    env, path = CasinoEnv(scenario=scenario, reward="utility", observation="drawdown"), [0]
     observation, over = env.reset(seed=seed)[0], False
     while not over:
         action = choose(observation, len(path) - 1)

@@ -17,7 +17,7 @@ from policies.base import MemorylessPolicy, NotTabular, Policy
 from policies.embeddings.azema_yor import AzemaYor
 from policies.evaluation.exact import exact_outcome
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.scoring import Evaluation, score, value_of_outcome
+from policies.evaluation.scoring import Evaluation, score
 from policies.evaluation.simulation import jump_between_peaks, play_agent, play_in_env, play_table
 from policies.evaluation.tabulation import exact_form, table_of
 from policies.evaluation.uncertainty import FAR_STATES
@@ -87,7 +87,7 @@ def evaluate(
 def value_of_policy(policy: Any, scenario: Scenario, observation: str) -> float:
     """The value alone, for learning curves: no solver is run."""
     found = recognise(policy, scenario, observation=observation)
-    return value_of_outcome(_play(found.policy, scenario, None, 0, 1, ignore).outcome, scenario.preferences)
+    return _play(found.policy, scenario, None, 0, 1, ignore).outcome.value_to(scenario.preferences)
 
 
 def _play(

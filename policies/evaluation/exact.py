@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env import Distribution, HouseRules, Preferences
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, suffix_sums
 from casino_env.cpt.preferences import sides
 from casino_env.distributions.distribution import MAX_WEALTH
 from casino_env.distributions.tails import Tail
@@ -68,14 +68,13 @@ def _table_outcome(table: PolicyTable) -> Outcome:
     exits = arrivals * stop
     masses = exits.reshape(-1, len(grid.wealth)).sum(axis=0)
     if table.by_peak:
-        peaks = np.append(exits[..., :-1].reshape(len(stop), -1).sum(axis=1), masses[-1])
-        peak_tail = np.cumsum(peaks[::-1])[::-1]
+        peak_tail = suffix_sums(grid.peaks(exits))
     else:
         peak_tail = flows.peak_tail(stop, rules.win_probability, grid.door)
     unfinished = masses[[0, -1]] @ grid.open_ends
-    return Outcome(
-        Distribution.from_arrays(grid.wealth, masses), peak_tail, *_effort(arrivals, stop), float(unfinished)
-    )
+    law = Distribution.from_arrays(grid.wealth, masses)
+    visits = (grid.wealth, arrivals.reshape(-1, len(grid.wealth)).sum(axis=0))
+    return Outcome(law, peak_tail, *_effort(arrivals, stop), float(unfinished), visits=visits)
 
 
 def _uncut(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Outcome:
@@ -97,7 +96,7 @@ def _chain_of(table: PolicyTable) -> Chain:
 def _with_rare_tails(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Outcome:
     """Take the value from the logarithms of the tails, where their probabilities are not enough."""
     rules, reached = table.grid.rules, table.reached_edges
-    if table.stop.ndim > 1 or (any(reached) and table.far is None):
+    if table.stop.ndim > 1 or preferences.peak_weight or (any(reached) and table.far is None):
         return _bracket_underflow(outcome, rules, preferences)
     open_sides = (
         side for side, is_reached in zip(sides(preferences), reached[::-1], strict=True) if is_reached
@@ -124,14 +123,14 @@ def _with_rare_tails(outcome: Outcome, table: PolicyTable, preferences: Preferen
 
 def _hidden(outcome: Outcome, rules: HouseRules, preferences: Preferences) -> tuple[float, float] | None:
     """What underflow may have cost the losses and the gains, unless that is negligible."""
-    gains, losses = hidden_by_underflow(outcome.exit_law, preferences, rules.wealth_range(MAX_WEALTH))
+    gains, losses = hidden_by_underflow(outcome, preferences, rules.wealth_range(MAX_WEALTH))
     return (losses, gains) if gains - losses > NEGLIGIBLE else None
 
 
 def _bracket_underflow(outcome: Outcome, rules: HouseRules, preferences: Preferences | None) -> Outcome:
     if preferences is None or outcome.bracket or not (hidden := _hidden(outcome, rules, preferences)):
         return outcome
-    value = preferences.value(outcome.exit_law)
+    value = outcome.value_to(preferences)
     return replace(outcome, method="cut off", bracket=(value + hidden[0], value + hidden[1]), underflow=True)
 
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casino_env import Distribution, Preferences
+from casino_env import Preferences
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import Side, sides
 from casino_env.distributions.distribution import MAX_WEALTH
 from casino_env.game import flows
 from policies.evaluation.far_states import CUTS, NEGLIGIBLE, Chain, extrapolated_rest, node_stops
+from policies.evaluation.outcome import Outcome
 
 SMALLEST = 1e-280  # Below this, a probability may have been lost to underflow.
 POWER_LIKE = 1.05  # Under a power tail, ln P falls by equal amounts between wealths of equal ratio.
@@ -25,22 +26,25 @@ class Bracketed(NamedTuple):
     high: float
 
 
-def hidden_by_underflow(law: Distribution, preferences: Preferences, limits: tuple[int, int]) -> list[float]:
+def hidden_by_underflow(outcome: Outcome, preferences: Preferences, limits: tuple[int, int]) -> list[float]:
     """For gains and for losses, the most that such probabilities can add.
 
     `limits` are the extreme wealths.
     """
+    law = outcome.exit_law
+    # Visits fall step by step, where exits could jump to 0 unseen.
+    wealth, presence = outcome.visits or law.atoms()
+    faint = wealth[(presence > 0) & (presence < SMALLEST)]
+    gains, losses = sides(preferences)
+    halves = [
+        (gains, faint[faint > 0], limits[1], law.gain_tail, 1 + preferences.peak_weight),
+        (losses, -faint[faint < 0], -limits[0], law.loss_tail, 1),
+    ]
     hidden = []
-    for side, view, limit in zip(
-        sides(preferences), (law, law.mirror()), (limits[1], -limits[0]), strict=True
-    ):
-        wealth = view.atoms()[0]
-        lost = wealth[(wealth > 0) & (view.at_least(wealth) < SMALLEST)]
-        if view.gain_tail or not lost.size:
-            hidden.append(0.0)
-            continue
-        span = np.diff(side.worth(np.array([lost[0], limit], dtype=float)))[0]
-        hidden.append(float(span * side.weight.from_log(np.array(math.log(SMALLEST)))))
+    for side, sizes, limit, formula, factor in halves:
+        first = sizes.min() - 1 if sizes.size and not formula else limit
+        span = np.diff(side.worth(np.array([first, limit], dtype=float)))[0]
+        hidden.append(float(factor * span * side.weight.from_log(np.array(math.log(SMALLEST)))))
     return hidden
 
 

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
-from casino_env import Distribution
+import numpy as np
+
+from casino_env import Distribution, Preferences
 from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import cpt_value, value_of
 
 
 @dataclass(frozen=True)
@@ -23,3 +26,20 @@ class Outcome:
     leans_on_credit: bool = False
     far_states: bool = False  # Whether it rests on a sample of the states beyond the table.
     underflow: bool = False  # Whether probabilities too small for a float may hide some of the value.
+    visits: tuple[Array, Array] | None = None  # Wealths, and the expected number of visits to each.
+
+    @property
+    def peak_masses(self) -> Array:
+        """P(peak = n) for n = 0, 1, …"""
+        return np.maximum(-np.diff(self.peak_tail, append=0), 0)
+
+    def value_parts(self, preferences: Preferences) -> tuple[float, float]:
+        """V(exit wealth), and b · V(peak)."""
+        of_exit = cpt_value(preferences, self.exit_law) if self.value is None else self.value
+        if not preferences.peak_weight:
+            return of_exit, 0.0
+        of_peak = value_of(preferences, np.arange(len(self.peak_tail)), self.peak_masses)
+        return of_exit, preferences.peak_weight * float(of_peak)
+
+    def value_to(self, preferences: Preferences) -> float:
+        return sum(self.value_parts(preferences))

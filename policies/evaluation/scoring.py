@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from casino_env import Distribution, Preferences, Scenario
+from casino_env import Distribution, Scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line
 from casino_env.cpt.preferences import sure_amount
@@ -34,6 +34,8 @@ class Evaluation:
     method: str = "exact"  # Or "simulated"; or, where play outruns the table, "limit" or "cut off".
     assumptions: Mapping[str, str] = field(default_factory=dict, compare=False)  # A phrase for each topic.
     unmatched: float | None = field(default=0.0, compare=False)  # P(reaching a state that a Q dict lacks).
+    exit_value: float | None = None  # With a peak weight b, `value` is this V(exit wealth) ...
+    peak_value: float | None = None  # ... and this b · V(peak).
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"assumptions": {}} | state)  # Those pickled before 1.2 have none.
@@ -42,6 +44,8 @@ class Evaluation:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
         for name in (
             "value",
+            "exit_value",
+            "peak_value",
             "regret",
             "share",
             "total_variation",
@@ -60,15 +64,14 @@ class Evaluation:
         return "\n".join(lines)
 
 
-def value_of_outcome(outcome: Outcome, preferences: Preferences) -> float:
-    return preferences.value(outcome.exit_law) if outcome.value is None else outcome.value
-
-
 def score(outcome: Outcome, scenario: Scenario, best: Optimum, seed: int | None) -> Evaluation:
     """`seed` is for the intervals of a simulation."""
     preferences, law = scenario.preferences, outcome.exit_law
     figures: dict[str, Any] = dict.fromkeys(("regret", "share", "total_variation", "wasserstein"))
-    figures["value"] = value = value_of_outcome(outcome, preferences)
+    parts = outcome.value_parts(preferences)
+    figures["value"] = value = sum(parts)
+    if preferences.peak_weight:
+        figures["exit_value"], figures["peak_value"] = parts
     is_outside_the_bound = outcome.leans_on_credit and not scenario.rules.max_win
     peer = best if isinstance(best, Solution) and not is_outside_the_bound else None
     if peer:

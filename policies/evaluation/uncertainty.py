@@ -31,7 +31,7 @@ def intervals(
         found["value"] = outcome.bracket
     gap = best.gap if best and best.gap and best.gap > WIDE_GAP else 0.0
     if best and ("value" in found or gap):
-        low, high = found.get("value") or (preferences.value(outcome.exit_law),) * 2
+        low, high = found.get("value") or (outcome.value_to(preferences),) * 2
         found["regret"] = (best.value - high, best.value + gap - low)
         if best.value:
             shares = [value / optimum for value in (low, high) for optimum in (best.value, best.value + gap)]
@@ -46,7 +46,12 @@ def _bootstrap(
     law, episodes = outcome.exit_law, outcome.episodes or 1
     wealth, masses = law.atoms()
     laws = stream(seed, "bootstrap").multinomial(episodes, masses / masses.sum(), RESAMPLES) / episodes
-    low, high = np.quantile(value_of(preferences, wealth, laws), [0.025, 0.975]).tolist()
+    ends = np.quantile(value_of(preferences, wealth, laws), [0.025, 0.975])
+    if preferences.peak_weight:  # The two parts are taken to err together, which is the worst case.
+        peaks = stream(seed, "peaks").multinomial(episodes, outcome.peak_masses, RESAMPLES) / episodes
+        values = value_of(preferences, np.arange(peaks.shape[1]), peaks)
+        ends += preferences.peak_weight * np.quantile(values, [0.025, 0.975])
+    low, high = ends.tolist()
     found = {"value": (low, high)}
     if best:
         errors = {

@@ -12,10 +12,12 @@ from casino_env import CasinoError
 from casino_env.common.arrays import Array
 
 FORMAT_VERSION = 2  # Version 1 holds no tally and no far tail.
+PEAK_VERSION = 3  # That of a run whose scenario values the peak.
 
 
 def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str, Array]) -> None:
-    header = json.dumps({"format_version": FORMAT_VERSION, "identity": identity})
+    version = PEAK_VERSION if "peak_weight" in identity["scenario"] else FORMAT_VERSION
+    header = json.dumps({"format_version": version, "identity": identity})
     partial = path.with_name(path.name + ".partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     with partial.open("wb") as file:
@@ -34,7 +36,7 @@ def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]
         raise CasinoError(
             f"{path} is not a checkpoint, or is damaged; move it away to start afresh"
         ) from None
-    if version not in (1, FORMAT_VERSION):
+    if version not in (1, FORMAT_VERSION, PEAK_VERSION):
         raise CasinoError(f"{path} has format version {version}; upgrade casino-env to resume it")
     for key, value in identity.items():
         if saved.get(key, value) != value:  # Releases before 1.2 kept no digest of the user's functions.

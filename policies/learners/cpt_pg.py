@@ -10,12 +10,18 @@ from types import MappingProxyType
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.cpt.preferences import expansion_of
+from casino_env.cpt.preferences import Preferences, expansion_of
 from casino_env.envs.batch import EnvBatch
 from casino_env.envs.config import EnvConfig
 from policies.learners.job import Job
 from policies.learners.linear_features import LinearLogits
 from policies.learners.tabular import TABLE_REACH, TabularLearner
+
+
+def _payoffs(preferences: Preferences, samples: Array) -> Array:
+    """φ of each sample, around the samples' own distribution."""
+    values, places, counts = np.unique(samples, return_inverse=True, return_counts=True)
+    return expansion_of(preferences, values, counts / len(samples), 1 / len(samples))[1][places]
 
 
 class CptPolicyGradient(TabularLearner):
@@ -45,14 +51,14 @@ class CptPolicyGradient(TabularLearner):
 
     def update(self) -> None:
         settings = self.settings
-        returns, episodes, states, scores = self._rollout()
+        returns, peaks, episodes, states, scores = self._rollout()
         if len(returns) < 2:
             return
-        wealth, places, counts = np.unique(returns, return_inverse=True, return_counts=True)
-        gradient = expansion_of(
-            self.job.scenario.preferences, wealth, counts / len(returns), 1 / len(returns)
-        )[1]
-        weights = gradient[places] - gradient[places].mean()
+        preferences = self.job.scenario.preferences
+        weights = _payoffs(preferences, returns)
+        if preferences.peak_weight:
+            weights += preferences.peak_weight * _payoffs(preferences, peaks)
+        weights -= weights.mean()
         by_state = np.bincount(states, weights[episodes] * scores, self.free.size)[self.free.ravel()]
         ascent = self._features.gradient(by_state) / len(returns)
         # Adam with no momentum, as in our other agents.
@@ -60,17 +66,18 @@ class CptPolicyGradient(TabularLearner):
         self.squares += max(1 - settings["memory"], 1 / self.updates) * (ascent**2 - self.squares)
         self.theta += settings["step_size"] * (1 - self.progress) * ascent / np.sqrt(self.squares + 1e-300)
 
-    def _rollout(self) -> tuple[Array, Array, Array, Array]:
-        """The returns of the episodes that ended; and the episode, state and score of their steps."""
+    def _rollout(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The returns and peaks of the episodes that ended; and the episode, state and score of their steps."""
         batch, rng, stop = self._batch, self.rng, self.table(self.logits()).ravel()
         length, every = int(self.settings["rollout"]), np.arange(batch.num_envs)
-        states, stopped, ended = np.zeros((3, length, batch.num_envs), dtype=np.int64)
+        states, stopped, ended, peaks = np.zeros((4, length, batch.num_envs), dtype=np.int64)
         returns = np.zeros((length, batch.num_envs))
         for step in range(length):
             states[step] = batch.numbers()
             stopped[step] = rng.random(batch.num_envs) < stop[states[step]]
             self.returns += batch.step(1 - stopped[step], rng).reward
             ended[step], returns[step] = batch.over, self.returns
+            peaks[step] = batch.states[2]  # An exit's info gives it too.
             self.returns *= ~batch.over
             batch.restart(rng, batch.over.copy())
         self.steps += states.size
@@ -82,7 +89,7 @@ class CptPolicyGradient(TabularLearner):
         scores = np.append(self.scores, stopped - stop[states])
         done = episodes < ended.size
         self.pending, self.scores = steps[:, ~done], scores[~done]
-        return returns[ended > 0], episodes[done], steps[1, done], scores[done]
+        return returns[ended > 0], peaks[ended > 0], episodes[done], steps[1, done], scores[done]
 
     def state(self) -> dict[str, Array]:
         return super().state() | self._batch.state()

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from casino_env.common.arrays import Array
+from casino_env.cpt.objective import Objective
 from casino_env.game import flows
 from policies.base import MemorylessPolicy
 from policies.evaluation.far_states import far_nodes, moves
@@ -47,7 +48,9 @@ class FarNaturalGradient(NaturalGradient):
         up = moves(self._nodes, self.believed_odds)[0]
         door = int(np.searchsorted(self._nodes, 0))
         masses = chances * flows.chain_arrivals(chances, up, door, (1.0, 1.0))
-        return flows.chain_advantages(chances, up, self.payoff(self._nodes, masses))[1:-1]
+        return flows.chain_advantages(
+            chances, up, self.payoff(Objective(self.job.scenario.preferences, self._nodes), masses)
+        )[1:-1]
 
     def policy(self) -> PolicyTable:
         bets_per_move = moves(self._nodes, self.believed_odds)[1][1:-1]

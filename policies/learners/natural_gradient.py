@@ -12,7 +12,8 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.meter import note_model_use
-from casino_env.cpt.preferences import expansion_of, ignores_rare_gains, value_of
+from casino_env.cpt.objective import Objective
+from casino_env.cpt.preferences import ignores_rare_gains
 from casino_env.envs.config import STATIONARY
 from casino_env.game.grid import Grid
 from policies.learners.job import Job
@@ -38,28 +39,35 @@ class NaturalGradient(TabularLearner):
     def advantages(self, stop: Array) -> Array:
         """Of betting over stopping in each free state, under the table `stop`, by her model."""
         model = self._model()
-        return model.advantages(stop, self.payoff(model.wealth, model.exits(stop)))[self.free]
+        payoff = self.payoff(self.objective, model.masses(stop, self.objective))
+        if stop.ndim > model.free.ndim or not self.objective.peaks.size:
+            return model.advantages(stop, payoff)[self.free]
+        # The peak matters and is not seen, so each wealth averages over the peaks that it comes with.
+        stop = model.by_peak(stop)
+        visits = model.arrivals(stop)
+        weighted = (visits * model.advantages(stop, payoff)).sum(axis=0)
+        return weighted[self.free] / np.maximum(visits.sum(axis=0)[self.free], 1e-300)
 
     @property
     def believed_odds(self) -> float:
         return (self.wins + 1) / (self.bets + 2)
 
-    def payoff(self, wealth: Array, masses: Array) -> Array:
+    def payoff(self, objective: Objective, masses: Array) -> Array:
         if self.job.reward in STATIONARY:
-            return self.stationary_payoff(wealth)
-        preferences = self.job.scenario.preferences
-        gradient = expansion_of(preferences, wealth, masses, 1e-30)[1]
+            return self.stationary_payoff(objective)
+        gradient = objective.expansion(masses, 1e-30)[1]
         if self._unweighted:
-            gradient += self._unweighted * (preferences.sure_value(wealth) - gradient)
+            gradient += self._unweighted * (objective.unweighted_payoff() - gradient)
         return gradient
 
     def update(self) -> None:
         wealth = self.grid.wealth
         stop = self.table(self.logits())
-        exits, bets = self.play(
+        counts, episodes, bets = self.play(
             stop, self.job.steps / self.settings["updates"], int(self.rng.integers(2**63))
         )
-        self.length = 1 + bets / exits.sum()
+        self.length = 1 + bets / episodes
+        exits = self.objective.split(counts)[0]
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
         has_thresholds = (
             ignores_rare_gains(self.job.scenario.preferences) and self.job.reward not in STATIONARY
@@ -86,8 +94,7 @@ class NaturalGradient(TabularLearner):
 
     def _believed_value(self) -> float:
         model = self._model()
-        masses = model.exits(self.table(self.logits()))
-        return float(value_of(self.job.scenario.preferences, model.wealth, masses))
+        return float(self.objective.value(model.masses(self.table(self.logits()), self.objective)))
 
     def _climb(self, stop: Array, progress: float) -> None:
         settings = self.settings

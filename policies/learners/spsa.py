@@ -9,7 +9,6 @@ from types import MappingProxyType
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.cpt.preferences import value_of
 from casino_env.envs.config import STATIONARY, observed
 from policies.learners.job import Job
 from policies.learners.linear_features import LinearLogits
@@ -40,18 +39,15 @@ class Spsa(TabularLearner):
             self.table(self._features.logits(self.theta + sign * nudge * direction)) for sign in (1, -1)
         ]
         seed = int(self.rng.integers(2**63))
-        (ahead, bets), (behind, more_bets) = (self.play(table, steps, seed) for table in tables)
-        self.length = 1 + (bets + more_bets) / (2 * ahead.sum())
-        difference = self._value(ahead) - self._value(behind)
+        (ahead, episodes, bets), (behind, _, more_bets) = (self.play(table, steps, seed) for table in tables)
+        self.length = 1 + (bets + more_bets) / (2 * episodes)
+        difference = self._value(ahead / episodes) - self._value(behind / episodes)
         # Scaling by the recent differences lets one step size serve values from 0.03 to 1.
         self.square += max(1 - settings["memory"], 1 / self.updates) * (difference**2 - self.square)
         step = step_size * difference / np.sqrt(self.square + 1e-300)
         self.theta = (self.theta + step * direction).clip(-12, 12)
 
-    def _value(self, exits: Array) -> float:
-        preferences = self.job.scenario.preferences
-        wealth = self.grid.wealth
-        masses = exits / exits.sum()
+    def _value(self, masses: Array) -> float:
         if self.job.reward in STATIONARY:
-            return float(masses @ self.stationary_payoff(wealth))
-        return float(value_of(preferences, wealth, masses))
+            return float(masses @ self.stationary_payoff(self.objective))
+        return float(self.objective.value(masses))

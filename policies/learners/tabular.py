@@ -7,6 +7,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.meter import meter_for
+from casino_env.cpt.objective import Objective
 from casino_env.game.grid import Grid
 from casino_env.game.rules import MAX_RULE
 from policies.evaluation.simulation import run_table
@@ -22,6 +23,7 @@ class TabularLearner(Learner):
     def __init__(self, job: Job) -> None:
         self.job, self.grid = job, Grid(job.scenario.rules, TABLE_REACH[job.observation])
         self.free = self.grid.free_by_peak() if job.observation == "drawdown" else self.grid.free
+        self.objective = Objective(job.scenario.preferences, self.grid.wealth)
         self.length = 10.0  # The steps in an episode, at the last count.
 
     @property
@@ -51,23 +53,25 @@ class TabularLearner(Learner):
             stop[(0,) * (stop.ndim - 1) + (self.grid.door,)] *= 1 - forced_entry(self.progress)
         return stop
 
-    def stationary_payoff(self, wealth: Array) -> Array:
-        """What leaving with each wealth returns under the reward `utility` or `wealth`."""
-        return (
-            wealth.astype(float)
-            if self.job.reward == "wealth"
-            else self.job.scenario.preferences.sure_value(wealth)
-        )
+    def stationary_payoff(self, objective: Objective) -> Array:
+        """What each exit, and each peak, returns under the reward `utility` or `wealth`."""
+        if self.job.reward == "wealth":
+            return np.append(objective.wealth, np.zeros(len(objective.peaks)))
+        return objective.unweighted_payoff()
 
-    def play(self, stop: Array, steps: float, seed: int) -> tuple[Array, float]:
-        """Play for about that many steps. Returns the count of exits by wealth, and of bets."""
+    def play(self, stop: Array, steps: float, seed: int) -> tuple[Array, int, float]:
+        """Play for about that many steps.
+
+        Returns the counts that `objective` takes, the episodes and the bets.
+        """
         episodes = max(round(steps / self.length), 1)
-        exits, _, totals = run_table(self.grid, stop, episodes, MAX_RULE, np.random.default_rng(seed))
+        exits, peaks, totals = run_table(self.grid, stop, episodes, MAX_RULE, np.random.default_rng(seed))
         taken = int(totals[0]) + episodes
         self.steps += taken
         if meter := meter_for(self.job.scenario):
             meter.add_steps(taken)
-        return exits, float(totals[0])
+        counts = np.append(exits, peaks[self.grid.door :][: len(self.objective.peaks)])
+        return counts, episodes, float(totals[0])
 
     def reseed(self, rng: np.random.Generator) -> None:
         self.rng = rng

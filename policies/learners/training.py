@@ -143,6 +143,11 @@ def make_job(
         if reward not in (DEFAULT_REWARD, "wealth"):
             raise CasinoError(f"{agent} learns from raw returns, not from {reward}; leave the reward out")
         reward = "wealth"
+    if agent == "qr-dqn" and scenario.preferences.peak_weight:
+        raise CasinoError(
+            "qr-dqn learns only the distribution of the exit, so it cannot value the peak; "
+            "set peak_weight to 0, or use cpt-pg"
+        )
     if agent == "qr-dqn" and not find_spec("sb3_contrib"):
         raise CasinoError("qr-dqn needs sb3-contrib; install casino-env with its [contrib] extra")
     job = Job(

@@ -17,7 +17,7 @@ LISTED_UP_TO = 6  # Bets. A shorter night has few enough plans without coins to 
 def who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
     from policies.solvers.uncommitted import sophisticated_table
 
-    check_gambler(scenario.rules, "sophisticated", coins)
+    check_gambler(scenario, "sophisticated", coins)
     grid = Grid(scenario.rules)
     stop = sophisticated_table(scenario.preferences, grid, coins, lambda share: None)
     # At the door the naive gambler solves the pre-committed one's problem, so she makes the same first move.

@@ -18,9 +18,9 @@ class Knots:
 
     def __init__(self, terms: Terms, priced: Array, chords: Array, spacing: float, deadline: int) -> None:
         blocks, following = [], []
-        losses, gains = np.flatnonzero(priced & (terms.sign < 0)), np.flatnonzero(priced & (terms.sign > 0))
+        losses, gains, peaks = (chain[priced[chain]] for chain in terms.chains)
         # Who plays to the deadline leaves with its parity, so odd and even gains get knots of their own.
-        for side, stride in ((losses[::-1], 1), (gains[::2], 2), (gains[1::2], 2)):
+        for side, stride in ((losses, 1), (gains[::2], 2), (gains[1::2], 2), (peaks, 1)):
             first = 0
             while first < len(side):
                 width = int(spacing * min(GROWTH * first, deadline**0.5 / 3 / stride))

@@ -10,6 +10,7 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.game import flows
 from casino_env.game.grid import Grid
+from policies.embeddings import walk
 from policies.solvers.terms import Terms
 
 Moves = tuple[tuple[int, int, bool], ...]  # Fixed moves: (time, wealth index, whether to bet).
@@ -41,7 +42,7 @@ class DeterministicPolicy:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A reachable law. With a deadline it mixes `plans`; without one, `weights` are its masses."""
+    """A reachable law. It mixes `plans`, or else `weights` are its masses."""
 
     masses: Array
     weights: Array
@@ -62,7 +63,6 @@ class Proposal:
 class Relaxation(ABC):
     root: SearchNode
     staying_out: Mixture
-    least_risk: float  # The lowest chance of leaving poorer, once the first bet is made.
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         self.grid, self.terms, self.p = grid, terms, grid.rules.win_probability
@@ -70,6 +70,8 @@ class Relaxation(ABC):
         never, door = np.where(grid.free, 0.0, 1.0), grid.door
         up = flows.peak_tail(never, self.p, door)[1:]
         down = flows.peak_tail(never[..., ::-1].copy(), 1 - self.p, len(grid.wealth) - 1 - door)[:0:-1]
+        if terms.objective.peaks.size:
+            up = np.tile(up, 2)
         crossing = np.clip(np.append(down, up) * (1 + 1e-12), 1e-300, 1)
         outward = np.append(-np.ones(len(down)), np.ones(len(up))) == terms.sign
         self.home = np.where(outward, 0.0, 1.0)  # The tails of staying out.
@@ -77,6 +79,15 @@ class Relaxation(ABC):
         self.ceiling = np.where(outward, crossing, 1)
         # Breaking a row is dear but possible, so an empty node gets a low bound, not a failed program.
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
+
+    @cached_property
+    def least_risk(self) -> float:
+        """The lowest chance of leaving poorer once the first bet is made: she then chases any loss."""
+        grid = self.grid
+        if not grid.rules.deadline:
+            return (1 - self.p) * float(walk.fall(np.array(grid.door - 1), self.p))
+        chasing = grid.free & ((grid.wealth < 0) | (grid.time == 0))
+        return float(grid.exits(1.0 - chasing)[: grid.door].sum())
 
     def narrowed(self, node: SearchNode, low: Array, high: Array) -> SearchNode:
         """The part of a node within these bounds.

@@ -19,10 +19,10 @@ import numpy as np
 from casino_env import Preferences
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
+from policies.solvers.mixtures import Mixtures
 from policies.solvers.polish import polish
 from policies.solvers.relaxation import Mixture, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
-from policies.solvers.with_deadline import WithDeadline
 from policies.solvers.within_limits import WithinLimits
 
 ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
@@ -48,9 +48,8 @@ class Search:
     ) -> "Search":
         """The gambler enters `grid` holding `start`; her reference point stays 0."""
         terms = Terms(preferences, grid.wealth + start)
-        return cls(
-            WithDeadline(grid, terms, gap) if grid.rules.deadline else WithinLimits(grid, terms), gap, coins
-        )
+        is_mixed = grid.rules.deadline or preferences.peak_weight
+        return cls(Mixtures(grid, terms, gap) if is_mixed else WithinLimits(grid, terms), gap, coins)
 
     @property
     def upper_bound(self) -> float:
@@ -144,7 +143,8 @@ class Search:
         if excess.sum() < doubt or node.entry < 1e-150:
             return []
         # Bounds spread along a side, so splitting at the median of its excess halves the doubt.
-        excess *= terms.sign == terms.sign[np.argmax(excess)]
+        chain = next(chain for chain in terms.chains if np.argmax(excess) in chain)
+        excess *= np.isin(np.arange(len(excess)), chain)
         worst = int(np.searchsorted(np.cumsum(excess), excess.sum() / 2))
         low = node.low.copy()
         high = node.high.copy()
@@ -159,7 +159,7 @@ class Search:
     def _consider(self, mixture: Mixture, margin: float = 1e-13) -> None:
         """Keep a better strategy. The margin lets ties go to the earlier one, and so to stopping."""
         value, door = self._terms.value(mixture.masses), self._casino.grid.door
-        entering = np.delete(mixture.masses, door).sum()
+        entering = np.delete(self._terms.objective.split(mixture.masses)[0], door).sum()
         if value > self._playable + margin and not 0 < entering < RAREST_ENTRY:
             self._playable, self.best = value, mixture
         self.value = max(self.value, value)

@@ -20,6 +20,7 @@ class Solution:
     exit_law: Distribution
     policy: MemorylessPolicy
     note: str | None = None
+    peak_law: Distribution | None = None  # The distribution of the peak, if that is valued.
 
     @property
     def gap(self) -> float | None:
@@ -35,6 +36,9 @@ class Solution:
         if not law.is_finite or len(listed) < len(law.support()):
             rest = max(1 - sum(mass for _, mass in listed), 0)
             lines.append(f"  elsewhere  {rest:.7g}{', without end' * (not law.is_finite)}")
+        if self.peak_law:
+            peaks = list(self.peak_law.to_dict().items())[:25]
+            lines += ["", "       peak  probability", *(f"{peak:>11}  {mass:.7g}" for peak, mass in peaks)]
         return "\n".join([*lines, self.note] if self.note else lines)
 
 

@@ -20,6 +20,7 @@ from policies.table import PolicyTable
 GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
+MAX_WITH_PEAK = 100
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
 
@@ -46,7 +47,7 @@ def solve(
     gap = number("gap", gap, 1e-12)
     time_limit = number("time_limit", time_limit, 0)
     report = progress or ignore
-    check_gambler(rules, gambler, coins)
+    check_gambler(scenario, gambler, coins)
     if _has_own_weighting(preferences):
         gap = max(gap, OWN_WEIGHTING_GAP)
     if gambler != "precommitted":
@@ -64,10 +65,22 @@ def solve(
     return solution
 
 
-def check_gambler(rules: HouseRules, gambler: str, coins: bool) -> None:
-    if not rules.deadline and (gambler != "precommitted" or not coins):
+def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
+    rules = scenario.rules
+    if gambler != "precommitted" or not coins:
         who = "a plan without coins" if gambler == "precommitted" else f"the {gambler} gambler"
-        raise CasinoError(f"{who} needs a deadline; set one")
+        if scenario.preferences.peak_weight:
+            raise CasinoError(
+                f"{who} reads only time and wealth, and cannot value the peak; set peak_weight to 0"
+            )
+        if not rules.deadline:
+            raise CasinoError(f"{who} needs a deadline; set one")
+    low, high = rules.wealth_range()
+    if scenario.preferences.peak_weight and (size := rules.deadline or max(-low, high)) > MAX_WITH_PEAK:
+        raise CasinoError(
+            f"with a peak_weight the solver handles a deadline or table limits up to {MAX_WITH_PEAK}, "
+            f"and this casino has {size:,}; use a smaller one"
+        )
     if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
         raise CasinoError(
             f"the deadline is {rules.deadline:,}; "
@@ -158,4 +171,7 @@ def _uncommitted(
 def _played(preferences: Preferences, grid: Grid, stop: Array) -> Solution:
     table = PolicyTable(grid, stop)
     law = Distribution.from_arrays(grid.wealth, grid.exits(table.stop))
-    return Solution(preferences.value(law), None, law, table)
+    if not preferences.peak_weight:
+        return Solution(preferences.value(law), None, law, table)
+    peak = Distribution(dict(enumerate(grid.peaks(grid.arrivals(table.stop) * table.stop))))
+    return Solution(preferences.value(law, peak), None, law, table, peak_law=peak)

@@ -4,7 +4,8 @@ import numpy as np
 
 from casino_env import Preferences
 from casino_env.common.arrays import Array, suffix_sums
-from casino_env.cpt.preferences import sides, value_of
+from casino_env.cpt.objective import Objective
+from casino_env.cpt.preferences import sides
 from policies.solvers.responses import response_of
 
 
@@ -12,31 +13,38 @@ class Terms:
     """V = constant + Σ step[i] · w(tail[i]), over the gaps between consecutive `wealth`.
 
     Gap i lies above wealth[i]. Its tail is the probability above it for a gain, below it for a loss.
-    Arrays of tails have the terms on their last axis.
+    If the peak is valued, a term for each P(peak ≥ n) follows. Arrays of tails have the terms on their
+    last axis, and `masses` and payoffs are laid out as in `Objective`.
     """
 
     def __init__(self, preferences: Preferences, wealth: Array) -> None:
         self.preferences, self.wealth = preferences, wealth
+        self.objective = Objective(preferences, wealth)
         self.losses = int((wealth[:-1] < 0).sum())
-        self.sign = np.where(wealth[:-1] < 0, -1.0, 1.0)
-        self.step = self.sign * np.diff(preferences.sure_value(wealth))
+        sign = np.where(wealth[:-1] < 0, -1.0, 1.0)
+        of_exit, of_peak = self.objective.split(self.objective.unweighted_payoff())
+        self.step = np.append(sign * np.diff(of_exit), np.diff(of_peak))
+        self.sign = np.append(sign, np.ones(len(self.step) - len(sign)))
         self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1])))
         gains, losses = (side.weight for side in sides(preferences))
         self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
+        # The losses, the gains and the peaks, each outward from 0. Along each, the tails fall.
+        index = np.arange(len(self.step))
+        self.chains = (index[: self.losses][::-1], index[self.losses : len(sign)], index[len(sign) :])
 
     def value(self, masses: Array) -> float:
-        """V of one law, given as `masses` of shape (wealths,)."""
-        return float(value_of(self.preferences, self.wealth, masses))
+        return float(self.objective.value(masses))
 
     def tails(self, masses: Array) -> Array:
-        """From masses of shape (..., wealths) to tails of shape (..., wealths − 1)."""
-        below = np.cumsum(masses[..., : self.losses], axis=-1)
-        return np.concatenate([below, suffix_sums(masses[..., self.losses + 1 :])], axis=-1)
+        exits, peaks = self.objective.split(masses)
+        below = np.cumsum(exits[..., : self.losses], axis=-1)
+        above = suffix_sums(exits[..., self.losses + 1 :])
+        return np.concatenate([below, above, suffix_sums(peaks[..., 1:])], axis=-1)
 
     def payoff(self, prices: Array) -> Array:
-        """The φ with E φ(S) = prices · tails."""
-        losses = np.cumsum(prices[: self.losses][::-1])[::-1]
-        return np.concatenate([losses, [0], np.cumsum(prices[self.losses :])])
+        """The payoff with masses @ payoff = prices @ tails."""
+        losses, gains, peaks = (np.cumsum(prices[chain]) for chain in self.chains)
+        return np.concatenate([losses[::-1], [0], gains, [0] * bool(peaks.size), peaks])
 
     def at(self, tails: Array) -> Array:
         """step · w(tail) for each term, in the shape of `tails`."""
@@ -62,7 +70,7 @@ class Terms:
         """Bounds on the tails, with what follows from tails falling outward."""
         low = low.copy()
         high = high.copy()
-        for half in (slice(self.losses - 1, None, -1) if self.losses else slice(0), slice(self.losses, None)):
-            high[half] = np.minimum.accumulate(high[half])
-            low[half] = np.maximum.accumulate(low[half][::-1])[::-1]
+        for chain in self.chains:
+            high[chain] = np.minimum.accumulate(high[chain])
+            low[chain[::-1]] = np.maximum.accumulate(low[chain[::-1]])
         return low, high

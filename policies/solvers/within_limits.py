@@ -31,7 +31,6 @@ class WithinLimits(Relaxation):
         self.root = SearchNode(-math.inf, self.floor, high, self._rise)
         home = (grid.wealth == 0).astype(float)
         self.staying_out = Mixture(home, home)
-        self.least_risk = (1 - self.p) * float(walk.fall(np.array(grid.door - 1), self.p))
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, None]:
         """The concave majorant at 0: for any slope, max(payoff − slope · h) bounds it from above."""

@@ -193,13 +193,13 @@ def test_a_subclass_of_the_time_limit_is_lifted():
 
 
 def test_another_librarys_env_object():
-    class EnvBatch:
+    class Lanes:
         def __init__(self):
             self.envs = self.venv = self.processes = None
 
     with pytest.raises(
         CasinoError, match="a Lanes from test_reading_agents; pass the Gymnasium env inside it"
     ):
-        evaluate(BEHIND, env=EnvBatch())
+        evaluate(BEHIND, env=Lanes())
     with pytest.raises(CasinoError, match="pass the env itself"):
         evaluate(BEHIND, env=ENV)

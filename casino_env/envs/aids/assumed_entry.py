@@ -24,7 +24,7 @@ class AssumedEntry(Aid):
         entry = tables.entry(self.grid)
         if not self.grid.rules.deadline or entry > OFTEN:
             return tables
-        values = values_by_entry(self.config, self.grid, counts)
+        values = values_by_entry(self.config.objective, counts)
         if not values.max() > 0 >= values[-1]:
             return tables
         # Entering often is worthwhile and entering seldom is not, so small steps lead to staying out.

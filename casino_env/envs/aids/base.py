@@ -14,7 +14,7 @@ class Counts(NamedTuple):
 
     choices: Array  # Stops and bets, with shape (free states, 2).
     steps: int
-    exits_if_entering: Callable[[], Array]  # The exit distribution, if the first bet were made for sure.
+    masses_if_entering: Callable[[], Array]  # Those of `Objective`, if the first bet were sure.
 
 
 class StopTables(NamedTuple):
@@ -61,7 +61,7 @@ class Aid:
         return tables
 
     def payoff(self, payoff: Array, steps: int) -> Array:
-        """φ, by wealth from the lowest."""
+        """φ, and the peak's ψ, laid out as in `Objective`."""
         return payoff
 
     def state(self) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The second differences of φ, which are what a fair bet pays, are clipped.
+"""The second differences of φ, which are what a fair bet pays, are clipped, and so is the pay for a new peak.
 
 Exploring starts lead to states of almost no probability, whose huge rewards would drown all others.
 The usual floor on the tails would also prevent that, but can turn the sign of those rewards.
@@ -19,6 +19,7 @@ class Clipping(Aid):
         return tables._replace(floor=NO_FLOOR)
 
     def payoff(self, payoff: Array, steps: int) -> Array:
+        payoff, of_peak = self.config.objective.split(payoff)
         zero = self.grid.door
         limit = MAX_BEND * max(payoff[zero + 1] - payoff[zero - 1], LEAST_UNIT)
         clipped = np.zeros(len(payoff))
@@ -26,4 +27,5 @@ class Clipping(Aid):
             slopes = np.diff(payoff[outward])
             bends = np.diff(slopes, prepend=0).clip(-limit, limit)
             clipped[outward][1:] = bends.cumsum().cumsum()
-        return clipped
+        rises = np.diff(of_peak, prepend=0).clip(max=limit)
+        return np.append(clipped, rises.cumsum())

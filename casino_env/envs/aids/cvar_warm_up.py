@@ -16,5 +16,5 @@ class CvarWarmUp(Aid):
         preferences = self.config.scenario.preferences
         if steps >= WARM_UP_STEPS or not ignores_rare_gains(preferences):
             return payoff
-        unweighted = preferences.sure_value(self.grid.wealth)
+        unweighted = self.config.objective.unweighted_payoff()
         return payoff + (1 - steps / WARM_UP_STEPS) * (unweighted - payoff)

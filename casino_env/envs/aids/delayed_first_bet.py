@@ -44,7 +44,7 @@ class DelayedFirstBet(Aid):
     def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
         if not self._is_waiting:
             return tables
-        values = values_by_entry(self.config, self.grid, counts)
+        values = values_by_entry(self.config.objective, counts)
         if values[0] > self._best_value + IMPROVEMENT * abs(values[0]):
             self._best_value, self._best_steps = float(values[0]), counts.steps
         if values.max() > 0 or counts.steps > max(PATIENCE, 2 * self._best_steps):

@@ -10,7 +10,7 @@ FIRST_UPDATE = 32  # The number of records after which the first estimate is mad
 
 
 class Estimate(NamedTuple):
-    """Two versions of the exit distribution, by wealth from the lowest."""
+    """Two versions of the masses that the `Objective` values."""
 
     played: Array  # The reward's level is taken here, so that the mean return is V.
     smoothed: Array  # φ is taken here.

@@ -40,15 +40,15 @@ class Tally(Estimator):
     ) -> None:
         self.grid, self.free = grid, free
         self._numbers = np.flatnonzero(self.free)
-        self._strides, self._low = tuple(config.numbering.strides.tolist()), config.low
-        self._aids = aids
+        self._strides, self._low = tuple(config.tracked.strides.tolist()), config.low
+        self._aids, self._objective = aids, config.objective
         memory, interval = MEMORY, INTERVAL
         for aid in aids:
             memory, interval = aid.memory_and_interval(memory, interval, num_envs)
         self.memory = config.reward_memory or memory
         steps_per_env = min(max(num_envs // 256, 4), 16)  # So that updates stay a small cost.
         self._interval = max(interval, steps_per_env * num_envs, self.free.size // 4)
-        self._fresh = np.zeros((int(config.numbering.space().n), 2), dtype=np.int64)
+        self._fresh = np.zeros((int(config.tracked.space().n), 2), dtype=np.int64)
         self._unsorted: list[int] = []  # A single env's records. A list takes them faster than an array.
         self._recent, self._long = np.zeros((2, len(self._numbers), 2))
         self.steps = 0
@@ -83,16 +83,19 @@ class Tally(Estimator):
         self._due = min(max(self.steps // 2, FIRST_UPDATE), self._interval)
 
     def estimate(self) -> Estimate:
-        counts = Counts(self._recent, self.steps, self._exits_if_entering)
+        counts = Counts(self._recent, self.steps, self._masses_if_entering)
         tables = StopTables(self.table(self._recent), self.table(self._recent, PRIOR), 1 / self.steps)
         for aid in self._aids:
             tables = aid.stop_tables(tables, counts)
-        return Estimate(self.grid.exits(tables.played), self.grid.exits(tables.smoothed), tables.floor)
+        played, smoothed = (
+            self.grid.masses(stop, self._objective) for stop in (tables.played, tables.smoothed)
+        )
+        return Estimate(played, smoothed, tables.floor)
 
-    def _exits_if_entering(self) -> Array:
+    def _masses_if_entering(self) -> Array:
         stop = self.table(without_slips(self._recent))
         stop[(0,) * (stop.ndim - 1) + (self.grid.door,)] = 0
-        return self.grid.exits(stop)
+        return self.grid.masses(stop, self._objective)
 
     def long_counts(self) -> Array:
         """The long counts with the fresh ones, for each state in which the agent has a choice."""
@@ -123,14 +126,14 @@ class Tally(Estimator):
 
 def tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
     """The grid, and a mask of the states on it in which the agent has a choice."""
-    if (size := int(config.numbering.space().n)) > MAX_TALLY_STATES:
+    if (size := int(config.tracked.space().n)) > MAX_TALLY_STATES:
         raise CasinoError(
             f"this casino has {size:,} states and a tally holds {MAX_TALLY_STATES:,}; lower the deadline, "
             "the "
             "table limits or safety_cap, or play Casino-v0 without practice, which only counts exits"
         )
     grid = Grid(config.scenario.rules, config.safety_cap)
-    return grid, grid.free_by_peak() if "peak" in config.columns else grid.free
+    return grid, grid.free_by_peak() if "peak" in config.tracked.columns else grid.free
 
 
 def without_slips(counts: Array) -> Array:

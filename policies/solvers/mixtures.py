@@ -1,12 +1,12 @@
-"""With a deadline, the reachable laws are the mixtures of plans, which backward induction finds."""
+"""With a deadline or a valued peak, the search mixes the deterministic policies that induction finds."""
 
 import math
 
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
 from casino_env.game.grid import Grid
+from policies.solvers.induction import best_reply
 from policies.solvers.knots import Knots
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, Relaxation, SearchNode
@@ -15,7 +15,7 @@ from policies.solvers.terms import Terms
 COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
 
 
-class WithDeadline(Relaxation):
+class Mixtures(Relaxation):
     """Each block of terms has a row that mixes its points, and each knot one that links them to the plans.
 
     Tails are measured in units of their ceiling, or 2^−T would drown in the solver's tolerance.
@@ -28,17 +28,14 @@ class WithDeadline(Relaxation):
         # A term too small to matter keeps the price of its chord and stays out of the program.
         self._chords = self.root.prices
         self._priced = np.abs(most) > gap / (20 * len(most))
-        stay = self.best_payoff(np.zeros(len(grid.wealth)), ())[1]
+        stay = self.best_payoff(np.zeros(len(terms.objective.staying_out())), ())[1]
         self.staying_out = Mixture(stay.masses, np.ones(1), (stay,))
-        chasing = grid.free & ((grid.wealth < 0) | (grid.time == 0))
-        self.least_risk = grid.exits(1.0 - chasing)[: grid.door].sum()
-        self._spacing = float(len(grid.free) > COARSE_FROM)
+        self._steps = (grid.rules.deadline or 0) + 1
+        self._spacing = float(self._steps > COARSE_FROM)
         self._build()
 
     def _build(self) -> None:
-        self._knots = knots = Knots(
-            self.terms, self._priced, self._chords, self._spacing, len(self.grid.free)
-        )
+        self._knots = knots = Knots(self.terms, self._priced, self._chords, self._spacing, self._steps)
         self._units = np.maximum(knots.gathered(self.ceiling), 1e-300)
         count = len(knots.members)
         self._program = program = Program(knots.members.shape[1])
@@ -59,7 +56,7 @@ class WithDeadline(Relaxation):
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy]:
         fixed = np.array(moves, dtype=np.int64).reshape(-1, 3)
-        value, bets, masses = _backward_induction(self.grid.free, payoff, self.p, self.grid.door, fixed)
+        value, bets, masses = best_reply(self.grid, self.terms.objective, payoff, fixed)
         return value, DeterministicPolicy(np.packbits(bets), masses)
 
     def enter(self, node: SearchNode) -> None:
@@ -143,39 +140,10 @@ class WithDeadline(Relaxation):
         )
 
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
-        stops, bets = np.zeros((2, *self.grid.free.shape))
+        free = self.grid.free_by_peak() if self.terms.objective.peaks.size else self.grid.free
+        stops, bets = np.zeros((2, *free.shape))
         for weight, plan in zip(mixture.weights, mixture.plans, strict=True):
             betting = np.unpackbits(plan.bets, count=stops.size).reshape(stops.shape).astype(float)
             arrivals = weight * self.grid.arrivals(1 - betting)
             stops, bets = stops + arrivals * (1 - betting), bets + arrivals * betting
         return stops, bets
-
-
-@compiled
-def _backward_induction(
-    free: Array, payoff: Array, p: float, door: int, fixed: Array
-) -> tuple[float, Array, Array]:
-    """The best expected payoff, where to bet for it, and the resulting exit law. Ties stop."""
-    steps, width = free.shape
-    forced = np.full(free.shape, -1, np.int8)
-    for time, x, bet in fixed:
-        forced[time, x] = bet
-    bets = np.zeros(free.shape, np.bool_)
-    values = payoff.copy()
-    for t in range(steps - 2, -1, -1):
-        for x in range(max(door - t, 2 - (door + t) % 2), min(width - 1, door + t + 1), 2):
-            onward = p * values[x + 1] + (1 - p) * values[x - 1]
-            bets[t, x] = onward > payoff[x] if forced[t, x] < 0 else forced[t, x] == 1
-            values[x] = onward if bets[t, x] else payoff[x]
-    here = np.zeros(width)
-    masses = np.zeros(width)
-    here[door] = 1.0
-    for t in range(steps):
-        for x in range(max(door - t, (door + t) % 2), min(width, door + t + 1), 2):
-            if bets[t, x]:
-                here[x + 1] += p * here[x]
-                here[x - 1] += (1 - p) * here[x]
-            else:
-                masses[x] += here[x]
-            here[x] = 0.0
-    return values[door], bets, masses

@@ -1,0 +1,48 @@
+"""All that a gambler values, as a function of one vector of probabilities."""
+
+import numpy as np
+
+from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import Preferences, expansion_of, value_of
+
+
+class Objective:
+    """V(exit wealth) + b · V(peak), on the rising `wealth`.
+
+    A vector of `masses` holds the probability of each exit wealth. If b is above 0, that of each peak
+    from 0 follows. A `payoff` has the same layout, so `masses @ payoff` is E[φ(exit) + ψ(peak)].
+    """
+
+    def __init__(self, preferences: Preferences, wealth: Array) -> None:
+        self.preferences, self.wealth = preferences, wealth
+        self.peaks = wealth[wealth >= 0] if preferences.peak_weight else wealth[:0]
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """The part for the exits, and that for the peaks, which may be empty."""
+        return vector[..., : len(self.wealth)], vector[..., len(self.wealth) :]
+
+    def value(self, masses: Array) -> Array:
+        """Of one vector, or of one along each last axis."""
+        exits, peaks = self.split(masses)
+        value = value_of(self.preferences, self.wealth, exits)
+        if self.peaks.size:
+            value = value + self.preferences.peak_weight * value_of(self.preferences, self.peaks, peaks)
+        return value
+
+    def expansion(self, masses: Array, floor: float) -> tuple[float, Array]:
+        """The value, and its derivative in each of the masses. `floor` is as in `expansion_of`."""
+        exits, peaks = self.split(masses)
+        value, payoff = expansion_of(self.preferences, self.wealth, exits, floor)
+        if not self.peaks.size:
+            return value, payoff
+        weight = self.preferences.peak_weight
+        of_peak, by_peak = expansion_of(self.preferences, self.peaks, peaks, floor)
+        return value + weight * of_peak, np.append(payoff, weight * by_peak)
+
+    def unweighted_payoff(self) -> Array:
+        """The payoff of a gambler who does not weight probabilities."""
+        sure_value = self.preferences.sure_value
+        return np.append(sure_value(self.wealth), self.preferences.peak_weight * sure_value(self.peaks))
+
+    def staying_out(self) -> Array:
+        return np.append(self.wealth == 0, self.peaks == 0).astype(float)
