@@ -14,4 +14,4 @@ from policies.learners.training import DEFAULT_REWARD, AgentSpec, make_job
 from policies.progress import Progress, ignore
 from policies.solvers.entry import who_enters
 from policies.solvers.solution import Optimum
-from policies.solvers.solve import GAMBLERS, find_optimum
+from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY, find_optimum

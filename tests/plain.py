@@ -133,9 +133,9 @@ def some_policy(wealth, time=0, peak=0):
     return 0.1 + 0.5 * (wealth < 0) + 0.05 * (wealth % 3) + 0.2 * (peak - wealth == 1)
 
 
-def play(env, steps, policy=some_policy):
+def play(env, steps, policy=some_policy, seed=0):
     """Play a vector env. Returns the sum of the rewards and the number of exits."""
-    observations, rng, total, exits = env.reset(seed=0)[0], np.random.default_rng(0), 0, 0
+    observations, rng, total, exits = env.reset(seed=seed)[0], np.random.default_rng(0), 0, 0
     for _ in range(steps):
         chances = policy(**env.unwrapped.decode(observations))
         observations, rewards, terminated, *_ = env.step(rng.random(env.num_envs) >= chances)

@@ -64,7 +64,7 @@ def test_the_baselines_sweeps_are_valid():
         "rewards": 10,
         "wide-table": 5,
         "peak": 20,
-        "peak-unseen": 9,
+        "peak-unseen": 6,
     }
 
 

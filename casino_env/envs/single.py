@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from casino_env.common.arrays import Array
 from casino_env.common.checks import whole
 from casino_env.common.meter import RUNNING
 from casino_env.envs.actions import checked_action
@@ -22,6 +21,7 @@ from casino_env.game.rules import SAFETY_CAP
 from casino_env.game.scenarios import Scenario
 
 REMEMBERED_OBSERVATIONS = 2**14
+BLOCK = 64
 
 
 class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
@@ -74,6 +74,18 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
+    # Python reads an object's attributes quickly only while it has fewer than 30, or where they are slots.
+    __slots__ = (
+        "_ahead",
+        "_draws_ahead",
+        "_is_chosen",
+        "_is_due",
+        "_number",
+        "_over",
+        "_peak",
+        "_time",
+        "_wealth",
+    )
 
     def __init__(
         self,
@@ -116,14 +128,17 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self._floor, self._ceiling = -(rules.max_loss or NEVER), rules.max_win or NEVER
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
         self._low, self._cap, self._meter = config.low, config.cap, config.meter
-        self._per_time, self._per_peak = config.numbering.strides.tolist()[1:]
+        self._per_time, self._per_peak = config.tracked.strides.tolist()[1:]
         self._values_peak = config.values_peak
+        self._observations: dict[int, Any] = {}
         self._is_discrete = config.encoding == "discrete"
-        self._observations: dict[int, Array] = {}  # By state number. Copying one is quicker than building it.
+        self._number = -config.low  # The state in the numbering `config.tracked`.
         self._wealth = self._time = self._peak = 0
         self._over = True
         self._is_chosen = False  # Whether the user chose the start, so that the episode is not recorded.
         self._is_due = False
+        self._ahead: list[float] = []  # The next random numbers, last first. A block is far cheaper to draw.
+        self._draws_ahead = False
         self._path = [(0, 0)]
 
     def reset(
@@ -142,20 +157,26 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
             self._np_random = bet_generator(self.config, seed)
+            self._ahead, self._draws_ahead = [], True
             self.reward_model.clear()
             self._is_due = False
         self._over = self._is_chosen = False
         if start is not None:
-            self._wealth, self._time, self._peak = start[:, 0].tolist()
+            self._move_to(*start[:, 0].tolist())
             self._is_chosen = self._time > 0
         elif (starts := self.reward_model.starts) is None:
             self._wealth = self._time = self._peak = 0
+            self._number = -self._low
         else:
             pool, column = starts.draw(self.np_random)
-            self._wealth, self._time, self._peak = pool[:, column].tolist()
+            self._move_to(*pool[:, column].tolist())
         if self.render_mode:
             self._path = [(self._time, self._wealth)]
         return self._observe(), {}
+
+    def _move_to(self, wealth: int, time: int, peak: int) -> None:
+        self._wealth, self._time, self._peak = wealth, time, peak
+        self._number = wealth - self._low + time * self._per_time + peak * self._per_peak
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Stop or bet.
@@ -180,25 +201,33 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         if model.tally is not None and not self._is_chosen:
             if self._is_due:
                 model.refresh()
-            self._is_due = model.tally.record(wealth, self._time, self._peak, action)
+            self._is_due = model.tally.record(self._number, action)
         tables = model.tables
         reward = 0.0
         if action:
-            move = 1 if (self._np_random or self.np_random).random() < self._p else -1
+            move = 1 if (self._ahead.pop() if self._ahead else self._draw()) < self._p else -1
             reward = tables.per_bet.item(wealth - self._low) + tables.stake * move
             if self._values_peak and wealth == self._peak:
                 reward += tables.per_bet_at_peak.item(wealth)
             self._wealth = wealth = wealth + move
             self._time += 1
+            self._number += move + self._per_time
             if wealth > self._peak:
                 self._peak = wealth
+                self._number += self._per_peak
             if self.render_mode:
                 self._path.append((self._time, wealth))
             if self._floor < wealth < self._ceiling and self._time < self._deadline:
                 if self._time < self._cap:
                     return self._observe(), reward, False, False, {}
                 self._over = True
-                return self._observe(), tables.stake * move + 0.0, False, True, NoExit()
+                return (
+                    self._observe(),
+                    tables.stake * move + 0.0,
+                    False,
+                    True,
+                    NoExit(),
+                )
         self._over = True
         reward += tables.per_exit.item(wealth - self._low)
         info = {"exit_wealth": wealth}
@@ -209,6 +238,27 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
             model.refresh()
         return self._observe(), reward, True, False, info
 
+    def _draw(self) -> float:
+        rng = self._np_random or self.np_random
+        if not self._draws_ahead:
+            return rng.random()
+        self._ahead = rng.random(BLOCK)[::-1].tolist()
+        return self._ahead.pop()
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator that decides the bets."""
+        if self._draws_ahead:  # Whoever shares the stream must find it where single draws would leave it.
+            stream: Any = self._np_random
+            stream.bit_generator.advance(-len(self._ahead))
+            self._ahead, self._draws_ahead = [], False
+        return self._np_random or super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = rng, -1
+        self._ahead, self._draws_ahead = [], False
+
     def pickled(self) -> bytes:
         """A copy that can leave a subprocess, even if the preferences hold a lambda."""
         return cloudpickle.dumps(self)
@@ -218,13 +268,10 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         return render(self.config, self._path, self._over)
 
     def _observe(self) -> Any:
-        number = self._wealth - self._low + self._time * self._per_time + self._peak * self._per_peak
-        if self._is_discrete:
-            return number
-        if (observation := self._observations.get(number)) is not None:
-            return observation.copy()
-        if len(self._observations) >= REMEMBERED_OBSERVATIONS:
-            self._observations.clear()
-        state = np.array([[self._wealth], [self._time], [self._peak]])
-        self._observations[number] = self.config.encoder.encode(state)[0]
-        return self._observations[number].copy()
+        """Observations are kept by state number, since copying one is quicker than building it."""
+        if (observation := self._observations.get(self._number)) is None:
+            if len(self._observations) >= REMEMBERED_OBSERVATIONS:
+                self._observations.clear()
+            state = np.array([[self._wealth], [self._time], [self._peak]])
+            observation = self._observations[self._number] = self.config.encoder.encode(state)[0]
+        return int(observation) if self._is_discrete else observation.copy()

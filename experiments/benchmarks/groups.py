@@ -13,6 +13,7 @@ import numpy as np
 
 from casino_env import Distribution, get_scenario
 from casino_env.common.checks import choice, whole
+from experiments.benchmarks import waiting
 from experiments.benchmarks.timing import Measurement, Work, megabytes_of, once, rates
 from experiments.progress import progress_bar
 from experiments.theory.entry import entry_map
@@ -23,7 +24,7 @@ ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
-    """Measure the named `groups`, or all: envs, evaluation, scaling, solver, theory, startup."""
+    """Measure the named `groups`, or all. `casino bench --help` lists them."""
     chosen = [choice("group", group, GROUPS) for group in groups or GROUPS]
     turns = whole("turns", turns, 1, 100)
     measurements = []
@@ -73,7 +74,7 @@ def _envs(turns: int) -> Iterator[Measurement]:
 
     ours, practice, peer = rates(turns, _single(ENV), _single(PRACTICE), _single("FrozenLake-v1"))
     yield Measurement("one env in practice, in the real game", "steps/s", practice, ours, 0.5)
-    yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 3)
+    yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 4.5)
     vectors = [_stepping(gym.make_vec(name, 4096), 500) for name in (ENV, PRACTICE, "casino_env/Casino-v0")]
     ours, practice, old, peer = rates(4 * turns, *vectors, _cartpole())
     yield Measurement("4,096 lanes, vector CartPole", "steps/s", ours, peer, 6)
@@ -188,6 +189,10 @@ GROUPS = {
     "evaluation": _evaluation,
     "scaling": _scaling,
     "solver": _solver,
+    "loss-riders": waiting.loss_riders,
+    "random-casinos": waiting.random_casinos,
     "theory": _theory,
+    "inputs": waiting.large_inputs,
+    "cores": waiting.two_cores,
     "startup": _startup,
 }

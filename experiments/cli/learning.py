@@ -75,6 +75,7 @@ def evaluate(
     encoding: Encoding = None,
     deterministic: bool = False,
     episodes: int | None = None,
+    time_limit: float | None = None,
     seed: int = 0,
     out: Out = None,
     json: Json = False,
@@ -90,10 +91,13 @@ def evaluate(
         normalizer: The model's saved VecNormalize, if it had one.
         deterministic: Score a model's most likely action, in place of its probabilities.
         episodes: Simulate this many, in place of the exact evaluation.
+        time_limit: Search for the optimum for up to this many seconds. Default: a fixed effort of a few
+            seconds.
         seed: The seed of a simulation.
     """
     from experiments.files.policy_files import read_env, read_normalizer
     from experiments.files.records import evaluation_data, scenario_data
+    from policies import solve
     from policies.for_experiments import common_scenario
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
@@ -112,6 +116,7 @@ def evaluate(
             episodes=episodes,
             seed=seed,
             normalizer=statistics,
+            optimum=None if time_limit is None else solve(scenario, time_limit=time_limit),
             deterministic=deterministic or None,
         )
     show(
@@ -225,7 +230,8 @@ def bench(*groups: str, turns: int = 5, json: Json = False) -> None:
     """Measure speed, beside a peer in the same run.
 
     Args:
-        groups: Any of envs, evaluation, scaling, solver, theory and startup. Default: all.
+        groups: Any of envs, evaluation, scaling, solver, loss-riders, random-casinos, theory, inputs, cores
+            and startup. Default: all.
         turns: Each figure is the best of this many.
     """
     from experiments.benchmarks.timing import bench_text, machine

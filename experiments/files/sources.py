@@ -1,10 +1,7 @@
 """`read_sheet`: a text file, a workbook, NumPy's arrays or a DataFrame as a sheet."""
 
-import csv
-import io
 import json
 import re
-import warnings
 import zipfile
 from dataclasses import replace
 from importlib.util import find_spec
@@ -15,12 +12,12 @@ import numpy as np
 
 from casino_env import CasinoError
 from casino_env.common.checks import blamed_on, shown
-from experiments.files.cells import UNSAVED_FORMULA
-from experiments.files.csv_sheets import HEADER_WITHIN, MAX_ROWS, sheet_from_text
+from experiments.files.csv_sheets import sheet_from_text
 from experiments.files.headings import NoHeader
 from experiments.files.json_sheets import sheet_from_json
 from experiments.files.sheets import UNNAMED, Layout, Sheet
 from experiments.files.text import MAX_BYTES, NEWEST_VERSION, check_version, parse_json, read_text
+from experiments.files.workbooks import worksheets
 
 MAX_UNPACKED = 4 * MAX_BYTES
 
@@ -82,12 +79,12 @@ def _from_arrays(path: Path, layout: Layout) -> Sheet:
 
 
 def _from_workbook(path: Path, layout: Layout) -> Sheet:
-    if not find_spec("openpyxl"):
+    if not find_spec("python_calamine"):
         raise CasinoError(
             f"{path} is a workbook; install casino-env with its [excel] extra, or save it as CSV"
         )
     with blamed_on(f"reading the workbook {path}", "save it again as .xlsx, or as CSV"):
-        texts = _worksheets(path)
+        texts = worksheets(path)
     found, faults = {}, []
     for title, text in texts.items():
         try:
@@ -99,35 +96,3 @@ def _from_workbook(path: Path, layout: Layout) -> Sheet:
     if not found:
         raise faults[0] if faults else CasinoError(f"{path} has no visible sheet; show one")
     return next(iter(found.values()))
-
-
-def _worksheets(path: Path) -> dict[str, str]:
-    """Each visible sheet as CSV, with the saved values of its formulas."""
-    from openpyxl import load_workbook
-
-    data, texts = path.read_bytes(), {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which we do not read.
-        values, formulas = (
-            load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
-        )
-        for sheet, written in zip(values.worksheets, formulas.worksheets, strict=True):
-            if sheet.sheet_state == "visible":
-                sheet.reset_dimensions(), written.reset_dimensions()
-                buffer = io.StringIO()
-                writer = csv.writer(buffer, lineterminator="\n")
-                for number, rows in enumerate(zip(sheet.iter_rows(), written.iter_rows(), strict=True)):
-                    if number > MAX_ROWS + HEADER_WITHIN:
-                        break
-                    writer.writerow(map(_cell_text, *rows))
-                texts[sheet.title] = buffer.getvalue()
-    return texts
-
-
-def _cell_text(cell: Any, written: Any) -> str:
-    value = cell.value
-    if value is None:
-        return UNSAVED_FORMULA if written.data_type == "f" and cell.data_type != "str" else ""
-    if isinstance(value, (int, float)) and "%" in (cell.number_format or ""):
-        return f"{100 * value!r}%"  # It stays one percentage under a heading with %.
-    return str(value).replace("\n", " ")

@@ -14,7 +14,7 @@ from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.plans import MAX_SEEDS, make_plans
 from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.for_experiments import AgentSpec, common_scenario
+from policies.for_experiments import WORK_FOR_A_SCORE, AgentSpec, common_scenario
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 FILES = ("results.json", "report.html")
@@ -71,7 +71,7 @@ def compare_policies(
 ) -> Comparison:
     """Score named policies. `options`, such as `env`, go to `evaluate`. The folder `out` gets the report."""
     scenario = common_scenario(policies.values(), scenario, options.get("env"))
-    optimum = options.pop("optimum", None) or solved(scenario, True)
+    optimum = options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE)
     scores = []
     for name, policy in policies.items():
         with progress_bar(f"scoring {name}") as advance:

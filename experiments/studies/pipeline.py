@@ -18,7 +18,7 @@ from experiments.studies.references import references
 from experiments.studies.store import save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
-from policies.for_experiments import Optimum, Progress, find_optimum, table_if_any
+from policies.for_experiments import WORK_FOR_A_STUDY, Optimum, Progress, find_optimum, table_if_any
 from policies.learners import train
 
 
@@ -83,9 +83,9 @@ def carry_out(
     )
 
 
-def solved(scenario: Scenario, progress: bool) -> Optimum:
+def solved(scenario: Scenario, progress: bool, work: float = WORK_FOR_A_STUDY) -> Optimum:
     with progress_bar(f"solving {scenario.name}", progress) as advance:
-        return find_optimum(scenario, advance)
+        return find_optimum(scenario, advance, work)
 
 
 def cores(jobs: int | None) -> int:

@@ -7,6 +7,8 @@ from pathlib import Path, PurePosixPath
 from types import MappingProxyType
 from typing import Any
 
+from joblib import Parallel, delayed
+
 from casino_env import CasinoError
 from casino_env.common.checks import choice, describe, shown
 from experiments.files.output import new_folder, slug, write_json, write_records
@@ -19,6 +21,7 @@ from experiments.teaching.questions import Question
 from experiments.terminal import text_table
 
 FULL_MARKS = 100
+PARALLEL_FROM = 100  # Submissions.
 UNASSIGNED = "unassigned.csv"
 FILES = ("gradebook.csv", "results.json", "gradescope", UNASSIGNED)
 
@@ -92,8 +95,10 @@ def grade(
     grades = []
     folder = None if out is None else new_folder(out, FILES)
     with progress_bar("grading", progress and len(found) > 1) as advance:
-        for upload in found:
-            grades.append(_grade(upload, expected, uploaders))
+        # Each student has her own casino to solve, so a large class is worth the start of more processes.
+        pool = Parallel(-1 if len(found) >= PARALLEL_FROM else 1, return_as="generator")
+        for result in pool(delayed(_grade)(upload, expected, uploaders) for upload in found):
+            grades.append(result)
             advance(len(grades) / len(found), "")
     if len({result.course for result in grades if result.tests}) > 1:
         grades = [replace(g, warning="the files have different course keys; give yours") for g in grades]

@@ -43,8 +43,17 @@ def _varied_gambler(rng: random.Random) -> Scenario:
         scenario = get_scenario(
             "table-limit", max_win=limit, max_loss=limit, delta_gain=delta, delta_loss=delta, **tastes
         )
-        if _unweighted(scenario).value > 0.01 and 0.02 < solve(scenario).value < 0.08:
+        if _unweighted(scenario).value > 0.01 and _has_optimum_between(scenario, 0.02, 0.08):
             return scenario
+
+
+def _has_optimum_between(scenario: Scenario, low: float, high: float) -> bool:
+    """A rough solution settles most cases, far sooner than a fine one."""
+    for gap in (1e-2, 1e-6):
+        best = solve(scenario, gap=gap)
+        if best.value >= high or best.value + gap <= low:
+            return False
+    return best.value > low
 
 
 def _unweighted(scenario: Scenario) -> Solution:

@@ -105,7 +105,11 @@ def _on_the_optimum(best: Optimum) -> list[str]:
     if isinstance(best, NoOptimum):
         return [f"There is no optimum to compare with: {best}."]
     if best.gap and best.gap > WIDE_GAP:
-        return [f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges."]
+        return [
+            f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges. "
+            "For tighter ones, "
+            "pass optimum=solve(scenario, time_limit=600), or --time-limit 600 to casino evaluate."
+        ]
     return ["The optimum is to stay out, worth 0, so there is no share."] if best.value == 0 else []
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from casino_env import HouseRules, Preferences, Scenario
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
+from policies.solvers.limit import Limit
 from policies.solvers.solve import check_gambler
 
 WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.
@@ -34,7 +35,7 @@ def _has_a_plan(preferences: Preferences, grid: Grid, coins: bool) -> bool:
         if values.max() > WORTHWHILE or not coins:
             return bool(values.max() > WORTHWHILE)
     search = Search.of(preferences, grid, WORTHWHILE / 10, coins)
-    search.run(60, lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
+    search.run(Limit(work=60), lambda search: search.value > WORTHWHILE or search.upper_bound <= WORTHWHILE)
     return bool(search.value > WORTHWHILE)
 
 

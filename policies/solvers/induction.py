@@ -8,6 +8,8 @@ from casino_env.cpt.objective import Objective
 from casino_env.game.grid import Grid
 from policies.embeddings import walk
 
+BLOCK = 64
+
 
 def best_reply(grid: Grid, objective: Objective, payoff: Array, fixed: Array) -> tuple[float, Array, Array]:
     """The expected payoff, a table of where to bet for it, and the resulting masses. Ties stop.
@@ -15,6 +17,8 @@ def best_reply(grid: Grid, objective: Objective, payoff: Array, fixed: Array) ->
     `fixed` lists moves (time, wealth index, whether to bet) that must be made. The peak allows none.
     """
     p = grid.rules.win_probability
+    if not objective.peaks.size and not grid.rules.deadline:
+        return _within_limits(grid, payoff)
     if not objective.peaks.size:
         return _under_a_deadline(grid.free, payoff, p, grid.door, fixed)
     of_exit, of_peak = objective.split(payoff)
@@ -22,6 +26,23 @@ def best_reply(grid: Grid, objective: Objective, payoff: Array, fixed: Array) ->
         return _by_peak_under_a_deadline(len(grid.free), of_exit, of_peak, p, grid.door)
     falls = np.append(1.0, walk.fall(np.arange(1, len(grid.wealth)), p))
     return _by_peak_within_limits(of_exit, of_peak, falls, grid.door)
+
+
+def _within_limits(grid: Grid, payoff: Array) -> tuple[float, Array, Array]:
+    """The best rule is to stay out, or to play until one of two wealths is reached."""
+    door, p = grid.door, grid.rules.win_probability
+    below, above = np.arange(1, door + 1)[:, None], np.arange(1, len(payoff) - door)
+    up, down = walk.reach(below, above, p), walk.reach(above, below, 1 - p)
+    values = up * payoff[door + above] + down * payoff[door - below]
+    bets, masses = np.zeros(len(payoff), dtype=bool), np.zeros(len(payoff))
+    if values.max() <= payoff[door]:
+        masses[door] = 1
+        return float(payoff[door]), bets, masses
+    best = np.unravel_index(np.argmax(values), values.shape)
+    low, high = door - 1 - best[0], door + 1 + best[1]
+    bets[low + 1 : high] = True
+    masses[low], masses[high] = down[best], up[best]
+    return float(values.max()), bets, masses
 
 
 @compiled
@@ -113,3 +134,39 @@ def _by_peak_within_limits(
         reached *= 1 - falls[door + peak - floor]
     masses[width - 1] = masses[-1] = reached
     return value, bets, masses
+
+
+@compiled
+def best_values(steps: int, payoffs: Array, p: float, door: int) -> Array:
+    """The best expectation of each row of `payoffs` under a deadline. Blocks of rows go through SIMD."""
+    count, width = payoffs.shape
+    best = np.empty(count)
+    for first in range(0, count, BLOCK):
+        payoff = payoffs[first : first + BLOCK].T.copy()
+        values = payoff.copy()
+        for t in range(steps - 2, -1, -1):
+            for x in range(max(door - t, 2 - (door + t) % 2), min(width - 1, door + t + 1), 2):
+                here, up, down, leaving = values[x], values[x + 1], values[x - 1], payoff[x]
+                for row in range(len(here)):
+                    here[row] = max(p * up[row] + (1 - p) * down[row], leaving[row])
+        best[first : first + BLOCK] = values[door]
+    return best
+
+
+@compiled
+def concave_majorants(payoffs: Array, height: Array, door: int) -> Array:
+    """The same between table limits, where it is the concave majorant at 0 in the walk's scale `height`.
+
+    For any slope, max(payoff − slope · height) bounds that from above.
+    """
+    bounds = np.full(len(payoffs), np.inf)
+    for row, payoff in enumerate(payoffs):
+        loss = 0
+        for _ in range(100):
+            slope = ((payoff[door:] - payoff[loss]) / (height[door:] - height[loss])).max()
+            tilted = payoff - slope * height
+            bounds[row] = min(bounds[row], tilted.max())
+            before, loss = loss, int(np.argmax(tilted[:door]))
+            if loss == before:
+                break
+    return bounds

@@ -1,4 +1,4 @@
-"""With a deadline or a valued peak, the search mixes the deterministic policies that induction finds."""
+"""The reachable distributions as mixtures of deterministic policies. Only wide tables use another form."""
 
 import math
 
@@ -6,12 +6,17 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
-from policies.solvers.induction import best_reply
+from policies.embeddings import walk
+from policies.solvers.induction import best_reply, best_values, concave_majorants
 from policies.solvers.knots import Knots
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
 
+WORK_PER_STATE, WORK_PER_BATCHED_STATE = 2e-9, 2e-10
+COARSE_GAP = 1e-3  # Of the largest term. A long deadline is first solved as if for this gap.
+# A column that has been idle for this many solves is dropped. Many small boxes need a lean program.
+IDLE_AT_THE_ROOT, IDLE_IN_A_BOX = 30, 8
 COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
 
 
@@ -25,17 +30,19 @@ class Mixtures(Relaxation):
         super().__init__(grid, terms)
         most = terms.at(self.ceiling)
         self.root = SearchNode(-math.inf, self.floor, self.ceiling, most / self.ceiling)
-        # A term too small to matter keeps the price of its chord and stays out of the program.
-        self._chords = self.root.prices
-        self._priced = np.abs(most) > gap / (20 * len(most))
+        self._chords, self._sizes = self.root.prices, np.abs(most)
         stay = self.best_payoff(np.zeros(len(terms.objective.staying_out())), ())[1]
         self.staying_out = Mixture(stay.masses, np.ones(1), (stay,))
         self._steps = (grid.rules.deadline or 0) + 1
         self._spacing = float(self._steps > COARSE_FROM)
+        self._resolution = max(gap, COARSE_GAP * self._sizes.max() * self._spacing)
+        self._gap = gap
         self._build()
 
     def _build(self) -> None:
-        self._knots = knots = Knots(self.terms, self._priced, self._chords, self._spacing, self._steps)
+        # A term too small to matter keeps the price of its chord and stays out of the program.
+        priced = self._sizes > self._resolution / (20 * len(self._sizes))
+        self._knots = knots = Knots(self.terms, priced, self._chords, self._spacing, self._steps)
         self._units = np.maximum(knots.gathered(self.ceiling), 1e-300)
         count = len(knots.members)
         self._program = program = Program(knots.members.shape[1])
@@ -47,8 +54,17 @@ class Mixtures(Relaxation):
     def refine(self) -> bool:
         if self._knots.are_all_terms:
             return False
-        plans = [plan for plan in self._program.columns["plan"] if plan]
         self._spacing /= 2
+        return self.rebuild()
+
+    def resolve(self, gap: float) -> bool:
+        if self._resolution <= max(gap, self._gap):
+            return False
+        self._resolution = max(gap / 30, self._gap)
+        return self.rebuild()
+
+    def rebuild(self) -> bool:
+        plans = [plan for plan in self._program.columns["plan"] if plan]
         self._build()
         for plan in plans:
             self._add_plan(plan)
@@ -57,7 +73,14 @@ class Mixtures(Relaxation):
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy]:
         fixed = np.array(moves, dtype=np.int64).reshape(-1, 3)
         value, bets, masses = best_reply(self.grid, self.terms.objective, payoff, fixed)
+        self.work += bets.size * WORK_PER_STATE
         return value, DeterministicPolicy(np.packbits(bets), masses)
+
+    def best_payoffs(self, payoffs: Array) -> Array:
+        if not self.grid.rules.deadline:
+            return concave_majorants(payoffs, walk.scale(self.grid.wealth, self.p), self.grid.door)
+        self.work += len(payoffs) * self._steps**2 * WORK_PER_BATCHED_STATE
+        return best_values(self._steps, payoffs, self.p, self.grid.door)  # Fixed moves could only lower them.
 
     def enter(self, node: SearchNode) -> None:
         columns = self._program.columns
@@ -68,6 +91,7 @@ class Mixtures(Relaxation):
         inside = ((point >= node.low[terms]) & (point <= node.high[terms])).all(axis=1)
         self._program.allow(points, inside & (columns["entry"][points] == node.entry))
         self._entry = node.entry
+        self._idle = IDLE_AT_THE_ROOT if node.high is self.root.high else IDLE_IN_A_BOX
         if node.moves and len(plans):
             time, x, bet = np.array(node.moves).T
             byte, bit = np.divmod(time * len(self.grid.wealth) + x, 8)
@@ -110,7 +134,7 @@ class Mixtures(Relaxation):
 
     def propose(self, seconds: float) -> Proposal | None:
         program, terms, knots = self._program, self.terms, self._knots
-        if not program.solve(seconds):
+        if not self._solve(program, seconds):
             return None
         at_knots = np.maximum(program.dual[self._links], 0) / np.maximum(self._entry * self._units, 1e-300)
         prices, priced = self._chords.copy(), knots.members[knots.real]
@@ -129,7 +153,7 @@ class Mixtures(Relaxation):
         owners = knots.members[points["block"]].ravel()
         tails = np.bincount(owners, (mixed * points["point"]).ravel(), len(prices))
         claims = np.bincount(owners, (mixed * points["worth"]).ravel(), len(prices))
-        program.forget_idle(30)
+        program.forget_idle(self._idle)
         return Proposal(program.objective + terms.constant, prices, mixture, tails, claims)
 
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from casino_env.game.rules import MAX_RULE
 from policies.agents.function import FunctionPolicy
 from policies.embeddings.coin import MarkovianCoin
 from policies.solvers.closed_form import best_centred_law
+from policies.solvers.limit import Limit
 from policies.solvers.solution import NoOptimum, Solution
 
 CLOSE_IT = "set a deadline, or both max_win and max_loss"
@@ -29,7 +30,7 @@ def solve_open_sides(
     preferences: Preferences,
     rules: HouseRules,
     gap: float,
-    seconds: float,
+    limit: Limit,
     widest: int,
     bounded: Callable[[HouseRules], Solution],
 ) -> Solution:
@@ -79,17 +80,17 @@ def solve_open_sides(
             f"max_loss is {rules.max_loss:,}; with no deadline the solver handles up to {widest:,}"
         )
     if order < 1:
-        return _with_tail(preferences, TAIL_FROM, rules.max_loss, gap, seconds)
+        return _with_tail(preferences, TAIL_FROM, rules.max_loss, gap, limit)
     return _through_window(rules, bounded, widest, rules.max_loss, _fair_slack(gains, widest, rules.max_loss))
 
 
-def _with_tail(preferences: Preferences, win: int, loss: int, gap: float, seconds: float) -> Solution:
+def _with_tail(preferences: Preferences, win: int, loss: int, gap: float, limit: Limit) -> Solution:
     from policies.solvers.search import Search
     from policies.solvers.with_tail import WithTail
 
     casino = WithTail(preferences, win, loss)
     search = Search(casino, max(gap, TAIL_GAP))
-    search.run(seconds)
+    search.run(limit)
     law = casino.law(search.best)
     value = preferences.value(law)
     bound = max(search.upper_bound, value)

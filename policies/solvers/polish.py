@@ -1,21 +1,44 @@
 """Newton's method on a face of the reachable laws: the last digits that a linear program cannot give."""
 
+from itertools import compress
+
 import numpy as np
 
 from casino_env.common.arrays import Array
 from policies.solvers.relaxation import Mixture, Relaxation
 
+SHARES = 0.25 ** np.arange(10)
+RARE_SHARE = 1e-6
 
-def polish(relaxation: Relaxation, mixture: Mixture) -> Mixture:
+
+def climb(relaxation: Relaxation, mixture: Mixture, rounds: int, enough: float) -> Mixture:
+    """A local search: mix in the best reply to the present slopes, until that promises less than `enough`."""
+    terms = relaxation.terms
+    for _ in range(rounds):
+        mixture = polish(relaxation, mixture, 3, concave_only=True)
+        tails = terms.tails(mixture.masses)
+        slopes = terms.slopes(np.maximum(tails, RARE_SHARE * relaxation.ceiling))
+        plan = relaxation.best_payoff(terms.payoff(slopes), ())[1]
+        if plan is None or slopes @ (terms.tails(plan.masses) - tails) < enough:
+            break
+        trials = mixture.masses + SHARES[:, None] * (plan.masses - mixture.masses)
+        best = int(np.argmax(terms.objective.value(trials)))
+        kept = mixture.weights > 0
+        weights = np.append((1 - SHARES[best]) * mixture.weights[kept], SHARES[best])
+        mixture = Mixture(trials[best], weights, (*compress(mixture.plans, kept), plan))
+    return mixture
+
+
+def polish(relaxation: Relaxation, mixture: Mixture, steps: int = 40, concave_only: bool = False) -> Mixture:
     """The mixture with better weights on the same pieces."""
     terms = relaxation.terms
     pieces, weights, kept = relaxation.face(mixture)
     tails = terms.tails(pieces)
     active = np.ones(len(weights), dtype=bool)
     best = terms.value(weights @ pieces)
-    for _ in range(40):
+    for _ in range(steps):
         step = np.zeros(len(weights))
-        step[active] = _newton_step(relaxation, weights @ tails, tails[active], kept[:, active])
+        step[active] = _newton_step(relaxation, weights @ tails, tails[active], kept[:, active], concave_only)
         if (stuck := (weights <= 0) & (step < 0)).any():
             active &= ~stuck
             continue
@@ -32,7 +55,9 @@ def polish(relaxation: Relaxation, mixture: Mixture) -> Mixture:
     return Mixture(weights @ pieces, weights, mixture.plans)
 
 
-def _newton_step(relaxation: Relaxation, point: Array, tails: Array, kept: Array) -> Array:
+def _newton_step(
+    relaxation: Relaxation, point: Array, tails: Array, kept: Array, concave_only: bool
+) -> Array:
     """Solves [[H, Kᵀ], [K, 0]] (step, μ) = (−g, 0) for a step of shape (pieces,).
 
     `point` has shape (terms,), `tails` (pieces, terms) and `kept`, which is K, (constraints, pieces).
@@ -41,6 +66,8 @@ def _newton_step(relaxation: Relaxation, point: Array, tails: Array, kept: Array
     moving = (point > 1e-150) & (point < 1 - 1e-12)
     nudge = 1e-5 * np.where(moving, np.minimum(point, 1 - point), 1)
     curvature = (terms.slopes(point + nudge) - terms.slopes(point - nudge))[moving] / (2 * nudge[moving])
+    if concave_only:
+        curvature = np.minimum(curvature, 0)
     tails, count = tails[:, moving], len(tails)
     hessian = (tails * curvature) @ tails.T
     hessian[np.diag_indices(count)] -= 1e-13 * np.abs(hessian.diagonal()) + 1e-13

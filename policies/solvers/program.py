@@ -10,6 +10,7 @@ from casino_env import CasinoError
 from casino_env.common.arrays import Array
 
 INFINITY = highspy.kHighsInf
+PRIMAL_SIMPLEX, DUAL_SIMPLEX = 4, 1  # The first suits new columns, which leave the last solution feasible.
 COST_SCALE = 1e3  # Lifts small costs clear of the solver's tolerance.
 
 
@@ -30,7 +31,6 @@ class Program:
             "primal_feasibility_tolerance": 1e-9,
             "dual_feasibility_tolerance": 1e-8,
             "small_matrix_value": 1e-12,
-            "simplex_strategy": 0,
         }
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value))
@@ -39,6 +39,7 @@ class Program:
         self.primal = np.zeros(0)
         self.dual = np.zeros(0)
         self.objective = 0.0
+        self.work = 0  # The entries that the simplex method has looked at, roughly.
         self._solves = 0
 
     def add_rows(self, lower: Array, upper: Array) -> Array:
@@ -85,12 +86,14 @@ class Program:
             self.columns, self.primal = self.columns[~idle], self.primal[~idle]
 
     def solve(self, seconds: float) -> bool:
-        """Whether it was solved. A failure is tried once more from a cold start."""
-        for _ in range(2):
+        """Whether it was solved. A failure is tried once more, from a cold start and by the other method."""
+        for strategy in (PRIMAL_SIMPLEX, DUAL_SIMPLEX):
+            _check(self._highs.setOptionValue("simplex_strategy", strategy))
             _check(self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.05)))
             with _own_thread_pool():
                 ran = self._highs.run() != highspy.HighsStatus.kError
             status = self._highs.getModelStatus()
+            self.work += self._highs.getInfo().simplex_iteration_count * self._highs.getNumNz()
             if ran and status == highspy.HighsModelStatus.kOptimal:
                 solution = self._highs.getSolution()
                 self.primal = np.maximum(solution.col_value, 0)

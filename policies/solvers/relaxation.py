@@ -11,8 +11,11 @@ from casino_env.common.arrays import Array
 from casino_env.game import flows
 from casino_env.game.grid import Grid
 from policies.embeddings import walk
+from policies.solvers.program import Program
 from policies.solvers.terms import Terms
 
+ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
+WORK_PER_ENTRY, WORK_PER_ROUND, WORK_PER_TERM = 2e-9, 4e-3, 4e-6
 Moves = tuple[tuple[int, int, bool], ...]  # Fixed moves: (time, wealth index, whether to bet).
 
 
@@ -63,6 +66,7 @@ class Proposal:
 class Relaxation(ABC):
     root: SearchNode
     staying_out: Mixture
+    work = 0.0  # What it has done so far, in about the seconds that one core needs, but by counting.
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         self.grid, self.terms, self.p = grid, terms, grid.rules.win_probability
@@ -107,9 +111,29 @@ class Relaxation(ABC):
         """Make the program finer, if it is coarse. The node must then be entered again."""
         return False
 
+    def rebuild(self) -> bool:
+        """The same, to be rid of the columns on which HiGHS has failed."""
+        return False
+
+    def resolve(self, gap: float) -> bool:
+        """The same, if the program leaves out terms that now matter, with this much of the gap left."""
+        return False
+
+    def _solve(self, program: Program, seconds: float) -> bool:
+        before = program.work
+        is_solved = program.solve(seconds)
+        self.work += (
+            (program.work - before) * WORK_PER_ENTRY + WORK_PER_ROUND + len(self.floor) * WORK_PER_TERM
+        )
+        return is_solved
+
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy | None]:
         """The largest E payoff(S) of any strategy, path-dependent ones too, and a plan that gets it."""
+
+    @abstractmethod
+    def best_payoffs(self, payoffs: Array) -> Array:
+        """Only that expectation, with no fixed moves and no part for the peak, for each row of `payoffs`."""
 
     @abstractmethod
     def enter(self, node: SearchNode) -> None:

@@ -19,13 +19,17 @@ import numpy as np
 from casino_env import Preferences
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
+from policies.solvers.limit import Limit
 from policies.solvers.mixtures import Mixtures
-from policies.solvers.polish import polish
-from policies.solvers.relaxation import Mixture, Proposal, Relaxation, SearchNode
+from policies.solvers.polish import climb, polish
+from policies.solvers.relaxation import ROUNDING, Mixture, Proposal, Relaxation, SearchNode
+from policies.solvers.shrinking import hollowness, shrunk
 from policies.solvers.terms import Terms
 from policies.solvers.within_limits import WithinLimits
 
-ROUNDING = 1e-13  # Relative allowance on the sums in a bound.
+CLIMB_EVERY, CLIMB_ROUNDS = 20, 30  # A local search starts from every so many proposals.
+WIDEST_MIXED = 100
+WORTH_RESOLVING = 0.9  # A box that shrinks to this share of its hollowness is solved again, and not split.
 RAREST_ENTRY = 1e-14  # A stop probability cannot hold a rarer one.
 
 
@@ -41,6 +45,8 @@ class Search:
         # Without coins she either stays out, which is the best so far, or enters for sure.
         root = self._casino.root if coins else replace(self._casino.root, moves=((0, grid.door, True),))
         self._open, self._closed = [root], -math.inf
+        self._proposals = 0
+        self._last_failed: SearchNode | None = None
 
     @classmethod
     def of(
@@ -48,7 +54,7 @@ class Search:
     ) -> "Search":
         """The gambler enters `grid` holding `start`; her reference point stays 0."""
         terms = Terms(preferences, grid.wealth + start)
-        is_mixed = grid.rules.deadline or preferences.peak_weight
+        is_mixed = grid.rules.deadline or preferences.peak_weight or len(grid.wealth) <= WIDEST_MIXED
         return cls(Mixtures(grid, terms, gap) if is_mixed else WithinLimits(grid, terms), gap, coins)
 
     @property
@@ -56,9 +62,13 @@ class Search:
         # The first node's bound falls while it is explored, perhaps below its two children's in the heap.
         return max(self.value, self._closed, *(-node.priority for node in self._open[:3]))
 
-    def run(self, seconds: float, done: Callable[["Search"], object] = lambda search: False) -> None:
-        """Search until the gap closes, time is up or `done` says so. `best` is then the best law."""
-        self._end, self._done = time.monotonic() + seconds, done
+    def run(self, limit: Limit, done: Callable[["Search"], object] = lambda search: False) -> None:
+        """Search until the gap closes, the limit is reached or `done` says so.
+
+        `best` is then the best law.
+        """
+        self._limit, self._done = limit, done
+        self._started = time.monotonic()
         while self._open and -self._open[0].priority > self.value + self._gap:
             node = self._open[0]  # It stays in the heap meanwhile, so `upper_bound` holds throughout.
             children = self._explore(node)
@@ -77,17 +87,27 @@ class Search:
         stops, bets = self._casino.flows(self.best)
         return np.divide(stops, stops + bets, out=np.ones(stops.shape), where=bets > 0)
 
+    @property
+    def spent(self) -> float:
+        """The share of the limit that has been used."""
+        return max(
+            (time.monotonic() - self._started) / self._limit.seconds, self._casino.work / self._limit.work
+        )
+
     def _must_stop(self) -> bool:
-        return time.monotonic() > self._end or bool(self._done(self))
+        return self.spent > 1 or bool(self._done(self))
 
     def _explore(self, node: SearchNode) -> list[SearchNode]:
         """Lower the node's bound by generating columns, then split it if that is not enough."""
         self._casino.enter(node)
         self._price(node, node.prices)
         while -node.priority > self.value + self._gap:
-            proposal = self._casino.propose(self._end - time.monotonic())
+            proposal = self._casino.propose(self._started + self._limit.seconds - time.monotonic())
             if proposal is None:
                 if self._must_stop():
+                    return [node]
+                if self._last_failed is not node and self._casino.rebuild():
+                    self._last_failed = node
                     return [node]
                 self.failed_programs += 1
                 return []
@@ -100,15 +120,60 @@ class Search:
             if doubt + lead <= 0:
                 break
             stalled = not news or doubt < self._gap / 100
-            if (stalled or doubt < lead) and self._is_too_coarse(proposal, doubt) and self._casino.refine():
+            if self._casino.resolve(doubt + lead):
                 return [node]
             if stalled or doubt < lead:
-                children = self._split(node, proposal, 0 if stalled else doubt)
-                if children or stalled:
+                if self._is_too_coarse(proposal, doubt) and self._casino.refine():
+                    return [node]
+                children = self._narrow(node, proposal, 0 if stalled else doubt)
+                if children is not None:
                     return children
             if self._must_stop():
                 return [node]
         return []
+
+    def _narrow(self, node: SearchNode, proposal: Proposal, doubt: float) -> list[SearchNode] | None:
+        """What replaces a node whose program overstates. None if more columns may yet settle it."""
+        if self._proposals % CLIMB_EVERY == 0:
+            self._climb_from(proposal.mixture)
+        self._proposals += 1
+        if -node.priority <= self.value + self._gap:
+            return []
+        if self._shrink(node):
+            return [node] if self._is_possible(node) else []
+        if children := self._split(node, proposal, doubt):
+            return children
+        if doubt:
+            return None
+        self._climb_from(proposal.mixture)  # The last chance for this node to give its value.
+        return []
+
+    def _climb_from(self, mixture: Mixture) -> None:
+        if self._coins and mixture.plans:
+            self._consider(climb(self._casino, mixture, CLIMB_ROUNDS, self._gap / 10))
+
+    def _shrink(self, node: SearchNode) -> bool:
+        """Drop the parts of the box that cannot beat the best value. Says if that changed much."""
+        if self._terms.objective.peaks.size:  # Its thousands of inductions would each be too slow.
+            return False
+        target = self.value + 0.9 * self._gap
+        before = hollowness(self._terms, node.low, node.high).sum()
+        low, high = shrunk(self._casino, node, target)
+        if (low == node.low).all() and (high == node.high).all():
+            return False
+        self._closed = max(self._closed, target)
+        if (low <= high).all():
+            smaller = self._casino.narrowed(node, low, high)
+            low, high, node.entry = smaller.low, smaller.high, smaller.entry
+        node.low, node.high = low, high
+        if not self._is_possible(node):
+            node.priority = -target
+            return True
+        return bool(hollowness(self._terms, low, high).sum() < WORTH_RESOLVING * before)
+
+    def _is_possible(self, node: SearchNode) -> bool:
+        """Without coins, a rare entry is none, and staying out has been considered."""
+        return bool((node.low <= node.high).all()) and (self._coins or node.entry == 1)
 
     def _is_too_coarse(self, proposal: Proposal, doubt: float) -> bool:
         """Whether the proposal overstates mostly since its plans have other tails than its points."""
@@ -153,8 +218,7 @@ class Search:
             proposal.tails[worst], low[worst] + width / 1000, high[worst] - width / 10
         )
         halves = self._casino.narrowed(node, node.low, high), self._casino.narrowed(node, low, node.high)
-        # Without coins, a rare entry is none, and staying out has been considered.
-        return [half for half in halves if (half.low <= half.high).all() and (self._coins or half.entry == 1)]
+        return list(filter(self._is_possible, halves))
 
     def _consider(self, mixture: Mixture, margin: float = 1e-13) -> None:
         """Keep a better strategy. The margin lets ties go to the earlier one, and so to stopping."""

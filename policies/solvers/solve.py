@@ -1,7 +1,6 @@
 """`solve`: the one way in to every solver."""
 
 import math
-import time
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,13 +12,16 @@ from casino_env.cpt.preferences import sides
 from casino_env.cpt.weighting import CustomWeighting
 from casino_env.game.grid import Grid
 from policies.embeddings.target import MAX_DRIFT
-from policies.progress import Progress, ignore
+from policies.progress import Progress, on_terminal
+from policies.solvers.limit import Limit
 from policies.solvers.solution import NoOptimum, Optimum, Solution
 from policies.table import PolicyTable
 
 GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
+DEFAULT_GAP = 1e-6
+WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 3.0, 60.0  # As in `Limit`. Who trains agents can wait longer.
 MAX_WITH_PEAK = 100
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
@@ -29,7 +31,7 @@ def solve(
     *,
     gambler: str = "precommitted",
     coins: bool = True,
-    gap: float = 1e-6,
+    gap: float = DEFAULT_GAP,
     time_limit: float = 60.0,
     seed: int | None = None,
     progress: Progress | None = None,
@@ -38,31 +40,37 @@ def solve(
 
     The search stops once `upper_bound − value ≤ gap`, or after `time_limit` seconds with the gap
     still open. `seed` seeds the policy's coins. `progress` is called with the share done and a
-    status line. Raises `NoOptimum` where no strategy is best.
+    status line; by default a terminal shows those after two seconds. Raises `NoOptimum` where no strategy is
+    best.
     """
-    note_model_use(scenario)
-    scenario = get_scenario(scenario)
-    preferences, rules = scenario.preferences, scenario.rules
     gambler = choice("gambler", gambler, GAMBLERS)
-    gap = number("gap", gap, 1e-12)
-    time_limit = number("time_limit", time_limit, 0)
-    report = progress or ignore
+    limit = Limit(seconds=number("time_limit", time_limit, 0))
+    solution = _solve(get_scenario(scenario), gambler, coins, number("gap", gap, 1e-12), limit, progress)
+    solution.policy.seed(seed)
+    return solution
+
+
+def _solve(
+    scenario: Scenario, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress | None
+) -> Solution:
+    if report is None:
+        with on_terminal("solving") as report:
+            return _solve(scenario, gambler, coins, gap, limit, report)
+    note_model_use(scenario)
+    preferences, rules = scenario.preferences, scenario.rules
     check_gambler(scenario, gambler, coins)
     if _has_own_weighting(preferences):
         gap = max(gap, OWN_WEIGHTING_GAP)
     if gambler != "precommitted":
-        solution = _uncommitted(preferences, rules, gambler, coins, gap, time_limit, report)
-    elif rules.is_bounded:
-        solution = _precommitted(preferences, rules, coins, gap, time_limit, report)
-    else:
-        from policies.solvers.open_sides import solve_open_sides
+        return _uncommitted(preferences, rules, gambler, coins, gap, limit, report)
+    if rules.is_bounded:
+        return _precommitted(preferences, rules, coins, gap, limit, report)
+    from policies.solvers.open_sides import solve_open_sides
 
-        def bounded(window: HouseRules) -> Solution:
-            return _precommitted(preferences, window, True, 0.8 * gap, time_limit, report)
+    def bounded(window: HouseRules) -> Solution:
+        return _precommitted(preferences, window, True, 0.8 * gap, limit, report)
 
-        solution = solve_open_sides(preferences, rules, gap, time_limit, MAX_TABLE_LIMIT, bounded)
-    solution.policy.seed(seed)
-    return solution
+    return solve_open_sides(preferences, rules, gap, limit, MAX_TABLE_LIMIT, bounded)
 
 
 def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
@@ -92,10 +100,12 @@ def _has_own_weighting(preferences: Preferences) -> bool:
     return any(isinstance(side.weight, CustomWeighting) for side in sides(preferences))
 
 
-def find_optimum(scenario: Scenario, progress: Progress | None = None) -> Optimum:
-    """The default solution, or why there is none to compare with."""
+def find_optimum(
+    scenario: Scenario, progress: Progress | None = None, work: float = WORK_FOR_A_SCORE
+) -> Optimum:
+    """The solution to compare with, or why there is none. It does not depend on the clock."""
     try:
-        return solve(scenario, progress=progress)
+        return _solve(scenario, "precommitted", True, DEFAULT_GAP, Limit(work=work), progress)
     except CasinoError as error:
         return NoOptimum(str(error), getattr(error, "supremum", math.inf))
 
@@ -104,7 +114,7 @@ optimum_of = lru_cache(maxsize=64)(find_optimum)
 
 
 def _precommitted(
-    preferences: Preferences, rules: HouseRules, coins: bool, gap: float, seconds: float, report: Progress
+    preferences: Preferences, rules: HouseRules, coins: bool, gap: float, limit: Limit, report: Progress
 ) -> Solution:
     from policies.solvers.search import Search  # HiGHS and SciPy load only when there is something to solve.
 
@@ -118,25 +128,27 @@ def _precommitted(
                 f"{rules.win_probability:g} the solver handles up to {widest:,}"
             )
     grid = Grid(rules)
-    started = time.monotonic()
 
     def tell(search: Search) -> None:
         left = search.upper_bound - search.value
         closed = math.log(max(left, gap)) / math.log(gap) if left < 1 else 0
         report(
-            max(closed, min((time.monotonic() - started) / seconds, 1)),
+            max(closed, min(search.spent, 1)),
             f"value {search.value:.7f}, gap {left:.1e}",
         )
 
     search = Search.of(preferences, grid, gap, coins)
-    search.run(seconds, tell)
+    search.run(limit, tell)
+    has_run_out = search.spent > 1
     solution = _played(preferences, grid, search.table())
     bound = max(search.upper_bound, solution.value)
     if bound - solution.value <= gap * (1 + 1e-3):
         return replace(solution, upper_bound=bound)
-    cause = "rounding prevents a tighter bound"
-    if time.monotonic() - started > seconds:
-        cause = "time ran out; raise the time limit"
+    cause = "the search found no way to tighten it"
+    if has_run_out:
+        cause = (
+            "time ran out; raise the time limit" if limit.seconds < math.inf else "the search was cut short"
+        )
     elif _has_own_weighting(preferences):
         cause = "of a function of your own, the bound knows only that it increases"
     elif search.failed_programs:
@@ -152,7 +164,7 @@ def _uncommitted(
     gambler: str,
     coins: bool,
     gap: float,
-    seconds: float,
+    limit: Limit,
     report: Progress,
 ) -> Solution:
     from policies.solvers.uncommitted import naive_table, sophisticated_table
@@ -163,7 +175,7 @@ def _uncommitted(
     grid = Grid(rules)
     if gambler == "sophisticated":
         return _played(preferences, grid, sophisticated_table(preferences, grid, coins, tell))
-    stop, widest = naive_table(preferences, grid, coins, gap, seconds, tell)
+    stop, widest = naive_table(preferences, grid, coins, gap, limit, tell)
     note = f"One of her plans was solved only to a gap of {widest:.2g}." if widest > 2 * gap else None
     return replace(_played(preferences, grid, stop), note=note)
 

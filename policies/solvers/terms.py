@@ -43,8 +43,9 @@ class Terms:
 
     def payoff(self, prices: Array) -> Array:
         """The payoff with masses @ payoff = prices @ tails."""
-        losses, gains, peaks = (np.cumsum(prices[chain]) for chain in self.chains)
-        return np.concatenate([losses[::-1], [0], gains, [0] * bool(peaks.size), peaks])
+        losses, gains, peaks = (np.cumsum(prices[..., chain], axis=-1) for chain in self.chains)
+        zero = np.zeros((*prices.shape[:-1], 1))
+        return np.concatenate([losses[..., ::-1], zero, gains, zero[..., : peaks.size], peaks], axis=-1)
 
     def at(self, tails: Array) -> Array:
         """step · w(tail) for each term, in the shape of `tails`."""
@@ -60,10 +61,11 @@ class Terms:
 
     def best_response(self, prices: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """For each term, the maximum of term − price · tail on [low, high], from above, and where it is."""
-        bounds, points = np.zeros((2, len(prices)))
+        bounds, points = np.zeros((2, *prices.shape))
+        arrays = np.broadcast_arrays(self.step, prices, low, high)
         for (weight, half), for_losses in zip(self._halves, (True, False), strict=True):
-            respond = response_of(weight, for_losses)
-            bounds[half], points[half] = respond(self.step[half], prices[half], low[half], high[half])
+            found = response_of(weight, for_losses)(*(array[..., half].flatten() for array in arrays))
+            bounds[..., half], points[..., half] = np.reshape(found, (2, *prices[..., half].shape))
         return bounds, points
 
     def tightened(self, low: Array, high: Array) -> tuple[Array, Array]:

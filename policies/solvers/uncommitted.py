@@ -8,6 +8,7 @@ from casino_env import HouseRules, Preferences
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import value_of
 from casino_env.game.grid import Grid
+from policies.solvers.limit import Limit
 from policies.solvers.search import Search
 
 TIE = 1e-12
@@ -15,7 +16,7 @@ Report = Callable[[float], object]
 
 
 def naive_table(
-    preferences: Preferences, grid: Grid, coins: bool, gap: float, seconds: float, report: Report
+    preferences: Preferences, grid: Grid, coins: bool, gap: float, limit: Limit, report: Report
 ) -> tuple[Array, float]:
     """She plans afresh in every state, and plays each plan's first move. Also returns the widest gap."""
     rules = grid.rules
@@ -29,7 +30,7 @@ def naive_table(
             win, loss = rules.max_win and rules.max_win - wealth, rules.max_loss and rules.max_loss + wealth
             rest = Grid(HouseRules(rules.deadline - time, win, loss, rules.win_probability))
             search = Search.of(preferences, rest, gap, coins, start=wealth)
-            search.run(seconds)
+            search.run(limit)
             stop[time, x] = search.table()[rest.entrance]
             widest = max(widest, search.upper_bound - search.value)
             report((time / rules.deadline) ** 2)

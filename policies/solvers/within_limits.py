@@ -11,6 +11,7 @@ from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
 from policies.embeddings import walk
 from policies.embeddings.target import Target
+from policies.solvers.induction import concave_majorants
 from policies.solvers.program import INFINITY, Program
 from policies.solvers.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, Relaxation, SearchNode
 from policies.solvers.terms import Terms
@@ -33,18 +34,10 @@ class WithinLimits(Relaxation):
         self.staying_out = Mixture(home, home)
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, None]:
-        """The concave majorant at 0: for any slope, max(payoff − slope · h) bounds it from above."""
-        height, door = self._height, self.grid.door
-        loss, bound = 0, np.inf
-        for _ in range(100):
-            slopes = (payoff[door:] - payoff[loss]) / (height[door:] - height[loss])
-            tilted = payoff - slopes.max() * height
-            bound = min(bound, tilted.max())
-            before = loss
-            loss = int(np.argmax(tilted[:door]))
-            if loss == before:
-                break
-        return float(bound), None
+        return float(self.best_payoffs(payoff[None])[0]), None
+
+    def best_payoffs(self, payoffs: Array) -> Array:
+        return concave_majorants(payoffs, self._height, self.grid.door)
 
     def enter(self, node: SearchNode) -> None:
         door, self._entry = self.grid.door, node.entry
@@ -81,7 +74,7 @@ class WithinLimits(Relaxation):
 
     def propose(self, seconds: float) -> Proposal | None:
         program, terms, edges, door = self._program, self.terms, self._edges, self.grid.door
-        if not program.solve(seconds):
+        if not self._solve(program, seconds):
             return None
         duals = np.maximum(program.dual[self._rows], 0) / self._entry
         prices = duals[0] * self._rise

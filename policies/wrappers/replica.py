@@ -42,7 +42,7 @@ class ScriptedEnv(CasinoEnv):
         self.received.append(checked_action(action))
         # The reward varies with the way taken, which exposes a wrapper that shows it to the agent.
         reward = 0.37 * (self.destination[0] - self._wealth)
-        self._wealth, self._time, self._peak = self.destination
+        self._move_to(*self.destination)
         return self._observe(), reward, False, False, {}
 
 

@@ -187,6 +187,7 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
     for kind in (type(env), CasinoEnv):
         twin = object.__new__(kind)
         vars(twin).update(pickler.loads(pickled, [twin], _seeded)[0])
+        twin._set_up(env.config)
         with blamed_on(f"playing a copy of {type(env).__name__}", mend):
             plays.append(_seeded_play(twin))
     if not data_equivalence(plays[0], plays[1]):

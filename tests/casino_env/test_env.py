@@ -151,3 +151,12 @@ def test_record_video(tmp_path):
         episode(env, lambda _: 1, seed=0)
     with VideoFileClip(next(tmp_path.rglob("*.mp4"))) as clip:
         assert clip.duration == approx(6 / 4)
+
+
+def test_a_wrapper_that_draws_from_the_envs_generator_shares_one_stream():
+    env, stream = gym.make(ENV, scenario="open-ended", reward="wealth"), np.random.default_rng(3)
+    env.reset(seed=3)
+    for step in range(200):
+        assert (env.step(1)[1] > 0) == (stream.random() < 0.5)
+        if step % 70 == 69:
+            assert env.np_random.random() == stream.random()

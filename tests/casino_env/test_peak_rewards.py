@@ -73,7 +73,9 @@ def test_advantages_are_the_gradient_of_the_value(deadline):
 def test_the_mean_return_is_the_value(name, observation, reward):
     scenario = get_scenario("peak-end", max_win=4, max_loss=3)
     env = gym.make_vec(name, 4096, scenario=scenario, reward=reward, observation=observation)
-    total, exits = np.subtract(play(env, 1100), play(env, 100))  # The estimate must settle first.
+    total, exits = np.subtract(
+        play(env, 1100, seed=1), play(env, 100, seed=1)
+    )  # The estimate must settle first.
     stop = some_policy if observation == "drawdown" else lambda wealth, time, peak: some_policy(wealth)
     assert total / exits == approx(worth(scenario, stop), abs=0.004)
 

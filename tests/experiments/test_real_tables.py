@@ -225,3 +225,21 @@ def test_a_long_simulation_shows_its_progress(casino, monkeypatch):
     monkeypatch.setattr("experiments.progress.LOG_SECONDS", 0)
     POLICY.to_csv("p.csv")
     assert re.search(r"scoring p.csv: [1-9]\d%", casino("evaluate p.csv --episodes 300000").err)
+
+
+def test_what_a_workbook_hides_from_its_values():
+    book = openpyxl.Workbook()
+    for row in (["id", "wealth", "probability (%)"], [1, -1, 75], [1, 3, 0.25], [2, 0, 1]):
+        book.active.append(row)
+    book.active["C3"].number_format, book.active["C4"].number_format = "0.0%", "0%"
+    hidden = book.copy_worksheet(book.active)
+    hidden.sheet_state = "hidden"
+    book.save("book.xlsx")
+    assert read_lotteries("book.xlsx") == {"1": Distribution({-1: 0.75, 3: 0.25}), "2": Distribution({0: 1})}
+    book.active.append(["#REF!"] * 3), book.save("book.xlsx")
+    with pytest.raises(CasinoError, match="row 5: wealth '#REF!'"):
+        read_lotteries("book.xlsx")
+    book.active["XFD100000"] = "stray"
+    book.save("book.xlsx")
+    with pytest.raises(CasinoError, match="out to cell XFD100000"):
+        read_lotteries("book.xlsx")

@@ -401,3 +401,9 @@ def test_ids_in_a_code_page_are_not_merged():
     assert "save it as UTF-8" in grade("submission.json")[0].error
     Path("submission.json").write_bytes(text.encode())
     assert grade("submission.json")[0].score == 100
+
+
+def test_a_large_class_gets_the_same_marks_on_several_cores(monkeypatch):
+    alone = exported({f"{student}.json": student for student in "abc"})
+    monkeypatch.setattr("experiments.teaching.grading.PARALLEL_FROM", 2)
+    assert grade("class") == alone

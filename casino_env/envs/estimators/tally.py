@@ -54,10 +54,9 @@ class Tally(Estimator):
         self.steps = 0
         self._due = FIRST_UPDATE
 
-    def record(self, wealth: int, time: int, peak: int, action: int) -> bool:
-        """Count one choice. Returns whether an update is due."""
-        _, per_time, per_peak = self._strides
-        self._unsorted.append(2 * (wealth - self._low + time * per_time + peak * per_peak) + action)
+    def record(self, number: int, action: int) -> bool:
+        """Count one choice in the state of this number. Returns whether an update is due."""
+        self._unsorted.append(2 * number + action)
         self._due -= 1
         return self._due <= 0
 
@@ -69,7 +68,7 @@ class Tally(Estimator):
 
     def _fresh_counts(self) -> Array:
         if self._unsorted:
-            np.add.at(self._fresh.reshape(-1), self._unsorted, 1)
+            np.add.at(self._fresh.reshape(-1), np.array(self._unsorted, dtype=np.int64), 1)
             self._unsorted.clear()
         return self._fresh
 
