@@ -77,6 +77,7 @@ class Mixtures(Relaxation):
         return value, DeterministicPolicy(np.packbits(bets), masses)
 
     def best_payoffs(self, payoffs: Array) -> Array:
+        """Only that expectation for each row of `payoffs`, which has no part for the peak."""
         if not self.grid.rules.deadline:
             return concave_majorants(payoffs, walk.scale(self.grid.wealth, self.p), self.grid.door)
         self.work += len(payoffs) * self._steps**2 * WORK_PER_BATCHED_STATE

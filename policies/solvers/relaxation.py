@@ -132,10 +132,6 @@ class Relaxation(ABC):
         """The largest E payoff(S) of any strategy, path-dependent ones too, and a plan that gets it."""
 
     @abstractmethod
-    def best_payoffs(self, payoffs: Array) -> Array:
-        """Only that expectation, with no fixed moves and no part for the peak, for each row of `payoffs`."""
-
-    @abstractmethod
     def enter(self, node: SearchNode) -> None:
         """Restrict the program to a node."""
 

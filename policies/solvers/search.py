@@ -43,7 +43,9 @@ class Search:
         self.best = self._casino.staying_out
         self.value = self._playable = terms.value(self.best.masses)
         # Without coins she either stays out, which is the best so far, or enters for sure.
-        root = self._casino.root if coins else replace(self._casino.root, moves=((0, grid.door, True),))
+        root = replace(
+            casino.root, moves=() if coins else ((0, grid.door, True),)
+        )  # A copy, since it shrinks.
         self._open, self._closed = [root], -math.inf
         self._proposals = 0
         self._last_failed: SearchNode | None = None
@@ -153,8 +155,11 @@ class Search:
             self._consider(climb(self._casino, mixture, CLIMB_ROUNDS, self._gap / 10))
 
     def _shrink(self, node: SearchNode) -> bool:
-        """Drop the parts of the box that cannot beat the best value. Says if that changed much."""
-        if self._terms.objective.peaks.size:  # Its thousands of inductions would each be too slow.
+        """Drop the parts of the box that cannot beat the best value. Says if that changed much.
+
+        That takes thousands of inductions, which are too slow on a wide table or with the peak.
+        """
+        if not isinstance(self._casino, Mixtures) or self._terms.objective.peaks.size:
             return False
         target = self.value + 0.9 * self._gap
         before = hollowness(self._terms, node.low, node.high).sum()

@@ -8,13 +8,14 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.compiled import compiled
-from policies.solvers.relaxation import ROUNDING, Relaxation, SearchNode
+from policies.solvers.mixtures import Mixtures
+from policies.solvers.relaxation import ROUNDING, SearchNode
 from policies.solvers.terms import Terms
 
 CELLS = 16  # In each of these parts of its range, a term is bounded by a line.
 SHIFTS = np.concatenate([[0], 2.0 ** np.arange(-1, 7), -(2.0 ** np.arange(-1, 7))])  # Of a term's price.
 SCALINGS = np.array([0, 0.3, -0.3, 1, -1, 3, -3])  # Of all the prices of gains, which decide who enters.
-MOST_TERMS, MOST_ENTRIES = 64, 2**14  # Of those shrunk at once, and of their number times that of all terms.
+MOST_TERMS = 64  # That are shrunk at once.
 
 
 def hollowness(terms: Terms, low: Array, high: Array) -> Array:
@@ -23,12 +24,12 @@ def hollowness(terms: Terms, low: Array, high: Array) -> Array:
     return (np.linspace(values[0], values[-1], CELLS + 1) - values).max(axis=0)
 
 
-def shrunk(casino: Relaxation, node: SearchNode, target: float) -> tuple[Array, Array]:
+def shrunk(casino: Mixtures, node: SearchNode, target: float) -> tuple[Array, Array]:
     """Bounds on the tails of every strategy in `node` that is worth more than `target`."""
     terms, low, high = casino.terms, node.low.copy(), node.high.copy()
     lead = -node.priority - target
     hollow = hollowness(terms, low, high)
-    chosen = np.argsort(-hollow, kind="stable")[: min(MOST_TERMS, MOST_ENTRIES // len(low))]
+    chosen = np.argsort(-hollow, kind="stable")[:MOST_TERMS]
     chosen = chosen[hollow[chosen] > lead / 1000]
     if not chosen.size:
         return low, high
@@ -44,7 +45,7 @@ def shrunk(casino: Relaxation, node: SearchNode, target: float) -> tuple[Array, 
     return low, high
 
 
-def _probes(casino: Relaxation, node: SearchNode, chosen: Array, lead: float) -> tuple[Array, Array]:
+def _probes(casino: Mixtures, node: SearchNode, chosen: Array, lead: float) -> tuple[Array, Array]:
     """Other prices for each chosen term, and the bound without that term's own maximum.
 
     Both have shape (scalings, shifts, chosen). The changes are sized by `lead`, which is what must be shed.

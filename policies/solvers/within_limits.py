@@ -34,10 +34,7 @@ class WithinLimits(Relaxation):
         self.staying_out = Mixture(home, home)
 
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, None]:
-        return float(self.best_payoffs(payoff[None])[0]), None
-
-    def best_payoffs(self, payoffs: Array) -> Array:
-        return concave_majorants(payoffs, self._height, self.grid.door)
+        return float(concave_majorants(payoff[None], self._height, self.grid.door)[0]), None
 
     def enter(self, node: SearchNode) -> None:
         door, self._entry = self.grid.door, node.entry
