@@ -28,7 +28,7 @@ from policies.solvers.terms import Terms
 from policies.solvers.within_limits import WithinLimits
 
 CLIMB_EVERY, CLIMB_ROUNDS = 20, 30  # A local search starts from every so many proposals.
-WIDEST_MIXED = 100
+WIDEST_MIXED = 64  # Table limits that span more wealths are solved faster by `WithinLimits`.
 WORTH_RESOLVING = 0.9  # A box that shrinks to this share of its hollowness is solved again, and not split.
 RAREST_ENTRY = 1e-14  # A stop probability cannot hold a rarer one.
 

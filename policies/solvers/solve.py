@@ -21,7 +21,7 @@ GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
 DEFAULT_GAP = 1e-6
-WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 3.0, 60.0  # As in `Limit`. Who trains agents can wait longer.
+WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 5.0, 60.0  # As in `Limit`. Who trains agents can wait longer.
 MAX_WITH_PEAK = 100
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 

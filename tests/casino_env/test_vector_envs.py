@@ -36,7 +36,8 @@ def test_one_lane_equals_the_single_env_step_by_step(scenario, reward):
         observations, rewards, terminated, truncated, info = vector.step([action])
         assert observations[0].tolist() == expected[0].tolist()
         assert (rewards[0], terminated[0], truncated[0]) == expected[1:4]
-        assert ({"exit_wealth": info["exit_wealth"][0]} if info["_exit_wealth"][0] else {}) == expected[4]
+        given = [key for key in info if not key.startswith("_") and info[f"_{key}"][0]]
+        assert {key: info[key][0] for key in given} == expected[4]
         over = expected[2] or expected[3]
 
 

@@ -148,7 +148,7 @@ def test_train_resumes_and_logs_to_tensorboard(casino, monkeypatch):
     assert logged[-1].value == approx(resumed["regret"])
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", [name for name in SCENARIOS if name != "peak-end"])  # It has its own.
 def test_compare(casino, scenario):
     result = casino(
         f"compare --scenario {scenario} --agent natural-gradient --steps 5000 --seed 4 --json"
