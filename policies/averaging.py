@@ -21,7 +21,12 @@ def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
     if not casinos or any(casino.reward_model.tally is None for casino in casinos):
         raise CasinoError("this env keeps no tally; use Casino-v1, practice=True or estimate='tally'")
     if (
-        len({(casino.scenario.rules, casino.config.tracked.columns, casino.config.cap) for casino in casinos})
+        len(
+            {
+                (casino.config.scenario.rules, casino.config.tracked.columns, casino.config.cap)
+                for casino in casinos
+            }
+        )
         > 1
     ):
         raise CasinoError("the envs differ in house rules or observation; average each kind by itself")

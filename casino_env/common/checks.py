@@ -14,6 +14,10 @@ class CasinoError(ValueError):
     """Bad input. The message names the cause and the mend."""
 
 
+class Withheld(CasinoError, AttributeError):
+    """A learner asked for something that its track of the suite does not give."""
+
+
 class UnknownArgument(CasinoError, TypeError):
     """A TypeError too, in Python's own words: TorchRL tries an argument, and drops it on reading them."""
 

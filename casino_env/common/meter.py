@@ -13,8 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from casino_env.common.checks import CasinoError
+
 STEPS, MODEL_USES = 0, 1  # The two 64-bit counts of a process.
 COUNT_BYTES = 16
+OVER_BUDGET = "the learner passed its budget"
 
 
 class Usage(NamedTuple):
@@ -25,12 +28,33 @@ class Usage(NamedTuple):
 
 @dataclass(frozen=True)
 class Meter:
-    """Each process counts into a file of its own in `folder`, so a meter still works after pickling."""
+    """Each process counts into a file of its own in `folder`, so a meter still works after pickling.
+
+    On a track of the suite it has a `budget`. It then refuses steps beyond that, and steps that it cannot
+    count.
+    """
 
     folder: str
+    budget: int | None = None
 
     def add_steps(self, steps: int) -> None:
-        _counts(self.folder, os.getpid())[STEPS] += steps
+        counts = _counts(self.folder, os.getpid())
+        counts[STEPS] += steps
+        if self.budget is None:
+            return
+        if isinstance(counts, list):
+            raise CasinoError(
+                "this env of a suite's run cannot count its steps here; "
+                "step it during that run, and on the machine that made it"
+            )
+        self.check(counts[STEPS])
+
+    def check(self, steps: int) -> None:
+        if self.budget is not None and steps > self.budget:
+            raise CasinoError(
+                f"{OVER_BUDGET} of {self.budget:,} steps, so the run scores 0; "
+                "stop in time, and make the size of a rollout divide job.steps"
+            )
 
     def add_model_use(self) -> None:
         _counts(self.folder, os.getpid())[MODEL_USES] += 1

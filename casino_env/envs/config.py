@@ -156,6 +156,11 @@ class EnvConfig:
         return Objective(self.scenario.preferences, np.arange(self.low, self.high + 1))
 
     @property
+    def is_on_track(self) -> bool:
+        """Whether the env belongs to a run on a track of the suite."""
+        return self.meter is not None and self.meter.budget is not None
+
+    @property
     def values_peak(self) -> bool:
         return self.scenario.preferences.peak_weight > 0
 

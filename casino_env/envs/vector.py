@@ -100,9 +100,9 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(choice("autoreset_mode", mode, ("NextStep", "SameStep")))
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._batch = EnvBatch(config, num_envs)
-        self._configure(config, self._batch.reward_model)
-        self.num_envs = self._batch.num_envs
+        self.batch = EnvBatch(config, num_envs)
+        self._configure(config, self.batch.reward_model)
+        self.num_envs = self.batch.num_envs
         self.single_observation_space = config.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -124,9 +124,9 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
             super().reset(seed=whole("seed", seed, 0, 2**128))
             self._np_random = bet_generator(self.config, seed)
             self.reward_model.clear()
-        self._batch.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
+        self.batch.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
         self._started = True
-        return self._batch.observe(), {}
+        return self.batch.observe(), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Stop or bet in every sub-environment.
@@ -136,24 +136,24 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         """
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
-        reward, terminated, truncated, exit_wealth = self._batch.step(actions, self.np_random)
+        reward, terminated, truncated, exit_wealth = self.batch.step(actions, self.np_random)
         info = {"exit_wealth": exit_wealth, "_exit_wealth": terminated.copy()}
         if self.config.values_peak:
-            info |= {"peak": self._batch.states[2] * terminated.astype(np.int64), "_peak": terminated.copy()}
+            info |= {"peak": self.batch.states[2] * terminated.astype(np.int64), "_peak": terminated.copy()}
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             info = self._restart_finished(info)
-        return self._batch.observe(), reward, terminated, truncated, info
+        return self.batch.observe(), reward, terminated, truncated, info
 
     def _restart_finished(self, final_info: dict[str, Any]) -> dict[str, Any]:
         """Returns the info that Gymnasium's own vector envs give in same-step mode."""
-        ended = self._batch.over.copy()
+        ended = self.batch.over.copy()
         if not ended.any():
             return {}
-        last = self._batch.observe()
+        last = self.batch.observe()
         final = np.full(self.num_envs, None)
         for index in np.flatnonzero(ended):
             final[index] = last[index]
-        self._batch.restart(self.np_random, ended)
+        self.batch.restart(self.np_random, ended)
         return {
             "final_obs": final,
             "_final_obs": ended,
@@ -163,4 +163,4 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
 
     def render(self) -> tuple[Any, ...] | None:
         """The present state of each sub-environment, according to `render_mode`."""
-        return tuple(self._batch.render()) if self.render_mode else None
+        return tuple(self.batch.render()) if self.render_mode else None

@@ -201,25 +201,39 @@ def sweep(
 def suite(
     *,
     agent: list[str] | None = None,
+    track: str | None = None,
+    draw: int | None = None,
     quick: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     fresh: Fresh = False,
-    out: Path = Path("suite-results"),
+    out: Path | None = None,
     json: Json = False,
 ) -> int:
-    """Score an agent from 0 to 100 on fixed tasks. Run it again to resume.
+    """Score an agent from 0 to 100 on many tasks. Run it again to resume.
 
     Args:
-        agent: As for compare, and can be repeated. Default: ppo.
-        quick: Use only the first seed.
+        agent: As for compare, and can be repeated. Default: ppo, or cpt-pg on the track returns.
+        track: returns gives the real game with raw returns, and shaped gives practice mode. Without a track,
+            version 1 of the suite runs.
+        draw: Which set of tasks a track uses. Report on 0, the default, and tune on others.
+        quick: Use only the first task of each family or, without a track, the first seed.
         jobs: The runs to do at once. Default: one for each core.
         scheduler: The address of a Dask scheduler, to run there.
         out: The folder to write to. Its runs are kept, and its results and report made anew.
+            Default: suite-TRACK-DRAW, or suite-results without a track.
     """
+    out = out or Path(f"suite-{track}-{draw or 0}" if track else "suite-results")
     with redirect_stdout(sys.stderr):
         result = experiments.suite(
-            agent or "ppo", out, quick=quick, jobs=jobs, scheduler=scheduler, fresh=fresh
+            agent or None,
+            out,
+            track=track,
+            draw=draw,
+            quick=quick,
+            jobs=jobs,
+            scheduler=scheduler,
+            fresh=fresh,
         )
     text = f"{result}\n\nThe report names each task's preferences and weighting."
     show(json, result.to_dict(), text, out)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from casino_env.common.checks import assumptions_line
 from casino_env.game.scenarios import settings_of
-from experiments.report import panels, suite
+from experiments.report import panels, suite, suite_panels
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from experiments.results.comparison import COLLAPSED, by_name, notes, summary
@@ -35,12 +35,22 @@ def render_suite(
     agents, scores = data["agents"], {task["name"]: task["score"] for task in data["tasks"]}
     ranked = sorted(comparisons, key=lambda comparison: scores[comparison.scenario.name])
     pictured = WORST_PICTURED if len(agents) == 1 else 0
-    overview = {
+    overall, details = suite.tables(data, baselines)
+    overview: dict[str, Any] = {
         "title": suite.title(data),
-        "groups": suite.by_group(agents, baselines),
-        "tasks": [*map(suite.by_task, agents)],
-        "pictures": [(agent["name"], _source(panels.suite_scores(agent, baselines))) for agent in agents],
+        "overall": overall,
+        "details": details,
+        "remarks": suite.remarks(data),
     }
+    if "track" in data:
+        everyone = [*agents, *baselines]
+        by_budget = {
+            family: suite_panels.by_budget(everyone, family, data["budgets"]) for family in data["groups"]
+        }
+        plots = {"profile": {"all families": suite_panels.profile(everyone)}, "budgets": by_budget}
+    else:
+        plots = {"tasks": {agent["name"]: suite_panels.by_task(agent, baselines) for agent in agents}}
+    overview["plots"] = _sources(plots)
     return _render(
         [_section(comparison, at < pictured) for at, comparison in enumerate(ranked)], suite=overview
     )
@@ -120,6 +130,10 @@ def _plots(comparison: Comparison) -> dict[str, list[tuple[str, str]]]:
         plots["far_exits"] = {name: panels.far_exits(s, best.exit_law) for name, s in shown.items()}
         flat = {name: table for name, table in tables.items() if not table.by_peak}
         plots["far_coins"] = {name: panels.far_coins(table, optimal) for name, table in flat.items()}
+    return _sources(plots)
+
+
+def _sources(plots: Mapping[str, Mapping[str, Axes]]) -> dict[str, list[tuple[str, str]]]:
     return {kind: [(name, _source(axes)) for name, axes in plot.items()] for kind, plot in plots.items()}
 
 

@@ -1,8 +1,7 @@
 """The report's plots. Each shows one policy against the optimum."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -167,21 +166,6 @@ def _far_panel(ylabel: str, best: Array, own: Array) -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
         logarithmic(axis)
     axes.set_ylim(best.min() / 100, 2)
-    legend(axes)
-    return axes
-
-
-def suite_scores(agent: Mapping[str, Any], baselines: Sequence[Mapping[str, Any]]) -> Axes:
-    axes = panel("score", "")
-    axes.figure.set_size_inches(3.7, 4.6)  # type: ignore[union-attr]
-    tasks = agent["tasks"]
-    peers = [(t["score"], row) for b in baselines if not b["model_based"] for row, t in enumerate(b["tasks"])]
-    own = [(run["score"], row) for row, task in enumerate(tasks) for run in task["runs"]]
-    axes.plot(*np.reshape(peers, (-1, 2)).T, "|", color=BOUND, ms=10, label="stored agents")
-    axes.plot(*np.array(own).T, "o", color=INK, ms=5, alpha=0.8, label="this agent")
-    axes.set_yticks(range(len(tasks)), [task["name"] for task in tasks])
-    axes.set(xlim=(-4, 104), ylim=(len(tasks) - 0.5, -0.5), axisbelow=True)
-    axes.grid(axis="y", color="#e6e6e6")
     legend(axes)
     return axes
 

@@ -1,5 +1,6 @@
 """The suite's scores as tables. An agent is the plain data of `Suite.agents`."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,9 +12,55 @@ Table = tuple[list[str], list[list[str]]]  # A header, and rows.
 
 
 def title(data: Mapping[str, Any]) -> str:
+    quick = " This is the quick form, with no intervals." * (data["interval"] is None)
+    if "track" in data:
+        budgets = ", ".join(f"{budget:,}" for budget in data["budgets"])
+        return (
+            f"Suite version 2, track {data['track']}, draw {data['draw']}: {len(data['tasks'])} tasks, "
+            f"each with budgets of {budgets} steps.{quick}"
+        )
     seeds = ", ".join(map(str, data["seeds"]))
-    quick = " This is the quick form, with no intervals." * (len(data["seeds"]) == 1)
     return f"Suite version {data['suite_version']}: {data['steps']:,} steps a run, seeds {seeds}.{quick}"
+
+
+def tables(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> tuple[Table, list[Table]]:
+    """The table of all agents, and the details of each."""
+    agents = data["agents"]
+    if "track" in data:
+        return on_track([*agents, *baselines]), [by_family(agent, data["budgets"]) for agent in agents]
+    return by_group(agents, baselines), [*map(by_task, agents)]
+
+
+def on_track(agents: Sequence[AgentScores]) -> Table:
+    rows = [
+        [
+            agent["name"] + _marks(agent),
+            f"{agent['score']:.1f}",
+            _interval(agent),
+            f"{agent['interquartile_mean']:.1f}",
+            str(agent["runs_below_zero"]),
+            "–" if agent["worst_share"] is None else f"{agent['worst_share']:,.0%}",
+            str(agent["failed_runs"]),
+        ]
+        for agent in agents
+    ]
+    return [
+        "agent",
+        "score",
+        "95% interval",
+        "interquartile mean",
+        "runs below 0",
+        "worst share",
+        "failed runs",
+    ], rows
+
+
+def by_family(agent: AgentScores, budgets: Sequence[int]) -> Table:
+    rows = [
+        [family, _interval(scored), *(f"{score:.1f}" for score in (scored["score"], *scored["by_budget"]))]
+        for family, scored in (agent["groups"] | {"all": agent}).items()
+    ]
+    return [agent["name"], "95% interval", "score", *(f"{budget:,} steps" for budget in budgets)], rows
 
 
 def by_group(agents: Sequence[AgentScores], baselines: Sequence[AgentScores]) -> Table:
@@ -23,10 +70,8 @@ def by_group(agents: Sequence[AgentScores], baselines: Sequence[AgentScores]) ->
     ]
     rows = []
     for name, agent in labelled:
-        marks = ", model-based" * agent["model_based"] + ", OVER BUDGET" * agent["overrun"]
-        marks += ", STEPS MAY BE UNCOUNTED" * agent.get("uncounted", False)
         groups = [f"{group['score']:.0f}" for group in agent["groups"].values()]
-        rows.append([name + marks, f"{agent['score']:.1f}", _interval(agent), *groups])
+        rows.append([name + _marks(agent), f"{agent['score']:.1f}", _interval(agent), *groups])
     return ["agent", "score", "95% interval", *agents[0]["groups"]], rows
 
 
@@ -42,29 +87,40 @@ def by_task(agent: AgentScores) -> Table:
     return [agent["name"], "group", "its 95% interval", "score", "by seed", "most env steps"], rows
 
 
-def suite_text(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> str:
-    agents = data["agents"]
-    tables = [text_table(*by_task(agent), left=2) for agent in agents]
-    runs = ((a["name"], task["name"], run) for a in agents for task in a["tasks"] for run in task["runs"])
-    errors = [
-        f"{name} failed on {task}, seed {run['seed']}: {run['error']}"
-        for name, task, run in runs
-        if "error" in run
-    ]
-    if any(agent["uncounted"] for agent in agents):
-        errors.append(
-            "A learner started processes that counted no step. "
-            "If they hold envs, make those with scenario=job.scenario."
+def remarks(data: Mapping[str, Any]) -> list[str]:
+    """Each cause of failure once, and what else a reader of the scores must know."""
+    lines = []
+    for agent in data["agents"]:
+        places = defaultdict(list)
+        for task in agent["tasks"]:
+            for run in task["runs"]:
+                if "error" in run:
+                    places[run["error"]].append(f"{task['name']}, seed {run['seed']}")
+        for error, (first, *more) in places.items():
+            others = f", and in {len(more)} more runs" * bool(more)
+            lines.append(f"{agent['name']} failed on {first}{others}: {error}")
+    if any(agent["uncounted"] for agent in data["agents"]):
+        means = "job.make_env" if "track" in data else "scenario=job.scenario"
+        lines.append(
+            f"A learner started processes that counted no step. If they hold envs, make those with {means}."
         )
-    return "\n\n".join(
-        [
-            title(data),
-            *tables,
-            text_table(*by_group(agents, baselines)),
-            *errors,
-            assumptions_line(data["assumptions"]),
-        ]
-    )
+    if "track" not in data:
+        lines.append(
+            "Version 2 of the suite draws its tasks at random, and does not rank shaped rewards beside raw "
+            "returns. Run it with --track returns or --track shaped."
+        )
+    return lines
+
+
+def suite_text(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> str:
+    overall, details = tables(data, baselines)
+    texts = [*(text_table(*table, left=2) for table in details), text_table(*overall)]
+    return "\n\n".join([title(data), *texts, *remarks(data), assumptions_line(data["assumptions"])])
+
+
+def _marks(agent: AgentScores) -> str:
+    marks = ", model-based" * agent["model_based"] + ", OVER BUDGET" * agent["overrun"]
+    return str(marks + ", STEPS MAY BE UNCOUNTED" * agent.get("uncounted", False))
 
 
 def _interval(scored: Mapping[str, Any]) -> str:

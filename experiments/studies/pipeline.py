@@ -69,7 +69,7 @@ def carry_out(
         if log:
             log(steps, value)
 
-    run = train(plan.agent, **vars(job), checkpoint=checkpoint, progress=report)
+    run = train(plan.learner, **vars(job), checkpoint=checkpoint, progress=report)
     evaluation = evaluate(run.policy, job.scenario, observation=job.observation, optimum=optimum)
     if isinstance(plan.agent, str):  # Nothing has to be assumed about the actions of our own agents.
         evaluation = replace(evaluation, assumptions=scenario_assumption(job.scenario))

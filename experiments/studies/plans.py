@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from casino_env import CasinoError, Scenario
-from casino_env.common.checks import shown
+from casino_env.common.checks import choice, shown
 from casino_env.envs.config import REWARDS
 from experiments.files.code import add_to_import_path, forget_changed_modules, load_function
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from policies.for_experiments import (
     DEFAULT_REWARD,
+    TRACK_AGENTS,
     AgentSpec,
+    OnTrack,
     digest,
     fingerprint,
     identity_of,
@@ -74,11 +76,21 @@ class FileLearner:
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """A run that is yet to be done. `name` is what tables call its agent."""
+    """A run that is yet to be done. `name` is what tables call its agent, and `track` is one of suite 2."""
 
     name: str
     agent: AgentSpec
     job: Job
+    track: str | None = None
+
+    @property
+    def learner(self) -> AgentSpec:
+        """What `train` takes."""
+        if self.track is None:
+            return self.agent
+        return OnTrack(
+            self.track, TRACK_AGENTS[self.track][self.agent] if isinstance(self.agent, str) else self.agent
+        )
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -86,6 +98,9 @@ class PlannedRun:
 
         It is taken once, before the learner can change anything.
         """
+        return self._identity_off_track() | ({"track": self.track} if self.track else {})
+
+    def _identity_off_track(self) -> dict[str, Any]:
         agent = self.agent
         if isinstance(agent, str):
             return identity_of(agent, self.job)
@@ -102,6 +117,40 @@ class PlannedRun:
         return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{unique}"
 
 
+class Contender(NamedTuple):
+    """An agent that is ready to be planned: any file of its has been read."""
+
+    name: str
+    agent: AgentSpec
+    reward: str
+
+    @classmethod
+    def of(cls, agent: AgentSpec, folder: Path = Path()) -> "Contender":
+        """`agent` is an `AgentName` as text, with any file in `folder`, or a function."""
+        if callable(agent):
+            return cls(getattr(agent, "__name__", str(agent)), agent, DEFAULT_REWARD)
+        if not isinstance(agent, str):
+            raise CasinoError(
+                f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
+            )
+        name, function, reward = AgentName.parse(agent)
+        return cls(agent, FileLearner.read(folder / name, function) if name.endswith(".py") else name, reward)
+
+    def plan(
+        self, scenario: Scenario, observation: str, steps: int | None, seed: int, track: str | None = None
+    ) -> PlannedRun:
+        agent: Any = self.agent
+        reward = self.reward
+        if track and isinstance(agent, str):
+            agent = TRACK_AGENTS[track][choice(f"the agent on the track {track}", agent, TRACK_AGENTS[track])]
+        if track == "returns":
+            if reward not in (DEFAULT_REWARD, "wealth"):
+                raise CasinoError(f"the track returns gives raw returns, not {reward}; leave the reward out")
+            reward = "wealth"
+        job = make_job(agent, scenario, reward, observation, steps, seed)
+        return PlannedRun(self.name, self.agent, job, track)
+
+
 def make_plans(
     agent: AgentSpec,
     scenario: Scenario,
@@ -110,16 +159,6 @@ def make_plans(
     seeds: Sequence[int],
     folder: Path = Path(),
 ) -> list[PlannedRun]:
-    """One for each seed. `agent` is an `AgentName` as text, with any file in `folder`, or a function."""
-    name = getattr(agent, "__name__", str(agent))
-    reward = DEFAULT_REWARD
-    if isinstance(agent, str):
-        agent, function, reward = AgentName.parse(agent)
-        if agent.endswith(".py"):
-            agent = FileLearner.read(folder / agent, function)
-    elif not callable(agent):
-        raise CasinoError(
-            f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
-        )
-    jobs = (make_job(agent, scenario, reward, observation, steps, seed) for seed in seeds)
-    return [PlannedRun(name, agent, job) for job in jobs]
+    """One for each seed. `agent` and `folder` are as for `Contender.of`."""
+    contender = Contender.of(agent, folder)
+    return [contender.plan(scenario, observation, steps, seed) for seed in seeds]

@@ -83,7 +83,8 @@ def stored_runs(plans: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple
     if done:
         account += " (--fresh does them again)"
     stems = {plan.folder.rpartition("_")[0] for plan in plans if plan.folder not in scores}
-    if superseded := sum(run.parent.name.rpartition("_")[0] in stems for run in runs.glob(f"*/{RECORD}")):
+    unused = {record.parent.name for record in runs.glob(f"*/{RECORD}")} - scores.keys()
+    if superseded := sum(name.rpartition("_")[0] in stems for name in unused):
         account += f", and {superseded:,} of other code or settings were kept but not used"
     return scores, account
 

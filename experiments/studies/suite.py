@@ -1,7 +1,7 @@
 """`suite`: fixed tasks, budgets and seeds, and one score from 0 to 100."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,25 +10,31 @@ import numpy as np
 
 from casino_env import CasinoError
 from casino_env.common.arrays import Array
-from casino_env.common.seeding import stream
+from casino_env.common.checks import choice, whole
+from casino_env.game.scenarios import settings_of
 from experiments.files.output import new_folder, to_json, write_file, write_json
 from experiments.files.text import parse_json, read_text
 from experiments.report.suite import suite_text
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.pipeline import cores, study
-from experiments.studies.plans import make_plans
+from experiments.studies.plans import Contender, PlannedRun
 from experiments.studies.store import versions
-from experiments.studies.suite_tasks import SEEDS, STEPS, TASKS, VERSION
-from policies.for_experiments import AgentSpec
+from experiments.studies.suite_draws import BUDGETS, RULES_OF_THUMB, TASKS_PER_FAMILY, drawn_tasks
+from experiments.studies.suite_families import FAMILIES
+from experiments.studies.suite_scores import agent_scores
+from experiments.studies.suite_tasks import STEPS, TASKS, VERSION, Edition
+from policies import evaluate
+from policies.for_experiments import NO_LOOKAHEAD, TRACK_AGENTS, TRACKS, AgentSpec, digest
 
 MARKER, FILES = "suite.json", ("results.json", "report.html", "runs")
-OVERRUN = 1.05  # A learner may finish its last batch.
-RESAMPLES = 10_000
 
 
 @dataclass(frozen=True)
 class Suite:
-    """`agents` holds each agent's scores as plain data, and `baselines` the stored ones of ours."""
+    """`agents` holds each agent's scores as plain data.
+
+    `baselines` holds those to compare with: our stored ones in version 1, and simple rules on a track.
+    """
 
     agents: tuple[dict[str, Any], ...]
     baselines: tuple[dict[str, Any], ...]
@@ -36,6 +42,7 @@ class Suite:
     comparisons: tuple[Comparison, ...]
     folder: Path | None
     assumptions: Mapping[str, str] = field(default_factory=dict)
+    edition: Edition | None = field(default=None, repr=False)
 
     @property
     def score(self) -> float:
@@ -46,9 +53,26 @@ class Suite:
     def failures(self) -> tuple[Failure, ...]:
         return tuple(failure for comparison in self.comparisons for failure in comparison.failures)
 
+    def matrices(self) -> dict[str, Array]:
+        """The scores on a track as rliable takes them: for each agent, a row for each task and a column for
+        each family.
+        """
+        if "matrix" not in self.agents[0]:
+            raise CasinoError("version 1 of the suite has no score matrices; run it with a track")
+        return {agent["name"]: np.array(agent["matrix"]) for agent in (*self.baselines, *self.agents)}
+
     def to_dict(self) -> dict[str, Any]:
         """The first agent's keys stand at the top."""
-        header = {"suite_version": VERSION, "steps": STEPS, "seeds": self.seeds}
+        header: dict[str, Any] = {"suite_version": VERSION, "steps": STEPS, "seeds": self.seeds}
+        if (edition := self.edition) and edition.track:
+            casinos = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
+            header = _identity(edition.track, edition.draw) | {
+                "budgets": edition.budgets,
+                "seeds": self.seeds,
+                "casinos": casinos,
+                "casinos_digest": digest(repr(casinos)),
+                "baselines": self.baselines,
+            }
         return header | self.agents[0] | {"agents": self.agents, "assumptions": self.assumptions}
 
     def __str__(self) -> str:
@@ -56,38 +80,62 @@ class Suite:
 
 
 def suite(
-    agents: AgentSpec | Sequence[AgentSpec] = "ppo",
+    agents: AgentSpec | Sequence[AgentSpec] | None = None,
     out: str | Path | None = None,
     *,
+    track: str | None = None,
+    draw: int | None = None,
     quick: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
     fresh: bool = False,
 ) -> Suite:
-    """Train each agent on every task and seed, or with `quick` on the first seed only.
+    """Train each agent on every task of the suite, and score it from 0 to 100.
 
-    Agents are as for `compare`. Runs that `out` already holds are not done again, unless `fresh`
-    moves them to `earlier-runs`.
+    Args:
+        agents: Names, "FILE.py:FUNCTION" or functions, as for `compare`. On a track, a function gets a
+            `TrackJob`. The default is "ppo", and "cpt-pg" on the track "returns".
+        out: The folder for the runs, results.json and report.html. Runs that it holds are not done again.
+        track: "returns" or "shaped" runs version 2 of the suite. None runs version 1.
+        draw: Which set of tasks a track uses. The default, 0, is for reporting; tune on others.
+        quick: Run only the first task of each family or, in version 1, the first seed.
+        jobs: The runs to do at once. By default it is one for each core, or 1 if an agent is a function.
+        scheduler: The address of a Dask scheduler, to run there.
+        progress: Whether to show progress.
+        fresh: Move the stored runs to `earlier-runs`, and do them again.
+
+    Raises:
+        CasinoError: If an argument is wrong, or `out` holds another version, track or draw.
     """
+    if track is not None:
+        track, draw = choice("track", track, TRACKS), whole("draw", 0 if draw is None else draw, 0, 10**9)
+    elif draw is not None:
+        raise CasinoError("version 1 of the suite has fixed tasks and no draws; give a track, or no draw")
+    if agents is None:
+        agents = next(iter(TRACK_AGENTS[track])) if track else "ppo"
     distinct = dict.fromkeys([agents] if isinstance(agents, str) or callable(agents) else agents)
-    seeds = SEEDS[:1] if quick else SEEDS
-    plans = [
-        p for agent in distinct for t in TASKS for p in make_plans(agent, t.scenario, "wealth", STEPS, seeds)
-    ]
-    names = [*dict.fromkeys(plan.name for plan in plans)]
-    if not names or len(names) < len(distinct):
+    own = [Contender.of(agent) for agent in distinct]
+    if not own or len({contender.name for contender in own}) < len(own):
         raise CasinoError(
             "the suite needs agents with names of their own; give at least one, and no two alike"
         )
+    for contender in own:  # A wrong name is best found before any task is drawn.
+        contender.plan(TASKS[0].scenario, "wealth", STEPS, 0, track)
+    simple = [Contender.of(NO_LOOKAHEAD)] if track == "shaped" and NO_LOOKAHEAD not in distinct else []
+    folder = None if out is None else _opened(Path(out), _identity(track, draw))
+    edition = _edition(track, draw, quick, cores(jobs), progress)
     jobs = 1 if jobs is None and any(map(callable, distinct)) else cores(jobs)
-    folder = None if out is None else Path(out)
-    if folder and not (folder / MARKER).exists():
-        write_json(new_folder(folder, FILES) / MARKER, {"suite_version": VERSION, "versions": versions()})
+    plans = [plan for contender in own + simple for plan in _plans(contender, edition)]
     results, comparisons, assumptions = study(plans, folder, jobs, scheduler, progress, fresh)
-    each = len(TASKS) * len(seeds)
-    scored = [_agent(name, results[at * each : (at + 1) * each]) for at, name in enumerate(names)]
-    done = Suite(tuple(scored), baselines(), seeds, tuple(comparisons), folder, assumptions)
+    each = len(plans) // len(own + simple)
+    scored = [
+        agent_scores(contender.name, results[at * each : (at + 1) * each], edition)
+        for at, contender in enumerate(own + simple)
+    ]
+    others = (*scored[len(own) :], *_rules_of_thumb(edition, comparisons)) if track else baselines()
+    seeds = tuple(dict.fromkeys(seed for task in edition.tasks for seed in task.seeds))
+    done = Suite(tuple(scored[: len(own)]), others, seeds, tuple(comparisons), folder, assumptions, edition)
     if folder:
         from experiments.report.page import render_suite
 
@@ -103,53 +151,52 @@ def baselines() -> tuple[dict[str, Any], ...]:
     return tuple(parse_json(read_text(path), path)["agents"])
 
 
-def _agent(name: str, results: Sequence[Score | Failure]) -> dict[str, Any]:
-    """From the runs of one agent, task by task and within that seed by seed."""
-    count = len(results) // len(TASKS)
-    tasks: list[dict[str, Any]] = []
-    for at, task in enumerate(TASKS):
-        runs = [*map(_run, results[at * count : (at + 1) * count])]
-        score = float(np.mean([run["score"] for run in runs]))
-        tasks.append({"name": task.scenario.name, "group": task.group, "score": score, "runs": runs})
-    runs = [run for task in tasks for run in task["runs"]]
-    scores = np.reshape([run["score"] for run in runs], (len(TASKS), count))
-    groups = {
-        group: _mean(scores[[task.group == group for task in TASKS]])
-        for group in dict.fromkeys(task.group for task in TASKS)
-    }
-    flags = {flag: any(run.get(flag) for run in runs) for flag in ("model_based", "overrun", "uncounted")}
-    return {"name": name, **_mean(scores), **flags, "groups": groups, "tasks": tasks}
+def _identity(track: str | None, draw: int | None) -> dict[str, Any]:
+    return {"suite_version": 2, "track": track, "draw": draw} if track else {"suite_version": VERSION}
 
 
-def _run(result: Score | Failure) -> dict[str, Any]:
-    if isinstance(result, Failure):
-        return {
-            "seed": result.seed,
-            "score": 0.0,
-            "model_based": False,
-            "overrun": False,
-            "error": result.error,
-        }
-    evaluation, steps = result.evaluation, result.settings["env_steps"]
-    share = evaluation.share or 0.0  # A strategy that leans on unlimited credit has none.
-    return {
-        "seed": result.seed,
-        "score": 100 * float(np.clip(share, 0, 1)),
-        "share": evaluation.share,
-        "method": evaluation.method,
-        "env_steps": steps,
-        "model_based": result.settings["model_based"],
-        "overrun": steps > OVERRUN * STEPS,
-        "uncounted": "uncounted_processes" in result.settings,
-    }
+def _opened(folder: Path, identity: Mapping[str, Any]) -> Path:
+    """A folder holds one suite, since its results and its report are made anew each time."""
+    marker = folder / MARKER
+    if not marker.exists():
+        write_json(new_folder(folder, FILES) / MARKER, {**identity, "versions": versions()})
+    stored = parse_json(read_text(marker), marker)
+    if not isinstance(stored, dict) or any(stored.get(key) != value for key, value in identity.items()):
+        raise CasinoError(
+            f"{folder} holds another version, track or draw of the suite; choose another folder"
+        )
+    return folder
 
 
-def _mean(scores: Array) -> dict[str, Any]:
-    """Of shape (tasks, seeds). The 95% interval resamples the seeds within each task."""
-    tasks, seeds = scores.shape
-    interval = None
-    if seeds > 1:
-        picks = stream(0, "bootstrap").integers(seeds, size=(RESAMPLES, tasks, seeds))
-        means = np.take_along_axis(scores[None], picks, axis=2).mean(axis=(1, 2))
-        interval = np.quantile(means, [0.025, 0.975]).tolist()
-    return {"score": float(scores.mean()), "interval": interval}
+def _edition(track: str | None, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition:
+    if track:
+        tasks = drawn_tasks(draw or 0, 1 if quick else TASKS_PER_FAMILY, jobs, progress)
+        return Edition(tasks, BUDGETS, len(FAMILIES), track, draw)
+    tasks = tuple(replace(task, seeds=task.seeds[:1]) if quick else task for task in TASKS)
+    return Edition(tasks, (STEPS,), len(tasks))
+
+
+def _plans(contender: Contender, edition: Edition) -> list[PlannedRun]:
+    plans = [
+        contender.plan(task.scenario, task.observation, budget, seed, edition.track)
+        for task in edition.tasks
+        for seed in task.seeds
+        for budget in edition.budgets
+    ]
+    if len(edition.budgets) == 1:
+        return plans
+    return [replace(plan, name=f"{plan.name} ({plan.job.steps} steps)") for plan in plans]
+
+
+def _rules_of_thumb(edition: Edition, comparisons: Sequence[Comparison]) -> list[dict[str, Any]]:
+    """They learn nothing, so each has the same score at every budget."""
+    optima = {comparison.scenario: comparison.optimum for comparison in comparisons}
+    usage = {"env_steps": 0, "model_based": False}
+    rows = []
+    for name, rule in RULES_OF_THUMB.items():
+        results = []
+        for task in edition.tasks:
+            evaluation = evaluate(rule, task.scenario, optimum=optima[task.scenario])
+            results += [Score(name, task.scenario, evaluation, settings=usage)] * len(edition.budgets)
+        rows.append(agent_scores(name, results, edition))
+    return rows

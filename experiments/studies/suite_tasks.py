@@ -1,4 +1,4 @@
-"""The suite's tasks. They are fixed: any change to them makes a new `VERSION`."""
+"""What a version of the suite is, and the tasks of version 1. Any change to those makes a new version."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +16,22 @@ class Task:
 
     group: str
     scenario: Scenario
+    seeds: tuple[int, ...] = SEEDS
+    observation: str = "wealth"
+
+
+@dataclass(frozen=True)
+class Edition:
+    """The tasks and rules of one suite. Each task is run with each of its seeds at each of the `budgets`.
+
+    Its interval resamples within so many `strata`, which are equally long stretches of those runs.
+    """
+
+    tasks: tuple[Task, ...]
+    budgets: tuple[int, ...]
+    strata: int
+    track: str | None = None
+    draw: int | None = None
 
 
 def _task(group: str, name: str, base: str | None = None, **settings: Any) -> Task:

@@ -5,7 +5,6 @@ our agents, and a forced first bet.
 """
 
 from collections.abc import Mapping
-from types import MappingProxyType
 
 import numpy as np
 
@@ -25,10 +24,10 @@ def _payoffs(preferences: Preferences, samples: Array) -> Array:
 
 
 class CptPolicyGradient(TabularLearner):
-    settings = MappingProxyType({"lanes": 512, "rollout": 64, "step_size": 0.5, "memory": 0.99})
     saved = ("theta", "squares", "updates", "returns", "pending", "scores")
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, batch: EnvBatch | None = None, rollout: int = 64) -> None:
+        """`batch` holds the envs to play in, if they are not to be made from the job's scenario."""
         super().__init__(job)
         config = EnvConfig(
             job.scenario,
@@ -37,7 +36,8 @@ class CptPolicyGradient(TabularLearner):
             encoding="discrete",
             safety_cap=TABLE_REACH[job.observation],
         )
-        self._batch = EnvBatch(config, int(self.settings["lanes"]))
+        self._batch = batch or EnvBatch(config, 512)
+        self.settings = {"lanes": self._batch.num_envs, "rollout": rollout, "step_size": 0.5, "memory": 0.99}
         self._features = LinearLogits(self.grid, self.free, config.columns)
         self.theta, self.squares = np.zeros((2, *self._features.shape))
         self.updates = 0

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from casino_env import Scenario
+from casino_env import CasinoError, Preferences, Scenario
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import own_functions
 from casino_env.game.scenarios import settings_of
@@ -31,6 +32,16 @@ def identity_of(agent: str, job: Job) -> dict[str, Any]:
     if functions := own_functions(job.scenario.preferences):  # The settings hold only their names.
         identity["functions"] = fingerprint(functions)
     return identity
+
+
+def check_qr_dqn(preferences: Preferences) -> None:
+    if preferences.peak_weight:
+        raise CasinoError(
+            "qr-dqn learns only the distribution of the exit, so it cannot value the peak; "
+            "set peak_weight to 0, or use cpt-pg"
+        )
+    if not find_spec("sb3_contrib"):
+        raise CasinoError("qr-dqn needs sb3-contrib; install casino-env with its [contrib] extra")
 
 
 class Learner(ABC):

@@ -5,9 +5,11 @@ from typing import Any
 import stable_baselines3
 from stable_baselines3.common.utils import LinearSchedule
 
+from casino_env import Preferences
 from casino_env.sb3 import CasinoVecEnv
-from policies.learners.job import Job
-from policies.learners.sb3 import real_game_env, recipe_for, settings, training_env
+from policies.learners.job import Job, check_qr_dqn
+from policies.learners.sb3 import RECIPES, real_game_env, recipe_for, settings, training_env
+from policies.learners.tracks import TrackJob
 
 STOCK_PPO = {"gamma": 1.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 2, "learning_rate": 1e-3}
 QR_DQN = {
@@ -27,30 +29,46 @@ def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, di
     """`in_real_game` asks for our recipe without practice play."""
     config: dict[str, Any] = {"scenario": job.scenario, "reward": job.reward, "observation": job.observation}
     if agent == "stock-ppo":
-        env: Any = CasinoVecEnv(256, **config, practice=True, encoding="scaled")
-        arguments = _with_falling_rate(STOCK_PPO)
-        return stable_baselines3.PPO("MlpPolicy", env, seed=job.seed, device="cpu", **arguments), STOCK_PPO
+        return _stock_ppo(CasinoVecEnv(256, **config, practice=True, encoding="scaled"), job.seed), STOCK_PPO
     if agent == "qr-dqn":
-        return _qr_dqn(job, CasinoVecEnv(256, **config, practice=True)), QR_DQN | {"quantiles": QUANTILES}
-    env = real_game_env(agent, **config) if in_real_game else training_env(agent, **config)
-    algorithm = getattr(stable_baselines3, agent.upper())
-    return algorithm(env=env, seed=job.seed, **settings(agent, env)), recipe_for(agent, env.unwrapped.config)
+        model = _qr_dqn(CasinoVecEnv(256, **config, practice=True), job.scenario.preferences, job.seed)
+        return model, QR_DQN | {"quantiles": QUANTILES}
+    env: Any = real_game_env(agent, **config) if in_real_game else training_env(agent, **config)
+    return _with_our_recipe(agent, env, job.seed), recipe_for(agent, env.unwrapped.config)
 
 
-def _qr_dqn(job: Job, env: CasinoVecEnv) -> Any:
+def model_on_track(agent: str, job: TrackJob) -> Any:
+    """The same models, on the envs that a track hands out."""
+    if agent == "stock-ppo":
+        return _stock_ppo(job.make_sb3_env(256, encoding="scaled"), job.seed)
+    if agent == "qr-dqn":
+        return _qr_dqn(job.make_sb3_env(256), job.preferences, job.seed)
+    return _with_our_recipe(agent, job.make_sb3_env(RECIPES[agent].lanes), job.seed)
+
+
+def _stock_ppo(env: CasinoVecEnv, seed: int) -> Any:
+    return stable_baselines3.PPO("MlpPolicy", env, seed=seed, device="cpu", **_with_falling_rate(STOCK_PPO))
+
+
+def _with_our_recipe(agent: str, env: Any, seed: int) -> Any:
+    return getattr(stable_baselines3, agent.upper())(env=env, seed=seed, **settings(agent, env))
+
+
+def _qr_dqn(env: CasinoVecEnv, preferences: Preferences, seed: int) -> Any:
+    check_qr_dqn(preferences)
     from sb3_contrib import QRDQN
 
     from policies.learners.quantiles import DistortedPolicy, InChips
 
     ours = settings("dqn", env)
-    network = ours["policy_kwargs"] | {"n_quantiles": QUANTILES, "preferences": job.scenario.preferences}
+    network = ours["policy_kwargs"] | {"n_quantiles": QUANTILES, "preferences": preferences}
     network["optimizer_kwargs"] = {"eps": 1e-8}
     arguments: dict[str, Any] = _with_falling_rate(QR_DQN) | {
         "gamma": 1.0,
         "device": "cpu",
         "policy_kwargs": network,
     }
-    return QRDQN(DistortedPolicy, InChips(env), seed=job.seed, **arguments)
+    return QRDQN(DistortedPolicy, InChips(env), seed=seed, **arguments)
 
 
 def _with_falling_rate(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ It nudges all the weights at random, plays both nudged policies, and steps towar
 sampled exits have the higher CPT value. It gets the hat features of our agents, and a forced first bet.
 """
 
+from collections.abc import Mapping
 from types import MappingProxyType
 
 import numpy as np
@@ -16,7 +17,9 @@ from policies.learners.tabular import TabularLearner
 
 
 class Spsa(TabularLearner):
-    settings = MappingProxyType({"updates": 2000, "step_size": 0.1, "nudge": 0.2, "memory": 0.99})
+    settings: Mapping[str, float] = MappingProxyType(
+        {"updates": 2000, "step_size": 0.1, "nudge": 0.2, "memory": 0.99}
+    )
     saved = ("theta", "square", "updates")
 
     def __init__(self, job: Job) -> None:
@@ -39,9 +42,11 @@ class Spsa(TabularLearner):
             self.table(self._features.logits(self.theta + sign * nudge * direction)) for sign in (1, -1)
         ]
         seed = int(self.rng.integers(2**63))
-        (ahead, episodes, bets), (behind, _, more_bets) = (self.play(table, steps, seed) for table in tables)
-        self.length = 1 + (bets + more_bets) / (2 * episodes)
-        difference = self._value(ahead / episodes) - self._value(behind / episodes)
+        (ahead, episodes, bets), (behind, more_episodes, more_bets) = (
+            self.play(table, steps, seed) for table in tables
+        )
+        self.length = 1 + (bets + more_bets) / (episodes + more_episodes)
+        difference = self._value(ahead / episodes) - self._value(behind / more_episodes)
         # Scaling by the recent differences lets one step size serve values from 0.03 to 1.
         self.square += max(1 - settings["memory"], 1 / self.updates) * (difference**2 - self.square)
         step = step_size * difference / np.sqrt(self.square + 1e-300)

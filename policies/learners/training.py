@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from policies.evaluation.tabulation import PEAK_REACH
 from policies.learners.averaged_q import AveragedQ
 from policies.learners.checkpoint import load_checkpoint, save_checkpoint
 from policies.learners.cpt_pg import CptPolicyGradient
-from policies.learners.job import Job, Learner, identity_of
+from policies.learners.job import Job, Learner, check_qr_dqn, identity_of
 from policies.learners.natural_gradient import NaturalGradient
 from policies.learners.spsa import Spsa
 
@@ -143,13 +142,8 @@ def make_job(
         if reward not in (DEFAULT_REWARD, "wealth"):
             raise CasinoError(f"{agent} learns from raw returns, not from {reward}; leave the reward out")
         reward = "wealth"
-    if agent == "qr-dqn" and scenario.preferences.peak_weight:
-        raise CasinoError(
-            "qr-dqn learns only the distribution of the exit, so it cannot value the peak; "
-            "set peak_weight to 0, or use cpt-pg"
-        )
-    if agent == "qr-dqn" and not find_spec("sb3_contrib"):
-        raise CasinoError("qr-dqn needs sb3-contrib; install casino-env with its [contrib] extra")
+    if agent == "qr-dqn":
+        check_qr_dqn(scenario.preferences)
     job = Job(
         scenario,
         choice("reward", reward, REWARDS),

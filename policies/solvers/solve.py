@@ -101,11 +101,14 @@ def _has_own_weighting(preferences: Preferences) -> bool:
 
 
 def find_optimum(
-    scenario: Scenario, progress: Progress | None = None, work: float = WORK_FOR_A_SCORE
+    scenario: Scenario,
+    progress: Progress | None = None,
+    work: float = WORK_FOR_A_SCORE,
+    gap: float = DEFAULT_GAP,
 ) -> Optimum:
     """The solution to compare with, or why there is none. It does not depend on the clock."""
     try:
-        return _solve(scenario, "precommitted", True, DEFAULT_GAP, Limit(work=work), progress)
+        return _solve(scenario, "precommitted", True, gap, Limit(work=work), progress)
     except CasinoError as error:
         return NoOptimum(str(error), getattr(error, "supremum", math.inf))
 

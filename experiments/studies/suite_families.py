@@ -1,0 +1,170 @@
+"""The families of suite 2: how each draws a casino, and the test that it has the family's difficulty.
+
+They are fixed. Any change to them makes a new version of the suite.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from random import Random
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from casino_env import Distribution, Scenario
+from casino_env.common.arrays import Array
+from casino_env.cpt.objective import Objective
+from casino_env.cpt.preferences import cpt_value
+from casino_env.game.grid import Grid
+from policies import MarkovianCoin, Solution
+from policies.for_experiments import exact_outcome
+
+Ranges = Mapping[str, Any]
+SHAPES = ("power", "tk", "prelec")
+# A tuple of two numbers is a range, and a list is a choice. Whole numbers stay whole.
+COMMON: Ranges = {
+    "weighting": list(SHAPES),
+    "alpha_gain": (0.5, 1.0),
+    "alpha_loss": (0.5, 1.0),
+    "delta_gain": (0.4, 0.9),
+    "delta_loss": (0.4, 0.9),
+    "loss_aversion": (1.0, 2.5),
+    "win_probability": (0.49, 0.55),
+}
+TABLE_LIMITS: Ranges = {"max_win": (6, 20), "max_loss": (3, 12)}
+NEGLIGIBLE = 1e-4  # A probability that the solver's tolerance can leave.
+
+
+class Family(NamedTuple):
+    """Its tasks take the `variants` in turn. Each of those replaces some of the `COMMON` ranges."""
+
+    variants: Sequence[Ranges]
+    is_difficult: Callable[[Scenario, Solution], bool]
+
+    def settings(self, number: int, rng: Random) -> dict[str, Any]:
+        ranges = {**COMMON, **self.variants[number % len(self.variants)]}
+        return {name: _drawn(values, rng) for name, values in ranges.items()}
+
+
+def _drawn(values: Any, rng: Random) -> Any:
+    """Only `random` is used, since Python keeps its stream the same in every version."""
+    if isinstance(values, list):
+        return values[int(rng.random() * len(values))]
+    low, high = values
+    if isinstance(low, int):
+        return _drawn(list(range(low, high + 1)), rng)
+    return round(low + (high - low) * rng.random(), 2)
+
+
+def value_of_table(stop: Array, scenario: Scenario) -> float:
+    """Of stop probabilities that broadcast to the scenario's grid. It is much quicker than `evaluate`."""
+    grid = Grid(scenario.rules)
+    objective = Objective(scenario.preferences, grid.wealth)
+    return float(objective.value(grid.masses(np.where(grid.free, stop, 1.0), objective)))
+
+
+def _entry(best: Solution) -> float:
+    return 1 - float(best.policy.stop_probability(0, 0))
+
+
+def _needs_no_randomization(scenario: Scenario, best: Solution) -> bool:
+    """Rounding each stop probability to 0 or 1 keeps 99.9% of the optimum."""
+    grid = Grid(scenario.rules)
+    rounded = best.policy.stop_probability(grid.wealth, grid.time).round()
+    return value_of_table(rounded, scenario) >= 0.999 * best.value
+
+
+def _needs_randomization(scenario: Scenario, best: Solution) -> bool:
+    """No pair of a stop-loss and a target earns 90% of the optimum, although she always enters."""
+    wealth = Grid(scenario.rules).wealth
+    pairs = product(wealth[wealth < 0], wealth[wealth > 0])
+    most = max(value_of_table((wealth <= low) | (wealth >= high), scenario) for low, high in pairs)
+    return most < 0.9 * best.value and _entry(best) > 1 - NEGLIGIBLE
+
+
+def _randomizes_the_first_bet(scenario: Scenario, best: Solution) -> bool:
+    return 0.05 <= _entry(best) <= 0.7
+
+
+def _has_a_deep_stop_loss(scenario: Scenario, best: Solution) -> bool:
+    """She never leaves with a loss of less than 5."""
+    return float(best.exit_law.probability(range(-4, 0)).sum()) < NEGLIGIBLE
+
+
+def _has_rare_tails(scenario: Scenario, best: Solution) -> bool:
+    """Without the gains that are rarer than 1 in 1,000, a quarter of the value would be lost."""
+    wealth, masses = best.exit_law.atoms()
+    highest_common = wealth[best.exit_law.at_least(wealth) >= 1e-3].max()
+    below = wealth < highest_common
+    capped = dict(zip(wealth[below].tolist(), masses[below].tolist(), strict=True))
+    capped[int(highest_common)] = float(masses[~below].sum())
+    return cpt_value(scenario.preferences, Distribution(capped)) <= 0.75 * best.value
+
+
+def _has_long_episodes(scenario: Scenario, best: Solution) -> bool:
+    return (exact_outcome(best.policy, scenario.rules, scenario.preferences).expected_bets or 0) >= 15
+
+
+def _loses_on_average(scenario: Scenario, best: Solution) -> bool:
+    return best.exit_law.mean <= -0.05
+
+
+def _leaves_a_favourable_game(scenario: Scenario, best: Solution) -> bool:
+    """She gives up at least 5% of the mean gain that playing to the deadline would bring."""
+    rules = scenario.rules
+    return best.exit_law.mean <= 0.95 * (rules.deadline or 0) * (2 * rules.win_probability - 1)
+
+
+def _needs_the_peak(scenario: Scenario, best: Solution) -> bool:
+    """The Markovian coin of the optimal exit distribution earns at most 80% of the optimum."""
+    coin = MarkovianCoin(best.exit_law, win_probability=scenario.rules.win_probability)
+    return value_of_table(coin.stop_probability(Grid(scenario.rules).wealth), scenario) <= 0.8 * best.value
+
+
+_FAVOURABLE: Ranges = {
+    "deadline": (5, 14),
+    "win_probability": (0.56, 0.68),
+    "alpha_gain": (0.8, 1.0),
+    "loss_aversion": (1.5, 3.0),
+}
+_CVAR = [f"cvar({percent / 100})" for percent in range(60, 91)]
+_WANG = [f"wang({percent / 100})" for percent in range(-75, -19)]
+_RIDES_LOSSES: Ranges = {"alpha_loss": (0.5, 0.9), "delta_loss": (0.7, 0.95), "loss_aversion": (1.0, 3.5)}
+_CUTS_LOSSES: Ranges = {"alpha_loss": (0.8, 1.0), "delta_loss": (0.4, 0.7)}
+
+FAMILIES = {
+    "no randomization": Family(
+        [{"deadline": (4, 12), "delta_gain": (0.7, 0.95), "win_probability": (0.52, 0.58)}],
+        _needs_no_randomization,
+    ),
+    "randomization": Family([{**TABLE_LIMITS, "alpha_gain": (0.5, 0.8)}], _needs_randomization),
+    "randomized first bet": Family(
+        [
+            {
+                "deadline": (4, 12),
+                "delta_gain": (0.4, 0.55),
+                "delta_loss": (0.7, 0.9),
+                "alpha_loss": (0.8, 1.0),
+            }
+        ],
+        _randomizes_the_first_bet,
+    ),
+    "deep stop-loss": Family(
+        [{**_RIDES_LOSSES, "max_win": (8, 20), "max_loss": (6, 16)}],
+        _has_a_deep_stop_loss,
+    ),
+    "rare tails": Family(
+        [{**_CUTS_LOSSES, "deadline": (14, 20), "weighting": ["prelec", "power"], "delta_gain": (0.3, 0.45)}],
+        _has_rare_tails,
+    ),
+    "long horizon": Family(
+        [{**_CUTS_LOSSES, "deadline": (40, 50), "delta_gain": (0.8, 0.95), "win_probability": (0.53, 0.57)}],
+        _has_long_episodes,
+    ),
+    "house edge": Family(
+        [{"deadline": (6, 20), "delta_gain": (0.4, 0.6), "win_probability": (0.44, 0.49)}], _loses_on_average
+    ),
+    "CVaR and Wang": Family(
+        [{**_FAVOURABLE, "weighting": _CVAR}, {**_FAVOURABLE, "weighting": _WANG}], _leaves_a_favourable_game
+    ),
+    "peak": Family([{"max_win": (6, 14), "max_loss": (3, 6), "peak_weight": (0.3, 1.0)}], _needs_the_peak),
+}
