@@ -20,7 +20,6 @@ from experiments.studies.pipeline import cores, study
 from experiments.studies.plans import Contender, PlannedRun
 from experiments.studies.store import versions
 from experiments.studies.suite_draws import BUDGETS, RULES_OF_THUMB, TASKS_PER_FAMILY, drawn_tasks
-from experiments.studies.suite_families import FAMILIES
 from experiments.studies.suite_scores import agent_scores
 from experiments.studies.suite_tasks import STEPS, TASKS, VERSION, Edition
 from policies import evaluate
@@ -171,7 +170,7 @@ def _opened(folder: Path, identity: Mapping[str, Any]) -> Path:
 def _edition(track: str | None, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition:
     if track:
         tasks = drawn_tasks(draw or 0, 1 if quick else TASKS_PER_FAMILY, jobs, progress)
-        return Edition(tasks, BUDGETS, len(FAMILIES), track, draw)
+        return Edition(tasks, BUDGETS, len({task.group for task in tasks}), track, draw)
     tasks = tuple(replace(task, seeds=task.seeds[:1]) if quick else task for task in TASKS)
     return Edition(tasks, (STEPS,), len(tasks))
 

@@ -61,9 +61,9 @@ def _trained(learner: TabularLearner) -> PolicyTable:
 
 def cpt_pg(job: TrackJob) -> PolicyTable:
     """The batches grow with the budget, so that even the smallest has room for some updates."""
-    num_envs = 2 ** (job.steps.bit_length() // 2 - 3)
+    num_envs = 2 ** (job.steps.bit_length() // 2 - 2)
     env = job.make_vector_env(num_envs, encoding="discrete")
-    return _trained(CptPolicyGradient(_without_odds(job), env.batch, rollout=16))
+    return _trained(CptPolicyGradient(_without_odds(job), env.batch, rollout=32))
 
 
 class _SpsaInEnv(Spsa):

@@ -1,0 +1,223 @@
+import json
+import multiprocessing
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from plain import cpt, play_out
+from pytest import approx
+
+from casino_env import CasinoError, get_scenario
+from experiments import suite
+from experiments.studies import suite as module
+from experiments.studies import suite_draws
+from policies import solve
+from policies.for_experiments import TRACK_AGENTS, OnTrack
+from policies.learners import train
+
+pytestmark = pytest.mark.usefixtures("here")
+CASINO = get_scenario("barberis", win_probability=0.6)
+
+
+@pytest.fixture
+def small(monkeypatch):
+    families = {name: suite_draws.FAMILIES[name] for name in ("no randomization", "randomized first bet")}
+    monkeypatch.setattr(suite_draws, "FAMILIES", families)
+    monkeypatch.setattr(module, "TASKS_PER_FAMILY", 2)
+    monkeypatch.setattr(module, "BUDGETS", (256, 512))
+
+
+def on_track(learner, track="returns", steps=100, scenario=CASINO, **options):
+    reward = "wealth" if track == "returns" else "cpt-dense"
+    return train(OnTrack(track, learner), scenario, reward=reward, steps=steps, **options)
+
+
+def stop_at_once(env, times):
+    for _ in range(times):
+        env.reset()
+        env.step(0)
+
+
+def stay_out(job):
+    return lambda wealth: 1
+
+
+def test_staying_out_scores_0_and_the_solvers_policies_100(small):
+    best = {task.seeds[0]: solve(task.scenario).policy for task in suite_draws.drawn_tasks(0, 2, 1, False)}
+
+    def optimum(job):
+        return best[job.seed]
+
+    result = suite([optimum, stay_out], track="returns")
+    assert [agent["score"] for agent in result.agents] == approx([100, 0])
+    assert [row["name"] for row in result.baselines] == list(suite_draws.RULES_OF_THUMB)
+    assert result.matrices()["optimum"] == approx(np.full((2, 2), 100))
+
+
+def test_a_users_file_is_scored_and_resumed_and_a_run_over_budget_scores_0(casino, small):
+    Path("<b>.py").write_text(
+        "def learner(job):\n"
+        "    open('calls', 'a').write('.')\n"
+        "    env = job.make_vector_env(100)\n"
+        "    for _ in range(3):\n"
+        "        env.reset(), env.step([1] * 100)\n"
+        "    return lambda wealth: wealth < 0\n"
+    )
+    command = "suite --track shaped --agent <b>.py --jobs 1"
+    result = casino(f"{command} --json", 1).json
+    shares = []
+    for task, scored in zip(suite_draws.drawn_tasks(0, 2, 1, False), result["tasks"], strict=True):
+        law = play_out(lambda wealth, time, peak: wealth < 0, task.scenario.rules)[0]
+        shares.append(cpt(task.scenario.preferences, law) / solve(task.scenario).value)
+        over, within = scored["runs"]
+        assert (over["score"], over["overrun"]) == (0, True) and "budget of 256 steps" in over["error"]
+        assert (within["share"], within["env_steps"]) == (approx(shares[-1], abs=1e-4), 300)
+    scores = 50 * np.maximum(shares, 0)
+    assert result["score"] == approx(scores.mean(), abs=0.01) and result["score"] > 0
+    assert result["by_budget"] == approx([0, 2 * result["score"]])
+    assert np.array(result["matrix"]) == approx(scores.reshape(2, 2).T, abs=0.01)
+    assert result["interquartile_mean"] == approx(np.sort(scores)[1:3].mean(), abs=0.01)
+    assert result["profile"][0] == [0, np.mean(scores > 0)]
+    assert result["runs_below_zero"] == sum(share < 0 for share in shares) > 0
+    assert result["worst_share"] == approx(min(shares), abs=1e-4)
+    assert [row["name"] for row in result["baselines"]] == ["no-lookahead", *suite_draws.RULES_OF_THUMB]
+    report = Path("suite-shaped-0/report.html").read_text(encoding="utf-8")
+    assert (
+        "&lt;b&gt;.py, OVER BUDGET" in report and "<b>.py" not in report and "Performance profile" in report
+    )
+    assert json.loads(Path("suite-shaped-0/results.json").read_text())["score"] == result["score"]
+    text = casino(f"{command} --quick", 1).out
+    assert (
+        Path("calls").read_text() == "." * 10 and "passed its budget" in text
+    )  # Only failed runs are redone.
+
+
+def test_a_folder_holds_one_suite(small):
+    Path("out").mkdir()
+    Path("out/suite.json").write_text('{"format_version": 1, "suite_version": 1}')
+    with pytest.raises(CasinoError, match="another version, track or draw"):
+        suite(stay_out, "out", track="returns")
+    assert [file.name for file in Path("out").iterdir()] == ["suite.json"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"draw": 1}, "no draws"),
+        ({"track": "return"}, "did you mean 'returns'"),
+        ({"track": "returns", "draw": -1}, "draw"),
+        ({"track": "returns", "agents": "natural-gradient"}, "choose from cpt-pg"),
+        ({"track": "returns", "agents": "cpt-pg:cpt"}, "raw returns"),
+    ],
+)
+def test_wrong_arguments_are_refused_before_anything_is_written(arguments, cause):
+    with pytest.raises(CasinoError, match=cause):
+        suite(out="out", **arguments)
+    assert not Path("out").exists()
+
+
+def test_another_draw_has_other_tasks_and_seeds(small):
+    shipped, other = (suite_draws.drawn_tasks(draw, 1, 1, False) for draw in (0, 1))
+    assert not {task.scenario.preferences for task in shipped} & {task.scenario.preferences for task in other}
+    assert not {task.seeds for task in shipped} & {task.seeds for task in other}
+
+
+@pytest.mark.parametrize(
+    ("attempt", "cause"),
+    [
+        (lambda job: job.scenario, "withholds job.scenario"),
+        (lambda job: job.make_env().scenario, "withholds env.scenario"),
+        (lambda job: job.make_sb3_env(2).scenario, "withholds env.scenario"),
+        (lambda job: job.make_env(encoding="discrete").P, "withholds env.P"),
+        (lambda job: job.make_env(reward="cpt-dense"), "does not take reward"),
+        (lambda job: job.make_vector_env(2, practice=True), "does not take practice"),
+        (lambda job: job.make_env(win_probability=1), "does not take win_probability"),
+        (lambda job: job.make_env().reset(options={"wealth": 1}), "starting state"),
+        (lambda job: stop_at_once(job.make_env(), 10**9), "passed its budget of 100"),
+    ],
+)
+def test_what_the_track_does_not_give_is_refused(attempt, cause):
+    with pytest.raises(CasinoError, match=cause):
+        on_track(attempt)
+
+
+def test_returns_is_the_real_game_and_shaped_is_practice_mode():
+    seen = {}
+
+    def learner(job):
+        env = job.make_vector_env(100)
+        starts, _ = env.reset(seed=0)
+        seen[job.track] = starts.any(), set(env.step(np.ones(100, int))[1].tolist()) == {-1, 1}
+        assert env.single_observation_space == job.observation_space
+        return stay_out(job)
+
+    on_track(learner, "returns"), on_track(learner, "shaped")
+    assert seen == {"returns": (False, True), "shaped": (True, False)}
+
+
+def test_steps_in_threads_and_processes_count_against_one_budget():
+    def learner(job):
+        stop_at_once(job.make_env(), 30)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(stop_at_once, job.make_env(), 30).result()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.apply(stop_at_once, (job.make_env(), 40))
+        return stay_out(job)
+
+    assert on_track(learner).settings == {"env_steps": 100, "model_based": False}
+    with pytest.raises(CasinoError, match="passed its budget of 99"):
+        on_track(learner, steps=99)
+
+
+def test_an_env_refuses_to_step_where_it_cannot_count():
+    copies = []
+    on_track(lambda job: copies.append(pickle.dumps(job.make_env())) or stay_out(job))
+    with pytest.raises(CasinoError, match="cannot count its steps here"):
+        stop_at_once(pickle.loads(copies[0]), 1)
+
+
+def test_a_learner_can_declare_its_model():
+    def learner(job):
+        stop_at_once(job.make_env(), 1)
+        job.declare_model_based()
+        yield 1, stay_out(job)
+
+    assert on_track(learner).settings == {"env_steps": 1, "model_based": True}
+
+
+def test_scoring_a_wrapped_model_spends_none_of_its_budget():
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    def learner(job):
+        env = VecNormalize(make_vec_env(job.make_env, 2))
+        return PPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=0).learn(job.steps)
+
+    assert on_track(learner, steps=64).settings == {"env_steps": 64, "model_based": False}
+
+
+@pytest.mark.parametrize(
+    ("track", "agent"), [(track, agent) for track, agents in TRACK_AGENTS.items() for agent in agents]
+)
+def test_each_baseline_keeps_the_smallest_budget_and_uses_no_model(track, agent):
+    scenario = CASINO if agent == "qr-dqn" else get_scenario("peak-end", max_win=4)
+    observation = "wealth" if agent == "qr-dqn" else "drawdown"
+    usage = on_track(TRACK_AGENTS[track][agent], track, 2**14, scenario, observation=observation).settings
+    assert 0.99 * 2**14 < usage["env_steps"] <= 2**14 and not usage["model_based"]
+
+
+@pytest.mark.parametrize("agent", ["threshold-q", "cpt-pg", "spsa"])
+def test_the_baselines_learn_from_raw_returns_and_are_scored_at_the_true_odds(agent):
+    scenario = get_scenario(
+        "barberis", preferences="risk-neutral", weighting="cvar(0.5)", win_probability=0.72, deadline=6
+    )
+    run = on_track(TRACK_AGENTS["returns"][agent], steps=2**17, scenario=scenario)
+    law = play_out(lambda *state: float(run.policy.stop_probability(*state)), scenario.rules)[0]
+    cvar = max(
+        b - sum(mass * max(b - x, 0) for x, mass in law.items()) / 0.5 for b in law
+    )  # Rockafellar and Uryasev
+    assert run.curve[-1][1] == approx(cvar)
+    assert run.curve[-1][1] > (0.99 if agent == "threshold-q" else 0.8) * solve(scenario).value
