@@ -209,15 +209,25 @@ def test_each_baseline_keeps_the_smallest_budget_and_uses_no_model(track, agent)
     assert 0.99 * 2**14 < usage["env_steps"] <= 2**14 and not usage["model_based"]
 
 
-@pytest.mark.parametrize("agent", ["threshold-q", "cpt-pg", "spsa"])
-def test_the_baselines_learn_from_raw_returns_and_are_scored_at_the_true_odds(agent):
+def learned_on_returns(agent, scenario):
+    """The value that the run reports, and its policy's exit distribution at the true odds."""
+    run = on_track(TRACK_AGENTS["returns"][agent], steps=2**17, scenario=scenario)
+    law = play_out(lambda *state: float(run.policy.stop_probability(*state)), scenario.rules)[0]
+    return run.curve[-1][1], law
+
+
+def test_threshold_q_learning_finds_the_best_cvar():
     scenario = get_scenario(
         "barberis", preferences="risk-neutral", weighting="cvar(0.5)", win_probability=0.72, deadline=6
     )
-    run = on_track(TRACK_AGENTS["returns"][agent], steps=2**17, scenario=scenario)
-    law = play_out(lambda *state: float(run.policy.stop_probability(*state)), scenario.rules)[0]
-    cvar = max(
-        b - sum(mass * max(b - x, 0) for x, mass in law.items()) / 0.5 for b in law
-    )  # Rockafellar and Uryasev
-    assert run.curve[-1][1] == approx(cvar)
-    assert run.curve[-1][1] > (0.99 if agent == "threshold-q" else 0.8) * solve(scenario).value
+    value, law = learned_on_returns("threshold-q", scenario)
+    # CVaR by Rockafellar and Uryasev's formula.
+    assert value == approx(max(b - sum(mass * max(b - x, 0) for x, mass in law.items()) / 0.5 for b in law))
+    assert value > 0.99 * solve(scenario).value
+
+
+@pytest.mark.parametrize("agent", ["cpt-pg", "spsa"])
+def test_the_gradient_methods_learn_from_raw_returns(agent):
+    value, law = learned_on_returns(agent, CASINO)
+    assert value == approx(cpt(CASINO.preferences, law))
+    assert value > 0.8 * solve(CASINO).value
