@@ -209,9 +209,9 @@ def test_each_baseline_keeps_the_smallest_budget_and_uses_no_model(track, agent)
     assert 0.99 * 2**14 < usage["env_steps"] <= 2**14 and not usage["model_based"]
 
 
-def learned_on_returns(agent, scenario):
+def learned_on_returns(agent, scenario, steps=2**17):
     """The value that the run reports, and its policy's exit distribution at the true odds."""
-    run = on_track(TRACK_AGENTS["returns"][agent], steps=2**17, scenario=scenario)
+    run = on_track(TRACK_AGENTS["returns"][agent], steps=steps, scenario=scenario)
     law = play_out(lambda *state: float(run.policy.stop_probability(*state)), scenario.rules)[0]
     return run.curve[-1][1], law
 
@@ -226,8 +226,8 @@ def test_threshold_q_learning_finds_the_best_cvar():
     assert value > 0.99 * solve(scenario).value
 
 
-@pytest.mark.parametrize("agent", ["cpt-pg", "spsa"])
-def test_the_gradient_methods_learn_from_raw_returns(agent):
-    value, law = learned_on_returns(agent, CASINO)
+@pytest.mark.parametrize(("agent", "steps"), [("cpt-pg", 2**17), ("spsa", 2**20)])
+def test_the_gradient_methods_learn_from_raw_returns(agent, steps):
+    value, law = learned_on_returns(agent, CASINO, steps)
     assert value == approx(cpt(CASINO.preferences, law))
     assert value > 0.8 * solve(CASINO).value
