@@ -129,6 +129,10 @@ def _unknown_code_page(path: Path, line: int) -> CasinoError:
 
 
 def check_version(version: Any, path: Path, newest: int = FORMAT_VERSION) -> None:
+    if isinstance(version, str):
+        raise CasinoError(
+            f"{path} gives its format version as the text {shown(version)}; write a whole number"
+        )
     if version not in range(1, newest + 1):
         raise CasinoError(
             f"{path} has format version {shown(version)} and this release reads {newest}; upgrade casino-env"

@@ -68,6 +68,7 @@ def test_a_law_as_people_save_it(content):
         ("wealth,probability\n-1000000000,0.5\n1000000000,0.5\n", "at most 4,000,000 wide"),
         (b"PK\x03\x04", "workbook"),
         ('{"0": 0.5, "0": 0.5}', "'0' appears twice"),
+        ('{"format_version": "1", "0": 1}', "as the text '1'; write a whole number"),
         ('{"format_version": 2, "0": 1}', "format version 2.*upgrade"),
         ("wealth,probability,format_version\n0,1,2\n", "format version 2.*upgrade"),
     ],
