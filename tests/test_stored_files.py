@@ -35,7 +35,7 @@ def test_a_run_loads_whole_and_its_sweep_does_not_repeat_it():
 
 
 def check_resumes(path, agent, scenario, steps, monkeypatch):
-    """Every array in the file comes back in the learner's state, and the run goes on from there to its end."""
+    """Every array in the file comes back in the learner's state, and the run goes on from there."""
     with np.load(path) as file:
         saved = dict(file)
     restored = {}

@@ -118,7 +118,7 @@ def _actions(table: Table) -> Array:
 
 
 def _from_pair(table: Table, stop_name: str, bet_name: str) -> Array:
-    """Unless their headings say Q, two columns are Q-values only if they cannot be taken for probabilities."""
+    """Unless their headings say Q, two columns are Q-values only if they cannot be probabilities."""
     stop, bet = (table.values(name, blanks=True) for name in (stop_name, bet_name))
     blank = np.isnan(stop + bet)
     is_negative = np.minimum(stop, bet) < 0

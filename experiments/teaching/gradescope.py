@@ -17,7 +17,7 @@ def metadata_for(submission: Path) -> Path | None:
 
 
 def uploader_ids(path: Path) -> list[str]:
-    """For each member of the group: the student id, the email address with and without its domain, the name."""
+    """For each group member: the student id, the email address with and without its domain, the name."""
     try:
         users = parse_json(read_text(path), path)["users"]
         emails = [user.get("email") or "" for user in users]

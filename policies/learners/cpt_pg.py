@@ -67,7 +67,7 @@ class CptPolicyGradient(TabularLearner):
         self.theta += settings["step_size"] * (1 - self.progress) * ascent / np.sqrt(self.squares + 1e-300)
 
     def _rollout(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The returns and peaks of the episodes that ended; and the episode, state and score of their steps."""
+        """The returns and peaks of finished episodes; and the episode, state and score of their steps."""
         batch, rng, stop = self._batch, self.rng, self.table(self.logits()).ravel()
         length, every = int(self.settings["rollout"]), np.arange(batch.num_envs)
         states, stopped, ended, peaks = np.zeros((4, length, batch.num_envs), dtype=np.int64)

@@ -1,4 +1,4 @@
-"""A file is read rightly and says how, or is refused with advice that gives the right result when followed."""
+"""A file is read rightly and says how, or is refused with advice that leads to the right result."""
 
 import json
 import random
