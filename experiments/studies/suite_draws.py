@@ -12,6 +12,7 @@ from typing import Any
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
+from casino_env.game.scenarios import tagged
 from experiments.files.output import slug
 from experiments.files.text import parse_json, read_text
 from experiments.progress import progress_bar
@@ -83,4 +84,6 @@ def _task(draw: int, family: str, number: int, settings: Mapping[str, Any]) -> T
     scenario = replace(get_scenario("open-ended", **settings), name=f"{slug(family)}-{draw}.{number}")
     seed = int(Random(f"{draw}/{family}/{number}/seed").random() * 2**31)
     observation = "drawdown" if scenario.preferences.peak_weight else "wealth"
-    return Task(family, scenario, (seed,), observation)
+    return Task(
+        family, tagged(scenario, origin=f"is a task of the suite's draw {draw}"), (seed,), observation
+    )

@@ -1,6 +1,5 @@
 """Readers: each gives an agent's chance of every action, for a batch of the agent's own observations."""
 
-import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -12,6 +11,7 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.common.arrays import Array
 from casino_env.common.checks import blamed_on, shown
+from casino_env.common.loaded import loaded
 from policies.base import NotTabular
 from policies.wrappers.batches import flattened, mapped, taken
 
@@ -172,7 +172,7 @@ def _predicted(agent: Any, observations: Any, masks: Array | None, deterministic
 
 def network_of(policy: Any) -> Any:
     """The stable-baselines3 policy that `policy` is or holds, else None."""
-    library = sys.modules.get("stable_baselines3")  # Whoever holds a model has imported it.
+    library = loaded("stable_baselines3")  # Whoever holds a model has imported it.
     if library is None:
         return None
     if isinstance(policy, library.common.base_class.BaseAlgorithm):
@@ -211,7 +211,7 @@ def evaluating(network: Any = None) -> Iterator[None]:
 
     A hook finds them, since a user's function may hide its network. Their modes are put back afterwards.
     """
-    torch = sys.modules.get("torch")
+    torch = loaded("torch")
     if torch is None:
         yield
         return
@@ -252,7 +252,7 @@ def _called(function: Callable[[Any], Any], observations: Any) -> Any:
 
 def _input_forms(owner: Any) -> list[Callable[[Array], Any]]:
     """Arrays, and tensors of both precisions. A torch module is first given tensors like its weights."""
-    torch = sys.modules.get("torch")
+    torch = loaded("torch")
     if torch is None:
         return [np.array]
 

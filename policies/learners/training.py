@@ -1,9 +1,11 @@
 """`train`: one learner, one seed, and the curve of its exact value."""
 
 import inspect
+import itertools
 import multiprocessing
 import re
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -53,6 +55,7 @@ OWN_STEPS = 1_000_000  # The budget of a user's learner.
 CHECKPOINT_SECONDS = 5.0
 AgentSpec = str | Callable[[Job], Any]
 CurveCallback = Callable[[int, float], object]
+_COUNTING, _PROBES = threading.Lock(), itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def train(
 def _train_own(agent: Callable[[Job], Any], recorder: "_Recorder") -> Run:
     """Run a user's learner, and count what it uses."""
     job = recorder.job
-    first_process = _next_process_number()
+    processes_before = _processes_made()
     with tempfile.TemporaryDirectory(prefix="casino-steps-", ignore_cleanup_errors=True) as folder:
         meter = Meter(folder)
         with metered(meter):
@@ -117,15 +120,19 @@ def _train_own(agent: Callable[[Job], Any], recorder: "_Recorder") -> Run:
             outer.add_model_use()
     # A learner that never played can only have used the rules.
     settings = {"env_steps": usage.steps, "model_based": usage.used_model or not usage.steps}
-    processes_started = _next_process_number() - first_process - 1
+    processes_started = _processes_made() - processes_before
     if processes_started > usage.other_processes:
         settings["uncounted_processes"] = processes_started - usage.other_processes
     return recorder.finish(taken, result, settings)
 
 
-def _next_process_number() -> int:
-    """`multiprocessing` numbers its processes in their names. This one is never started."""
-    return int(re.split("[-:]", multiprocessing.Process().name)[-1])
+def _processes_made() -> int:
+    """`multiprocessing` numbers its processes in their names, so one that is never started tells how many.
+
+    Those made here are left out, since runs in other threads make them too.
+    """
+    with _COUNTING:
+        return int(re.split("[-:]", multiprocessing.Process().name)[-1]) - next(_PROBES)
 
 
 def make_job(

@@ -1,7 +1,6 @@
 """The global random generators of Python, NumPy and torch, from which other people's code draws."""
 
 import random
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from casino_env.common.loaded import loaded
 from casino_env.common.seeding import stream
 
 GLOBAL_GENERATORS = threading.RLock()  # Two users in one process would draw each other's numbers.
 
 
 def global_states() -> tuple[Any, Any, Any]:
-    torch = sys.modules.get("torch")
+    torch = loaded("torch")
     numpy_state = np.random.get_state()  # noqa: NPY002
     return random.getstate(), numpy_state, torch and torch.get_rng_state().numpy()
 
@@ -23,7 +23,7 @@ def global_states() -> tuple[Any, Any, Any]:
 @contextmanager
 def seeded_globals(seed: int | None) -> Iterator[None]:
     """Seed all three, and put them back afterwards, so that a training run goes on undisturbed."""
-    torch = sys.modules.get("torch")
+    torch = loaded("torch")
     python_seed, numpy_seed, torch_seed = stream(seed, "globals").integers(2**32, size=3).tolist()
     with GLOBAL_GENERATORS:
         python_state, numpy_state, torch_state = global_states()

@@ -70,3 +70,11 @@ def test_logging_the_regret_is_no_use_of_the_model():
         PPO("MlpPolicy", CasinoVecEnv(8, scenario=scenario), n_steps=8).learn(64, RegretCallback())
 
     assert usage(play) == {"env_steps": 64, "model_based": False}
+
+
+def test_a_run_in_another_thread_is_no_uncounted_process():
+    def meanwhile(scenario):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(usage, lambda other: None).result()
+
+    assert "uncounted_processes" not in usage(meanwhile)
