@@ -12,7 +12,7 @@ from policies.learners.fingerprint import digest, fingerprint, imported_code
 from policies.learners.job import identity_of
 from policies.learners.track_baselines import NO_LOOKAHEAD, TRACK_AGENTS
 from policies.learners.tracks import TRACKS, OnTrack
-from policies.learners.training import DEFAULT_REWARD, AgentSpec, make_job
+from policies.learners.training import DEFAULT_REWARD, AgentSpec, make_job, raw_returns
 from policies.progress import Progress, ignore
 from policies.solvers.entry import who_enters
 from policies.solvers.solution import Optimum

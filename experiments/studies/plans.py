@@ -24,6 +24,7 @@ from policies.for_experiments import (
     identity_of,
     imported_code,
     make_job,
+    raw_returns,
 )
 from policies.learners import Job
 
@@ -74,6 +75,16 @@ class FileLearner:
         return self.load()(job)
 
 
+def _learner(agent: AgentSpec, track: str | None) -> AgentSpec:
+    """On a track, a name means that track's own agent."""
+    if track is None:
+        return agent
+    if not isinstance(agent, str):
+        return OnTrack(track, agent)
+    known = TRACK_AGENTS[track]
+    return OnTrack(track, known[choice(f"agent for the track {track}", agent, known)])
+
+
 @dataclass(frozen=True)
 class PlannedRun:
     """A run that is yet to be done. `name` is what tables call its agent, and `track` is one of suite 2."""
@@ -86,11 +97,7 @@ class PlannedRun:
     @property
     def learner(self) -> AgentSpec:
         """What `train` takes."""
-        if self.track is None:
-            return self.agent
-        return OnTrack(
-            self.track, TRACK_AGENTS[self.track][self.agent] if isinstance(self.agent, str) else self.agent
-        )
+        return _learner(self.agent, self.track)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -139,15 +146,9 @@ class Contender(NamedTuple):
     def plan(
         self, scenario: Scenario, observation: str, steps: int | None, seed: int, track: str | None = None
     ) -> PlannedRun:
-        agent: Any = self.agent
-        reward = self.reward
-        if track and isinstance(agent, str):
-            agent = TRACK_AGENTS[track][choice(f"the agent on the track {track}", agent, TRACK_AGENTS[track])]
-        if track == "returns":
-            if reward not in (DEFAULT_REWARD, "wealth"):
-                raise CasinoError(f"the track returns gives raw returns, not {reward}; leave the reward out")
-            reward = "wealth"
-        job = make_job(agent, scenario, reward, observation, steps, seed)
+        learner = _learner(self.agent, track)
+        reward = raw_returns("an agent on this track", self.reward) if track == "returns" else self.reward
+        job = make_job(learner, scenario, reward, observation, steps, seed)
         return PlannedRun(self.name, self.agent, job, track)
 
 

@@ -146,9 +146,7 @@ def make_job(
     if agent == "ppo" and reward == "cpt-dense" and not scenario.rules.is_bounded:
         budget //= 2  # In a longer run its tail drifts towards stopping too soon.
     if agent in ON_RAW_RETURNS:
-        if reward not in (DEFAULT_REWARD, "wealth"):
-            raise CasinoError(f"{agent} learns from raw returns, not from {reward}; leave the reward out")
-        reward = "wealth"
+        reward = raw_returns(str(agent), reward)
     if agent == "qr-dqn":
         check_qr_dqn(scenario.preferences)
     job = Job(
@@ -160,6 +158,13 @@ def make_job(
     )
     _check_fits_a_table(job.scenario.rules, observation)
     return job
+
+
+def raw_returns(learner: str, reward: str) -> str:
+    """The reward of a learner that takes only raw returns. It refuses any other that the user asked for."""
+    if reward not in (DEFAULT_REWARD, "wealth"):
+        raise CasinoError(f"{learner} learns from raw returns, not from {reward}; leave the reward out")
+    return "wealth"
 
 
 @lru_cache(maxsize=256)  # A sweep asks once for each seed.
