@@ -10,11 +10,12 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
+from casino_env import CasinoEnv
 from casino_env.common.arrays import Array
 from casino_env.sb3 import CasinoVecEnv
 from policies.agents.sb3_internals import restore_training_state, training_state
 from policies.learners.job import Job, Learner
-from policies.learners.models import new_model
+from policies.learners.models import new_model, start_from_samples, takes_a_start
 from policies.learners.sb3 import Annealing, ForcedEntry
 from policies.wrappers.generators import GLOBAL_GENERATORS
 
@@ -56,6 +57,10 @@ class DeepLearner(Learner):
             between_updates()
 
         with alone_with_torch():
+            if not self.steps and takes_a_start(self._agent, self._casino.config):
+                env = CasinoEnv(self._job.scenario, reward="wealth")
+                start_from_samples(self.model, env, self._job.steps, self._job.seed)
+                self.steps = self.model.num_timesteps
             callbacks = [_BeforeRollout(pause), Annealing()]
             self.model.learn(
                 self._job.steps - self.steps, callbacks, log_interval=None, reset_num_timesteps=False

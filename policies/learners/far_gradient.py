@@ -19,7 +19,7 @@ from policies.learners.tabular import TABLE_REACH
 from policies.table import PolicyTable
 
 SPACING = 1.2
-SURPRISE = 4  # Standard errors by which her count must differ from fair odds before she believes it.
+SURPRISE = 4  # Standard errors by which the counted wins must differ from fair odds to be believed.
 
 
 class FarNaturalGradient(NaturalGradient):
@@ -30,6 +30,7 @@ class FarNaturalGradient(NaturalGradient):
         far = far_nodes(TABLE_REACH["wealth"], SPACING)
         sides = [side for side, is_open in zip((-far, far), self.grid.open_ends, strict=True) if is_open]
         self._nodes = np.union1d(self.grid.wealth, np.concatenate(sides))
+        self._far_objective = Objective(job.scenario.preferences, self._nodes)
         self._near = np.isin(self._nodes[1:-1], self.grid.wealth[self.free])
         self.theta, self.squares = np.zeros((2, len(self._nodes) - 2))
 
@@ -38,19 +39,27 @@ class FarNaturalGradient(NaturalGradient):
 
     @property
     def believed_odds(self) -> float:
-        """Far out, the error of a count would decide everything, so a coin that looks fair counts as fair."""
+        """Far out, the error of a count would decide everything, so odds that look fair count as fair."""
         looks_fair = abs(self.wins - self.bets / 2) <= SURPRISE * math.sqrt(self.bets) / 2
         return 0.5 if looks_fair else super().believed_odds
 
+    def wealth_of_logits(self) -> Array:
+        return self._nodes[1:-1]
+
     def advantages(self, stop: Array) -> Array:
+        chances, up, masses = self._chain(stop)
+        return flows.chain_advantages(chances, up, self.payoff(self._far_objective, masses))[1:-1]
+
+    def believed_value(self, stop: Array) -> float:
+        return float(self._far_objective.value(self._chain(stop)[2]))
+
+    def _chain(self, stop: Array) -> tuple[Array, Array, Array]:
+        """For each node, the probability of stopping there, of moving up from it, and of leaving there."""
         chances = np.pad(expit(self.theta), 1, constant_values=1)
         chances[1:-1][self._near] = stop[self.free]
         up = moves(self._nodes, self.believed_odds)[0]
-        door = int(np.searchsorted(self._nodes, 0))
-        masses = chances * flows.chain_arrivals(chances, up, door, (1.0, 1.0))
-        return flows.chain_advantages(
-            chances, up, self.payoff(Objective(self.job.scenario.preferences, self._nodes), masses)
-        )[1:-1]
+        start = int(np.searchsorted(self._nodes, 0))
+        return chances, up, chances * flows.chain_arrivals(chances, up, start, (1.0, 1.0))
 
     def policy(self) -> PolicyTable:
         bets_per_move = moves(self._nodes, self.believed_odds)[1][1:-1]

@@ -11,6 +11,8 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
 
+STEP_FEATURES = 3  # The last columns of `wealth_features`, which have no knot.
+
 
 def wealth_features(low: int, high: int) -> Array:
     """A row for each wealth from `low` to `high`. Three steps let whole regions move together."""

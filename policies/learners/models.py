@@ -3,11 +3,14 @@
 from typing import Any
 
 import stable_baselines3
+import torch
 from stable_baselines3.common.utils import LinearSchedule
 
-from casino_env import Preferences
+from casino_env import CasinoEnv, Preferences
+from casino_env.envs.config import EnvConfig
 from casino_env.sb3 import CasinoVecEnv
 from policies.learners.job import Job, check_qr_dqn
+from policies.learners.restarts import sampled_start, steps_to_sample
 from policies.learners.sb3 import RECIPES, real_game_env, recipe_for, settings, training_env
 from policies.learners.tracks import TrackJob
 
@@ -23,6 +26,7 @@ QR_DQN = {
     "exploration_final_eps": 0.2,
 }
 QUANTILES = 32
+START_LOGIT = 6.0  # From a softer start, the first updates often lose the chosen thresholds.
 
 
 def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, dict[str, Any]]:
@@ -44,6 +48,20 @@ def model_on_track(agent: str, job: TrackJob) -> Any:
     if agent == "qr-dqn":
         return _qr_dqn(job.make_sb3_env(256), job.preferences, job.seed)
     return _with_our_recipe(agent, job.make_sb3_env(RECIPES[agent].lanes), job.seed)
+
+
+def takes_a_start(agent: str, config: EnvConfig) -> bool:
+    """Whether the agent starts from a threshold rule. Choosing one needs episodes that always end."""
+    return agent in ("ppo", "a2c") and config.reward == "cpt-dense" and config.scenario.rules.is_bounded
+
+
+def start_from_samples(model: Any, env: CasinoEnv, budget: int, seed: int) -> None:
+    """Spend a part of the budget in `env` on choosing a threshold rule, and let the model start from it."""
+    steps = steps_to_sample(budget, model.n_envs * model.n_steps)
+    weights = torch.tensor(sampled_start(env, steps, seed, START_LOGIT))
+    with torch.no_grad():  # The first features are those of wealth alone, and action 0 stops.
+        model.policy.action_net.weight[0, : len(weights)] += weights
+    model.num_timesteps += steps
 
 
 def _stock_ppo(env: CasinoVecEnv, seed: int) -> Any:

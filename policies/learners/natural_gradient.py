@@ -1,9 +1,11 @@
-"""A tabular natural policy gradient (Kakade, 2001), with a model of the coin learned from counts.
+"""A tabular natural policy gradient (Kakade, 2001), with a model whose win probability comes from counts.
 
 For a softmax table, the natural gradient in each logit is that state's advantage, however rare the
 state. The model gives advantages, and the tails that φ needs, where samples would give none.
 """
 
+import heapq
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from types import MappingProxyType
@@ -13,13 +15,16 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.common.meter import note_model_use
 from casino_env.cpt.objective import Objective
-from casino_env.cpt.preferences import ignores_rare_gains
 from casino_env.envs.config import STATIONARY
 from casino_env.game.grid import Grid
 from policies.learners.job import Job
+from policies.learners.restarts import THRESHOLDS, threshold_rules
 from policies.learners.tabular import TabularLearner
 
-SECOND_CLIMB = 1000  # Updates.
+# A soft start can still find a randomized policy nearby. A firm one stays with its thresholds.
+START_LOGITS = (4.0, 8.0)
+# The restarts compete in rounds. Each round has so many updates, and keeps so many of the best tables.
+ROUNDS = ((20, 6), (80, 2), (300, 1))
 
 
 class NaturalGradient(TabularLearner):
@@ -31,13 +36,12 @@ class NaturalGradient(TabularLearner):
         note_model_use(job.scenario)
         self.theta, self.squares = np.zeros((2, self.free.sum()))
         self.wins = self.bets = 0.0
-        self._unweighted = 0.0  # The share of v in her payoff.
 
     def logits(self) -> Array:
         return self.theta
 
     def advantages(self, stop: Array) -> Array:
-        """Of betting over stopping in each free state, under the table `stop`, by her model."""
+        """The model's advantage of betting over stopping in each free state, under the table `stop`."""
         model = self._model()
         payoff = self.payoff(self.objective, model.masses(stop, self.objective))
         if stop.ndim > model.free.ndim or not self.objective.peaks.size:
@@ -55,10 +59,7 @@ class NaturalGradient(TabularLearner):
     def payoff(self, objective: Objective, masses: Array) -> Array:
         if self.job.reward in STATIONARY:
             return self.stationary_payoff(objective)
-        gradient = objective.expansion(masses, 1e-30)[1]
-        if self._unweighted:
-            gradient += self._unweighted * (objective.unweighted_payoff() - gradient)
-        return gradient
+        return objective.expansion(masses, 1e-30)[1]
 
     def update(self) -> None:
         wealth = self.grid.wealth
@@ -69,40 +70,53 @@ class NaturalGradient(TabularLearner):
         self.length = 1 + bets / episodes
         exits = self.objective.split(counts)[0]
         self.wins, self.bets = self.wins + (bets + int(exits @ wealth)) / 2, self.bets + bets
-        has_thresholds = (
-            ignores_rare_gains(self.job.scenario.preferences) and self.job.reward not in STATIONARY
-        )
-        if has_thresholds:  # Begin unweighted, so that her threshold starts high.
-            self._unweighted = max(1 - self.progress / 0.3, 0)
-        self._climb(stop, self.progress)
-        if has_thresholds and self.progress >= 1:
-            self._try_a_low_threshold()
+        # Logits are held near 0 at first, so that no choice hardens before the others are good.
+        self._climb(stop, self.progress, self.settings["max_logit"] / 15 ** max(1 - self.progress / 0.8, 0))
+        if self.progress >= 1 and self.job.reward not in STATIONARY:
+            self._restart()
 
-    def _try_a_low_threshold(self) -> None:
-        """Climb again in her model alone, weighted from the start, and keep the table it rates higher."""
-        first_table, first_value = self.theta, self._believed_value()
-        self.theta, self.squares = np.zeros((2, len(self.theta)))
-        for progress in np.linspace(0, 1, SECOND_CLIMB):
-            self._climb(self.table(self.logits()), progress)
-        if self._believed_value() <= first_value:
-            self.theta = first_table
+    def _restart(self) -> None:
+        """Climb again from each threshold rule in the model alone, and keep the table that it rates best."""
+        learned = self.theta
+        winners = [self._best_restart(logit) for logit in START_LOGITS]
+        staying_out = np.full(len(learned), np.inf)
+        self.theta = max(learned, *winners, staying_out, key=self._rating)
+
+    def _best_restart(self, logit: float) -> Array:
+        wealth, places = np.unique(self.wealth_of_logits(), return_inverse=True)
+        rules = threshold_rules(wealth, THRESHOLDS, THRESHOLDS)
+        tables: Iterable[Array] = (logit * rule[places] for rule in rules)
+        for updates, kept in ROUNDS:
+            climbed = (self._climbed(table, updates) for table in tables)
+            tables = heapq.nlargest(kept, climbed, key=self._rating)
+        return next(iter(tables))
+
+    def _climbed(self, start: Array, updates: int) -> Array:
+        self.theta, self.squares = start.copy(), np.zeros(len(start))
+        for progress in np.arange(updates) / updates:
+            self._climb(self.table(self.logits()), progress, self.settings["max_logit"])
+        return self.theta
+
+    def _rating(self, theta: Array) -> float:
+        self.theta = theta
+        return self.believed_value(self.table(self.logits()))
+
+    def wealth_of_logits(self) -> Array:
+        """The wealth to which each entry of `theta` belongs."""
+        return self.grid.states(self.free)["wealth"]
 
     def _model(self) -> Grid:
         model = copy(self.grid)  # The odds change no state.
         model.rules = replace(model.rules, win_probability=self.believed_odds)
         return model
 
-    def _believed_value(self) -> float:
-        model = self._model()
-        return float(self.objective.value(model.masses(self.table(self.logits()), self.objective)))
+    def believed_value(self, stop: Array) -> float:
+        return float(self.objective.value(self._model().masses(stop, self.objective)))
 
-    def _climb(self, stop: Array, progress: float) -> None:
+    def _climb(self, stop: Array, progress: float, limit: float) -> None:
         settings = self.settings
         advantages = self.advantages(stop)
         # Advantages differ by orders of magnitude, so each is measured against its own recent size.
         self.squares += (1 - settings["memory"]) * (advantages**2 - self.squares)
         step = np.clip(advantages / np.sqrt(self.squares + 1e-300), -1, 1)
-        self.theta -= settings["step_size"] * (1 - progress) * step
-        # Logits are held near 0 at first, so that no choice hardens before the others are good.
-        limit = settings["max_logit"] / 15 ** max(1 - progress / 0.8, 0)
-        self.theta = self.theta.clip(-limit, limit)
+        self.theta = (self.theta - settings["step_size"] * (1 - progress) * step).clip(-limit, limit)

@@ -117,11 +117,15 @@ def no_lookahead(job: TrackJob) -> PolicyTable:
 
 def _deep(agent: str, job: TrackJob) -> Any:
     from policies.learners.deep import alone_with_torch
-    from policies.learners.models import model_on_track
+    from policies.learners.models import model_on_track, start_from_samples, takes_a_start
     from policies.learners.sb3 import Annealing
 
     with alone_with_torch():
-        return model_on_track(agent, job).learn(job.steps, Annealing(), log_interval=None)
+        model = model_on_track(agent, job)
+        if takes_a_start(agent, model.get_env().unwrapped.config):
+            start_from_samples(model, job.make_env(practice=False, reward="wealth"), job.steps, job.seed)
+        steps_left = job.steps - model.num_timesteps
+        return model.learn(steps_left, Annealing(), log_interval=None, reset_num_timesteps=False)
 
 
 # For each track, its agents by name. The first is the default.
