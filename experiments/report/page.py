@@ -40,7 +40,7 @@ def render_suite(
         "title": suite.title(data),
         "overall": overall,
         "details": details,
-        "remarks": suite.remarks(data),
+        "remarks": suite.remarks(data, baselines),
     }
     if "track" in data:
         everyone = [*agents, *baselines]

@@ -87,7 +87,7 @@ def by_task(agent: AgentScores) -> Table:
     return [agent["name"], "group", "its 95% interval", "score", "by seed", "most env steps"], rows
 
 
-def remarks(data: Mapping[str, Any]) -> list[str]:
+def remarks(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> list[str]:
     """Each cause of failure once, and what else a reader of the scores must know."""
     lines = []
     for agent in data["agents"]:
@@ -104,6 +104,8 @@ def remarks(data: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"A learner started processes that counted no step. If they hold envs, make those with {means}."
         )
+    for release in dict.fromkeys(agent["release"] for agent in baselines if "release" in agent):
+        lines.append(f"The stored scores were measured with release {release} of casino-env.")
     if "track" not in data:
         lines.append(
             "Version 2 of the suite draws its tasks at random, and does not rank shaped rewards beside raw "
@@ -115,7 +117,9 @@ def remarks(data: Mapping[str, Any]) -> list[str]:
 def suite_text(data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> str:
     overall, details = tables(data, baselines)
     texts = [*(text_table(*table, left=2) for table in details), text_table(*overall)]
-    return "\n\n".join([title(data), *texts, *remarks(data), assumptions_line(data["assumptions"])])
+    return "\n\n".join(
+        [title(data), *texts, *remarks(data, baselines), assumptions_line(data["assumptions"])]
+    )
 
 
 def _marks(agent: AgentScores) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from experiments.results import Comparison, Failure, Score
 from experiments.studies.pipeline import cores, study
 from experiments.studies.plans import Contender, PlannedRun
 from experiments.studies.store import versions
+from experiments.studies.suite_data import baselines, track_baselines
 from experiments.studies.suite_draws import BUDGETS, RULES_OF_THUMB, TASKS_PER_FAMILY, drawn_tasks
 from experiments.studies.suite_scores import agent_scores
 from experiments.studies.suite_tasks import STEPS, TASKS, VERSION, Edition
@@ -32,7 +32,7 @@ MARKER, FILES = "suite.json", ("results.json", "report.html", "runs")
 class Suite:
     """`agents` holds each agent's scores as plain data.
 
-    `baselines` holds those to compare with: our stored ones in version 1, and simple rules on a track.
+    `baselines` holds those to compare with: our agents' stored scores and, on a track, simple rules.
     """
 
     agents: tuple[dict[str, Any], ...]
@@ -64,12 +64,10 @@ class Suite:
         """The first agent's keys stand at the top."""
         header: dict[str, Any] = {"suite_version": VERSION, "steps": STEPS, "seeds": self.seeds}
         if (edition := self.edition) and edition.track:
-            casinos = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
             header = _identity(edition.track, edition.draw) | {
                 "budgets": edition.budgets,
                 "seeds": self.seeds,
-                "casinos": casinos,
-                "casinos_digest": digest(repr(casinos)),
+                **_casinos(edition),
                 "baselines": self.baselines,
             }
         return header | self.agents[0] | {"agents": self.agents, "assumptions": self.assumptions}
@@ -132,7 +130,11 @@ def suite(
         agent_scores(contender.name, results[at * each : (at + 1) * each], edition)
         for at, contender in enumerate(own + simple)
     ]
-    others = (*scored[len(own) :], *_rules_of_thumb(edition, comparisons)) if track else baselines()
+    if track:
+        stored = track_baselines(track, _casinos(edition)["casinos_digest"])
+        others = (*stored, *scored[len(own) :], *_rules_of_thumb(edition, comparisons))
+    else:
+        others = baselines()
     seeds = tuple(dict.fromkeys(seed for task in edition.tasks for seed in task.seeds))
     done = Suite(tuple(scored[: len(own)]), others, seeds, tuple(comparisons), folder, assumptions, edition)
     if folder:
@@ -145,9 +147,9 @@ def suite(
     return done
 
 
-def baselines() -> tuple[dict[str, Any], ...]:
-    path = Path(str(files("experiments.studies") / "suite_baselines.json"))
-    return tuple(parse_json(read_text(path), path)["agents"])
+def _casinos(edition: Edition) -> dict[str, Any]:
+    casinos = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
+    return {"casinos": casinos, "casinos_digest": digest(repr(casinos))}
 
 
 def _identity(track: str | None, draw: int | None) -> dict[str, Any]:

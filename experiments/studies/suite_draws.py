@@ -3,9 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from importlib.resources import files
 from itertools import product
-from pathlib import Path
 from random import Random
 from typing import Any
 
@@ -14,8 +12,8 @@ from casino_env.common.arrays import Array
 from casino_env.game.grid import Grid
 from casino_env.game.scenarios import tagged
 from experiments.files.output import slug
-from experiments.files.text import parse_json, read_text
 from experiments.progress import progress_bar
+from experiments.studies.suite_data import packaged
 from experiments.studies.suite_families import FAMILIES, value_of_table
 from experiments.studies.suite_tasks import Task
 from experiments.workers import Crash, run_all
@@ -40,8 +38,7 @@ def drawn_tasks(draw: int, count: int, jobs: int, progress: bool) -> tuple[Task,
     """The first `count` tasks of each family. Draw 0 ships with the package, and others are drawn now."""
     places = list(product(FAMILIES, range(count)))
     if draw == 0:
-        path = Path(str(files("experiments.studies") / "suite_draw_0.json"))
-        stored = parse_json(read_text(path), path)["families"]
+        stored = packaged("suite_draw_0.json")["families"]
         return tuple(_task(draw, family, number, stored[family][number]) for family, number in places)
     calls = [partial(draw_settings, draw, family, number) for family, number in places]
     tasks = {}

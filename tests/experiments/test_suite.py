@@ -101,6 +101,6 @@ def test_the_stored_baselines_are_of_this_suite_and_tell_agents_apart():
 
 
 def test_a_stored_baseline_is_reproduced(few_tasks):
-    [stored] = [agent for agent in module.baselines() if agent["name"] == "natural-gradient"]
-    now = suite("natural-gradient", quick=True, jobs=1).agents[0]
+    [stored] = [agent for agent in module.baselines() if agent["name"] == "spsa"]
+    now = suite("spsa", quick=True, jobs=1).agents[0]
     assert now["tasks"][0]["score"] == approx(stored["tasks"][0]["runs"][0]["score"], abs=1e-4)
