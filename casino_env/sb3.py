@@ -26,6 +26,14 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
         seed: Seeds the bets from the next reset on.
         max_episode_steps: An episode is truncated after this many bets.
         **arguments: Any arguments of `CasinoEnv`.
+
+    Raises:
+        CasinoError: If an argument is unknown or out of range.
+
+    Example:
+        >>> env = CasinoVecEnv(4, scenario="barberis", practice=True, reward="cpt-dense")
+        >>> env.reset().shape
+        (4, 2)
     """
 
     def __init__(
@@ -46,16 +54,37 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
             self.seed(seed)
 
     def draw_from(self, rng: np.random.Generator) -> None:
-        """Decide the bets with `rng` from now on. Unlike `seed`, this needs no reset and erases nothing."""
+        """Change the generator that decides the bets. Unlike `seed`, this needs no reset and erases nothing.
+
+        Args:
+            rng: The generator to use from now on.
+        """
         self._rng = rng
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """Seed the next reset. All envs share one stream, so runs with seeds 0 and 1 do not overlap."""
+        """Seed the next reset. The sub-environments share one stream, so seeds 0 and 1 do not overlap.
+
+        Args:
+            seed: Seeds the bets, and erases the play that the CPT rewards remember.
+
+        Returns:
+            That seed, once for each sub-environment.
+
+        Raises:
+            CasinoError: If the seed is not a whole number of 0 or more.
+        """
         self._seeds = [None if seed is None else whole("seed", seed, 0, 2**128)] * self.num_envs
         return self._seeds
 
     def reset(self) -> Array:
-        """`set_options` chooses the starting states of the next reset."""
+        """Start new episodes. Call `set_options` first to choose their starting states.
+
+        Returns:
+            An observation for each sub-environment.
+
+        Raises:
+            CasinoError: If a chosen starting state is impossible.
+        """
         starts = [start_in(options, self.config, 1) for options in self._options]
         self._reset_options()
         if self._seeds[0] is not None:
@@ -69,9 +98,22 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
         return self.batch.observe()
 
     def step_async(self, actions: Array) -> None:
+        """Store the actions for `step_wait`. `step` calls both.
+
+        Args:
+            actions: An integer for each sub-environment: 0 stops and 1 bets.
+        """
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Play the stored actions, and restart the episodes that end.
+
+        Returns:
+            The observations, the rewards, whether each episode ended, and the infos.
+
+        Raises:
+            CasinoError: If an action is neither 0 nor 1.
+        """
         batch = self.batch
         reward, terminated, truncated, _ = batch.step(self._actions, self._rng)
         done = batch.over.copy()
@@ -84,15 +126,39 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
         return batch.observe(), reward.astype(np.float32), done, infos
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """Do nothing, since there is nothing to release."""
 
     def get_images(self) -> Sequence[Array | None]:
+        """Draw the present state of each sub-environment.
+
+        Returns:
+            A frame for each, according to `render_mode`.
+        """
         return self.batch.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute, which all sub-environments share.
+
+        Args:
+            attr_name: Its name.
+            indices: The sub-environments in question. By default they are all meant.
+
+        Returns:
+            Its value, once for each of them.
+        """
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Refuse to set an attribute, since the sub-environments are not separate objects.
+
+        Args:
+            attr_name: Its name.
+            value: The value asked for.
+            indices: The sub-environments in question. By default they are all meant.
+
+        Raises:
+            CasinoError: Always. Make a new `CasinoVecEnv` with the settings that you want.
+        """
         raise CasinoError(
             f"cannot set {attr_name!r}: the sub-environments are not separate objects; "
             "make a new CasinoVecEnv"
@@ -101,6 +167,20 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        """Call a method of the sub-environments. Only "render" is possible.
+
+        Args:
+            method_name: Its name.
+            *args: They are ignored.
+            indices: The sub-environments in question. By default they are all meant.
+            **kwargs: They are ignored.
+
+        Returns:
+            A frame for each of them.
+
+        Raises:
+            CasinoError: For any other method.
+        """
         if method_name != "render":
             raise CasinoError(
                 f"cannot call {method_name!r}: the sub-environments are not separate objects; use DummyVecEnv"
@@ -109,6 +189,15 @@ class CasinoVecEnv(CasinoInterface, VecEnv):
         return [frames[index] for index in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        """Tell whether the sub-environments have a Gymnasium wrapper, which they never do.
+
+        Args:
+            wrapper_class: The class of wrapper.
+            indices: The sub-environments in question. By default they are all meant.
+
+        Returns:
+            False for each of them.
+        """
         return [False for _ in self._get_indices(indices)]
 
 

@@ -10,16 +10,29 @@ from policies.wrappers.stack import casinos_in
 
 
 def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
-    """The env's tally, stops / (stops + bets) in each state, as a policy. Later play weighs more.
+    """Turn all that was played in an env into one policy.
 
-    It has the exit law of the mixture of plans that was played, so greedy plans average into a
-    Markovian coin. `env` is an env that keeps a tally, a vector env, or a list of those, with any
-    wrappers. A state that was never seen stops. `seed` seeds the table's coins.
+    The env keeps a tally, which counts the stops and the bets in each state. This policy stops with
+    probability stops / (stops + bets), where later play weighs more. It has the same exit distribution as the
+    mixture of policies that was played. So the average of a Q-learner's deterministic policies can be the
+    randomized optimum. In a state that was never seen, it stops.
+
+    Args:
+        env: An env that keeps a tally, a vector env, or a list of those, with any wrappers.
+        seed: Seeds the policy's random choices.
+
+    Returns:
+        The average policy.
+
+    Raises:
+        CasinoError: If the env keeps no tally, or nothing was played in it.
     """
     envs = env if isinstance(env, Sequence) else [env]
     casinos = [casino for one in envs for casino in casinos_in(one)]
     if not casinos or any(casino.reward_model.tally is None for casino in casinos):
-        raise CasinoError("this env keeps no tally; use Casino-v1, practice=True or estimate='tally'")
+        raise CasinoError(
+            "this env keeps no tally of stops and bets; use Casino-v1, practice=True or estimate='tally'"
+        )
     if (
         len(
             {

@@ -18,11 +18,11 @@ State = tuple[Array, ...]
 
 
 class NotTabular(CasinoError):
-    """The policy's chances of stopping cannot be written down state by state."""
+    """The policy's probabilities of stopping cannot be written down state by state."""
 
 
 class Policy(ABC):
-    """A stopping rule that tosses its own coins."""
+    """A stopping rule that draws its own random numbers."""
 
     first_memory: tuple[int, ...] = ()
     assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read from a file, or from an agent.
@@ -33,11 +33,22 @@ class Policy(ABC):
         self.seed(seed)
 
     def seed(self, seed: int | None) -> None:
-        """Restart the coins. They never share a stream with an env, even with the same seed."""
+        """Restart the policy's random choices. They never share a stream with an env, even with equal seeds.
+
+        Args:
+            seed: A whole number, or None for a seed from the operating system.
+        """
         self._rng = stream(seed, "coins")
 
     def for_env(self, env: Any) -> Self:
-        """A copy whose `predict` takes the observations of this env, whatever its encoding."""
+        """Adapt the policy to an env's encoding.
+
+        Args:
+            env: A casino env, with any wrappers.
+
+        Returns:
+            A copy whose `predict` takes the observations of that env.
+        """
         config = getattr(getattr(env, "unwrapped", env), "config", None) or env.get_attr("config")[0]
         bound = copy(self)
         bound._encoder = config.encoder
@@ -45,7 +56,15 @@ class Policy(ABC):
 
     @abstractmethod
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
-        """For each row of integer observations: the chance of stopping, and what to remember."""
+        """Compute the stop probabilities for a batch. `predict` calls this.
+
+        Args:
+            observations: Rows of integers in the raw encoding.
+            memory: What the last call returned for each row.
+
+        Returns:
+            The stop probability for each row, and what to remember.
+        """
 
     def predict(
         self,
@@ -54,9 +73,19 @@ class Policy(ABC):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Array, State | None]:
-        """Action 0 (stop) or 1 (bet) for one observation or a batch. Pass the state back next time.
+        """Choose actions, in the way of stable-baselines3's `predict`.
 
-        The coins are the strategy, so `deterministic` does not switch them off.
+        Args:
+            observation: One observation, or a batch of them.
+            state: The state that the last call returned. A policy with a memory needs it.
+            episode_start: For each observation, whether a new episode begins, which clears its memory.
+            deterministic: It is ignored, since the random choices are part of the strategy.
+
+        Returns:
+            The actions, where 0 stops and 1 bets, and the state for the next call.
+
+        Raises:
+            CasinoError: If the observation does not fit the policy.
         """
         rows, shape = self._plain_rows(np.asarray(observation))
         memory = tuple(np.full(len(rows), first) for first in self.first_memory)
@@ -101,20 +130,46 @@ class Policy(ABC):
 
 
 class MemorylessPolicy(Policy):
-    """A policy whose chance of stopping is a function of the observation."""
+    """A policy whose probability of stopping is a function of the observation."""
 
     columns: tuple[str, ...] = ("wealth",)  # The first entries of the observations that it expects.
     reach: int | None = None  # The size of wealth from which it is undefined on an open side, if any.
 
     @abstractmethod
     def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
-        """The chance of stopping in each of the given states."""
+        """Compute the probability of stopping in some states.
+
+        Args:
+            wealth: The gambler's wealth. Each argument is a number or an array.
+            time: The number of bets made.
+            peak: The highest wealth so far.
+
+        Returns:
+            An array with the shape of the arguments, broadcast together.
+        """
 
     def check_is_steady(self, states: Mapping[str, Array], stop: Array) -> None:
-        """Raise `NotTabular` if asking again in these `states` might not give `stop`."""
+        """Check that the policy gives the same answers when it is asked again. `tabulate` calls this.
+
+        Args:
+            states: The wealth, time and peak of each state.
+            stop: The stop probabilities that it gave there before.
+
+        Raises:
+            NotTabular: If the answers may differ.
+        """
 
     def lacks(self, wealth: Array, time: Array, peak: Array) -> Array | None:
-        """If it looks its answers up, the states for which it falls back on a default."""
+        """Find the states for which a table falls back on a default. `tabulate` calls this.
+
+        Args:
+            wealth: The wealth of each state.
+            time: The number of bets made.
+            peak: The highest wealth so far.
+
+        Returns:
+            True for each such state, or None if the policy has no default.
+        """
         return None
 
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:

@@ -19,14 +19,31 @@ COLUMNS = ("wealth", "time", "peak", "stop_probability")
 
 
 class Far(NamedTuple):
-    """The chance of stopping at some rising wealths, from a table's open edges outward."""
+    """The probability of stopping at some rising wealths, from a table's open edges outward."""
 
     wealth: Array
     stop: Array
 
 
 class PolicyTable(MemorylessPolicy):
-    """A stop probability for each state of one casino. Make one with `tabulate` or `from_columns`."""
+    """A policy given by a stop probability for each state of one casino.
+
+    Make one with `tabulate` or `from_columns`. The arguments here are for the library's own use.
+
+    Args:
+        grid: The states of the casino.
+        stop: The stop probability of each state.
+        seed: Seeds the policy's random choices.
+        far: The stop probabilities beyond the grid, where no rule limits wealth.
+
+    Raises:
+        CasinoError: If a probability is out of range, or a state that play can reach has none.
+
+    Example:
+        >>> columns = {"wealth": [-1, 0, 1], "stop_probability": [1, 0.5, 1]}
+        >>> evaluate(PolicyTable.from_columns(columns, "barberis"), "barberis").exit_law.to_dict()
+        {-1: 0.25, 0: 0.5, 1: 0.25}
+    """
 
     far: Far | None = None
     unmatched = 0.0  # If it was read from a dict, the probability of reaching a state that the dict lacks.
@@ -53,7 +70,20 @@ class PolicyTable(MemorylessPolicy):
     def from_columns(
         cls, columns: Mapping[str, ArrayLike], scenario: str | Scenario, seed: int | None = None
     ) -> Self:
-        """From equally long lists `wealth`, `stop_probability` and, if it uses them, `time` and `peak`."""
+        """Make a table from lists of equal length.
+
+        Args:
+            columns: The lists "wealth" and "stop_probability", and also "time" and "peak" if the policy reads
+                those. Without "time", a row holds at all times.
+            scenario: A name in `SCENARIOS`, or a `Scenario`.
+            seed: Seeds the policy's random choices.
+
+        Returns:
+            The table.
+
+        Raises:
+            CasinoError: If a list is missing or invalid, or a state that play can reach has no row.
+        """
         rules = get_scenario(scenario).rules
         data = _checked(columns)
         if "time" in data and not rules.deadline:
@@ -77,7 +107,7 @@ class PolicyTable(MemorylessPolicy):
 
     @property
     def cut_share(self) -> float:
-        """The share of episodes that reach an edge where the table ends and the house does not."""
+        """The fraction of episodes that reach an edge where the table ends but the casino does not."""
         return float(self.grid.exits(self.stop)[[0, -1]] @ self.grid.open_ends)
 
     @property
@@ -92,7 +122,11 @@ class PolicyTable(MemorylessPolicy):
         return bool(low and open_low), bool(high and open_high)
 
     def to_columns(self) -> dict[str, list[Any]]:
-        """What `from_columns` takes."""
+        """Convert the table to plain data.
+
+        Returns:
+            The lists that `from_columns` takes.
+        """
         mask = self._free.copy()
         if not self.grid.rules.is_bounded:
             mask[..., [0, -1]] = True  # Here it is the table that stops, and not the house.

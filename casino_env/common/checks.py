@@ -11,7 +11,7 @@ from typing import Any
 
 
 class CasinoError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """The error that bad input raises. Its message names the cause, and says how to fix it."""
 
 
 class Withheld(CasinoError, AttributeError):
@@ -80,14 +80,14 @@ def describe(error: BaseException) -> str:
 
 
 @contextmanager
-def blamed_on(what: str, mend: str) -> Iterator[None]:
+def blamed_on(what: str, fix: str) -> Iterator[None]:
     """Turn an error in a user's code into a short one of ours."""
     try:
         yield
     except CasinoError:
         raise
     except (Exception, SystemExit) as error:
-        raise CasinoError(f"{what} failed: {describe(error)}; {mend}") from error
+        raise CasinoError(f"{what} failed: {describe(error)}; {fix}") from error
 
 
 def _is_real(value: Any) -> bool:

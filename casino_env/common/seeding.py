@@ -10,7 +10,7 @@ from casino_env.common.checks import whole
 def stream(seed: int | None, purpose: str, *index: int) -> np.random.Generator:
     """The generator for one purpose.
 
-    `env.reset(seed=k)` draws from `default_rng(k)`. A policy that tossed its coins from the same
+    `env.reset(seed=k)` draws from `default_rng(k)`. A policy that drew its random choices from the same
     stream would foresee the bets.
     """
     entropy = None if seed is None else whole("seed", seed, 0)

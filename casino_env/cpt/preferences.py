@@ -1,4 +1,4 @@
-"""Cumulative prospect theory: what a law of exit wealth is worth.
+"""Cumulative prospect theory: what a distribution of exit wealth is worth.
 
 V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 """
@@ -26,12 +26,34 @@ MAX_PEAK_WEIGHT = 1000
 
 @dataclass(frozen=True)
 class Preferences:
-    """A gambler's tastes. The defaults are the estimates of Tversky and Kahneman (1992).
+    """A gambler's preferences under cumulative prospect theory (CPT).
 
-    `weighting` names a family, as in "tk", "cvar(0.25)" or "prelec(beta=0.8)", or is a function w(p).
-    `utility` is a function u(n) of the size of a gain or loss, in place of n^alpha. Either may be a
-    (gain, loss) pair. With a `peak_weight` b above 0 she also values her best moment: play is then worth
-    V(exit wealth) + b · V(peak), where the peak is the highest wealth reached.
+    She values a random gain or loss S at the sum over n ≥ 1::
+
+        V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
+
+    Here u(n) = n^α is the utility, Δu(n) = u(n) − u(n − 1), and w is the probability weighting. The defaults
+    are the estimates of Tversky and Kahneman (1992).
+
+    Args:
+        alpha_gain: α for gains. Below 1, each further unit matters less.
+        alpha_loss: α for losses.
+        delta_gain: δ, the curvature of w for gains. Below 1, rare large gains are overweighted.
+        delta_loss: δ for losses.
+        loss_aversion: λ, the factor by which losses weigh more than gains.
+        weighting: A family such as "tk", "cvar(0.25)" or "prelec(beta=0.8)", a function w(p), or a (gain,
+            loss) pair.
+        utility: A function u(n) of the size of a gain or loss, or a (gain, loss) pair, in place of n^α.
+        peak_weight: A weight b on the peak, which is the highest wealth of an episode. A policy is then worth
+            V(exit wealth) + b · V(peak).
+
+    Raises:
+        CasinoError: If an argument is out of range, or a function does not rise from 0.
+
+    Example:
+        >>> one_bet = Distribution({-1: 0.5, 1: 0.5})
+        >>> round(Preferences().value(one_bet), 4)
+        -0.6008
     """
 
     alpha_gain: float = 0.88
@@ -53,11 +75,17 @@ class Preferences:
         _ = self._sides  # Checks the user's functions now, not at first use.
 
     def value(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
-        """The CPT value. It is ±inf if the sum over an infinite tail diverges.
+        """Compute the CPT value V of a distribution.
 
         Args:
             law: The distribution of the exit wealth.
             peak: The distribution of the peak. It is needed if `peak_weight` is above 0.
+
+        Returns:
+            The value. It is infinite if the sum over an infinite tail diverges.
+
+        Raises:
+            CasinoError: If `peak` is needed and missing, or gains and losses are both worth infinity.
         """
         if self.peak_weight and peak is None:
             raise CasinoError(
@@ -68,14 +96,29 @@ class Preferences:
         return cpt_value(self, law) + of_peak
 
     def certainty_equivalent(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
-        """The sure payment, in place of playing, that is worth as much.
+        """Compute the sure payment that the gambler likes as much as a distribution.
 
-        The arguments are those of `value`.
+        Args:
+            law: The distribution of the exit wealth.
+            peak: The distribution of the peak. It is needed if `peak_weight` is above 0.
+
+        Returns:
+            The amount, which is negative if she would pay to avoid playing.
+
+        Raises:
+            CasinoError: In the same cases as `value`.
         """
         return sure_amount(self, self.value(law, peak))
 
     def sure_value(self, wealth: ArrayLike) -> Array:
-        """The value function v: what leaving with `wealth` for certain is worth."""
+        """Compute the value function v: what leaving with a wealth for certain is worth.
+
+        Args:
+            wealth: A number or an array.
+
+        Returns:
+            u₊(wealth) for a gain and −λ u₋(−wealth) for a loss, with the shape of `wealth`.
+        """
         k = np.asarray(wealth, dtype=float)
         gains, losses = self._sides
         return gains.worth(np.maximum(k, 0)) + losses.worth(np.maximum(-k, 0))
@@ -160,7 +203,7 @@ def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
         + losses.beyond(law.loss_tail)
     )
     if math.isnan(total):
-        raise CasinoError("this law's gains and losses are both worth infinity; use lighter tails")
+        raise CasinoError("this distribution's gains and losses are both worth infinity; use lighter tails")
     return total + 0.0
 
 
@@ -182,7 +225,7 @@ def sure_amount(preferences: Preferences, value: float) -> float:
 
 
 def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
-    """V of finite laws on the sorted `wealth`, one along each last axis of `masses`."""
+    """V of finite distributions on the sorted `wealth`, one along each last axis of `masses`."""
     total = np.zeros(masses.shape[:-1])
     for side, _, steps, tails, rests in _ranked(preferences, wealth, masses):
         total = total + side.weight(tails, rests) @ steps
@@ -190,7 +233,7 @@ def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
 
 
 def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: float) -> tuple[float, Array]:
-    """V of one finite law, and φ: its derivative in the probability of each wealth, with φ(0) = 0.
+    """V of one finite distribution, and φ: its derivative in the probability of each wealth, with φ(0) = 0.
 
     In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """

@@ -40,7 +40,7 @@ class Weighting(ABC):
         return math.nan
 
     def for_losses(self) -> "Weighting":
-        """w₋. It is w itself, unless w distorts the whole law: then it is 1 − w(1 − p)."""
+        """w₋. It is w itself, unless w distorts the whole distribution: then it is 1 − w(1 − p)."""
         return self
 
 

@@ -1,4 +1,4 @@
-"""Laws on the integers."""
+"""Distributions on the integers."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,13 +16,24 @@ from casino_env.distributions.tails import GeometricTail, Tail, infinite_sum
 from casino_env.distributions.truncation import truncated
 
 MAX_WEALTH = 10**15
-TOLERANCE = 1e-9  # On the sum of the probabilities, and relative on the mean of a centred law.
+TOLERANCE = 1e-9  # On the sum of the probabilities, and relative on the mean of a centred distribution.
 
 
 class Distribution:
-    """The law of an exit wealth: `Distribution({-1: 2/3, 2: 1/3})`.
+    """A probability distribution of the exit wealth S, on the whole numbers.
 
-    `gain_tail` and `loss_tail` continue it without end, beyond the wealths that are listed.
+    Args:
+        probabilities: The probability of each wealth. Together with the tails, they must sum to 1.
+        gain_tail: A `GeometricTail` or `PowerTail` that continues the gains without end.
+        loss_tail: The same for the losses.
+
+    Raises:
+        CasinoError: If a wealth is not a whole number, or the probabilities do not sum to 1.
+
+    Example:
+        >>> exits = Distribution({-1: 0.75, 3: 0.25})
+        >>> exits.mean, float(exits.at_least(1))
+        (0.0, 0.25)
     """
 
     assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read, if it came from a file.
@@ -36,7 +47,8 @@ class Distribution:
     ) -> None:
         if not isinstance(probabilities, Mapping):
             raise CasinoError(
-                f"a law maps wealth to probability, like {{-1: 0.5, 1: 0.5}}; got {shown(probabilities)}"
+                f"a distribution maps wealth to probability, like {{-1: 0.5, 1: 0.5}}; "
+                f"got {shown(probabilities)}"
             )
         self._set(list(probabilities), list(probabilities.values()), gain_tail, loss_tail)
 
@@ -49,7 +61,20 @@ class Distribution:
         gain_tail: Tail | None = None,
         loss_tail: Tail | None = None,
     ) -> Self:
-        """The same law from two arrays of equal length."""
+        """Make a distribution from two arrays of equal length.
+
+        Args:
+            wealth: Distinct whole numbers, in any order.
+            probabilities: The probability of each.
+            gain_tail: A tail that continues the gains without end.
+            loss_tail: The same for the losses.
+
+        Returns:
+            The distribution.
+
+        Raises:
+            CasinoError: If the arrays are not a valid distribution.
+        """
         law = cls.__new__(cls)
         law._set(wealth, probabilities, gain_tail, loss_tail)
         return law
@@ -58,10 +83,19 @@ class Distribution:
     def from_function(
         cls, probability: Callable[[int], float], tolerance: float = 1e-12, *, mean: float | None = None
     ) -> Self:
-        """A finite law within `tolerance`, in total variation, of one with any infinite tails.
+        """Approximate a distribution with any infinite tails by a finite one.
 
-        `probability(wealth)` is asked at whole wealths outward from 0. What is left over is placed so
-        that the law has the given `mean`; a heavy tail needs that in order to be embedded.
+        Args:
+            probability: A function that gives P(S = wealth). It is called at whole wealths, outward from 0.
+            tolerance: The largest total variation between the result and the true distribution.
+            mean: The true mean. The probability that is left over is placed so that the result has this mean.
+                A distribution with a heavy tail needs that in order to be embedded.
+
+        Returns:
+            The finite distribution.
+
+        Raises:
+            CasinoError: If the function fails, or its probabilities do not sum to 1 within `tolerance`.
         """
         return cls(truncated(probability, number("tolerance", tolerance, 1e-15, 0.1), mean))
 
@@ -85,25 +119,35 @@ class Distribution:
         self.gain_tail, self.loss_tail = gain_tail, loss_tail
 
     def atoms(self) -> tuple[Array, Array]:
-        """Sorted wealths and their probabilities. A tail counts as one atom at its start."""
+        """List the wealths that have a probability. An infinite tail counts as one wealth, at its start.
+
+        Returns:
+            The wealths in rising order, and their probabilities.
+        """
         return self._points.copy(), self._masses.copy()
 
     @property
     def is_finite(self) -> bool:
+        """Whether the distribution has no infinite tail."""
         return self.gain_tail is None and self.loss_tail is None
 
     @cached_property
     def mean(self) -> float:
+        """The mean wealth, E[S]."""
         return float(self.excess(0) - self.mirror().excess(0))
 
     @cached_property
     def second_moment(self) -> float:
-        """E S², which is the expected number of fair bets of any embedding."""
+        """E[S²]. Every embedding with fair bets makes this many bets on average."""
         tails = (tail for tail in (self.gain_tail, self.loss_tail) if tail)
         return float(self._masses @ self._points.astype(float) ** 2) + sum(map(_second_moment_beyond, tails))
 
     def mirror(self) -> "Distribution":
-        """The law of −S."""
+        """Exchange gains and losses.
+
+        Returns:
+            The distribution of −S.
+        """
         return self._mirror
 
     @cached_property
@@ -119,7 +163,14 @@ class Distribution:
     __iter__ = None  # Without this, Python would iterate through __getitem__ for ever.
 
     def probability(self, wealth: ArrayLike) -> Array:
-        """P(S = wealth)."""
+        """Compute P(S = wealth).
+
+        Args:
+            wealth: A whole number, or an array of them.
+
+        Returns:
+            An array with the shape of `wealth`.
+        """
         k = np.asarray(wealth)
         at = np.minimum(np.searchsorted(self._points, k), len(self._points) - 1)
         result = np.where(self._points[at] == k, self._masses[at], 0.0)
@@ -129,7 +180,14 @@ class Distribution:
         return result
 
     def at_least(self, wealth: ArrayLike) -> Array:
-        """P(S ≥ wealth)."""
+        """Compute P(S ≥ wealth).
+
+        Args:
+            wealth: A whole number, or an array of them.
+
+        Returns:
+            An array with the shape of `wealth`.
+        """
         k = np.asarray(wealth)
         result = self._sums[0][np.searchsorted(self._points, k)]
         if tail := self.gain_tail:
@@ -139,11 +197,25 @@ class Distribution:
         return result
 
     def at_most(self, wealth: ArrayLike) -> Array:
-        """P(S ≤ wealth)."""
+        """Compute P(S ≤ wealth).
+
+        Args:
+            wealth: A whole number, or an array of them.
+
+        Returns:
+            An array with the shape of `wealth`.
+        """
         return self.mirror().at_least(-np.asarray(wealth))
 
     def excess(self, wealth: ArrayLike) -> Array:
-        """E max(S − wealth, 0)."""
+        """Compute E[max(S − wealth, 0)].
+
+        Args:
+            wealth: A whole number, or an array of them.
+
+        Returns:
+            An array with the shape of `wealth`.
+        """
         k = np.asarray(wealth)
         at = np.searchsorted(self._points, k)
         tails, excesses = self._sums
@@ -162,7 +234,14 @@ class Distribution:
         return np.append(tails, 0.0), np.append(excesses, 0.0)
 
     def support(self, reach: int = 100) -> Array:
-        """The wealths with positive probability; an infinite tail is followed out to ±`reach`."""
+        """List the wealths that have a probability above 0.
+
+        Args:
+            reach: An infinite tail is listed out to this size of wealth.
+
+        Returns:
+            The wealths in rising order.
+        """
         parts = [self._points]
         if self.loss_tail:
             parts.insert(0, np.arange(-reach, -self.loss_tail.start))
@@ -171,7 +250,14 @@ class Distribution:
         return np.concatenate(parts)
 
     def to_dict(self, reach: int = 100) -> dict[int, float]:
-        """Probabilities by wealth; an infinite tail is cut at ±`reach`."""
+        """Convert the distribution to plain data.
+
+        Args:
+            reach: An infinite tail is listed out to this size of wealth.
+
+        Returns:
+            The probability of each wealth.
+        """
         points = self.support(reach)
         if self.gain_tail:
             points = points[points <= reach]
@@ -180,7 +266,14 @@ class Distribution:
         return dict(zip(points.tolist(), self.probability(points).tolist(), strict=True))
 
     def total_variation(self, other: "Distribution") -> float:
-        """Half the sum of the absolute differences in probability."""
+        """Compute the total variation distance: half the sum of the absolute differences in probability.
+
+        Args:
+            other: The distribution to compare with.
+
+        Returns:
+            A number from 0, for equal distributions, to 1.
+        """
         k = self._grid_with(other)
         inside = np.abs(self.probability(k) - other.probability(k)).sum()
         between = np.abs(self._between(k)[0] - other._between(k)[0]).sum()
@@ -189,7 +282,14 @@ class Distribution:
         return float(inside + between + above + below) / 2
 
     def wasserstein(self, other: "Distribution") -> float:
-        """The earth mover's distance: the area between the two distribution functions."""
+        """Compute the Wasserstein distance: the area between the two cumulative distribution functions.
+
+        Args:
+            other: The distribution to compare with.
+
+        Returns:
+            The distance, in units of wealth.
+        """
         k = self._grid_with(other)
         inside = np.abs(self._between(k)[1] - other._between(k)[1]).sum()
         above = abs(self.excess(k[-1]) - other.excess(k[-1]))
@@ -197,7 +297,7 @@ class Distribution:
         return float(inside + above + below)
 
     def _grid_with(self, other: "Distribution") -> Array:
-        """Both laws' listed wealths, and every wealth for a long way into their tails."""
+        """Both distributions' listed wealths, and every wealth for a long way into their tails."""
         tails = (self.gain_tail, self.loss_tail, other.gain_tail, other.loss_tail)
         reach = min(max((tail.start for tail in tails if tail), default=0) + 2**14, 2**22)
         points = np.sort(np.concatenate([self.support(reach), other.support(reach)]), kind="stable")
@@ -240,9 +340,21 @@ def mixed_geometric(
     loss_probability: float = 13 / 24,
     loss_rate: float = 13 / 24,
 ) -> Distribution:
-    """The second example of He, Hu, Obłój and Zhou (2019), with their γ₊, q₊, γ₋ and q₋.
+    """Make the second example of He, Hu, Obłój and Zhou (2019): geometric gains and geometric losses.
 
-    P(S = n) = γ₊ q₊ (1 − q₊)^(n−1) for n ≥ 1, and likewise for losses. It is centred if γ₊/q₊ = γ₋/q₋.
+    P(S = n) = γ₊ q₊ (1 − q₊)^(n−1) for n ≥ 1, and likewise for losses. The mean is 0 if γ₊/q₊ = γ₋/q₋.
+
+    Args:
+        gain_probability: γ₊, the probability of a gain.
+        gain_rate: q₊, the probability that a gain is of 1.
+        loss_probability: γ₋, the probability of a loss.
+        loss_rate: q₋, the probability that a loss is of 1.
+
+    Returns:
+        The distribution, with its two infinite tails.
+
+    Raises:
+        CasinoError: If a number is out of range, or γ₊ + γ₋ is above 1.
     """
     if (
         total := number("gain_probability", gain_probability, 0, 1)

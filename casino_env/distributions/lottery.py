@@ -1,4 +1,4 @@
-"""Laws of any amounts of money."""
+"""Distributions of any amounts of money."""
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
@@ -11,9 +11,18 @@ from casino_env.distributions.distribution import MAX_WEALTH, TOLERANCE, real_nu
 
 
 class Lottery:
-    """A finite law that can be valued but not embedded: `Lottery([(-1, 0.5), (2.5, 0.5)])`.
+    """A finite distribution of any amounts of money. It can be valued, but not embedded.
 
-    Amounts need not be whole. The probabilities of an amount that comes twice are added.
+    Args:
+        outcomes: Pairs of an amount and its probability, or a dict of them. The amounts need not be whole. If
+            one comes twice, its probabilities are added.
+
+    Raises:
+        CasinoError: If an amount is not a number, or the probabilities do not sum to 1.
+
+    Example:
+        >>> Lottery([(-1, 0.5), (2.5, 0.5)]).mean
+        0.75
     """
 
     gain_tail = loss_tail = None
@@ -37,11 +46,16 @@ class Lottery:
         self._masses = np.bincount(places, masses) / masses.sum()
 
     def atoms(self) -> tuple[Array, Array]:
-        """Sorted amounts and their probabilities."""
+        """List the outcomes.
+
+        Returns:
+            The amounts in rising order, and their probabilities.
+        """
         return self._amounts.copy(), self._masses.copy()
 
     @property
     def mean(self) -> float:
+        """The mean amount."""
         return float(self._amounts @ self._masses)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Infinite tails of a law, kept as formulas.
+"""Infinite tails of a distribution, kept as formulas.
 
 A tail describes the size N of the gain, or of the loss, from `start` on.
 """
@@ -21,7 +21,7 @@ DIRECT_TERMS = 4096  # Past this many terms, two Euler–Maclaurin corrections r
 
 @dataclass(frozen=True)
 class Tail(ABC):
-    """`mass` is P(N ≥ start)."""
+    """The infinite part of a distribution's gains or losses. `mass` is P(N ≥ start)."""
 
     start: int
     mass: float
@@ -33,36 +33,91 @@ class Tail(ABC):
     @property
     @abstractmethod
     def decay(self) -> float:
-        """The κ of P(N ≥ n) ~ n^(−κ)."""
+        """The exponent κ with which P(N ≥ n) falls like n^(−κ). It is infinite for a geometric tail."""
 
     @abstractmethod
     def log_at_least(self, n: Array) -> Array:
-        """ln P(N ≥ n), smooth in n."""
+        """Compute ln P(N ≥ n), as a smooth function of n.
+
+        Args:
+            n: Sizes of a gain or a loss, within the tail.
+
+        Returns:
+            An array with the shape of `n`.
+        """
 
     @abstractmethod
     def overshoot(self, n: Array) -> Array:
-        """E[N − n | N > n]."""
+        """Compute the mean of N − n, given that N > n.
+
+        Args:
+            n: Sizes of a gain or a loss, within the tail.
+
+        Returns:
+            An array with the shape of `n`.
+        """
 
     def at_least(self, n: ArrayLike) -> Array:
+        """Compute P(N ≥ n).
+
+        Args:
+            n: Sizes of a gain or a loss, within the tail.
+
+        Returns:
+            An array with the shape of `n`.
+        """
         return np.exp(self.log_at_least(np.asarray(n, dtype=float)))
 
     def probability(self, n: Array) -> Array:
+        """Compute P(N = n).
+
+        Args:
+            n: Sizes of a gain or a loss, within the tail.
+
+        Returns:
+            An array with the shape of `n`.
+        """
         return self.at_least(n) - self.at_least(n + 1)
 
     def excess(self, n: ArrayLike) -> Array:
-        """E max(N − n, 0)."""
+        """Compute E[max(N − n, 0)].
+
+        Args:
+            n: Sizes of a gain or a loss, within the tail.
+
+        Returns:
+            An array with the shape of `n`.
+        """
         n = np.asarray(n, dtype=float)
         return self.at_least(n + 1) * self.overshoot(n)
 
     def starting_at(self, start: int) -> Self | None:
-        """The part of this tail from `start` on, or None if its mass underflows."""
+        """Drop the first part of the tail.
+
+        Args:
+            start: The size at which the result begins.
+
+        Returns:
+            The rest of the tail, or None if its probability is too small for a float.
+        """
         mass = float(self.at_least(start))
         return replace(self, start=start, mass=mass) if mass > 1e-300 else None
 
 
 @dataclass(frozen=True)
 class GeometricTail(Tail):
-    """P(N ≥ n) = mass · ratio^(n − start)."""
+    """An infinite tail of a `Distribution`, with P(N ≥ n) = mass · ratio^(n − start).
+
+    N is the size of the gain or of the loss.
+
+    Args:
+        start: The smallest size in the tail, at least 1.
+        mass: The probability of the whole tail.
+        ratio: The factor by which the probabilities fall, strictly between 0 and 1.
+
+    Raises:
+        CasinoError: If an argument is out of range.
+    """
 
     ratio: float
 
@@ -83,7 +138,20 @@ class GeometricTail(Tail):
 
 @dataclass(frozen=True)
 class PowerTail(Tail):
-    """P(N ≥ n) is proportional to (n^alpha − (n−1)^alpha)^exponent: the shape of optimal gains."""
+    """An infinite tail of a `Distribution`, with the shape that optimal gains have.
+
+    P(N ≥ n) is proportional to (n^alpha − (n−1)^alpha)^exponent, where N is the size of the gain or of the
+    loss.
+
+    Args:
+        start: The smallest size in the tail, at least 1.
+        mass: The probability of the whole tail.
+        alpha: A number strictly between 0 and 1.
+        exponent: A number for which (1 − alpha) · exponent is above 1, so that the mean is finite.
+
+    Raises:
+        CasinoError: If an argument is out of range.
+    """
 
     alpha: float
     exponent: float

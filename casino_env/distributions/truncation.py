@@ -1,4 +1,4 @@
-"""A law that is given as a function, cut down to a finite one."""
+"""A distribution that is given as a function, cut down to a finite one."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,8 @@ def truncated(probability: Callable[[int], float], tolerance: float, mean: float
         return {wealth: mass / (1 - rest) for wealth, mass in masses.items()}
     if abs(missing) > 2 * MAX_REACH * rest:
         raise CasinoError(
-            f"the law's mean is {mean - missing:.6g}, not {mean:g}; centre it or, if it has a heavy tail, "
+            f"the distribution's mean is {mean - missing:.6g}, not {mean:g}; centre it or, "
+            f"if it has a heavy tail, "
             "use a larger tolerance"
         )
     # The rest goes to the two wealths around its own mean.
@@ -35,7 +36,7 @@ def _listed(probability: Callable[[int], float], tolerance: float) -> tuple[dict
     for size in range(MAX_REACH + 1):
         for wealth in {size, -size}:
             with blamed_on(
-                f"the law's function at wealth {wealth}", "return 0 where there is no probability"
+                f"the distribution's function at wealth {wealth}", "return 0 where there is no probability"
             ):
                 mass = float(probability(wealth))
             if not 0 <= mass <= 1:

@@ -75,9 +75,7 @@ class EnvBatch:
             self._is_chosen[mask] = states[1, mask] > 0
 
     def explore(self, count: int, states: Array) -> None:
-        """Keep the episodes of the first `count` envs out of the estimate, and put the first ones in
-        `states`.
-        """
+        """Leave the first `count` envs' episodes out of the estimate, and move the first ones to `states`."""
         self.states[:, : states.shape[1]] = states
         self._is_chosen[:count] = True
 

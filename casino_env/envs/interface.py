@@ -52,6 +52,9 @@ class CasinoInterface:
             time: The number of bets made. By default it is the least possible.
             peak: The highest wealth so far. By default it is the least possible.
 
+        Returns:
+            The observation in this env's encoding.
+
         Raises:
             CasinoError: If play cannot reach the state.
         """

@@ -27,14 +27,21 @@ BLOCK = 64
 class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
     """A gambler is offered one ±1 bet after another. Action 0 stops and action 1 bets.
 
-    She starts at wealth 0, and judges her exit wealth by cumulative prospect theory (CPT). An episode
-    terminates when she stops or a house rule ends play, and that step's info holds `exit_wealth`.
-    Train with a discount of 1, and score the result with `policies.evaluate`.
+    She starts at wealth 0, and judges the distribution of her exit wealth by cumulative prospect theory
+    (CPT), which overweights rare outcomes. An episode terminates when she stops or a house rule ends play,
+    and that step's info holds `exit_wealth`. By default the observation is a float32 array of her wealth and,
+    under a deadline, the number of bets made.
+
+    The CPT value is no expectation, so the CPT rewards are computed from the agent's own recent play, and
+    change as it learns. Train with a discount of 1, and do not clip or normalize the rewards. Most agents
+    need `practice=True, reward="cpt-dense", encoding="scaled"`, which is the id "casino_env/Practice-v0".
+    Score the result with `policies.evaluate`, and not by the mean return.
 
     A subclass may set arguments, log, or change rewards. Change observations and actions in a wrapper.
 
     Args:
-        scenario: The gambler's preferences and the house rules: a name in `SCENARIOS`, or a `Scenario`.
+        scenario: The gambler's preferences and the house rules: a `Scenario`, or one of "table-limit",
+            "open-ended", "deadline-50", "barberis", "long-night", "house-edge" and "peak-end".
         reward: "cpt" pays at the exit, so that the mean return is the CPT value of the agent's recent play.
             "cpt-dense" has the same mean with less noise, and uses the true win probability. "utility"
             ignores probability weighting, and "wealth" pays +1 or −1 for each bet.
@@ -152,6 +159,9 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
 
         Returns:
             The observation, and an empty info.
+
+        Raises:
+            CasinoError: If the chosen starting state is impossible.
         """
         start = start_in(options, self.config, 1) if options else None
         if seed is not None:
@@ -260,11 +270,19 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self._ahead, self._draws_ahead = [], False
 
     def pickled(self) -> bytes:
-        """A copy that can leave a subprocess, even if the preferences hold a lambda."""
+        """Copy the env so that it can leave a subprocess, even if the preferences hold a lambda.
+
+        Returns:
+            The env, pickled by cloudpickle.
+        """
         return cloudpickle.dumps(self)
 
     def render(self) -> Any:
-        """The episode so far, as text or as an RGB array, according to `render_mode`."""
+        """Draw the episode so far.
+
+        Returns:
+            Text if `render_mode` is "ansi", an RGB array if it is "rgb_array", and otherwise None.
+        """
         return render(self.config, self._path, self._over)
 
     def _observe(self) -> Any:

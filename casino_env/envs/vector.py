@@ -118,6 +118,12 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
             seed: Seeds the bets, and erases the play that the CPT rewards remember. Give it only once.
             options: The `wealth`, `time` and `peak` to start from, as one number or one for each env, and
                 a `reset_mask` of the envs to restart.
+
+        Returns:
+            An observation for each sub-environment, and an empty info.
+
+        Raises:
+            CasinoError: If a chosen starting state is impossible.
         """
         starts = start_in(options, self.config, self.num_envs)
         if seed is not None:
@@ -133,6 +139,14 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
 
         Args:
             actions: An integer for each env: 0 stops and 1 bets.
+
+        Returns:
+            Arrays of the observations, the rewards, and whether each episode terminated or was truncated,
+            and the info.
+
+        Raises:
+            CasinoError: If an action is neither 0 nor 1.
+            ResetNeeded: If `reset` has not been called.
         """
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
@@ -162,5 +176,9 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         }
 
     def render(self) -> tuple[Any, ...] | None:
-        """The present state of each sub-environment, according to `render_mode`."""
+        """Draw the present state of each sub-environment.
+
+        Returns:
+            A text or an RGB array for each, according to `render_mode`. It is None if that is None.
+        """
         return tuple(self.batch.render()) if self.render_mode else None

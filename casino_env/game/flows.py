@@ -13,7 +13,7 @@ from casino_env.common.compiled import compiled
 
 @compiled
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
-    """The chance of being in each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
+    """The probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
     arrivals = np.zeros(stop.shape)
     arrivals[0, start] = 1.0
     for t in range(len(stop) - 1):
@@ -26,11 +26,11 @@ def timed_arrivals(stop: Array, p: float, start: int) -> Array:
 
 @compiled
 def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
-    """From each wealth: the chance of reaching the next one up, and the chance of stopping first.
+    """From each wealth: the probability of reaching the next one up, and the probability of stopping first.
 
     This is Gaussian elimination of the tridiagonal system without a subtraction (after Grassmann,
     Taksar and Heyman, 1985), so that probabilities of 1e-15 keep their digits. `lost` is the
-    chance of never coming back from the lowest wealth, and `wins` that of a step up from each.
+    probability of never coming back from the lowest wealth, and `wins` that of a step up from each.
     """
     climbs = np.zeros(len(stop))
     falls = np.full(len(stop), lost)
@@ -39,20 +39,20 @@ def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
         out = stop[x] + (1 - stop[x]) * (1 - wins[x]) * falls[x - 1]
         if up + out > 0:
             climbs[x], falls[x] = up / (up + out), out / (up + out)
-        else:  # The way up has underflowed, and she is sure to come back from below.
+        else:  # The probability of rising has underflowed, and the walk is sure to come back from below.
             climbs[x], falls[x] = 1.0, 0.0
     return climbs, falls
 
 
 @compiled
 def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float] = (1.0, 1.0)) -> Array:
-    """Visits to each wealth; at the two ends, the chance of never coming back from there."""
+    """Visits to each wealth; at the two ends, the probability of never coming back from there."""
     return chain_arrivals(stop, np.full(len(stop), p), start, lost)
 
 
 @compiled
 def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, float]) -> Array:
-    """The same where each wealth has its own chance of a step up."""
+    """The same where each wealth has its own probability of a step up."""
     climbs, lost_below = ladder(stop, wins, lost[0])
     sinks, lost_above = ladder(stop[::-1].copy(), 1 - wins[::-1], lost[1])
     sinks, lost_above = sinks[::-1], lost_above[::-1]
@@ -146,7 +146,7 @@ def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @compiled
 def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
-    """The same where each wealth has its own chance of a step up: one sweep up the ladder and one down."""
+    """The same where each wealth has its own probability of a step up. It takes a sweep each way."""
     climbs, falls = ladder(stop, wins, 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):

@@ -1,4 +1,4 @@
-"""The house rules: when the casino sends the gambler home."""
+"""The house rules: the odds of a bet, and when the casino ends play."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,21 @@ SAFETY_CAP = 10_000
 
 @dataclass(frozen=True)
 class HouseRules:
-    """Play ends after `deadline` bets, at wealth `max_win` or at −`max_loss`. None lifts a rule."""
+    """The odds of a bet, and the rules by which the casino ends play.
+
+    Args:
+        deadline: The most bets allowed, or None for no limit.
+        max_win: The gain at which play ends, or None.
+        max_loss: The size of the loss at which play ends, or None.
+        win_probability: The probability of winning a bet, strictly between 0 and 1.
+
+    Raises:
+        CasinoError: If an argument is out of range.
+
+    Example:
+        >>> HouseRules(deadline=5, max_loss=2).wealth_range()
+        (-2, 5)
+    """
 
     deadline: int | None = None
     max_win: int | None = None
@@ -31,7 +45,14 @@ class HouseRules:
         return bool(self.deadline or (self.max_win and self.max_loss))
 
     def wealth_range(self, reach: int = SAFETY_CAP) -> tuple[int, int]:
-        """The lowest and highest wealth possible; ±`reach` on a side that no rule closes."""
+        """Find the wealths that play can reach.
+
+        Args:
+            reach: The size of wealth to report for a side that no rule limits.
+
+        Returns:
+            The lowest and the highest wealth.
+        """
 
         def farthest(limit: int | None) -> int:
             rules = [rule for rule in (limit, self.deadline) if rule]
@@ -40,7 +61,15 @@ class HouseRules:
         return -farthest(self.max_loss), farthest(self.max_win)
 
     def ends(self, wealth: Any, time: Any) -> Any:
-        """Whether the house ends play at `wealth` after `time` bets. Takes numbers or arrays."""
+        """Tell whether the casino ends play in a state.
+
+        Args:
+            wealth: The gambler's wealth, as a number or an array.
+            time: The number of bets made, likewise.
+
+        Returns:
+            True or False, or an array of them.
+        """
         never = 2**62
         return (
             (wealth >= (self.max_win or never))

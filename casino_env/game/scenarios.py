@@ -20,7 +20,16 @@ SETTING_KEYS = ("preferences", *PREFERENCE_KEYS, *RULE_KEYS)
 
 @dataclass(frozen=True)
 class Scenario:
-    """Who plays, and under which rules."""
+    """A gambler and the casino in which she plays. `get_scenario` is the usual way to make one.
+
+    Args:
+        preferences: How she values a distribution of wealth.
+        rules: The odds, and when the casino ends play.
+        name: What tables and reports call the scenario.
+
+    Raises:
+        CasinoError: If an argument has the wrong type, or the peak is valued and play need not end.
+    """
 
     preferences: Preferences
     rules: HouseRules
@@ -75,10 +84,22 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
 
 
 def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> Scenario:
-    """A scenario by name, with any fields of `Preferences` or `HouseRules` replaced.
+    """Get a scenario by its name, with any settings changed.
 
-    `preferences=` first replaces them all, by a `Preferences` or a name such as "tversky-kahneman-1992".
-    A changed scenario says so in its name: "barberis (deadline=6)".
+    Args:
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        **overrides: Any arguments of `Preferences` or `HouseRules`. `preferences` first replaces all the
+            preferences, by a `Preferences` or by a name such as "tversky-kahneman-1992".
+
+    Returns:
+        The scenario. Its name shows what was changed.
+
+    Raises:
+        CasinoError: If a name or a setting is unknown, or a value is out of range.
+
+    Example:
+        >>> get_scenario("barberis", deadline=6).name
+        'barberis (deadline=6)'
     """
     if not isinstance(scenario, Scenario):
         scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]

@@ -24,7 +24,19 @@ ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
-    """Measure the named `groups`, or all. `casino bench --help` lists them."""
+    """Measure the library's speed, beside a peer in the same run.
+
+    Args:
+        groups: The groups to measure, which `casino bench --help` lists. By default they are all measured.
+        turns: Each figure is the best of this many turns.
+        progress: Whether to show progress.
+
+    Returns:
+        The measurements. Each has `to_dict`.
+
+    Raises:
+        CasinoError: If a group is unknown.
+    """
     chosen = [choice("group", group, GROUPS) for group in groups or GROUPS]
     turns = whole("turns", turns, 1, 100)
     measurements = []
@@ -73,13 +85,15 @@ def _envs(turns: int) -> Iterator[Measurement]:
     from casino_env.sb3 import CasinoVecEnv
 
     ours, practice, peer = rates(turns, _single(ENV), _single(PRACTICE), _single("FrozenLake-v1"))
-    yield Measurement("one env in practice, in the real game", "steps/s", practice, ours, 0.5)
+    yield Measurement("one env in practice mode, in the real game", "steps/s", practice, ours, 0.5)
     yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 4.5)
     vectors = [_stepping(gym.make_vec(name, 4096), 500) for name in (ENV, PRACTICE, "casino_env/Casino-v0")]
     ours, practice, old, peer = rates(4 * turns, *vectors, _cartpole())
-    yield Measurement("4,096 lanes, vector CartPole", "steps/s", ours, peer, 6)
-    yield Measurement("4,096 lanes of v0, vector CartPole", "steps/s", old, peer, 4)
-    yield Measurement("4,096 lanes in practice, in the real game", "steps/s", practice, ours, 0.5)
+    yield Measurement("4,096 sub-environments, vector CartPole", "steps/s", ours, peer, 6)
+    yield Measurement("4,096 sub-environments of v0, vector CartPole", "steps/s", old, peer, 4)
+    yield Measurement(
+        "4,096 sub-environments in practice mode, in the real game", "steps/s", practice, ours, 0.5
+    )
     ours, peer = rates(
         turns, _stepping(CasinoVecEnv(1024), 500), _stepping(DummyVecEnv([lambda: gym.make(ENV)] * 1024), 25)
     )
@@ -172,7 +186,9 @@ def _theory(turns: int) -> Iterator[Measurement]:
     grid = {name: np.linspace(low, high, 20).tolist() for name, (low, high) in axes.items()}
     started = time.perf_counter()
     entry_map(**grid, coins=False, progress=False)
-    yield Measurement("entry map of 8,000 gamblers, no coins", "s", time.perf_counter() - started, None, 15)
+    yield Measurement(
+        "entry map of 8,000 gamblers, deterministic", "s", time.perf_counter() - started, None, 15
+    )
 
 
 def _startup(turns: int) -> Iterator[Measurement]:

@@ -8,10 +8,10 @@ from experiments.cli.options import UNCHANGED, Casino, Json, output_folder, show
 
 
 def play(*, seed: int | None = None, casino: Casino = UNCHANGED) -> None:
-    """Gamble, then see the optimal strategy on the same coins.
+    """Gamble, then see the optimal strategy face the same bets.
 
     Args:
-        seed: Replays an evening. Default: a new one.
+        seed: Replays the same wins and losses. Default: new ones.
     """
     experiments.play(casino.get(), seed)
 

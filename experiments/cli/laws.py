@@ -1,4 +1,4 @@
-"""The flags that choose a law, for `embed` and `value`."""
+"""The flags that choose a distribution, for `embed` and `value`."""
 
 import warnings
 from dataclasses import dataclass
@@ -13,19 +13,19 @@ from experiments.cli.options import Columns, Encoding, Real, chosen_columns
 GEOMETRIC = ("gain_probability", "gain_rate", "loss_probability", "loss_rate")
 
 
-@Parameter(name="*", group="Law")
+@Parameter(name="*", group="Distribution")
 @dataclass(frozen=True)
 class Source:
-    """Where a law comes from.
+    """Where a distribution comes from.
 
     Args:
-        example: A law from the paper in place of a file: open-ended or geometric.
-        gain_probability: For the geometric example: the chance of a gain. Default: 5/12.
-        gain_rate: The chance that a gain is of 1. Default: 5/12.
-        loss_probability: The chance of a loss. Default: 13/24.
-        loss_rate: The chance that a loss is of 1. Default: 13/24.
-        tolerance: The total variation by which a law given as a function may be cut.
-        repair: Mend a law that was rounded, and say what changed.
+        example: A distribution from the paper in place of a file: open-ended or geometric.
+        gain_probability: For the geometric example: the probability of a gain. Default: 5/12.
+        gain_rate: The probability that a gain is of 1. Default: 5/12.
+        loss_probability: The probability of a loss. Default: 13/24.
+        loss_rate: The probability that a loss is of 1. Default: 13/24.
+        tolerance: The total variation by which a distribution given as a function may be cut.
+        repair: Fix a distribution that was rounded, and say what changed.
     """
 
     example: str | None = None
@@ -39,12 +39,12 @@ class Source:
     encoding: Encoding = None
 
     def laws(self, path: Path | None, win_probability: float | None) -> tuple[dict[str, Any], list[str]]:
-        """The laws that were given, by id, and notes on how they were changed."""
+        """The distributions that were given, by id, and notes on how they were changed."""
         from casino_env import CasinoError
         from experiments.files.laws import Repaired
 
         if path and self.example:
-            raise CasinoError("got a law file and --example; give one of them")
+            raise CasinoError("got a distribution file and --example; give one of them")
         if self.example != "geometric" and self._geometric():
             raise CasinoError("those parameters are the geometric example's; add --example geometric")
         if self.example:
@@ -58,7 +58,9 @@ class Source:
             )
         notes = [str(warning.message) for warning in caught if warning.category is Repaired]
         if path and ".py" in path.suffix:
-            notes.append(f"The function was cut to a law within {self.tolerance:g} of it in total variation.")
+            notes.append(
+                f"The function was cut to a distribution within {self.tolerance:g} of it in total variation."
+            )
         return laws, notes
 
     def _geometric(self) -> dict[str, Any]:

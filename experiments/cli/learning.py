@@ -40,11 +40,11 @@ def compare(
             stock-ppo, cpt-pg, qr-dqn, or your own FILE.py:FUNCTION.
             Rewards: cpt-dense (default), cpt, utility, wealth. Default:
             ppo:cpt-dense, ppo:utility and natural-gradient.
-        observation: wealth, or drawdown to see the peak as well. Default: wealth, and both with a peak
-            weight.
+        observation: wealth, or drawdown to see the highest wealth so far as well. Default: wealth, and both
+            with a peak weight.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
-        jobs: The runs to do at once. Default: one for each core.
+        jobs: The number of runs to do at once. Default: one for each core.
     """
     from experiments.studies.compare import DEFAULT_AGENTS
 
@@ -186,7 +186,7 @@ def sweep(
 
     Args:
         sweep_file: A TOML file with agents, rewards, scenarios, seeds, steps, observation and [grid].
-        jobs: The runs to do at once. Default: one for each core.
+        jobs: The number of runs to do at once. Default: one for each core.
         scheduler: The address of a Dask scheduler, to run there.
         out: The folder to write to. Default: the file's name and -results.
     """
@@ -218,7 +218,7 @@ def suite(
             version 1 of the suite runs.
         draw: Which set of tasks a track uses. Report on 0, the default, and tune on others.
         quick: Use only the first task of each family or, without a track, the first seed.
-        jobs: The runs to do at once. Default: one for each core.
+        jobs: The number of runs to do at once. Default: one for each core.
         scheduler: The address of a Dask scheduler, to run there.
         out: The folder to write to. Its runs are kept, and its results and report made anew.
             Default: suite-TRACK-DRAW, or suite-results without a track.

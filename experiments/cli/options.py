@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from casino_env import Scenario
 
 Json = Annotated[bool, Parameter(help="Print one JSON document.")]
-NoCoins = Annotated[bool, Parameter(help="Allow no coin tosses.")]
+NoCoins = Annotated[bool, Parameter(help="Allow only deterministic policies.")]
 Out = Annotated[Path | None, Parameter(help="The folder to write to. Default: a new casino-results folder.")]
 Fresh = Annotated[bool, Parameter(help="Do stored runs again. The old ones are kept in earlier-runs.")]
 Columns = Annotated[
@@ -21,7 +21,7 @@ Columns = Annotated[
     Parameter(help="ROLE=HEADING says what a column holds, as in wealth=amount. It can be repeated."),
 ]
 Encoding = Annotated[str | None, Parameter(help="The file's text encoding, such as cp1252.")]
-Observation = Annotated[str, Parameter(help="wealth, or drawdown to see the peak as well.")]
+Observation = Annotated[str, Parameter(help="wealth, or drawdown to see the highest wealth so far as well.")]
 Steps = Annotated[int | None, Parameter(help="Env steps for each run. Default: the agent's own budget.")]
 
 
@@ -45,15 +45,16 @@ class Casino:
         deadline: The most bets allowed, or none.
         max_win: The gain at which play ends, or none.
         max_loss: The loss at which play ends (a positive number), or none.
-        win_probability: The chance of winning a bet.
+        win_probability: The probability of winning a bet.
         alpha_gain: The exponent of the utility of gains.
         alpha_loss: The exponent of the utility of losses.
-        delta_gain: The probability weighting of gains; 1 is none.
-        delta_loss: The probability weighting of losses; 1 is none.
-        loss_aversion: The factor on losses.
+        delta_gain: The curvature of the probability weighting of gains. At 1 there is none.
+        delta_loss: The same for losses.
+        loss_aversion: The factor by which losses weigh more than gains.
         peak_weight: The weight of the highest wealth reached, beside the exit wealth. Default: 0.
         weighting: power, tk, prelec(DELTA,BETA), log-odds(DELTA,ELEVATION), wang(SHIFT), cvar(LEVEL) or
-            points(P:W,...). A first parameter left out is the delta. "GAINS;LOSSES" gives two.
+            points(P:W,...). If you leave out the first parameter, the delta is used. Write "GAINS;LOSSES" for
+            a different weighting of each.
         preferences: Start from tversky-kahneman-1992, gloeckner-pachur-2012, barberis-2012,
             he-hu-obloj-zhou-2019 or risk-neutral.
     """

@@ -1,4 +1,4 @@
-"""The commands about laws and optimal strategies."""
+"""The commands about distributions and optimal strategies."""
 
 import math
 from pathlib import Path
@@ -97,17 +97,18 @@ def embed(
     source: Source = NO_SOURCE,
     casino: Casino = UNCHANGED,
 ) -> None:
-    """Turn a law into a stopping rule. Default: the optimal law.
+    """Turn a distribution of wealth into a stopping rule.
 
-    A law of your own is played with no house rules, unless you set some.
+    With no file, it embeds the scenario's optimal distribution. One of your own is played with no house
+    rules, unless you set some.
 
     Args:
-        method: coin, azema-yor, or root (which needs a deadline).
+        method: coin (the Markovian coin), azema-yor, or root (which needs a deadline).
         mirror: Azéma–Yor on the rise from the lowest wealth.
         redraw: Azéma–Yor with a new floor on each return to the peak.
         tree: Draw the rule to this .png, .svg or .pdf file.
-        depth: The bets that the tree shows, up to 8.
-        reach: Where the JSON cuts an infinite law.
+        depth: The number of bets that the tree shows, up to 8.
+        reach: Where the JSON cuts an infinite distribution.
     """
     from casino_env import CasinoError, get_scenario
     from casino_env.game.scenarios import scenario_assumption
@@ -128,7 +129,7 @@ def embed(
     if save:
         result.save(save)
     text = "" if json else "\n\n".join([*notes, str(result)])
-    # Preferences matter only where the law is an optimum.
+    # Preferences matter only where the distribution is an optimum.
     solved = (
         [scenario] if law is None else [get_scenario("open-ended")] if source.example == "open-ended" else []
     )
@@ -145,7 +146,7 @@ def value(
     source: Source = NO_SOURCE,
     casino: Casino = UNCHANGED,
 ) -> None:
-    """Compute the CPT value of a law, or of each lottery in a table with an id column."""
+    """Compute the CPT value of a distribution, or of many lotteries."""
     from casino_env import CasinoError
     from casino_env.game.scenarios import scenario_assumption
     from experiments.files.output import check_new, write_records
@@ -156,7 +157,7 @@ def value(
     scenario = casino.get()
     laws, notes = source.laws(law_file, None)
     if not laws:
-        raise CasinoError("there is no law to value; give a file, or --example")
+        raise CasinoError("there is no distribution to value; give a file, or --example")
     rows = valuations(laws, scenario.preferences)
     if save:
         write_records(save, rows)
@@ -181,7 +182,7 @@ def entry(
     json: Json = False,
     casino: Casino = UNCHANGED,
 ) -> None:
-    """Map who enters the casino, over a grid of preferences.
+    """Map who makes the first bet, over a grid of preferences.
 
     The scenario (default: barberis) gives the house rules and the weighting.
 

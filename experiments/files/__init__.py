@@ -1,1 +1,1 @@
-"""Reading laws, policies and scenarios as people save them, and writing without losing anything."""
+"""Reading distributions, policies and scenarios as people save them, and writing without losing anything."""

@@ -29,8 +29,8 @@ def tidy(text: str) -> str:
     return text.strip().removeprefix("=").strip("'\"“” ")
 
 
-def to_number(cell: Any, whole: bool = False, percent: bool = False, mend: str = "") -> float:
-    """The number in a cell. `percent` says that its column is headed so; `mend` is for one not `whole`."""
+def to_number(cell: Any, whole: bool = False, percent: bool = False, fix: str = "") -> float:
+    """The number in a cell. `percent` says that its column is headed so; `fix` is for one not `whole`."""
     if isinstance(cell, (int, float)) and not isinstance(cell, bool):
         value = float(cell) if abs(cell) < 1e300 else math.inf
     elif isinstance(cell, str):
@@ -54,7 +54,7 @@ def to_number(cell: Any, whole: bool = False, percent: bool = False, mend: str =
             f"{shown(cell)} is not a number; write it like {'-3' if whole else '0.25, 1/4 or 25%'}"
         )
     if whole and value != round(value):
-        raise CasinoError(f"{shown(cell)} is not a whole number; {mend or 'bets are ±1, so use whole units'}")
+        raise CasinoError(f"{shown(cell)} is not a whole number; {fix or 'bets are ±1, so use whole units'}")
     return value
 
 

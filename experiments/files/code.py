@@ -31,9 +31,7 @@ def add_to_import_path(path: Path) -> None:
 
 
 def forget_changed_modules(digests: Mapping[str, str]) -> None:
-    """Python imports a module once, so a notebook or a worker would go on running it as it was before an
-    edit.
-    """
+    """Python imports a module once, so a notebook or a worker would otherwise miss an edit to it."""
     if all(_IMPORTED.get(name) == digest for name, digest in digests.items()):
         return
     for name in [name for name in sys.modules if name.split(".")[0] in digests]:
@@ -51,7 +49,7 @@ def load_function(path: Path, name: str | None, usual: Sequence[str], source: st
     try:
         exec(compile(source, path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        raise CasinoError(f"running {path} failed: {describe(error)}; mend the file") from error
+        raise CasinoError(f"running {path} failed: {describe(error)}; fix the file") from error
     found = vars(module)
     own = [key for key, value in found.items() if inspect.isfunction(value) and value.__globals__ is found]
     own = [key for key in own if not key.startswith("_")]

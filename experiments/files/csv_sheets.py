@@ -40,8 +40,8 @@ def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") 
             while rows.read(reader, first):
                 advance(reader.line_num / max(count, 1), "")
         except (csv.Error, CasinoError) as error:
-            mend = "; check the quotes on that line" * isinstance(error, csv.Error)
-            raise CasinoError(f"{source}, {unit} {rows.line}: {error}{mend}") from None
+            fix = "; check the quotes on that line" * isinstance(error, csv.Error)
+            raise CasinoError(f"{source}, {unit} {rows.line}: {error}{fix}") from None
     columns = [rows.cells[at :: len(header)] for at in range(len(header))]
     return Sheet(source, layout, header, columns, rows.places, unit, delimiter == ";")
 

@@ -48,7 +48,7 @@ def missing_columns(header: Sequence[str], layout: Layout, source: str) -> NoHea
             "or --column action=HEADING for 0 = stop and 1 = bet"
         )
     elif not has_values(names, layout):
-        close = difflib.get_close_matches(layout.values, names, n=1, cutoff=0.9)  # A slip of the pen.
+        close = difflib.get_close_matches(layout.values, names, n=1, cutoff=0.9)  # A misspelling.
         renaming = f"rename {close[0]!r} to" if close else "name one column"
         needs.append(f"{renaming} {layout.values!r}, or pass --column {layout.values}=HEADING")
     return NoHeader(f"{source} has the columns {listed}, which do not say what they hold; {'; '.join(needs)}")

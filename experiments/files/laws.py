@@ -1,4 +1,4 @@
-"""Law files, and the repair of a law that was rounded."""
+"""Distribution files, and the repair of a distribution that was rounded."""
 
 import warnings
 from collections import defaultdict
@@ -78,7 +78,22 @@ def read_lotteries(
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
 ) -> dict[str, Distribution | Lottery]:
-    """The laws in a table with an `id` column, by id. A lone law has the id "". See `read_law`."""
+    """Read many distributions from one table, in which a column `id` tells them apart.
+
+    Args:
+        path: A table or a DataFrame.
+        win_probability: If given, bets with these odds must be able to reach each distribution.
+        repair: Correct a sum or a mean that rounding has spoilt, and tell what changed in a warning.
+        tolerance: The total variation by which a distribution given as a function may be cut.
+        columns: The heading to read as "wealth", "probability" or "id", as in `{"wealth": "amount"}`.
+        encoding: The text encoding, such as "cp1252". By default it is Unicode.
+
+    Returns:
+        A `Distribution` or a `Lottery` for each id. In a table without ids, the only id is "".
+
+    Raises:
+        CasinoError: If the table is invalid, or can be read in two ways.
+    """
     if isinstance(path, (str, Path)) and (reference := split_reference(str(path))):
         function = load_function(*reference, usual=("probability",))
         return {
@@ -195,13 +210,13 @@ def _law(wealth: Array, masses: Array, source: str, win_probability: float | Non
         f"{source}: the probabilities sum to {total:.12g} and the mean is "
         f"{round(float(wealth @ masses), 14):.6g}"
     )
-    mended = (
+    repaired = (
         nearest_reachable(wealth, masses, win_probability) if fault and win_probability else masses / total
     )
     demand = str(fault)
     if win_probability in (None, 0.5) or not fault:
         demand = "the sum must be 1" + " and the mean 0" * (win_probability == 0.5)
-    shifts = np.abs(mended - masses)
+    shifts = np.abs(repaired - masses)
     if not (moved := shifts.sum()) <= MAX_REPAIR:
         raise CasinoError(
             f"{facts}; {demand}. That is too far off to be rounding, so correct the probabilities, "
@@ -209,14 +224,14 @@ def _law(wealth: Array, masses: Array, source: str, win_probability: float | Non
         )
     if not repair:
         raise CasinoError(
-            f"{facts}; {demand}. Use exact fractions such as 1/3, or --repair if the law was rounded"
+            f"{facts}; {demand}. Use exact fractions such as 1/3, or --repair if the distribution was rounded"
         )
     most = np.argsort(-shifts, kind="stable")[:8]
     changes = ", ".join(
-        f"{masses[at]:.6g} to {mended[at]:.9g} at wealth {wealth[at]:.15g}" for at in sorted(most)
+        f"{masses[at]:.6g} to {repaired[at]:.9g} at wealth {wealth[at]:.15g}" for at in sorted(most)
     )
     warnings.warn(
         Repaired(f"{facts}. Repaired by changes that total {moved:.3g}; the largest: {changes}."),
         stacklevel=2,
     )
-    return _made(wealth, mended)
+    return _made(wealth, repaired)

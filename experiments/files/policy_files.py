@@ -69,7 +69,17 @@ def read_policy(
 def write_policy(
     policy: Any, path: str | Path, scenario: str | Scenario | None = None, **reading: Any
 ) -> None:
-    """Save any policy that `tabulate` takes as a new .csv or .json file. `reading` goes to `tabulate`."""
+    """Save a policy as a table of stop probabilities.
+
+    Args:
+        policy: Anything that `tabulate` takes.
+        path: A new file whose name ends in .csv or .json.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default it is that of the env.
+        **reading: Further arguments of `tabulate`, such as `env`.
+
+    Raises:
+        CasinoError: If the file exists, or no table of a reasonable size holds the policy.
+    """
     table = tabulate(policy, scenario, **reading)
     path = Path(path)
     columns, version = table.to_columns(), FORMAT_VERSION
@@ -79,7 +89,7 @@ def write_policy(
         columns, version = _with_far_rows(columns, table), FAR_VERSION
     elif table.cut_share > 1e-12:
         warnings.warn(
-            f"{path} stops at the edge of its table, where the policy plays on in a share of "
+            f"{path} stops at the edge of its table, where the policy plays on in a fraction of "
             f"{table.cut_share:.3g} of episodes, so the file is worth another value; "
             "set max_win and max_loss",
             stacklevel=2,

@@ -170,11 +170,11 @@ def _listed_twice(table: Table, states: dict[str, Array], earlier: int, later: i
     telling = [
         heading for heading, name, cells in columns if name not in known and cells[earlier] != cells[later]
     ]
-    mend = "keep one row"
+    fix = "keep one row"
     if telling:
         flags = " or ".join(flag(role, telling[0]) for role in ("time", "peak"))
-        mend = f"if the column {telling[0]!r} is the time or the peak, pass {flags}; else {mend}"
-    return table.error(later, f"{state} is already on {table.sheet.where(earlier)}; {mend}")
+        fix = f"if the column {telling[0]!r} is the time or the peak, pass {flags}; else {fix}"
+    return table.error(later, f"{state} is already on {table.sheet.where(earlier)}; {fix}")
 
 
 def _unpivoted(sheet: Sheet) -> Sheet:

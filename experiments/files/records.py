@@ -11,7 +11,7 @@ from casino_env.game.scenarios import settings_of
 from policies import Evaluation, NoOptimum
 from policies.for_experiments import Optimum
 
-JSON_REACH = 100  # Where an infinite law is cut for display.
+JSON_REACH = 100  # Where an infinite distribution is cut for display.
 PARTS = ("exit_value", "peak_value")  # Only where the peak is valued.
 FIGURES = (
     "value",
@@ -49,7 +49,7 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
 
 
 def evaluation_from(data: Mapping[str, Any], endless: float) -> Evaluation:
-    """The inverse of `evaluation_data`, for a finite law. `endless` is the infinity that a null value was."""
+    """The inverse of `evaluation_data`, for finite exits. `endless` is the infinity behind a null value."""
     method = "cut off" if data["unfinished"] > 1e-20 else "exact"  # For records that do not name theirs.
     figures: dict[str, Any] = {name: data[name] for name in FIGURES} | {
         name: data.get(name) for name in PARTS
@@ -79,7 +79,7 @@ def solution_data(solution: Optimum) -> dict[str, Any]:
     notes = [solution.note] if solution.note else []
     if solution.upper_bound is None:
         notes.append(
-            "A gambler who does not commit maximises nothing at the door, so there is no upper bound."
+            "A gambler who does not commit maximises no single objective, so there is no upper bound."
         )
     figures = {"value": solution.value, "upper_bound": solution.upper_bound, "gap": solution.gap}
     peak = solution.peak_law

@@ -15,7 +15,17 @@ LIMITS = ("deadline", "max_win", "max_loss")
 
 
 def read_scenario(path: str | Path) -> Scenario:
-    """A TOML file of settings. They change the built-in `scenario` that it names, or else `open-ended`."""
+    """Read a scenario from a TOML file.
+
+    Args:
+        path: The file. Its settings change the built-in `scenario` that it names, or else "open-ended".
+
+    Returns:
+        The scenario.
+
+    Raises:
+        CasinoError: If the file is invalid, or a setting is unknown or out of range.
+    """
     document = read_toml(path := Path(path))
     try:
         for section in ("preferences", "rules"):

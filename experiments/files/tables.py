@@ -81,12 +81,12 @@ class Table:
         if len(rivals) == 1:
             return
         if len({*map(name_of, rivals)}) < len(rivals):
-            mend = "give them different headings, and choose with --column"
+            fix = "give them different headings, and choose with --column"
         else:
-            mend = "choose with " + " or ".join(flag(name, heading) for heading in rivals[:LISTED])
+            fix = "choose with " + " or ".join(flag(name, heading) for heading in rivals[:LISTED])
         if not sheet.layout.is_policy and len(numbered_columns(sheet.header)) >= 2:
-            raise CasinoError(f"{wide_layout(sheet.header, sheet.source)}. To read one of them, {mend}")
-        raise CasinoError(f"{sheet.source} has {len(rivals)} columns that may be the {name}; {mend}")
+            raise CasinoError(f"{wide_layout(sheet.header, sheet.source)}. To read one of them, {fix}")
+        raise CasinoError(f"{sheet.source} has {len(rivals)} columns that may be the {name}; {fix}")
 
     @cached_property
     def _decimal_mark(self) -> str:
@@ -109,8 +109,8 @@ class Table:
 
         return converted
 
-    def whole(self, name: str, mend: str = "") -> Array:
-        convert = self._undoubted(partial(to_number, whole=True, mend=mend))
+    def whole(self, name: str, fix: str = "") -> Array:
+        convert = self._undoubted(partial(to_number, whole=True, fix=fix))
         values = self._numbers(name, convert, MAYBE_GROUPED)
         for row in np.flatnonzero(values != np.round(values))[:1]:
             self._one(name, row, self.cells(name)[row], convert)

@@ -89,7 +89,7 @@ def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION, keep_version
         document = json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise CasinoError(
-            f"{path}, line {error.lineno}: not valid JSON ({error.msg}); mend that line"
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}); fix that line"
         ) from None
     except CasinoError:
         raise

@@ -1,4 +1,4 @@
-"""The map of who enters, with a panel for each loss aversion."""
+"""The map of who makes the first bet, with a panel for each loss aversion."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from experiments.report.canvas import INK, image, literal
 
 MARKS: dict[tuple[bool, bool], dict[str, Any]] = {
-    (True, True): {"marker": "s", "color": INK, "label": "all three enter"},
+    (True, True): {"marker": "s", "color": INK, "label": "all three bet"},
     (True, False): {"marker": "o", "color": INK, "mfc": "white", "label": "pre-committed and naive only"},
     (False, True): {"marker": "x", "color": INK, "label": "sophisticated only"},
     (False, False): {"marker": ".", "color": "#aaaaaa", "label": "nobody"},
@@ -41,5 +41,8 @@ def draw_entry(points: Sequence[dict[str, Any]], scenario: str) -> bytes:
         ncols=4,
         frameon=False,
     )
-    figure.suptitle(f"Who enters {literal(scenario)}: open circles enter only because they believe in a plan")
+    figure.suptitle(
+        f"Who makes the first bet in {literal(scenario)}: "
+        f"open circles bet only because they expect to keep to their strategy"
+    )
     return image(figure, "png")

@@ -16,7 +16,7 @@ from experiments.results import Score
 from policies import AzemaYor, PolicyTable, peak_bound
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
-RARE_STOP = 1e-4  # A smaller chance of stopping is drawn as about 0.
+RARE_STOP = 1e-4  # A smaller probability of stopping is drawn as about 0.
 PLOT_REACH = 60
 FAR = np.unique(np.geomspace(1, 10**6, 200).round().astype(int))
 
@@ -38,7 +38,7 @@ def exit_law(score: Score, best: Distribution | None, wealth: Array) -> Axes:
 
 
 def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Array) -> Axes:
-    axes = _log_panel("wealth", "chance of stopping", wealth, RARE_STOP / 2)
+    axes = _log_panel("wealth", "stop probability", wealth, RARE_STOP / 2)
     if coin:
         axes.bar(wealth, np.nan_to_num(_stops(coin, wealth)), 0.9, color=REFERENCE, label="Markovian coin")
     stops = _stops(table, wealth)
@@ -102,7 +102,7 @@ def _shade(axes: Axes, stops: Array, extent: tuple[float, float, float, float]) 
     picture = axes.imshow(
         stops.T, shades, vmin=0, vmax=1, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
     )
-    axes.figure.colorbar(picture, label="chance of stopping")
+    axes.figure.colorbar(picture, label="stop probability")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True))
 
@@ -111,7 +111,7 @@ def peak(score: Score, azema_yor: Score | None, wealth: Array) -> Axes:
     n = wealth[wealth >= 0]
     result, ideal = score.evaluation, (azema_yor or score).evaluation.peak_tail[: len(n)]
     axes = _log_panel("peak n", "P(peak ≥ n)", n, max(ideal[ideal > 0].min() / 10, FLOOR))
-    with suppress(CasinoError):  # A sampled law is not exactly centred, so it has no bound.
+    with suppress(CasinoError):  # A sampled distribution is not exactly centred, so it has no bound.
         bound = peak_bound(result.exit_law, n, win_probability=score.scenario.rules.win_probability)
         axes.plot(
             n, np.maximum(bound, FLOOR / 100), color=REFERENCE, lw=5, solid_capstyle="butt", label="its bound"
@@ -156,7 +156,7 @@ def far_exits(score: Score, best: Distribution) -> Axes:
 
 
 def far_coins(table: PolicyTable, coin: PolicyTable) -> Axes:
-    return _far_panel("chance of stopping", coin.stop_probability(FAR), table.stop_probability(FAR))
+    return _far_panel("stop probability", coin.stop_probability(FAR), table.stop_probability(FAR))
 
 
 def _far_panel(ylabel: str, best: Array, own: Array) -> Axes:
@@ -185,7 +185,7 @@ def _dots(axes: Axes, x: Array, y: Array) -> None:
 
 
 def _stops(table: PolicyTable, wealth: Array) -> Array:
-    """The chance of stopping by (time and) wealth, averaged over the peak. NaN where she hardly ever is."""
+    """The stop probability by (time and) wealth, averaged over the peak. NaN in very rare states."""
     grid = table.grid
     arrivals = grid.arrivals(table.stop)
     visits, exits = (

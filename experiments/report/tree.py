@@ -1,4 +1,4 @@
-"""The first bets of a rule as a tree of stops, bets and coin tosses."""
+"""The first bets of a rule, as a tree of stops, bets and random choices."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -78,7 +78,7 @@ def _figure(nodes: list[TreeNode], lattice: bool, title: str) -> Figure:
         if marker == "D":
             place = (node.time, node.height)
             axes.annotate(f"{node.stop:.3g}", place, (0, 14), textcoords="offset points", ha="center", size=8)
-    labels = {"toss": "toss, with the chance of stopping"}
+    labels = {"toss": "random choice, with its stop probability"}
     keys = [
         Line2D([], [], ls="", marker=m, mfc=face, mec="black", label=labels.get(k, k))
         for k, (m, face, _) in STYLES.items()

@@ -1,4 +1,4 @@
-"""Learners, or policies of your own, beside the embeddings of the optimal law."""
+"""Learners, or policies of your own, beside the embeddings of the optimal distribution."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -32,12 +32,28 @@ def compare(
     out: str | Path | None = None,
     progress: bool = True,
 ) -> Comparison:
-    """Train each agent with `seeds` seeds from `seed` on, on `jobs` cores, and score them all.
+    """Train agents, and compare them with the embeddings of the optimal exit distribution.
 
-    An agent is "NAME[:REWARD]", "FILE.py:FUNCTION", or a function as `policies.learners.train` takes.
-    All cores are used by default, unless an agent is a function, which may need this process.
-    `observation` is by default "wealth". If the peak is valued, each agent is then trained a second time,
-    seeing the peak. The folder `out` gets results.json, report.html and the runs.
+    Args:
+        agents: One agent or several. Each is "NAME[:REWARD]", "FILE.py:FUNCTION", or a function as
+            `policies.learners.train` takes it.
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        seeds: The number of runs of each agent.
+        seed: The seed of the first run. The later ones count up from it.
+        steps: The budget of env steps for each run. By default it is each agent's own.
+        observation: "wealth" or "drawdown". By default it is "wealth", and if the peak is valued, each agent
+            is trained a second time with "drawdown".
+        jobs: The number of runs to do at once. By default it is one for each core, or 1 if an agent is a
+            function.
+        out: A folder for results.json, report.html and the runs. By default nothing is written.
+        progress: Whether to show progress.
+
+    Returns:
+        A comparison, which prints as a table. It has the `optimum`, a score for each run in `policies`, any
+        `failures`, and `to_dict`.
+
+    Raises:
+        CasinoError: If an argument is wrong, or `out` already holds results.
     """
     scenario = get_scenario(scenario)
     first = whole("seed", seed, 0)
@@ -69,7 +85,25 @@ def compare_policies(
     out: str | Path | None = None,
     **options: Any,
 ) -> Comparison:
-    """Score named policies. `options`, such as `env`, go to `evaluate`. The folder `out` gets the report."""
+    """Score policies that are already trained, and compare them with the embeddings.
+
+    Args:
+        policies: The policies by name. Each is anything that `evaluate` takes.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default it is that of the env.
+        out: A folder for results.json and report.html. By default nothing is written.
+        **options: Further arguments of `evaluate`, such as `env`.
+
+    Returns:
+        A comparison, as from `compare`.
+
+    Raises:
+        CasinoError: If a policy cannot be scored, or `out` already holds results.
+
+    Example:
+        >>> result = compare_policies({"stay out": lambda wealth: 1}, "barberis")
+        >>> result.policies[0].name, result.policies[0].evaluation.value
+        ('stay out', 0.0)
+    """
     scenario = common_scenario(policies.values(), scenario, options.get("env"))
     optimum = options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE)
     scores = []

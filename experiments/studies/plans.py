@@ -1,4 +1,4 @@
-"""Plans: which agent is to be trained, and on which job."""
+"""Planned runs: which agent is to be trained, and on which job."""
 
 import json
 import re

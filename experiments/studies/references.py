@@ -1,4 +1,4 @@
-"""Scores of policies that need no training: the embeddings of the optimal law, and a user's own."""
+"""Scores of policies that need no training: the embeddings of the optimal distribution, and a user's own."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -36,6 +36,9 @@ def references(scenario: Scenario, optimum: Optimum) -> list[Score]:
 
 
 def _cut_off(score: Score, deadline: int) -> Score:
-    note = f"The house ends play after {deadline} bets, before this rule has finished embedding the law."
+    note = (
+        f"The house ends play after {deadline} bets, "
+        f"before this rule has finished embedding the distribution."
+    )
     evaluation = replace(score.evaluation, notes=(*score.evaluation.notes, note))
     return replace(score, name=f"{score.name} (cut off)", evaluation=evaluation)

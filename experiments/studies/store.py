@@ -38,7 +38,17 @@ def save_run(plan: PlannedRun, score: Score, folder: Path) -> None:
 
 
 def load_run(folder: str | Path) -> Score:
-    """The score and the policy table of a saved run. It runs no code, and needs no torch."""
+    """Read a saved training run. This runs no code from the folder, and needs no torch.
+
+    Args:
+        folder: The folder that holds run.json.
+
+    Returns:
+        A score, with the run's `evaluation`, its policy `table`, `seed`, `steps`, `curve` and `settings`.
+
+    Raises:
+        CasinoError: If the record is damaged, or comes from a later release.
+    """
     path = Path(folder) / RECORD
     policy = Path(folder) / POLICY
     data = parse_json(read_text(path), path, PEAK_VERSION)
@@ -59,9 +69,7 @@ def load_run(folder: str | Path) -> Score:
 
 
 def stored_runs(plans: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:
-    """The scores that `folder` holds for these plans, by the name of each run's folder, and what to say of
-    them.
-    """
+    """The scores that `folder` holds for these runs, by the name of each one's folder, and a remark."""
     runs = folder / "runs"
     done = [plan for plan in plans if (runs / plan.folder / RECORD).exists()]
     if fresh and done:

@@ -53,9 +53,7 @@ class Suite:
         return tuple(failure for comparison in self.comparisons for failure in comparison.failures)
 
     def matrices(self) -> dict[str, Array]:
-        """The scores on a track as rliable takes them: for each agent, a row for each task and a column for
-        each family.
-        """
+        """A track's scores for rliable: for each agent, a row for each task and a column for each family."""
         if "matrix" not in self.agents[0]:
             raise CasinoError("version 1 of the suite has no score matrices; run it with a track")
         return {agent["name"]: np.array(agent["matrix"]) for agent in (*self.baselines, *self.agents)}
@@ -97,10 +95,15 @@ def suite(
         track: "returns" or "shaped" runs version 2 of the suite. None runs version 1.
         draw: Which set of tasks a track uses. The default, 0, is for reporting; tune on others.
         quick: Run only the first task of each family or, in version 1, the first seed.
-        jobs: The runs to do at once. By default it is one for each core, or 1 if an agent is a function.
+        jobs: The number of runs to do at once. By default it is one for each core, or 1 if an agent is a
+            function.
         scheduler: The address of a Dask scheduler, to run there.
         progress: Whether to show progress.
         fresh: Move the stored runs to `earlier-runs`, and do them again.
+
+    Returns:
+        A suite, which prints as tables. It has the first agent's `score`, the details of all `agents` and
+        `baselines`, and the methods `to_dict` and `matrices`.
 
     Raises:
         CasinoError: If an argument is wrong, or `out` holds another version, track or draw.

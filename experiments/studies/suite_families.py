@@ -74,7 +74,7 @@ def _needs_no_randomization(scenario: Scenario, best: Solution) -> bool:
 
 
 def _needs_randomization(scenario: Scenario, best: Solution) -> bool:
-    """No pair of a stop-loss and a target earns 90% of the optimum, although she always enters."""
+    """No pair of a stop-loss and a target earns 90% of the optimum, although the first bet is sure."""
     wealth = Grid(scenario.rules).wealth
     pairs = product(wealth[wealth < 0], wealth[wealth > 0])
     most = max(value_of_table((wealth <= low) | (wealth >= high), scenario) for low, high in pairs)

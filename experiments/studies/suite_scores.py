@@ -57,7 +57,7 @@ def _run(result: Score | Failure, budget: int) -> dict[str, Any]:
         overrun = OVER_BUDGET in result.error
         return run | {"score": 0.0, "model_based": False, "overrun": overrun, "error": result.error}
     evaluation, steps = result.evaluation, result.settings["env_steps"]
-    share = evaluation.share or 0.0  # A strategy that leans on unlimited credit has none.
+    share = evaluation.share or 0.0  # A strategy that relies on unlimited credit has none.
     return run | {
         "score": 100 * float(np.clip(share, 0, 1)),
         "share": evaluation.share,

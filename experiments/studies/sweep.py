@@ -61,10 +61,22 @@ def sweep(
     progress: bool = True,
     fresh: bool = False,
 ) -> Sweep:
-    """Do the runs that `out` lacks, on `jobs` cores (all, by default) or a Dask `scheduler`.
+    """Train a grid of agents, scenarios and seeds. Runs that were finished before are not done again.
 
-    `out` is "<name of the file>-results" by default. Its tables and report are made anew from the runs.
-    With `fresh`, the stored runs are moved to `earlier-runs` and done again.
+    Args:
+        path: A TOML file that lists the agents, and any rewards, scenarios, seeds, steps and grid.
+        out: The folder for the runs, the tables and the report. By default it is "<name of the
+            file>-results". The tables and the report are made anew from the runs.
+        jobs: The number of runs to do at once. By default it is one for each core.
+        scheduler: The address of a Dask scheduler, to run there.
+        progress: Whether to show progress.
+        fresh: Move the stored runs to `earlier-runs`, and do them again.
+
+    Returns:
+        A sweep, which prints as a table. It has `comparisons`, one for each scenario, and any `failures`.
+
+    Raises:
+        CasinoError: If the file is invalid, or asks for too many runs.
     """
     from experiments.report.page import render_report
 

@@ -31,7 +31,25 @@ def train_and_save(
     tensorboard: bool = False,
     progress: bool = True,
 ) -> Score:
-    """Train "NAME[:REWARD]" into the folder `out`. `resume` goes on from the checkpoint there."""
+    """Train one agent, and save its model, its policy table and its settings.
+
+    Args:
+        agent: "NAME[:REWARD]", "FILE.py:FUNCTION", or a function as `policies.learners.train` takes it.
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        out: The folder to write to.
+        observation: "wealth", or "drawdown" to see the peak as well.
+        steps: The budget of env steps. By default it is the agent's own.
+        seed: Seeds the agent and its envs.
+        resume: Continue the interrupted run in `out` from its checkpoint.
+        tensorboard: Log the exact value and regret for TensorBoard.
+        progress: Whether to show progress.
+
+    Returns:
+        The run's score, as `load_run` gives it.
+
+    Raises:
+        CasinoError: If an argument is wrong, the learner fails, or `out` holds another run.
+    """
     [plan] = make_plans(agent, get_scenario(scenario), observation, steps, [seed])
     if tensorboard and not find_spec("tensorboard"):
         raise CasinoError("TensorBoard is not installed; install casino-env with its [tensorboard] extra")
@@ -56,7 +74,7 @@ def train_and_save(
         except Exception as error:
             if not isinstance(plan.agent, FileLearner):
                 raise
-            raise CasinoError(f"{plan.name} failed: {describe(error)}; mend the learner") from error
+            raise CasinoError(f"{plan.name} failed: {describe(error)}; fix the learner") from error
     save_run(plan, score, folder)
     checkpoint.unlink(missing_ok=True)
     return score

@@ -1,4 +1,4 @@
-"""Assignment (a): CPT, and why a loss-averse gambler enters."""
+"""Assignment (a): CPT, and why a loss-averse gambler plays."""
 
 import random
 from dataclasses import replace
@@ -24,7 +24,7 @@ from policies.for_experiments import exact_outcome
 
 
 def barberis_gambler(rng: random.Random, digits: int = 2) -> Scenario:
-    """Tastes near those of Barberis (2012), all of which make entering worthwhile."""
+    """Preferences near those of Barberis (2012), all of which make the first bet worthwhile."""
     alpha = decimal(rng, 0.90, 0.98, digits)
     delta = decimal(rng, 0.42, 0.52, digits)
     tastes = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
@@ -50,7 +50,7 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         if value > 0:
             return (
                 0.5,
-                f"Worth {value:.4f}: she enters, but this does not beat loss_exit. "
+                f"Worth {value:.4f}: she makes the first bet, but this does not beat loss_exit. "
                 "Which late bets add no large gain?",
             )
         return (
@@ -88,5 +88,8 @@ def _value_question(key: str, points: int, tastes: Preferences, law: Distributio
         "Losses are not multiplied by the loss aversion λ.": replace(tastes, loss_aversion=1).value(law),
         "Losses are ranked from the worst one: their tail is P(S ≤ k).": from_above @ worth,
     }
-    hint = "Check that the law sums to 1, then weight the tails outward from 0, gains and losses separately."
+    hint = (
+        "Check that the distribution sums to 1, then weight the tails outward from 0, "
+        "gains and losses separately."
+    )
     return number_question(key, points, tastes.value(law), hint, slips)

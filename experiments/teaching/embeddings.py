@@ -23,11 +23,11 @@ from experiments.teaching.questions import (
 from policies import AzemaYor, peak_bound, tabulate
 from policies.for_experiments import exact_outcome
 
-TABLE = get_scenario("table-limit", max_win=6, max_loss=6)  # Wider than any student's law.
+TABLE = get_scenario("table-limit", max_win=6, max_loss=6)  # Wider than any student's distribution.
 EVERY_VISIT = (
-    "These are the Azéma–Yor coins, but a table tosses them on every visit, "
-    "and the rule tosses each only once. "
-    "Find the law of how each peak ends, and embed that with the Markovian formula."
+    "These are Azéma–Yor's stop probabilities, but a table uses them on every visit, "
+    "and the rule uses each only once. "
+    "Find the distribution of how each peak ends, and embed that with the Markovian formula."
 )
 
 
@@ -38,7 +38,9 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         rule = AzemaYor(law)
         floors = rule.floors(6, -6)
         repeated = tabulate(lambda wealth, peak: floors.coin_at(np.array(wealth), np.array(peak)), TABLE)  # noqa: B023
-        if exact_outcome(repeated, TABLE.rules).exit_law.total_variation(law) > 0.02:  # The trap must show.
+        if (
+            exact_outcome(repeated, TABLE.rules).exit_law.total_variation(law) > 0.02
+        ):  # The usual mistake must give a wrong result.
             break
     peaks = np.arange(1, max(chances) + 1)
     bound = peak_bound(law, peaks)
@@ -116,7 +118,7 @@ def _levels(answer: Any) -> dict[int, dict[int, float]]:
 
 
 def _same(given: dict[int, float], right: dict[int, float]) -> bool:
-    """Levels with a coin of 0, and those below the last, make no difference."""
+    """Levels with a probability of 0, and those below the last, make no difference."""
     return all(
         abs(given.get(k, 0) - right.get(k, 0)) <= TOLERANCE for k in {*given, *right} if k >= min(right)
     )

@@ -70,11 +70,26 @@ def grade(
     ignore_metadata: bool = False,
     progress: bool = True,
 ) -> Grades:
-    """Grade a submission, or all those in a folder or a zip. A broken file gets 0 and an `error`.
+    """Grade one submission, or all those in a folder or a zip. No student's code is run.
 
-    So does a student with no answer file, and a submission for another `assignment`, `student` or
-    `course` than the one given. The folder `out` gets gradebook.csv and Gradescope's results.json.
-    In Gradescope's autograder the student must be the uploader, unless `ignore_metadata` is set.
+    A broken file scores 0, and its grade has an `error`. So does a student with no answer file, and a
+    submission that does not match the `assignment`, `student` or `course` given here.
+
+    Args:
+        path: A submission.json, or a folder or a zip of submissions.
+        out: A folder for gradebook.csv and Gradescope's results.json. By default nothing is written.
+        assignment: Accept only this assignment.
+        student: Accept only this student's id.
+        course: Mark by this course key, and accept no other.
+        ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
+        progress: Whether to show progress.
+
+    Returns:
+        A list of grades, each with its `student`, `score`, `tests` and `error`. The list's `unassigned` names
+        the files that belong to no known student.
+
+    Raises:
+        CasinoError: If `path` is missing, empty or too large, or `out` already holds marks.
     """
     expected = {
         "assignment": assignment and choice("assignment", assignment, BUILDERS),

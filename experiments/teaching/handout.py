@@ -47,9 +47,19 @@ def assignment_for(name: str, key: str, course: str | None = None) -> Assignment
 def copy_assignment(
     name: str, out: str | Path | None = None, *, student: str = "student", course: str | None = None
 ) -> Path:
-    """Write the handout, the starter code and this student's parameters to `out` (default: `name`).
+    """Write an assignment's handout, its starter code and one student's numbers to a folder.
 
-    `course` is a key that the teacher chooses. It draws numbers whose answers differ between students.
+    Args:
+        name: "cpt", "embeddings", "inconsistency" or "learning".
+        out: The folder. By default it has the assignment's name.
+        student: The student's id, which decides the numbers.
+        course: A key that the teacher chooses. With one, the answers differ widely between students.
+
+    Returns:
+        The folder.
+
+    Raises:
+        CasinoError: If an argument is wrong, or the folder already holds these files.
     """
     assignment = assignment_for(
         choice("assignment", name, BUILDERS), student_key(student), course_key(course)

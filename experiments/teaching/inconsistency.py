@@ -24,7 +24,7 @@ from policies.for_experiments import exact_outcome
 
 GREEDY = (
     "This policy is greedy: it weighs one more bet alone. "
-    "A gambler values the law of her final wealth, after all later bets."
+    "A gambler values the distribution of her final wealth, after all later bets."
 )
 
 
@@ -33,7 +33,7 @@ def _solved(scenario: Scenario, gambler: str) -> Solution:
 
 
 def _varied_gambler(rng: random.Random) -> Scenario:
-    """Tastes and odds with which all three gamblers enter, and the planner plays unlike the other two."""
+    """Preferences and odds with which all three gamblers bet, and the pre-committed one differs."""
     while True:
         ranges = {
             "alpha_gain": (0.4, 1),
@@ -74,8 +74,8 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         value = tastes.value(exact_outcome(table := read(answer), scenario.rules).exit_law)
         if value >= best.value - 1e-6:
             return RIGHT
-        hint = "Backward induction fails here, since V is not an expectation. Try every plan."
-        hint = f"Worth {value:.4f}, and a better plan exists. {hint}"
+        hint = "Backward induction fails here, since V is not an expectation. Try every deterministic policy."
+        hint = f"Worth {value:.4f}, and a better policy exists. {hint}"
         return 0.5 * (value > 0.9 * best.value and not varied), unless_greedy(table, hint)
 
     def mark_naive(answer: Any) -> Mark:
@@ -84,10 +84,11 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         if same_play(table, plan):
             return (
                 0.0,
-                "That is the plan she makes at the door. "
-                "She plans again in every state, and plays only its first move.",
+                "That is the policy that she chooses at the start. She chooses again in every state, "
+                "and plays only the first move."
+                "",
             )
-        hint = "When she plans again, her reference point stays 0: add her wealth so far to each exit."
+        hint = "When she chooses again, her reference point stays 0: add her wealth so far to each exit."
         return 0.0, unless_greedy(table, hint)
 
     def mark_sophisticated(answer: Any) -> Mark:
@@ -95,12 +96,12 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         if not table.by_peak and np.array_equal(table.stop, wise_table.stop):
             return RIGHT
         hint = (
-            "Work back from the last bet, valuing the exit law that her later selves produce. "
+            "Work back from the last bet, valuing the exit distribution that her later selves produce. "
             "List every state, reached or not."
         )
         return 0.0, unless_greedy(table, hint)
 
-    slips = {"That is what her plan promised. Value what she really does.": best.value}
+    slips = {"That is what her first policy promised. Value what she really does.": best.value}
     questions = (
         Question("precommitted", 20 if varied else 30, mark_plan),
         Question("naive", 20 if varied else 30, mark_naive),
@@ -108,7 +109,7 @@ def build(rng: random.Random, varied: bool) -> Assignment:
             "naive_value",
             40 if varied else 15,
             naive.value,
-            "Value the naive gambler's exit law, as seen from the door.",
+            "Value the naive gambler's exit distribution, as seen from the start.",
             slips,
         ),
         Question("sophisticated", 20 if varied else 25, mark_sophisticated),

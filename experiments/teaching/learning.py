@@ -1,4 +1,4 @@
-"""Assignment (d): why an RL agent misses the optimum, and how to mend it."""
+"""Assignment (d): why an RL agent misses the optimum, and how to fix it."""
 
 import random
 from dataclasses import replace
@@ -35,7 +35,7 @@ def _usual_gambler(rng: random.Random) -> Scenario:
 
 
 def _varied_gambler(rng: random.Random) -> Scenario:
-    """Tastes with which she enters with weighting and without, but only just: few plans will do."""
+    """Preferences with which playing is only just worthwhile, with weighting and without."""
     while True:
         limit, delta = pick(rng, 6, 16), decimal(rng, 0.55, 0.8)
         ranges = {"alpha_gain": (0.4, 0.8), "alpha_loss": (delta + 0.08, 0.92), "loss_aversion": (0.85, 1.5)}
@@ -94,10 +94,13 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         if result.exit_law[0] > 0.99:
             hint = "It stays out, and so gathers no data. Force the first bet early in training."
         elif same_play(table, tabulate(plain.policy, scenario)):
-            hint = "It maximises expected utility. Pay φ, computed from its own exit law, in place of v."
+            hint = (
+                "It maximises expected utility. Pay φ, computed from its own exit distribution, "
+                "in place of v."
+            )
         elif not tosses_coins(table):
             hint = (
-                "This policy is greedy: it never tosses a coin, and the optimum does. "
+                "This policy is greedy: it is deterministic, and the optimum is randomized. "
                 "Submit the action probabilities, not their argmax."
             )
         else:

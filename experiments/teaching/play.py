@@ -1,4 +1,4 @@
-"""Play at the keyboard, then watch the optimal strategy face the same coins."""
+"""Play at the keyboard, then watch the optimal strategy face the same wins and losses."""
 
 import secrets
 from collections.abc import Callable
@@ -14,7 +14,18 @@ ANSWERS = {"b": 1, "bet": 1, "1": 1, "s": 0, "stop": 0, "0": 0, "q": 0}
 
 
 def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> tuple[list[int], list[int]]:
-    """One evening, through `input` and `print`. Returns your wealth after each bet, and the optimum's."""
+    """Play one episode at the keyboard, and then watch the optimal strategy face the same wins and losses.
+
+    Args:
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        seed: It decides the bets. By default it is random.
+
+    Returns:
+        Your wealth after each bet, and that of the optimal strategy.
+
+    Raises:
+        NoOptimum: If the scenario has no best strategy.
+    """
     scenario = get_scenario(scenario)
     seed = secrets.randbelow(10**6) if seed is None else seed
     best, rules = solve(scenario, seed=seed), scenario.rules
@@ -27,27 +38,30 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
     print(f"The house ends play {' or '.join(ends)}." if ends else "The house never ends play.")
     print(gambler_text(scenario.preferences))
     yours = _evening(scenario, seed, _ask)
-    print(f"You leave with {_signed(yours[-1])}: {_path(yours)}\n\nThe optimal strategy, on the same coins:")
+    print(
+        f"You leave with {_signed(yours[-1])}: {_path(yours)}\n\nThe optimal strategy, "
+        f"with the same wins and losses:"
+    )
 
     def optimal(observation: Array, time: int) -> Any:
         action = best.policy.predict(observation)[0]
         chance = float(best.policy.stop_probability(int(observation[0]), time, int(observation[-1])))
         if time < 30:
-            toss = f"tosses a coin that stops {100 * chance:.3g}% of the time, and " * (0 < chance < 1)
+            toss = f"stops at random {100 * chance:.3g}% of the time, and now " * (0 < chance < 1)
             print(f"  at {_signed(observation[0])} it {toss}{'bets' if action else 'stops'}")
         return action
 
     theirs = _evening(scenario, seed, optimal)
     print(f"It leaves with {_signed(theirs[-1])}: {_path(theirs)}")
     print(
-        "One evening proves nothing: "
-        f"CPT judges the law of all evenings, and that one is worth {best.value:.4g}."
+        "One episode proves nothing. "
+        f"CPT judges the distribution over all episodes, and the optimal one is worth {best.value:.4g}."
     )
     return yours, theirs
 
 
 def _evening(scenario: Scenario, seed: int, choose: Callable[[Array, int], Any]) -> list[int]:
-    """The env draws once for each bet, so one seed gives both players the same coins."""
+    """The env draws once for each bet, so one seed gives both players the same wins and losses."""
     env, path = CasinoEnv(scenario=scenario, reward="utility", observation="drawdown"), [0]
     observation, over = env.reset(seed=seed)[0], False
     while not over:

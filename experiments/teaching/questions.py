@@ -95,7 +95,7 @@ def policy_from(answer: Any, scenario: Scenario) -> PolicyTable:
 
 
 def same_play(table: PolicyTable, other: PolicyTable) -> bool:
-    """Whether the two end with the same law."""
+    """Whether the two end with the same distribution."""
     return bool(np.abs(table.grid.exits(table.stop) - other.grid.exits(other.stop)).sum() < 10 * TOLERANCE)
 
 
@@ -105,4 +105,4 @@ def tosses_coins(table: PolicyTable) -> bool:
 
 def refuse_coins(table: PolicyTable) -> None:
     if tosses_coins(table):
-        raise CasinoError("this gambler has no coins; use stop probabilities of 0 and 1 only")
+        raise CasinoError("this gambler's policy is deterministic; use stop probabilities of 0 and 1 only")

@@ -1,1 +1,1 @@
-"""What needs no training: embedding a law, and who enters the casino."""
+"""What needs no training: embedding a distribution, and mapping who makes the first bet."""

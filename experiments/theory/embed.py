@@ -1,4 +1,4 @@
-"""Embed a law: the rule, and what it does when played."""
+"""Embed a distribution: the rule, and what it does when played."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -33,7 +33,7 @@ class Embedding:
     _outcome: Outcome
 
     def to_dict(self, reach: int = JSON_REACH) -> dict[str, Any]:
-        """An endless rule or law is cut at ±`reach`."""
+        """An endless rule or distribution is cut at ±`reach`."""
         outcome, reach = self._outcome, whole("reach", reach, 1, 10**6)
         miss = outcome.exit_law.total_variation(self.law)
         reachable = can_reach(self.law, self.scenario) if self.scenario.rules.deadline else None
@@ -50,7 +50,7 @@ class Embedding:
         }
 
     def draw(self, path: str | Path, depth: int = 5) -> None:
-        """Draw the stop / continue / toss tree of the first bets to a new .png, .svg or .pdf file."""
+        """Draw the tree of the first bets to a new .png, .svg or .pdf file."""
         from experiments.report.tree import draw_tree
 
         draw_tree(self.policy, self.scenario.rules, Path(path), depth, METHODS[self.method])
@@ -61,7 +61,8 @@ class Embedding:
         if not scenario.rules.is_bounded:
             if not self.law.is_finite:
                 raise CasinoError(
-                    "a rule for an infinite law has no table; set a deadline, or both max_win and max_loss"
+                    "a rule for an infinite distribution has no table; set a deadline, "
+                    "or both max_win and max_loss"
                 )
             # Limits that the rule never reaches, so that the table says where it stops.
             win = max(int(support[-1]), 0) + 1
@@ -90,7 +91,7 @@ class Embedding:
         }
 
     def _trough(self, reach: int) -> dict[str, Any]:
-        """For the mirror image: P(lowest wealth ≤ −n), and the most that any embedding of the law has."""
+        """For the mirror image: P(lowest wealth ≤ −n), and its upper bound over all embeddings."""
         if not (isinstance(self.policy, AzemaYor) and self.policy.mirror):
             return {}
         rules, law = self.scenario.rules, self.law.mirror()
@@ -108,14 +109,17 @@ class Embedding:
         notes = []
         if miss > 1e-8:
             notes.append(
-                f"The house cuts this rule off, so it misses the law by {miss:.3g} in total variation."
+                f"The house cuts this rule off, "
+                f"so it misses the distribution by {miss:.3g} in total variation."
             )
             if reachable is not None:
                 notes.append(
                     "The root method reaches it in time." if reachable else "No strategy reaches it in time."
                 )
         if not self.law.is_finite:
-            notes.append(f"The law has an infinite tail, which is listed out to wealth ±{reach} at most.")
+            notes.append(
+                f"The distribution has an infinite tail, which is listed out to wealth ±{reach} at most."
+            )
         if self._outcome.expected_bets == math.inf:
             notes.append(ENDLESS_BETS)
         return notes
@@ -132,7 +136,9 @@ class Embedding:
                 for peak, pairs in data["levels"].items()
             )
             anchor = "lowest" if getattr(self.policy, "mirror", False) else "peak"
-            parts.append(_cut((anchor, "stop at level (chance, tossed once)"), rows, len(data["levels"]), 2))
+            parts.append(
+                _cut((anchor, "stop at level (probability, used once)"), rows, len(data["levels"]), 2)
+            )
         if "rule" in data:
             rows = ((row["time"], row["wealth"], figure(row["stop_probability"])) for row in data["rule"])
             parts.append(_cut(("time", "wealth", "stop probability"), rows, len(data["rule"]), 0))
@@ -153,7 +159,7 @@ class Embedding:
             )
         effort = (
             f"Expected bets {figure(data['expected_bets'])}, "
-            f"expected coin tosses {figure(data['expected_tosses'])}."
+            f"expected random choices {figure(data['expected_tosses'])}."
         )
         return "\n\n".join([*parts, "\n".join([effort, *data["notes"]])])
 
@@ -166,7 +172,23 @@ def embed(
     mirror: bool = False,
     redraw: bool = False,
 ) -> Embedding:
-    """Embed `law` (with no house rules, unless a `scenario` is given) or the scenario's optimal law."""
+    """Turn a distribution into a stopping rule, and compute what that rule does.
+
+    Args:
+        law: The distribution that the exit wealth should have. By default it is the scenario's optimal one.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default a given distribution is played with no
+            house rules.
+        method: "coin" for the Markovian coin, "azema-yor", or "root", which needs a deadline.
+        mirror: For Azéma–Yor, stop on a rise from the lowest wealth.
+        redraw: For Azéma–Yor, decide anew after each return to the peak.
+
+    Returns:
+        An embedding, which prints as a table. It has the rule in `policy`, and the methods `to_dict`,
+        `save(path)` and `draw(path, depth)`.
+
+    Raises:
+        CasinoError: If the arguments do not fit together, or no strategy reaches the distribution.
+    """
     scenario = get_scenario(scenario or ("table-limit" if law is None else "open-ended"))
     if choice("method", method, METHODS) != "azema-yor" and (mirror or redraw):
         raise CasinoError("mirror and redraw are variants of Azéma–Yor; use the method azema-yor")

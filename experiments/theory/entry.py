@@ -1,4 +1,4 @@
-"""Who enters the casino, over a grid of preferences."""
+"""Which gamblers make the first bet, over a grid of preferences."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class EntryMap:
         return {"counts": self.counts, "points": self.points}
 
     def __str__(self) -> str:
-        table = text_table(("gambler", f"enters, of {len(self.points)}"), self.counts.items())
+        table = text_table(("gambler", f"makes the first bet, of {len(self.points)}"), self.counts.items())
         axes = {key: [point[key] for point in self.points] for key in ("alpha", "delta", "loss_aversion")}
         spans = ", ".join(f"{key} {min(values):g} to {max(values):g}" for key, values in axes.items())
         return f"{table}\n\nPreferences: {spans}, weighting {settings_of(self.scenario)['weighting']}"
@@ -50,7 +50,24 @@ def entry_map(
     out: str | Path | None = None,
     progress: bool = True,
 ) -> EntryMap:
-    """The scenario gives the house rules and the weighting. The folder `out` gets entry.csv and entry.png."""
+    """Find out which gamblers make the first bet, over a grid of preferences.
+
+    Args:
+        scenario: It gives the house rules, which must include a deadline, and the family of weighting.
+        alphas: The exponents of utility, for gains and losses alike.
+        deltas: The curvatures of the probability weighting, for gains and losses alike.
+        loss_aversions: The factors by which losses weigh more than gains.
+        coins: False allows only deterministic policies.
+        out: A folder for entry.csv and entry.png. By default nothing is written.
+        progress: Whether to show progress.
+
+    Returns:
+        A map whose `points` give the answer of the pre-committed, the naive and the sophisticated gambler for
+        all the preferences. Its `counts` sum them up.
+
+    Raises:
+        CasinoError: If the scenario has no deadline, or the grid is empty or too large.
+    """
     scenario = get_scenario(scenario)
     if not 0 < (count := len(alphas) * len(deltas) * len(loss_aversions)) <= MAX_POINTS:
         raise CasinoError(f"the grid has {count:,} points; use from 1 to {MAX_POINTS:,}")

@@ -1,4 +1,4 @@
-"""What laws and lotteries are worth."""
+"""What distributions and lotteries are worth."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

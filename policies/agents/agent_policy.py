@@ -92,7 +92,7 @@ class AgentPolicy(MemorylessPolicy):
         wealth, time, peak = states
         rows = np.column_stack([wealth, time * timed, np.maximum(peak * by_peak, np.maximum(wealth, 0))])
         distinct, places = np.unique(np.vstack([[0, 0, 0], rows]), axis=0, return_inverse=True)
-        order = np.argsort(distinct.any(axis=1), kind="stable")  # The door comes first.
+        order = np.argsort(distinct.any(axis=1), kind="stable")  # The initial state comes first.
         with self.wrappers_blamed():
             seen = probe(self.replica(1), distinct[order], int(self._actions.n), timed, by_peak)
         at = np.argsort(order)[places[1:]]
@@ -116,8 +116,8 @@ class AgentPolicy(MemorylessPolicy):
             chances = self.agent.chances(observations, masks, int(self._actions.n))
             passed = chances.cumsum(axis=1)[:, :-1] <= self._rng.random((len(chances), 1))
             return passed.sum(axis=1) + self._actions.start, None
-        mend = "it must take a batch of observations, and state, episode_start and deterministic"
-        with blamed_on("the policy's predict()", mend), evaluating(network_of(self.agent)):
+        fix = "it must take a batch of observations, and state, episode_start and deterministic"
+        with blamed_on("the policy's predict()", fix), evaluating(network_of(self.agent)):
             return self.agent.predict(
                 observations,
                 state=memory,

@@ -15,7 +15,7 @@ from policies.base import MemorylessPolicy, NotTabular
 
 
 class FunctionPolicy(MemorylessPolicy):
-    """A user's `f(wealth)`, which may also take `time` and `peak`, and returns the chance of stopping."""
+    """A user's `f(wealth)`, which may also take `time` and `peak`, and returns the stop probability."""
 
     assumptions = MappingProxyType({"actions": "the function's answer is the probability of stopping"})
 

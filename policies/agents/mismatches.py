@@ -55,12 +55,14 @@ def check_inputs(model: Any, policy: AgentPolicy, normalized: bool) -> None:
         if (config.encoding, config.columns) != (trained.encoding, trained.columns):
             raise CasinoError(
                 f"the model reads {model.observation_space} and the env gives {trained.observation_space()}; "
-                f"{model_inputs.MEND}"
+                f"{model_inputs.PASS_THE_ENV}"
             )
         return
     expected, given = model.observation_space, _shown_space(policy)
     if spaces.flatdim(expected) != spaces.flatdim(given) or expected.shape != given.shape:
-        raise CasinoError(f"the model reads {expected} and the env gives {given}; {model_inputs.MEND}")
+        raise CasinoError(
+            f"the model reads {expected} and the env gives {given}; {model_inputs.PASS_THE_ENV}"
+        )
     last = model_inputs.last_plain_inputs(model, normalized or bool(stack.normalizer))
     if last is None or normalized:
         return
@@ -70,7 +72,7 @@ def check_inputs(model: Any, policy: AgentPolicy, normalized: bool) -> None:
     except (NotTabular, TooManyStates):
         if not model_inputs.is_whole(flattened(last)) and _shows_whole_numbers(policy):
             raise CasinoError(
-                f"the model last saw fractions, and this env shows none; {model_inputs.MEND}"
+                f"the model last saw fractions, and this env shows none; {model_inputs.PASS_THE_ENV}"
             ) from None
 
 
@@ -95,7 +97,7 @@ def _check_seen_before(last: Any, policy: AgentPolicy) -> None:
     for row in np.unique(last, axis=0)[:16]:
         if not np.isclose(possible, row, rtol=1e-5, atol=1e-6).all(axis=1).any():
             raise CasinoError(
-                f"the model last saw {shown(row)}, which this env never shows; {model_inputs.MEND}, "
+                f"the model last saw {shown(row)}, which this env never shows; {model_inputs.PASS_THE_ENV}, "
                 "and name any other scenario beside it"
             )
 

@@ -12,7 +12,7 @@ from casino_env.envs.config import OBSERVATIONS, EnvConfig
 from casino_env.envs.encodings import SCALED_COLUMNS, Scaled
 from policies.agents.sb3_internals import last_inputs, last_original_inputs
 
-MEND = "pass the env that it was trained on, with its wrappers, as env= (--env on the command line)"
+PASS_THE_ENV = "pass the env that it was trained on, with its wrappers, as env= (--env on the command line)"
 UNCONFIRMED = (
     "The model's record cannot confirm that it was trained on these observations. "
     "If it was trained behind other wrappers, pass that env."
@@ -85,7 +85,7 @@ def _config_with(
             return config
     raise CasinoError(
         f"the model reads {space}, which {scenario.name} does not give; "
-        f"use the scenario that it was trained on, or {MEND}"
+        f"use the scenario that it was trained on, or {PASS_THE_ENV}"
     )
 
 
@@ -150,6 +150,6 @@ def _could_be_peak(space: spaces.Box, rows: Array) -> bool:
     return bool(space.high[-1] == space.high[0] and (rows[:, -1] >= np.maximum(rows[:, 0], 0)).all())
 
 
-def _refuse(cause: str, mend: str = "env") -> NoReturn:
-    advice = MEND if mend == "env" else "use the scenario that it was trained on"
+def _refuse(cause: str, fix: str = "env") -> NoReturn:
+    advice = PASS_THE_ENV if fix == "env" else "use the scenario that it was trained on"
     raise CasinoError(f"the model cannot be scored on these observations: {cause}; {advice}")

@@ -1,4 +1,4 @@
-"""Readers: each gives an agent's chance of every action, for a batch of the agent's own observations."""
+"""Readers: each gives an agent's probability of every action, for a batch of the agent's own observations."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -25,17 +25,45 @@ class Reader(ABC):
 
     @abstractmethod
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        """Shape (observations, actions). `masks` has that shape too, and says which actions are allowed."""
+        """Compute the probability of each action. `evaluate` calls this.
+
+        Args:
+            observations: A batch of the agent's own observations.
+            masks: Which actions are allowed, with shape (observations, actions), or None.
+            actions: The number of actions.
+
+        Returns:
+            An array with shape (observations, actions).
+        """
 
     def scores(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        """The numbers behind the chances. Unlike a greedy choice, they do not jump with rounding."""
+        """Compute the numbers behind the probabilities. Unlike a greedy choice, rounding barely moves them.
+
+        Args:
+            observations: A batch of the agent's own observations.
+            masks: Which actions are allowed, with shape (observations, actions), or None.
+            actions: The number of actions.
+
+        Returns:
+            An array with shape (observations, actions).
+        """
         return self.chances(observations, masks, actions)
 
 
 class ActionProbabilities(Reader):
-    """An agent from any library, as a function from a batch of observations to (n, 2) chances.
+    """An agent from any library, given by its action probabilities so that `evaluate` can be exact.
 
-    Column 0 stops and column 1 bets. The function may work on NumPy arrays or on torch tensors.
+    Args:
+        function: It maps a batch of n observations to probabilities with shape (n, 2). Column 0 stops and
+            column 1 bets. It may work on NumPy arrays or on torch tensors, and may be a torch module.
+
+    Raises:
+        CasinoError: If `function` cannot be called.
+
+    Example:
+        >>> agent = ActionProbabilities(lambda batch: np.tile([1.0, 0.0], (len(batch), 1)))
+        >>> evaluate(agent, env=CasinoEnv("barberis")).value
+        0.0
     """
 
     description = "the function's answers are the probabilities of the actions"
@@ -57,10 +85,16 @@ class ActionProbabilities(Reader):
 
 
 class Greedy(Reader):
-    """An agent that takes the action with the highest Q-value, and the first on a tie.
+    """An agent that takes the action with the highest Q-value, and the first action on a tie.
 
-    `q` is a function from a batch of observations to (n, 2) values, or a table that is read as
-    `q[observation]`: an array by state number, or a dict.
+    Args:
+        q: A function from a batch of n observations to Q-values with shape (n, 2). It may also be a table
+            that is read as `q[observation]`: an array by state number, or a dict.
+
+    Example:
+        >>> env = CasinoEnv("barberis", encoding="discrete")
+        >>> evaluate(Greedy(np.zeros((env.observation_space.n, 2))), env=env).value
+        0.0
     """
 
     description = "the action is the one with the highest Q-value, and the first on a tie"
@@ -70,6 +104,7 @@ class Greedy(Reader):
 
     @property
     def is_array(self) -> bool:
+        """Whether `q` is an array with a row for each state number."""
         return not callable(self.q) and not isinstance(self.q, Mapping)
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
@@ -83,7 +118,14 @@ class Greedy(Reader):
         return _checked(values, observations, actions)
 
     def lacks(self, observations: Any) -> Array:
-        """For a dict, which observations are not among its keys."""
+        """Find the observations that a dict of Q-values does not hold. `evaluate` calls this.
+
+        Args:
+            observations: A batch of the agent's own observations.
+
+        Returns:
+            True for each observation that is not among the keys.
+        """
         return np.array([key not in self.q for key in self._keys(observations)])
 
     def _keys(self, observations: Any) -> list[Any]:
@@ -181,9 +223,7 @@ def network_of(policy: Any) -> Any:
 
 
 def is_value_based(agent: Any) -> bool:
-    """Whether its random actions are only exploration, as with the DQN of any library built on
-    stable-baselines3.
-    """
+    """Whether its random actions are only exploration, as in any DQN built on stable-baselines3."""
     network = network_of(agent)
     has_q_values = any(hasattr(network, name) for name in ("q_net", "quantile_net", "qf_state"))
     return (
@@ -276,11 +316,11 @@ def _as_array(answer: Any) -> Array:
 
 def _checked(answer: Any, observations: Any, actions: int) -> Array:
     shape = (len(flattened(observations)), actions)
-    mend = f"return an array of shape {shape}, with a row for each observation and a column for each action"
-    with blamed_on("reading the agent's answer", mend):
+    fix = f"return an array of shape {shape}, with a row for each observation and a column for each action"
+    with blamed_on("reading the agent's answer", fix):
         table = _as_array(answer)
     if table.shape != shape:
-        raise CasinoError(f"the agent's answer has shape {table.shape}; {mend}")
+        raise CasinoError(f"the agent's answer has shape {table.shape}; {fix}")
     if np.isnan(table).any():
         raise CasinoError("the agent's answer holds nan; check that its training did not diverge")
     return table

@@ -78,7 +78,7 @@ def recognise(
     is_own = own_env is not None and _is_same(env, own_env)
     if network is not None and takes_masks(agent) and not offers_masks(stack) and not is_own:
         raise CasinoError(
-            f"the agent takes action masks and no env offers action_masks(); {model_inputs.MEND}"
+            f"the agent takes action masks and no env offers action_masks(); {model_inputs.PASS_THE_ENV}"
         )
     if is_own and last_inputs(agent) is not None:  # Trained there, or loaded with force_reset=False.
         model_inputs.last_plain_inputs(agent, bool(normalizer or agent.get_vec_normalize_env()))
@@ -146,7 +146,7 @@ def _scenario_of(stack: Stack | None, scenario: str | Scenario | None) -> Scenar
     if any(
         config.scenario.rules != first.rules or config.scenario.name != first.name for config in stack.configs
     ):
-        raise CasinoError("the vector env's lanes play different scenarios; name the one to score")
+        raise CasinoError("the vector env's sub-environments play different scenarios; name the one to score")
     return tagged(first, origin="is the env's")
 
 
@@ -205,5 +205,5 @@ def _notes(stack: Stack, scenario: Scenario) -> list[str]:
             "To score play that ends there, set a deadline."
         )
     if len(stack.configs) > 1 and any(layer in stack.wrappers for layer in stack.statistics):
-        notes.append("Each lane keeps its own running statistics. Those of the first were used.")
+        notes.append("Each sub-environment keeps its own running statistics. Those of the first were used.")
     return notes

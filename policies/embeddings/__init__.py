@@ -1,1 +1,1 @@
-"""Skorokhod embeddings: stopping rules whose exit wealth has a given law."""
+"""Skorokhod embeddings: stopping rules whose exit wealth has a given distribution."""

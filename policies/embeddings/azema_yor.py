@@ -11,14 +11,31 @@ from policies.embeddings.target import MAX_SPAN, Target
 
 
 class AzemaYor(Policy):
-    """Stop when wealth has fallen too far from its peak. Each coin is tossed once per peak and level.
+    """The Azéma–Yor embedding: stop when wealth has fallen too far from its peak.
 
-    `mirror=True` watches the rise from the lowest wealth instead. `redraw=True` tosses the coins
-    afresh after each return to the peak (remark 3 of the paper). The peak and the coins already
-    tossed are kept in the `state` of `predict`, so pass that back on every step.
+    The peak is the highest wealth so far. Each peak has a few levels of wealth, each with a stop probability.
+    That probability is used only the first time that wealth falls to the level under that peak. So the rule
+    has a memory, which is kept in the `state` of `predict`. No other strategy with the same exit distribution
+    reaches high peaks more often.
+
+    Args:
+        law: The distribution that the exit wealth should have. With fair bets its mean must be 0.
+        seed: Seeds the rule's random choices.
+        win_probability: The probability of winning a bet.
+        mirror: Stop on a rise from the lowest wealth, in place of a fall from the peak.
+        redraw: Decide anew at every level after each return to the peak, as in remark 3 of He, Hu, Obłój and
+            Zhou (2019).
+
+    Raises:
+        CasinoError: If no strategy can end with this distribution.
+
+    Example:
+        >>> rule = AzemaYor(Distribution({-1: 2 / 3, 2: 1 / 3}))
+        >>> rule.levels()[1]
+        [(-1, 1.0)]
     """
 
-    first_memory = (0, 1)  # The peak, and the lowest level whose coin has been tossed.
+    first_memory = (0, 1)  # The peak, and the lowest level at which a choice was made under it.
 
     def __init__(
         self,
@@ -31,21 +48,36 @@ class AzemaYor(Policy):
     ) -> None:
         super().__init__(seed)
         self.law, self.mirror, self.redraw = law, mirror, redraw
-        self.target = Target(law, win_probability)  # Checked first, so that an error names the user's law.
+        self.target = Target(
+            law, win_probability
+        )  # Checked first, so that an error names the user's distribution.
         if mirror:
             self.target = Target(law.mirror(), 1 - self.target.p)
         self._cached: tuple[int, Floors] | None = None
 
     def floors(self, peak: int, deepest: int) -> Floors:
-        """The rule's table for peaks up to `peak`, with an infinite loss tail cut at `deepest`."""
+        """Build the rule's table, for exact evaluation.
+
+        Args:
+            peak: The highest peak to include.
+            deepest: The wealth at which an infinite tail of losses is cut.
+
+        Returns:
+            A row for each peak and level.
+        """
         last = last_peak(self.target)
         peak = peak if last is None else min(peak, last)
         return build_floors(self.target, 0, peak, min(deepest, self.target.low), self.redraw)
 
     def levels(self, reach: int = 100) -> dict[int, list[tuple[int, float]]]:
-        """For each peak, its (level, coin) pairs, highest first; an endless list is cut at ±`reach`.
+        """List where the rule may stop.
 
-        The mirror image lists each lowest wealth, with its levels lowest first.
+        Args:
+            reach: A list without end is cut at this size of wealth.
+
+        Returns:
+            For each peak, its pairs of a level and a stop probability, with the highest level first. The
+            mirror image lists each lowest wealth, with the lowest level first.
         """
         reach = whole("reach", reach, 1, MAX_SPAN)
         last = last_peak(self.target)

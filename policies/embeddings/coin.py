@@ -10,9 +10,23 @@ from policies.embeddings.target import Target
 
 
 class MarkovianCoin(MemorylessPolicy):
-    """On every visit to wealth x, stop with probability μ(x) / (μ(x) + g(x)).
+    """The Markovian coin: an embedding whose stop probability depends only on the wealth.
 
-    μ is `law`, and g(x) the expected number of bets made from x.
+    On every visit to wealth x, it stops with probability μ(x) / (μ(x) + g(x)). Here μ is the target
+    distribution, and g(x) is the expected number of bets made from x (He, Hu, Obłój and Zhou, 2019).
+
+    Args:
+        law: The distribution μ that the exit wealth should have. With fair bets its mean must be 0.
+        seed: Seeds the rule's random choices.
+        win_probability: The probability of winning a bet.
+
+    Raises:
+        CasinoError: If no strategy can end with this distribution.
+
+    Example:
+        >>> rule = MarkovianCoin(Distribution({-1: 0.25, 0: 0.5, 1: 0.25}))
+        >>> rule.stop_probability([-1, 0, 1]).tolist()
+        [1.0, 0.5, 1.0]
     """
 
     def __init__(self, law: Distribution, seed: int | None = None, *, win_probability: float = 0.5) -> None:
@@ -27,7 +41,7 @@ class MarkovianCoin(MemorylessPolicy):
 
 
 def markovian_coins(target: Target, wealth: Array) -> Array:
-    """μ(x) / (μ(x) + g(x)) at each `wealth`, in its shape; 1 where she never is."""
+    """μ(x) / (μ(x) + g(x)) at each `wealth`, in its shape. It is 1 where play never arrives."""
     mass = target.law.probability(wealth)
     arrivals = mass + target.visits(wealth)
     return np.divide(mass, arrivals, out=np.ones(np.shape(wealth)), where=arrivals > 0)

@@ -1,4 +1,4 @@
-"""The Azéma–Yor rule as a table: for each peak, the law of the floor at which the gambler stops.
+"""The Azéma–Yor rule as a table: for each peak, the distribution of the floor at which the gambler stops.
 
 The floor under peak n lies between b(n) and b(n+1), where b(n) is the highest atom whose
 barycentre ψ is at most n. With Γ(n) = P(peak ≥ n), the paper's recursion telescopes to
@@ -38,7 +38,7 @@ class Floors:
 
     @cached_property
     def coin(self) -> Array:
-        """The chance of stopping on first coming down to the level."""
+        """The probability of stopping on first coming down to the level."""
         return self.chance / (self.chance + self.below)
 
     @cached_property
@@ -46,7 +46,7 @@ class Floors:
         return self.peak + self.level
 
     def coin_at(self, wealth: Array, peak: Array) -> Array:
-        """The coin of a state: 0 where it is no level, 1 from the lowest level down."""
+        """The stop probability of a state: 0 where it is no level, and 1 from the lowest level down."""
         lowest = np.minimum(np.searchsorted(self.peak, peak), len(self.peak) - 1)
         row = np.minimum(np.searchsorted(self._key, peak + wealth), len(self.peak) - 1)
         listed = (self.peak[row] == peak) & (self.level[row] == wealth)
@@ -103,9 +103,20 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
 
 
 def peak_bound(law: Distribution, peak: ArrayLike, *, win_probability: float = 0.5) -> Array:
-    """The Blackwell–Dubins bound: the largest P(peak ≥ n) of any embedding of `law`.
+    """Compute the Blackwell–Dubins bound: the largest P(peak ≥ n) that a given exit distribution allows.
 
-    It is the minimum over k < n of E max(S − k, 0) / (n − k), and Azéma–Yor attains it.
+    With fair bets it is the minimum over k < n of E[max(S − k, 0)] / (n − k). `AzemaYor` attains it.
+
+    Args:
+        law: The distribution of the exit wealth S.
+        peak: The wealth n, as a whole number or an array of them.
+        win_probability: The probability of winning a bet.
+
+    Returns:
+        An array with the shape of `peak`.
+
+    Raises:
+        CasinoError: If no strategy can end with this distribution, or a peak is not a whole number.
     """
     target = Target(law, win_probability)
     peaks = np.maximum(np.asarray(peak), 0)

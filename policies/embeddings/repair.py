@@ -1,4 +1,4 @@
-"""Laws that bets cannot reach, and the nearest ones that they can."""
+"""Distributions that bets cannot reach, and the nearest ones that they can."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def fault_of(law: Distribution, win_probability: float) -> Unreachable | None:
 
 
 def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
-    """The reachable law nearest in χ² distance: small probabilities change little, and zeros stay."""
+    """The nearest reachable distribution in χ² distance, which changes small probabilities little."""
     masses = masses / masses.sum()
     height = walk.scale(wealth, p)
     for _ in range(2):  # The second round removes the rounding of the first.

@@ -1,4 +1,4 @@
-"""The Root embedding: the quickest way to a law, and so the test of whether a deadline allows it."""
+"""The Root embedding: the quickest way to a distribution, and so the test of whether a deadline allows it."""
 
 import numpy as np
 
@@ -11,10 +11,21 @@ from policies.table import PolicyTable
 
 
 def root_rule(law: Distribution, scenario: str | Scenario, seed: int | None = None) -> PolicyTable:
-    """The time-dependent rule that embeds `law` by the scenario's deadline (after Root, 1969).
+    """Make the Root embedding, which reads the time and ends by the deadline (after Root, 1969).
 
-    Every embedding makes the same expected number of bets from each wealth. This one makes them
-    as early as it can, so if any are left at the deadline, no strategy reaches the law in time.
+    Every embedding makes the same expected number of bets from each wealth. This one makes them as early as
+    it can. So if any are left at the deadline, no strategy reaches the distribution in time.
+
+    Args:
+        law: The distribution that the exit wealth should have.
+        scenario: A name in `SCENARIOS`, or a `Scenario`, with a deadline.
+        seed: Seeds the rule's random choices.
+
+    Returns:
+        The rule, as a table by time and wealth.
+
+    Raises:
+        CasinoError: If there is no deadline, or no strategy reaches the distribution in time.
     """
     grid = _grid(scenario)
     stop, missing = _earliest_bets(grid, Target(law, grid.rules.win_probability))
@@ -27,14 +38,25 @@ def root_rule(law: Distribution, scenario: str | Scenario, seed: int | None = No
             else f"the quickest rule would still have {missing:.3g} expected bets to make"
         )
         raise CasinoError(
-            f"no strategy reaches this law within {rules.deadline} bets: {cause}; "
+            f"no strategy reaches this distribution within {rules.deadline} bets: {cause}; "
             "loosen the house rules, or use a rule that they cut off"
         )
     return PolicyTable(grid, stop, seed)
 
 
 def can_reach(law: Distribution, scenario: str | Scenario) -> bool:
-    """Whether some strategy ends with `law` by the scenario's deadline, to within 1e-9 expected bets."""
+    """Tell whether some strategy ends with a distribution by the deadline.
+
+    Args:
+        law: The distribution that the exit wealth should have.
+        scenario: A name in `SCENARIOS`, or a `Scenario`, with a deadline.
+
+    Returns:
+        True if the Root rule has less than 1e-9 expected bets left to make at the deadline.
+
+    Raises:
+        CasinoError: If the scenario has no deadline.
+    """
     grid = _grid(scenario)
     try:
         target = Target(law, grid.rules.win_probability)
@@ -48,7 +70,7 @@ def can_reach(law: Distribution, scenario: str | Scenario) -> bool:
 def _grid(scenario: str | Scenario) -> Grid:
     rules = get_scenario(scenario).rules
     if not rules.deadline:
-        raise CasinoError("the Root rule needs a deadline; set one, or use the coin or Azéma–Yor")
+        raise CasinoError("the Root rule needs a deadline; set one, or use the Markovian coin or Azéma–Yor")
     return Grid(rules)
 
 
@@ -62,6 +84,6 @@ def _earliest_bets(grid: Grid, target: Target) -> tuple[Array, float]:
         left -= bets
         stop[time] = 1 - np.divide(bets, here, out=(left > 0).astype(float), where=here > 0)
         here = target.p * np.roll(bets, 1) + (1 - target.p) * np.roll(bets, -1)
-    # Rounding leaves crumbs of 1e-16, which are not coins.
+    # Rounding leaves probabilities of 1e-16, which must not count as random choices.
     stop[stop < 1e-13] = 0
     return stop, float(left.sum())

@@ -1,4 +1,4 @@
-"""A law to embed, and the quantities that every embedding of it shares."""
+"""A distribution to embed, and the quantities that every embedding of it shares."""
 
 import math
 from functools import cached_property
@@ -18,13 +18,13 @@ MAX_DRIFT = 600  # Span times |ln(p/(1−p))|: past it the walk's scale overflow
 
 
 class Unreachable(CasinoError):
-    """No strategy ends with this law."""
+    """No strategy ends with this distribution."""
 
 
 class Target:
-    """A law that the walk can reach.
+    """A distribution that the walk can reach.
 
-    A fair coin reaches the centred laws. An unfair one reaches those with E ρ^S ≤ 1, ρ = (1−p)/p
+    Fair bets reach the distributions with mean 0. Unfair ones reach those with E ρ^S ≤ 1, ρ = (1−p)/p
     (Rost, 1971). Below 1, the gambler waits for the drift, and so makes `spare` further visits to 0.
     """
 
@@ -45,22 +45,24 @@ class Target:
         self.drift = abs(math.log(p / (1 - p)))
         if self.high - self.low > (widest := min(MAX_SPAN, MAX_DRIFT / (self.drift or 1e-300))):
             raise CasinoError(
-                f"the law spans wealth {self.low:,} to {self.high:,}; at win probability {p:g}, "
+                f"the distribution spans wealth {self.low:,} to {self.high:,}; at win probability {p:g}, "
                 f"use one at most {int(widest):,} wide"
             )
         if p != 0.5 and not law.is_finite:
             raise CasinoError(
-                f"with win probability {p:g} the law must be finite; use a fair coin or cut its tails"
+                f"with win probability {p:g} the distribution must be finite; use fair bets or cut its tails"
             )
         up = float(self._above(np.array(0)) / p)
         down = float(self._below(np.array(0)) / (1 - p))
         balanced = abs(up - down) <= tolerance * (up + down)
         self.spare = 0.0 if balanced else abs(up - down)
         if not balanced and p == 0.5:
-            raise Unreachable(f"the law has mean {law.mean:.6g}, but fair bets keep the mean at 0; centre it")
+            raise Unreachable(
+                f"the distribution has mean {law.mean:.6g}, but fair bets keep the mean at 0; centre it"
+            )
         if not balanced and (up > down) == (p < 0.5):
             raise Unreachable(
-                f"win probability {p:g} cannot reach this law: "
+                f"win probability {p:g} cannot reach this distribution: "
                 f"E[((1−p)/p)^S] is {1 + (up - down) * (1 - 2 * p):.6g} "
                 f"and must be at most 1; move probability {'down' if p < 0.5 else 'up'}"
             )

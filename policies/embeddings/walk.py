@@ -27,12 +27,12 @@ def unscale(height: Array, p: float) -> Array:
 
 
 def fall(depth: Array, p: float) -> Array:
-    """The chance of being `depth` down before being 1 up."""
+    """The probability of being `depth` down before being 1 up."""
     return 1 / scale(depth + 1, 1 - p)
 
 
 def reach(below: Array, above: Array, p: float) -> Array:
-    """The chance of being `above` up before being `below` down."""
+    """The probability of being `above` up before being `below` down."""
     if p >= 0.5:
         return scale(below, p) / scale(below + above, p)
     return (p / (1 - p)) ** above * scale(below, 1 - p) / scale(below + above, 1 - p)

@@ -23,7 +23,7 @@ class Stages:
     exits: Array
     bets: Array
     tosses: Array
-    climb: Array  # Per peak: the chance of setting the next one.
+    climb: Array  # Per peak: the probability of setting the next one.
     rounds: Array  # The expected number of floors drawn under the row's peak.
 
 
@@ -78,7 +78,7 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
 
 
 def _hit(depth: Array, p: float, redraw: bool) -> Array:
-    """The chance of coming down to a floor while it stands."""
+    """The probability of coming down to a floor while it stands."""
     if not redraw:
         return walk.fall(depth, p)
     return np.where(depth > 0, (1 - p) * walk.fall(np.maximum(depth - 1, 0), p), 1.0)
@@ -93,7 +93,7 @@ def _last_followed(rule: AzemaYor) -> int:
     needed, wanted = ends + target.headroom(ends)
     if needed > MAX_SPAN:
         raise CasinoError(
-            f"the floor reaches this law's tail only at peak {needed:.3g}; the limit is {MAX_SPAN:,}"
+            f"the floor reaches this distribution's tail only at peak {needed:.3g}; the limit is {MAX_SPAN:,}"
         )
     return math.ceil(max(needed, min(wanted, 2**18), target.window[1]))
 

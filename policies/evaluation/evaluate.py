@@ -52,14 +52,38 @@ def evaluate(
     optimum: Optimum | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
-    """Score a policy in the real game, from the door. docs/evaluation.md lists the kinds of policy.
+    """Score a policy in the real game, from the initial state and with no training aid.
 
-    `env` is the env that it was trained on, wrappers and all; by default, a live model's own.
-    `scenario` is by default that env's, or else table-limit. The result is exact wherever the
-    chances of stopping can be read and depend only on the state. Otherwise, or if `episodes` is
-    given, it is simulated. With no env, `observation` says what the policy reads, and `normalizer`
-    is a loaded model's `VecNormalize`. `deterministic` is passed to the agent's `predict`; by default it is
-    True for a DQN and False for all others. `optimum` replaces the default solution.
+    The result is exact if the action probabilities can be read and depend only on the state. Otherwise the
+    policy is simulated, and the result has 95% intervals.
+
+    Args:
+        policy: A stable-baselines3 model, `ActionProbabilities`, `Greedy`, any object with `predict`, or one
+            of our policies. It may also be a function that takes `wealth`, and `time` or `peak` if it needs
+            them, and returns the probability of stopping.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default it is that of the env, and with no env it
+            is "table-limit".
+        env: The env on which the agent was trained, with all its wrappers. By default it is the model's own.
+        observation: With no env, "drawdown" says that the agent's observation includes the peak.
+        episodes: Simulate this many episodes, even if an exact result is possible.
+        seed: Seeds a simulation.
+        threads: The number of threads that simulate a table.
+        normalizer: The `VecNormalize` of a loaded model that has no env.
+        deterministic: It is passed to the agent's `predict`. By default it is True for a DQN, and False for
+            all other agents.
+        optimum: A result of `solve` to compare with. By default the scenario is solved with a fixed effort.
+        progress: A function that is called with the fraction done and a status line.
+
+    Returns:
+        The policy's value, its regret, its share of the optimal value and its exit distribution.
+
+    Raises:
+        CasinoError: If the policy cannot be read, or does not fit the env or the scenario.
+
+    Example:
+        >>> result = evaluate(lambda wealth: wealth < 0, "barberis")  # Stop at the first loss.
+        >>> result.method, round(result.share, 2)
+        ('exact', 0.93)
     """
     note_model_use(scenario)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)

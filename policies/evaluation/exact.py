@@ -135,7 +135,7 @@ def _bracket_underflow(outcome: Outcome, rules: HouseRules, preferences: Prefere
 
 
 def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
-    """One solve over the law's window. Beyond it, an infinite tail acts as a leaky wall."""
+    """One solve over the target's window. A walk into an infinite tail returns with a known probability."""
     law, p = coin.law, rules.win_probability
     low, high = coin.target.window
     edges = np.array([-(rules.max_loss or 1 - low), rules.max_win or high + 1])
@@ -153,7 +153,7 @@ def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:
     exit_law = Distribution.from_arrays(wealth, masses, gain_tail=gain_tail, loss_tail=loss_tail)
     bets, tosses = _effort(arrivals, stop)
     if not exit_law.is_finite:
-        # Wald's identity gives the bets beyond the window, where every visit is a toss.
+        # Wald's identity gives the bets beyond the window, where every visit is a random choice.
         beyond = exit_law.second_moment - bets
         bets += beyond
         tosses += beyond + sum(tail.mass for tail in (loss_tail, gain_tail) if tail)
@@ -168,5 +168,5 @@ def _split_off(tail: Tail | None, masses: Array, end: int) -> Tail | None:
 
 
 def _effort(arrivals: Array, stop: Array) -> tuple[float, float]:
-    """The expected numbers of bets and of coin tosses."""
+    """The expected numbers of bets and of random choices."""
     return float((arrivals * (1 - stop)).sum()), float(arrivals[(stop > 0) & (stop < 1)].sum())

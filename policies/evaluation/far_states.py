@@ -24,7 +24,7 @@ NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True)
 class Chain:
-    """Rising wealths, and the chance of stopping at each.
+    """Rising wealths, and the probability of stopping at each.
 
     `endless` says, for losses and for gains, whether she plays on at every far wealth.
     """
@@ -117,7 +117,7 @@ def extrapolated_rest(values: list[float]) -> float:
 
 
 def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
-    """The chain with each far chance replaced by the least, or the greatest, of it and its neighbours."""
+    """The chain with each far probability replaced by the least, or greatest, in its neighbourhood."""
     stop = chain.stop.copy()
     far = np.flatnonzero(np.minimum(np.diff(chain.wealth)[:-1], np.diff(chain.wealth)[1:]) > 1) + 1
     stop[far] = pick(chain.stop[far], pick(chain.stop[far - 1], chain.stop[far + 1]))
@@ -125,7 +125,7 @@ def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
 
 
 def moves(wealth: Array, p: float) -> tuple[Array, Array]:
-    """From each of the rising `wealth`: the chance that the next move is up, and the bets that it takes."""
+    """From each of the rising `wealth`: the probability of moving up next, and the bets a move takes."""
     gaps = np.diff(wealth).astype(float)
     below, above = np.append(1, gaps), np.append(gaps, 1)
     up = walk.reach(below, above, p)
@@ -143,7 +143,7 @@ def node_stops(chain: Chain) -> Array:
 
 
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
-    """The exit probabilities at the nodes, the tail of the peak, and the expected bets and tosses."""
+    """The exit probabilities at the nodes, the tail of the peak, and the mean bets and random choices."""
     p = chain.p
     up, bets_per_move = moves(chain.wealth, p)
     stop, lost = node_stops(chain), chain.lost

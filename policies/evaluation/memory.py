@@ -13,7 +13,7 @@ from policies.base import Policy
 def arrivals_with_memory(
     policy: Policy, rules: HouseRules
 ) -> Iterator[tuple[int, Array, Array, Array, Array]]:
-    """For each time up to the deadline: wealth, peak, probability and chance of stopping of each state."""
+    """For each time up to the deadline: each state's wealth, peak, probability and stop probability."""
     p = rules.win_probability
     states = np.array([[0, 0, *policy.first_memory]])
     mass: Array = np.ones(1)

@@ -15,13 +15,39 @@ from policies.solvers.solution import Optimum, Solution
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What a policy is worth. A figure that does not exist is None, and `notes` says why."""
+    """What a policy is worth, as `evaluate` returns it. Print it for a summary.
+
+    A figure that does not exist is None, and `notes` says why.
+
+    Attributes:
+        value: The CPT value of the policy.
+        certainty_equivalent: The sure payment that is worth as much.
+        regret: The optimal value minus `value`.
+        share: `value` divided by the optimal value. It is None where the optimal value is 0.
+        total_variation: The total variation distance to the optimal exit distribution.
+        wasserstein: The Wasserstein distance to it.
+        expected_bets: The mean number of bets in an episode.
+        expected_tosses: The mean number of random choices in an episode. A choice is random if its stop
+            probability is strictly between 0 and 1.
+        unfinished: The fraction of episodes that were cut off or never end. Each counts as an exit at the
+            wealth where it stood.
+        episodes: The number of simulated episodes, or None if nothing was simulated.
+        exit_law: The distribution of the exit wealth.
+        peak_tail: P(peak ≥ n) for n = 0, 1, …, where the peak is the highest wealth of an episode.
+        intervals: For some of these figures, a 95% interval of a simulation or the bounds of a limit.
+        notes: Sentences that say why it was simulated, why a figure is missing, and what was cut off.
+        method: "exact" or "simulated". Where no rule limits wealth, it may also be "limit" or "cut off".
+        assumptions: A phrase for each thing that had to be assumed.
+        unmatched: The probability of reaching a state that a dict of Q-values lacks.
+        exit_value: With a peak weight b, the part V(exit wealth) of `value`.
+        peak_value: With a peak weight b, the part b · V(peak).
+    """
 
     value: float
     certainty_equivalent: float
     regret: float | None  # The optimal value, less `value`.
     share: float | None  # `value` over the optimal value.
-    total_variation: float | None  # From the optimal exit law, like `wasserstein`.
+    total_variation: float | None  # From the optimal exit distribution, like `wasserstein`.
     wasserstein: float | None
     expected_bets: float | None
     expected_tosses: float | None

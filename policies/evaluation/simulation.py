@@ -165,7 +165,7 @@ def play_table(
 def run_table(
     grid: Grid, stop: Array, episodes: int, cap: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Counts of exits and of peaks by wealth, and the totals of bets, their squares, tosses and cut-offs."""
+    """Counts of exits and peaks by wealth, and the totals of bets, their squares, random choices and cuts."""
     if by_peak := stop.ndim > grid.free.ndim:
         stop = np.concatenate([stop, np.ones_like(stop[:1])])
     strides = (grid.free.size * by_peak, len(grid.wealth) * bool(grid.rules.deadline))
@@ -197,7 +197,7 @@ def _run(
             for lane in range(playing):
                 x, peak = wealths[lane], highs[lane]
                 chance = stop[np.uint64(offset + peak * strides[0] + x)]
-                draw = rng.random()  # One draw settles both the coin and the bet.
+                draw = rng.random()  # One draw settles both the choice and the bet.
                 over = (draw < chance) | (time == cap)
                 tosses += (chance > 0) & (chance < 1)
                 cut += over & (draw >= chance)

@@ -34,9 +34,25 @@ def tabulate(
     normalizer: Any = None,
     deterministic: bool | None = None,
 ) -> PolicyTable:
-    """A table with the same exit law as `policy`. The arguments are those of `evaluate`.
+    """Turn a policy into a table that has the same exit distribution.
 
-    Azéma–Yor becomes its memoryless form, which reads the peak and tosses other coins.
+    `AzemaYor` has a memory. It becomes a table by wealth and peak, with other stop probabilities.
+
+    Args:
+        policy: Any policy that `evaluate` scores exactly.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default it is that of the env, and with no env it
+            is "table-limit".
+        seed: Seeds the table's random choices.
+        env: The env on which the agent was trained, with all its wrappers.
+        observation: With no env, "drawdown" says that the agent's observation includes the peak.
+        normalizer: The `VecNormalize` of a loaded model that has no env.
+        deterministic: It is passed to the agent's `predict`, as in `evaluate`.
+
+    Returns:
+        The table.
+
+    Raises:
+        CasinoError: If the policy's probabilities cannot be read, or do not depend on the state alone.
     """
     recognised = recognise(
         policy, scenario, env=env, observation=observation, normalizer=normalizer, deterministic=deterministic
@@ -134,7 +150,7 @@ def _averaged_over_memory(policy: Policy, rules: HouseRules) -> tuple[Grid, Arra
 
 
 def _coins_per_peak(rule: AzemaYor, rules: HouseRules) -> tuple[Grid, Array]:
-    """Under each peak, the Markovian coin for the law of how that peak ends."""
+    """Under each peak, the Markovian coin for the distribution of how that peak ends."""
     grid, p = Grid(rules), rules.win_probability
     stop = np.ones(grid.free_by_peak().shape)
     stage = stages(rule.floors(len(stop) - 1, grid.wealth[0] - 1), p, rule.redraw, rules.max_loss)

@@ -42,7 +42,7 @@ def intervals(
 def _bootstrap(
     outcome: Outcome, preferences: Preferences, best: Solution | None, seed: int | None
 ) -> Intervals:
-    """A distance to the optimum is off by at most the distance from the sample to the true law."""
+    """A distance to the optimum is off by at most the distance from the sample to the true distribution."""
     law, episodes = outcome.exit_law, outcome.episodes or 1
     wealth, masses = law.atoms()
     laws = stream(seed, "bootstrap").multinomial(episodes, masses / masses.sum(), RESAMPLES) / episodes
@@ -75,7 +75,8 @@ def notes(outcome: Outcome, scenario: Scenario, best: Optimum) -> list[str]:
             "" if scenario.rules.max_win else ", so the optimum leaves it out and it has no regret or share"
         )
         found.append(
-            "This strategy leans on unlimited credit: it rides losses of any depth until they are made good, "
+            "This strategy relies on unlimited credit: "
+            "it plays on through losses of any depth until it wins them back, "
             f"and makes infinitely many bets on average. It is not uniformly integrable{beside}."
         )
     elif outcome.expected_bets == math.inf and not outcome.unfinished:
@@ -86,7 +87,7 @@ def notes(outcome: Outcome, scenario: Scenario, best: Optimum) -> list[str]:
         )
     if outcome.expected_tosses is None:
         found.append(
-            "This simulation does not count coin tosses"
+            "This simulation does not count random choices"
             + (" or bets." if outcome.expected_bets is None else ".")
         )
     is_cut = outcome.method == "cut off" or outcome.episodes
@@ -114,11 +115,12 @@ def _on_the_optimum(best: Optimum) -> list[str]:
 
 
 def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
-    share = f"A share of {outcome.unfinished:.3g} of episodes"
+    share = f"A fraction of {outcome.unfinished:.3g} of episodes"
     is_infinite = outcome.value is not None and math.isinf(outcome.value)
     if outcome.underflow:
         return [
-            "Some exits are too rare for a float to hold, and this weighting still feels them. The value "
+            "Some exits are too rare for a float to hold, and this weighting still gives them weight. "
+            "The value "
             "leaves them out, and its bracket allows for them; use a smaller casino for an exact value."
         ]
     if outcome.method == "limit" and outcome.unfinished and outcome.expected_bets == math.inf:

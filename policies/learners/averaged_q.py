@@ -1,7 +1,7 @@
-"""Tabular Q-learning whose greedy plans, averaged, become the Markovian coin.
+"""Tabular Q-learning whose greedy policies, averaged, become the Markovian coin.
 
-Each greedy plan is a best reply to the reward around the average so far, as in fictitious play. No
-such plan tosses a coin, but their tally does (He, Hu, Obłój and Zhou, 2019, section 2).
+Each greedy policy is a best reply to the reward around the average so far, as in fictitious play. Each is
+deterministic, but their average is randomized (He, Hu, Obłój and Zhou, 2019, section 2).
 """
 
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ from policies.table import PolicyTable
 class AveragedQ(Learner):
     """The first envs explore: each step they try one action in a new state, and the tally ignores them.
 
-    The others play the greedy plan in practice play.
+    The others play the greedy policy in practice mode.
     """
 
     settings = MappingProxyType(
@@ -72,7 +72,7 @@ class AveragedQ(Learner):
         progress = self.steps / self._job.steps
         if progress < settings["warm_up"]:
             # Until the tally has a tail of gains, its φ is so large that every loss seems worth riding.
-            # That would last, as a local optimum. So at first she does not bet when behind.
+            # That would last, as a local optimum. So at first the agent does not bet when behind.
             actions[explorers:] *= batch.states[0, explorers:] >= 0
         step = batch.step(actions, rng)
         rate = settings["first_rate"] * (settings["last_rate"] / settings["first_rate"]) ** progress

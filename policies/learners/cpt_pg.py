@@ -1,7 +1,7 @@
 """CPT-PG (Lepel and Barakat): REINFORCE on raw returns, with each episode weighted by φ of its return.
 
-φ comes from the order statistics of the batch's own returns. Like `spsa`, it gets the hat features of
-our agents, and a forced first bet.
+φ comes from the order statistics of the batch's own returns. Like `spsa`, it gets the piecewise-linear
+features of our agents, and a forced first bet.
 """
 
 from collections.abc import Mapping
@@ -42,7 +42,7 @@ class CptPolicyGradient(TabularLearner):
         self.theta, self.squares = np.zeros((2, *self._features.shape))
         self.updates = 0
         self.returns: Array = np.zeros(self._batch.num_envs)
-        # The lane and the state of each step of the episodes under way, and its d ln π / d logit.
+        # The sub-environment and the state of each step of the episodes under way, and its d ln π / d logit.
         self.pending: Array = np.zeros((2, 0), dtype=np.int64)
         self.scores: Array = np.zeros(0)
 
@@ -81,7 +81,7 @@ class CptPolicyGradient(TabularLearner):
             self.returns *= ~batch.over
             batch.restart(rng, batch.over.copy())
         self.steps += states.size
-        # Each step belongs to the next episode that ends in its lane, if one does.
+        # Each step belongs to the next episode that ends in its sub-environment, if one does.
         numbers = np.where(ended, ended.cumsum().reshape(ended.shape) - 1, ended.size)
         owners = np.minimum.accumulate(numbers[::-1])[::-1]
         episodes = np.append(owners[0, self.pending[0]], owners)

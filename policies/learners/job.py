@@ -17,7 +17,15 @@ from policies.learners.fingerprint import fingerprint
 
 @dataclass(frozen=True)
 class Job:
-    """All that a learner is told. `steps` is its budget of env steps."""
+    """All that `train` tells a learner.
+
+    Attributes:
+        scenario: The preferences and the house rules. Make each env with `scenario=job.scenario`.
+        reward: The name of the reward to train on.
+        observation: "wealth", or "drawdown" to see the peak as well.
+        steps: The budget of env steps.
+        seed: The seed for the learner and its envs.
+    """
 
     scenario: Scenario
     reward: str
@@ -70,8 +78,8 @@ class Learner(ABC):
 
 
 def forced_entry(progress: float) -> float:
-    """The chance that the first bet is forced: 1 for 30% of training, and 0 from halfway.
+    """The probability that the first bet is forced: 1 for 30% of training, and 0 from halfway.
 
-    A beginner plays at a loss. Left alone she learns to stay out, and then gets no more data.
+    A beginner plays at a loss. Left alone it learns to stay out, and then gets no more data.
     """
     return min(max((0.5 - progress) / 0.2, 0.0), 1.0)

@@ -43,9 +43,7 @@ def _features(x: Array, knots: list[int]) -> Array:
 
 
 class LinearLogits:
-    """A logit for each of the `free` states, linear in weights of `shape` (wealth features, context
-    features).
-    """
+    """A logit for each `free` state, linear in weights of `shape` (wealth features, context features)."""
 
     def __init__(self, grid: Grid, free: Array, columns: Sequence[str]) -> None:
         states = grid.states(free)

@@ -30,7 +30,7 @@ START_LOGIT = 6.0  # From a softer start, the first updates often lose the chose
 
 
 def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, dict[str, Any]]:
-    """`in_real_game` asks for our recipe without practice play."""
+    """`in_real_game` asks for our recipe without practice mode."""
     config: dict[str, Any] = {"scenario": job.scenario, "reward": job.reward, "observation": job.observation}
     if agent == "stock-ppo":
         return _stock_ppo(CasinoVecEnv(256, **config, practice=True, encoding="scaled"), job.seed), STOCK_PPO

@@ -1,4 +1,4 @@
-"""Our networks for stable-baselines3: linear in hat features, with a tail on an open side."""
+"""Our networks for stable-baselines3: linear in piecewise-linear features, with a tail on an open side."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +13,20 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from casino_env.envs.aids.pooled_tails import TAIL_FROM
 from policies.learners.linear_features import context_features, wealth_features
 
-QUICKER = 4  # Gains need a low learning rate, or she never leaves while ahead. Losses need a high one.
+QUICKER = 4  # Gains need a low learning rate, or the agent never stops while ahead. Losses need a high one.
 
 
 class HatFeatures(BaseFeaturesExtractor):
-    """Hat functions of wealth, alone and times hat functions of the other `columns` of the observation."""
+    """A stable-baselines3 feature extractor that gives piecewise-linear features of the state.
+
+    Each feature is 1 at one wealth, and falls linearly to 0 at the neighbouring ones. So each weight changes
+    the policy in one region only. The features come alone, and multiplied by such features of the time and
+    the peak.
+
+    Args:
+        observation_space: That of an env with the raw encoding.
+        columns: The names of the observation's entries, in order.
+    """
 
     def __init__(
         self, observation_space: spaces.Box, columns: Sequence[str] = ("wealth", "time", "peak")
@@ -32,6 +41,14 @@ class HatFeatures(BaseFeaturesExtractor):
         self._tables = [torch.tensor(table, dtype=torch.float32) for table in tables]
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        """Compute the features.
+
+        Args:
+            observations: A batch of raw observations.
+
+        Returns:
+            A tensor with shape (observations, features).
+        """
         wealth, *context = (
             table.to(observations.device).index_select(0, (column.long() - low).clamp(0, len(table) - 1))
             for table, low, column in zip(self._tables, self._low, observations.T, strict=True)
@@ -43,9 +60,9 @@ class HatFeatures(BaseFeaturesExtractor):
 
 
 class TailFeatures(HatFeatures):
-    """Hat functions of wealth out to ±`TAIL_FROM` on an open side, then a logarithm.
+    """Piecewise-linear features of wealth out to ±`TAIL_FROM` on an open side, then a logarithm.
 
-    That is ln(wealth) for a gain, and ln(|wealth| / `TAIL_FROM`) for a loss beyond the hats.
+    That is ln(wealth) for a gain, and ln(|wealth| / `TAIL_FROM`) for a loss beyond the last knot.
     """
 
     def __init__(self, observation_space: spaces.Box, open_ends: tuple[bool, bool]) -> None:
@@ -62,7 +79,7 @@ class TailFeatures(HatFeatures):
 
 
 class TailPolicy(ActorCriticPolicy):
-    """The odds of stopping fall as 1 / wealth², so beyond the hats they give a power tail of exits.
+    """The odds of stopping fall as 1 / wealth², so beyond the last knot they give a power tail of exits.
 
     That form only says that the far casino looks alike at every scale. The exponent β of the tail
     follows from c = β(β − 1) / 2, and c is learned.

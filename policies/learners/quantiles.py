@@ -1,6 +1,6 @@
 """QR-DQN that acts greedily on a distorted mean of its quantiles (after Dabney et al., 2018).
 
-It learns from raw returns, and plans anew in each state. This module loads sb3-contrib.
+It learns from raw returns, and decides anew in each state. This module loads sb3-contrib.
 """
 
 from typing import Any
@@ -14,7 +14,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from casino_env import Preferences
 from casino_env.cpt.preferences import sides
 
-CHIPS = 8  # To a bet. The library's loss is quadratic up to 1, which would blur quantiles of ±1.
+CHIPS = (
+    8  # Reward units for each bet. The library's loss is quadratic up to 1, which would blur quantiles of ±1.
+)
 
 
 class InChips(VecEnvWrapper):

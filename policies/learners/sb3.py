@@ -32,12 +32,12 @@ class Recipe(NamedTuple):
     if_paid_at_exit: dict[str, Any]  # What changes for the rewards `cpt` and `utility`.
 
 
-# For a policy gradient, an estimate of the law that lags behind the agent makes training oscillate.
+# For a policy gradient, an estimate of the distribution that lags behind the agent makes training oscillate.
 # DQN's greedy policy jumps about, so it needs a long memory in order to settle.
 _ON_POLICY = {"gae_lambda": 0.8, "ent_coef": 0.01}
 # Leaning on an imperfect critic discounts a reward at the exit, and teaches the agent to put losses off.
 _WHOLE_RETURNS = {"gae_lambda": 1.0, "ent_coef": 0.002, "n_steps": 64}
-# Far out the signal is faint, and once she never stops there, no sample brings her back. So the entropy
+# Far out the signal is faint, and once the agent never stops there, no sample corrects it. So the entropy
 # bonus is larger, and the critic looks only a little ahead. At the optimum a far bet pays 0, so
 # discounting moves it only slowly.
 _WITH_TAIL = {"learning_rate": 0.008, "ent_coef": 0.02, "gamma": 0.9}
@@ -81,10 +81,22 @@ def training_env(
     reward: str = "cpt-dense",
     observation: str = "wealth",
 ) -> VecEnv:
-    """The env on which we train `agent`: practice play, where that does at least as well.
+    """Make the vector env on which we train an agent.
 
-    DQN, and any agent that is paid at the exit, learn better in the real game, where `Annealing`
-    forces the first bet at first.
+    It is in practice mode for PPO and A2C with the reward "cpt-dense" or "wealth". DQN, and any agent that is
+    paid at the exit, learn better in the real game. There `Annealing` forces the first bet early in training.
+
+    Args:
+        agent: "ppo", "a2c" or "dqn".
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        reward: "cpt-dense", "cpt", "utility" or "wealth", as for `CasinoEnv`.
+        observation: "wealth", or "drawdown" to see the peak as well.
+
+    Returns:
+        A stable-baselines3 `VecEnv`.
+
+    Raises:
+        CasinoError: If an argument is unknown.
     """
     recipe = RECIPES[choice("agent", agent, RECIPES)]
     config: dict[str, Any] = {"scenario": scenario, "reward": reward, "observation": observation}
@@ -101,14 +113,25 @@ def real_game_env(agent: str, **config: Any) -> VecEnv:
 
 
 def settings(agent: str, env: VecEnv) -> dict[str, Any]:
-    """Our keyword arguments for "ppo", "a2c" or "dqn": `PPO(env=env, **settings("ppo", env))`."""
+    """Get our tuned settings for a stable-baselines3 agent, as in `PPO(env=env, **settings("ppo", env))`.
+
+    Args:
+        agent: "ppo", "a2c" or "dqn".
+        env: The env to train on, usually from `training_env`. It must have the raw encoding.
+
+    Returns:
+        Keyword arguments for the agent's class.
+
+    Raises:
+        CasinoError: If the agent is unknown, or the env has another encoding.
+    """
     config = casinos_in(env)[0].config
     if config.encoding != "raw":
         raise CasinoError(
-            f"our hat features read the raw encoding, not {config.encoding!r}; use training_env"
+            f"our piecewise-linear features read the raw encoding, not {config.encoding!r}; use training_env"
         )
     tuned = recipe_for(agent, config)
-    # In practice a rare penalty must soon be forgotten, or its square would stall that weight for long.
+    # In practice mode a rare penalty must soon be forgotten, or its square would stall that weight for long.
     second_moments = 0.9 if config.practice else 0.99
     network = {
         "net_arch": [],
@@ -130,7 +153,7 @@ def settings(agent: str, env: VecEnv) -> dict[str, Any]:
 
 
 class ForcedEntry(VecEnvWrapper):
-    """Turns an episode's first action into a bet, with chance `probability`."""
+    """Turns an episode's first action into a bet, with probability `probability`."""
 
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
@@ -166,10 +189,16 @@ class ForcedEntry(VecEnvWrapper):
 
 
 class Annealing(BaseCallback):
-    """Fades the entropy bonus out. It is 0 once training has ended, and so is any forced entry.
+    """A callback that lowers the entropy bonus to 0 during training. Use it together with `settings`.
 
-    In bounded practice play the bonus then becomes a penalty. Sampling cannot remove a chance too small
-    to be sampled, and weighting magnifies just those; the penalty's gradient needs no sample.
+    In practice mode on a bounded casino, the bonus then becomes a penalty. A wrong action with a tiny
+    probability is never sampled, so no sample corrects it, but probability weighting makes it costly. The
+    penalty's gradient needs no sample.
+
+    In the real game of `training_env`, the callback also forces the first bet early in training.
+
+    Args:
+        verbose: As for every callback of stable-baselines3.
     """
 
     def _on_training_start(self) -> None:
@@ -197,10 +226,17 @@ class Annealing(BaseCallback):
 
 
 class RegretCallback(BaseCallback):
-    """Logs the exact `cpt/value`, `cpt/regret` and `cpt/share` every so many steps, and at the end.
+    """A callback that logs the exact `cpt/value`, `cpt/regret` and `cpt/share` during training.
 
-    `history` keeps the (steps, Evaluation) pairs. The learner sees none of it. `scenario` and `env`
-    are those of `evaluate`, so by default the model is scored through its own wrappers.
+    The learner sees none of these figures.
+
+    Args:
+        scenario: The scenario in which to score the model. By default it is that of the env.
+        every: The number of steps between two scores. The end of training is scored too.
+        env: The env to pass to `evaluate`. By default it is the model's own, with its wrappers.
+
+    Attributes:
+        history: Pairs of a number of steps and the `Evaluation` at that point.
     """
 
     def __init__(

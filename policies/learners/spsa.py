@@ -1,7 +1,7 @@
 """CPT-SPSA (Prashanth, Jie, Fu, Marcus and Szepesvári, 2016).
 
-It nudges all the weights at random, plays both nudged policies, and steps towards the one whose
-sampled exits have the higher CPT value. It gets the hat features of our agents, and a forced first bet.
+It nudges all the weights at random, plays both nudged policies, and steps towards the one whose sampled exits
+have the higher CPT value. It gets the piecewise-linear features of our agents, and a forced first bet.
 """
 
 from collections.abc import Mapping

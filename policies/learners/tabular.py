@@ -46,7 +46,7 @@ class TabularLearner(Learner):
         return PolicyTable(self.grid, self.table(self.logits(), aided=False))
 
     def table(self, logits: Array, aided: bool = True) -> Array:
-        """The chances of stopping on the grid, from `logits` of shape (free states,)."""
+        """The probabilities of stopping on the grid, from `logits` of shape (free states,)."""
         stop = np.ones(self.free.shape)
         stop[self.free] = 1 / (1 + np.exp(-np.maximum(logits, -700)))
         if aided:

@@ -37,9 +37,7 @@ def _table(job: TrackJob, stop: Array) -> PolicyTable:
 
 
 def _sampled_exits(env: CasinoEnv, objective: Objective, stop: Array, steps: int, seed: int) -> Array:
-    """Play a stop probability for each state number, and count the exits and peaks as `objective` lays them
-    out.
-    """
+    """Play a stop probability for each state number, and count exits and peaks in `objective`'s layout."""
     counts = np.zeros(len(objective.wealth) + len(objective.peaks))
     probabilities, lowest = stop.tolist(), int(objective.wealth[0])
     state, _ = env.reset(seed=seed)

@@ -24,8 +24,13 @@ class TrackJob:
 
     Every env that it makes counts its decisions against `steps`, also in another thread or process.
 
-    Attributes:
+    Args:
         track: "returns" gives the real game, with +1 or −1 for each bet. "shaped" gives practice mode.
+        job: The task. The suite makes a `TrackJob` from it, so you need not.
+        meter: It counts the decisions.
+
+    Attributes:
+        track: The name of the track.
         preferences: The gambler's `Preferences`.
         deadline: The most bets allowed, or None.
         max_win: The gain at which play ends, or None.
@@ -66,6 +71,12 @@ class TrackJob:
 
         Args:
             **options: `encoding`, and on "shaped" also `reward` and `practice`, as for `CasinoEnv`.
+
+        Returns:
+            A new env, whose steps count against the budget.
+
+        Raises:
+            CasinoError: If the track does not allow an option.
         """
         return CasinoEnv(**self._with(options))
 
@@ -78,6 +89,12 @@ class TrackJob:
             num_envs: The number of sub-environments.
             autoreset_mode: "NextStep" or "SameStep".
             **options: As for `make_env`.
+
+        Returns:
+            A new env, whose steps count against the budget.
+
+        Raises:
+            CasinoError: If the track does not allow an option.
         """
         return CasinoVectorEnv(num_envs, autoreset_mode=autoreset_mode, **self._with(options))
 
@@ -87,6 +104,12 @@ class TrackJob:
         Args:
             num_envs: The number of sub-environments.
             **options: As for `make_env`.
+
+        Returns:
+            A new env, whose steps count against the budget.
+
+        Raises:
+            CasinoError: If the track does not allow an option.
         """
         from casino_env.sb3 import CasinoVecEnv
 

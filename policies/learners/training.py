@@ -60,7 +60,16 @@ _COUNTING, _PROBES = threading.Lock(), itertools.count(1)
 
 @dataclass(frozen=True)
 class Run:
-    """A finished training run. `policy` is the last one, never the best seen."""
+    """A finished training run, as `train` returns it.
+
+    Attributes:
+        job: What the learner was told.
+        policy: The last policy of the run. It is never chosen by its score.
+        steps: The number of env steps taken.
+        seconds: How long the run took.
+        curve: Pairs of a number of steps and the exact CPT value at that point.
+        settings: The learner's settings, with `env_steps` and `model_based`.
+    """
 
     job: Job
     policy: Any
@@ -81,11 +90,30 @@ def train(
     checkpoint: str | Path | None = None,
     progress: CurveCallback | None = None,
 ) -> Run:
-    """Train one of `AGENTS`, or a learner of your own.
+    """Train one of our agents, or a learner of your own.
 
-    Yours is a function that takes a `Job` and returns a policy, or yields (steps, policy) as it goes.
-    Ours save to the file `checkpoint` every few seconds, and resume from it with the result of an
-    unbroken run. `progress` is called with the steps so far and the exact value.
+    Args:
+        agent: A name in `AGENTS`, or a function that takes a `Job`. The function returns a policy, or yields
+            pairs of the steps so far and a policy.
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        reward: "cpt-dense", "cpt", "utility" or "wealth", as for `CasinoEnv`.
+        observation: "wealth", or "drawdown" to see the peak as well.
+        steps: The budget of env steps. By default it is the agent's own.
+        seed: Seeds the agent and its envs.
+        checkpoint: A file to which our agents save every few seconds. If it exists, the run resumes from it,
+            and ends as an unbroken run would.
+        progress: A function that is called with the steps so far and the exact value.
+
+    Returns:
+        The last policy and its learning curve.
+
+    Raises:
+        CasinoError: If an argument is wrong, or the checkpoint is of another run.
+
+    Example:
+        >>> run = train("natural-gradient", "barberis", steps=100_000)
+        >>> evaluate(run.policy, "barberis").share > 0.99
+        True
     """
     job = make_job(agent, scenario, reward, observation, steps, seed)
     recorder = _Recorder(job, progress)

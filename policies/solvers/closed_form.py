@@ -1,7 +1,7 @@
-"""The optimum for fair bets, power weighting and no ceiling, where any centred law can be embedded.
+"""The optimum for fair bets, power weighting and no ceiling, where any centred distribution can be embedded.
 
-Two numbers fix the best law: the chance of losing, and the mean `depth` of a loss. Losses fall on
-the two levels around that depth. Gains spend the same mean in closed form. docs/maths.md derives both.
+Two numbers fix the best distribution: the probability of losing, and the mean `depth` of a loss. Losses fall
+on the two levels around that depth. Gains spend the same mean in closed form. docs/maths.md derives both.
 """
 
 import math
@@ -24,7 +24,7 @@ class Gains(NamedTuple):
     value: Array
     per_mean: Array  # The derivatives of `value`.
     per_chance: Array
-    sure: Array  # Tails up to this wealth use the whole chance of not losing.
+    sure: Array  # Tails up to this wealth use the whole probability of not losing.
     next_tail: Array
 
 
@@ -56,7 +56,7 @@ class Problem:
         )
 
     def losses(self, depth: ArrayLike, losing: ArrayLike) -> Array:
-        """λ y^δ (a^α + (d − a)^δ Δu(a + 1)), for depth d, level a = ⌊d⌋ and chance of losing y."""
+        """λ y^δ (a^α + (d − a)^δ Δu(a + 1)), for depth d, level a = ⌊d⌋ and probability of losing y."""
         tastes, level = self.tastes, np.floor(depth)
         beyond = (depth - level) ** tastes.delta_loss * power_step(level + 1, tastes.alpha_loss)
         return (
@@ -86,9 +86,11 @@ class Problem:
         return (plane - losses).max(axis=0)
 
     def search(self, shallow: float, deep: float, gap: float) -> tuple[float, float, float]:
-        """The best depth and chance of losing, and an upper bound, by bisecting cells."""
+        """The best depth and probability of losing, and an upper bound, by bisecting cells."""
         cells = np.array([[shallow], [deep], [0.0], [1.0]])
-        losing = np.geomspace(1e-280, 0.5, 1000)  # An entry far too rare for the gap to notice still counts.
+        losing = np.geomspace(
+            1e-280, 0.5, 1000
+        )  # Even a first bet that is far too rare to affect the gap counts.
         depth = np.full(1000, shallow)
         best = 0.0
         bound = 0.0
@@ -163,13 +165,16 @@ class Problem:
 def best_centred_law(
     preferences: Preferences, max_loss: int | None, gap: float
 ) -> tuple[Distribution, float]:
-    """The optimal law and an upper bound. Needs a finite value of gains, and α₋ ≥ δ₋ with a loss limit."""
+    """The optimal distribution and an upper bound.
+
+    It needs a finite value of gains, and α₋ ≥ δ₋ with a loss limit.
+    """
     tastes, problem = preferences, Problem(preferences)
-    mend = "set max_loss, or a deadline"
+    fix = "set max_loss, or a deadline"
     if not max_loss and tastes.alpha_loss < tastes.delta_loss:
         raise NoOptimum(
             "the value is infinite: "
-            f"with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {mend}"
+            f"with alpha_loss < delta_loss, ever rarer and deeper losses cost ever less; {fix}"
         )
     # With α₋ = δ₋ a loss costs the same at any depth, and depth leaves more room for gains.
     indifferent = not max_loss and tastes.alpha_loss == tastes.delta_loss
@@ -180,7 +185,7 @@ def best_centred_law(
         or (tastes.alpha_gain == tastes.alpha_loss and depth * losing > 1e7)
     ):
         raise NoOptimum(
-            f"the value is infinite: scaling a plan up adds more to its gains than to its losses; {mend}"
+            f"the value is infinite: scaling a strategy up adds more to its gains than to its losses; {fix}"
         )
     if losing == 0 or problem.value(depth, losing) <= 1e-12 * problem.losses(depth, losing):
         return Distribution({0: 1}), bound
@@ -192,13 +197,13 @@ def best_centred_law(
             supremum = float(gains.value - tastes.loss_aversion * mean**tastes.delta_loss)
             raise NoOptimum(
                 f"the value {supremum:.9g} is approached but not attained: with alpha_loss = delta_loss, "
-                f"a deeper stop-loss is always a little better; {mend}",
+                f"a deeper stop-loss is always a little better; {fix}",
                 supremum,
             )
         depth = math.ceil(mean / (1 - gains.next_tail))
         losing = mean / depth
     if max(depth, depth * losing / (1 - losing)) > DEEPEST:
-        raise CasinoError(f"the best plan plays beyond wealth ±{DEEPEST:,.0f}, which is the limit; {mend}")
+        raise CasinoError(f"the best strategy plays beyond wealth ±{DEEPEST:,.0f}, which is the limit; {fix}")
     return problem.law(depth, losing), bound
 
 

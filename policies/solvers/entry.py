@@ -1,4 +1,4 @@
-"""Whether each of the three gamblers enters the casino."""
+"""Whether each of the three gamblers makes the first bet."""
 
 from functools import lru_cache
 from itertools import product
@@ -11,8 +11,8 @@ from casino_env.game.grid import Grid
 from policies.solvers.limit import Limit
 from policies.solvers.solve import check_gambler
 
-WORTHWHILE = 1e-6  # A plan worth less than this counts as a tie, and ties stay out.
-LISTED_UP_TO = 6  # Bets. A shorter night has few enough plans without coins to list them once for all.
+WORTHWHILE = 1e-6  # A strategy worth less than this counts as a tie, and ties stay out.
+LISTED_UP_TO = 6  # Up to this deadline, all deterministic policies can be listed.
 
 
 def who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
@@ -21,7 +21,8 @@ def who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
     check_gambler(scenario, "sophisticated", coins)
     grid = Grid(scenario.rules)
     stop = sophisticated_table(scenario.preferences, grid, coins, lambda share: None)
-    # At the door the naive gambler solves the pre-committed one's problem, so she makes the same first move.
+    # In the initial state the naive gambler solves the pre-committed one's problem, so she makes the same
+    # first move.
     planner = _has_a_plan(scenario.preferences, grid, coins)
     return {"precommitted": planner, "naive": planner, "sophisticated": bool(stop[grid.entrance] < 1)}
 
@@ -41,7 +42,7 @@ def _has_a_plan(preferences: Preferences, grid: Grid, coins: bool) -> bool:
 
 @lru_cache(maxsize=4)
 def _tails_of_all_plans(rules: HouseRules) -> Array:
-    """Shape (laws, terms): one row for each exit law of a plan that reads time and wealth."""
+    """The tails of each deterministic policy that reads time and wealth, shape (distributions, terms)."""
     from policies.solvers.terms import Terms
 
     grid, p = Grid(rules), rules.win_probability

@@ -49,7 +49,7 @@ def _within_limits(grid: Grid, payoff: Array) -> tuple[float, Array, Array]:
 def _under_a_deadline(
     free: Array, payoff: Array, p: float, door: int, fixed: Array
 ) -> tuple[float, Array, Array]:
-    """The best expected payoff, where to bet for it, and the resulting exit law. Ties stop."""
+    """The best expected payoff, where to bet for it, and the resulting exit distribution. Ties stop."""
     steps, width = free.shape
     forced = np.full(free.shape, -1, np.int8)
     for time, x, bet in fixed:

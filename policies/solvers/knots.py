@@ -1,4 +1,4 @@
-"""Prices that are linear between knots. They make a long night's program small, and quick to converge."""
+"""Prices that are linear between knots. They keep the program of a long deadline small and quick."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Knots:
     def __init__(self, terms: Terms, priced: Array, chords: Array, spacing: float, deadline: int) -> None:
         blocks, following = [], []
         losses, gains, peaks = (chain[priced[chain]] for chain in terms.chains)
-        # Who plays to the deadline leaves with its parity, so odd and even gains get knots of their own.
+        # An exit at the deadline has its parity, so odd and even gains get knots of their own.
         for side, stride in ((losses, 1), (gains[::2], 2), (gains[1::2], 2), (peaks, 1)):
             first = 0
             while first < len(side):

@@ -17,11 +17,11 @@ WORK_PER_STATE, WORK_PER_BATCHED_STATE = 2e-9, 2e-10
 COARSE_GAP = 1e-3  # Of the largest term. A long deadline is first solved as if for this gap.
 # A column that has been idle for this many solves is dropped. Many small boxes need a lean program.
 IDLE_AT_THE_ROOT, IDLE_IN_A_BOX = 30, 8
-COARSE_FROM = 64  # Bets. A shorter night is solved with a price for every term from the start.
+COARSE_FROM = 64  # A shorter deadline than this has a price for every term from the start.
 
 
 class Mixtures(Relaxation):
-    """Each block of terms has a row that mixes its points, and each knot one that links them to the plans.
+    """Each block of terms has a row that mixes its points, and each knot one that links them to the policies.
 
     Tails are measured in units of their ceiling, or 2^−T would drown in the solver's tolerance.
     """

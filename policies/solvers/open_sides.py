@@ -21,7 +21,7 @@ from policies.solvers.solution import NoOptimum, Solution
 CLOSE_IT = "set a deadline, or both max_win and max_loss"
 TAIL_FROM, TAIL_GAP = 8000, 5e-6
 NO_CREDIT = (
-    "The bound covers the uniformly integrable strategies: those that do not lean on unlimited credit. "
+    "The bound covers the uniformly integrable strategies: those that do not rely on unlimited credit. "
     "One that does, such as playing on until she is ahead, can reach any value."
 )
 
@@ -105,11 +105,11 @@ def _never(wealth: int) -> float:
 def _through_window(
     rules: HouseRules, bounded: Callable[[HouseRules], Solution], win: int, loss: int, slack: float
 ) -> Solution:
-    """The best plan within a window, with a bound that allows `slack` for leaving it."""
+    """The best strategy within a window, with a bound that allows `slack` for leaving it."""
     inner = bounded(HouseRules(None, win, loss, rules.win_probability))
     assert inner.upper_bound is not None
     note = (
-        f"This plan stays within wealth {-loss} to {win}. "
+        f"This strategy stays within wealth {-loss} to {win}. "
         f"Going beyond could add at most {slack:.3g}, which the bound includes."
     )
     return Solution(inner.value, inner.upper_bound + slack, inner.exit_law, inner.policy, note)
@@ -158,7 +158,8 @@ def _losing_window(
         return 0.0 if rules.max_win else gains.beyond(GeometricTail(win, odds**win, odds))
 
     def below(loss: int) -> float:
-        # Raising all deeper losses to −loss, and moving odds^loss of mass there, gives a reachable law.
+        # Raising all deeper losses to −loss, and moving odds^loss of mass there, gives a reachable
+        # distribution.
         shift = np.array(odds**loss)
         return 0.0 if rules.max_loss else _moved(gains, win, shift) + _moved(losses, loss, shift)
 

@@ -1,4 +1,4 @@
-"""Newton's method on a face of the reachable laws: the last digits that a linear program cannot give."""
+"""Newton's method on a face of the reachable set, for the digits that a linear program cannot give."""
 
 from itertools import compress
 

@@ -20,7 +20,7 @@ def _column_type(width: int) -> np.dtype:
 
 
 class Program:
-    """Maximises. `columns` says what each column stands for: points on `width` terms' graphs, or a plan."""
+    """Maximises. `columns` says what each column stands for: points on `width` terms' graphs, or a policy."""
 
     def __init__(self, width: int = 1) -> None:
         self._highs = highspy.Highs()

@@ -1,4 +1,4 @@
-"""What the search needs from a casino: its reachable laws, as a linear program that grows by columns."""
+"""A casino's reachable distributions for the search, as a linear program that grows by columns."""
 
 import math
 from abc import ABC, abstractmethod
@@ -33,7 +33,7 @@ class SearchNode:
 
 @dataclass(frozen=True)
 class DeterministicPolicy:
-    """A strategy without coins. `bets` is a packed table of where it bets."""
+    """A strategy with no random choice. `bets` is a packed table of where it bets."""
 
     bets: Array
     masses: Array
@@ -45,7 +45,7 @@ class DeterministicPolicy:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A reachable law. It mixes `plans`, or else `weights` are its masses."""
+    """A reachable distribution. It mixes `plans`, or else `weights` are its masses."""
 
     masses: Array
     weights: Array
@@ -86,7 +86,7 @@ class Relaxation(ABC):
 
     @cached_property
     def least_risk(self) -> float:
-        """The lowest chance of leaving poorer once the first bet is made: she then chases any loss."""
+        """The least probability of a loss after a sure first bet: that of never stopping while behind."""
         grid = self.grid
         if not grid.rules.deadline:
             return (1 - self.p) * float(walk.fall(np.array(grid.door - 1), self.p))
@@ -96,8 +96,9 @@ class Relaxation(ABC):
     def narrowed(self, node: SearchNode, low: Array, high: Array) -> SearchNode:
         """The part of a node within these bounds.
 
-        Who hardly ever loses hardly ever enters. Weighting makes even such plans count, so the
-        program measures tails in units of `entry`, or they would drown in its tolerance.
+        Every first bet risks a loss, so a small bound on the probability of losing also bounds `entry`, the
+        probability of the first bet. Weighting gives value even to such strategies, so the program measures
+        tails in units of `entry`, or they would drown in its tolerance.
         """
         low, high = self.terms.tightened(low, high)
         below, home, entry = self.grid.door - 1, self.home, node.entry
@@ -129,7 +130,7 @@ class Relaxation(ABC):
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy | None]:
-        """The largest E payoff(S) of any strategy, path-dependent ones too, and a plan that gets it."""
+        """The largest E payoff(S) of any strategy, path-dependent ones too, and a policy that gets it."""
 
     @abstractmethod
     def enter(self, node: SearchNode) -> None:
@@ -137,7 +138,7 @@ class Relaxation(ABC):
 
     @abstractmethod
     def offer(self, tails: Array, plan: DeterministicPolicy | None) -> bool:
-        """Add columns for these points of the terms' graphs, and for the plan. Says if any is new."""
+        """Add columns for these points of the terms' graphs, and for the policy. Says if any is new."""
 
     @abstractmethod
     def propose(self, seconds: float) -> Proposal | None:
@@ -145,7 +146,7 @@ class Relaxation(ABC):
 
     @abstractmethod
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
-        """The laws near a mixture: its pieces' masses, their weights, and rows that the weights must keep."""
+        """The face around a mixture: its pieces' masses, their weights, and rows that those must keep."""
 
     @abstractmethod
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:

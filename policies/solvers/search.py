@@ -42,7 +42,7 @@ class Search:
         self.failed_programs = 0
         self.best = self._casino.staying_out
         self.value = self._playable = terms.value(self.best.masses)
-        # Without coins she either stays out, which is the best so far, or enters for sure.
+        # A deterministic policy either stays out, which is the best so far, or surely makes the first bet.
         root = replace(
             casino.root, moves=() if coins else ((0, grid.door, True),)
         )  # A copy, since it shrinks.
@@ -54,7 +54,7 @@ class Search:
     def of(
         cls, preferences: Preferences, grid: Grid, gap: float, coins: bool = True, start: int = 0
     ) -> "Search":
-        """The gambler enters `grid` holding `start`; her reference point stays 0."""
+        """The gambler starts in `grid` with the wealth `start`; her reference point stays 0."""
         terms = Terms(preferences, grid.wealth + start)
         is_mixed = grid.rules.deadline or preferences.peak_weight or len(grid.wealth) <= WIDEST_MIXED
         return cls(Mixtures(grid, terms, gap) if is_mixed else WithinLimits(grid, terms), gap, coins)
@@ -67,7 +67,7 @@ class Search:
     def run(self, limit: Limit, done: Callable[["Search"], object] = lambda search: False) -> None:
         """Search until the gap closes, the limit is reached or `done` says so.
 
-        `best` is then the best law.
+        `best` is then the best distribution.
         """
         self._limit, self._done = limit, done
         self._started = time.monotonic()
@@ -83,7 +83,7 @@ class Search:
                 break
 
     def table(self) -> Array:
-        """The stop table of the best law, with its last digits polished."""
+        """The stop table of the best distribution, with its last digits polished."""
         if self._coins:
             self._consider(polish(self._casino, self.best), margin=-1e-14)
         stops, bets = self._casino.flows(self.best)
@@ -147,7 +147,7 @@ class Search:
             return children
         if doubt:
             return None
-        self._climb_from(proposal.mixture)  # The last chance for this node to give its value.
+        self._climb_from(proposal.mixture)  # The last probability for this node to give its value.
         return []
 
     def _climb_from(self, mixture: Mixture) -> None:
@@ -177,11 +177,11 @@ class Search:
         return bool(hollowness(self._terms, low, high).sum() < WORTH_RESOLVING * before)
 
     def _is_possible(self, node: SearchNode) -> bool:
-        """Without coins, a rare entry is none, and staying out has been considered."""
+        """A deterministic policy cannot make the first bet rarely, and staying out has been considered."""
         return bool((node.low <= node.high).all()) and (self._coins or node.entry == 1)
 
     def _is_too_coarse(self, proposal: Proposal, doubt: float) -> bool:
-        """Whether the proposal overstates mostly since its plans have other tails than its points."""
+        """Whether the proposal overstates mostly since its policies have other tails than its points."""
         at_points = self._terms.constant + self._terms.at(proposal.tails).sum()
         mismatch = at_points - self._terms.value(proposal.mixture.masses)
         return at_points - self.value > self._gap / 2 and mismatch > max(

@@ -14,8 +14,8 @@ from policies.solvers.terms import Terms
 
 CELLS = 16  # In each of these parts of its range, a term is bounded by a line.
 SHIFTS = np.concatenate([[0], 2.0 ** np.arange(-1, 7), -(2.0 ** np.arange(-1, 7))])  # Of a term's price.
-SCALINGS = np.array([0, 0.3, -0.3, 1, -1, 3, -3])  # Of all the prices of gains, which decide who enters.
-MOST_TERMS = 64  # That are shrunk at once.
+SCALINGS = np.array([0, 0.3, -0.3, 1, -1, 3, -3])  # Of all gains' prices, which decide the first bet.
+MOST_TERMS = 64  # At most this many terms are shrunk at once.
 
 
 def hollowness(terms: Terms, low: Array, high: Array) -> Array:

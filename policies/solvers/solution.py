@@ -8,11 +8,17 @@ from policies.base import MemorylessPolicy
 
 @dataclass(frozen=True)
 class Solution:
-    """A playable policy, and its exact value to the gambler at the door.
+    """A strategy and its exact value, as `solve` returns them. Print it for a summary.
 
-    No pre-committed strategy is worth more than `upper_bound`; without coins, no plan that reads
-    only time and wealth is. With fair bets and no house rules it leaves out the strategies that
-    lean on unlimited credit. It is None for gamblers who do not commit.
+    Attributes:
+        value: The CPT value of `policy`, judged from the initial state.
+        upper_bound: No strategy is worth more. With `coins=False`, it covers the deterministic policies that
+            read only time and wealth. With fair bets and no house rules, it leaves out the strategies that
+            rely on unlimited credit. It is None for a naive or a sophisticated gambler.
+        exit_law: The distribution of the exit wealth under `policy`.
+        policy: The strategy, with the methods `predict` and `stop_probability`.
+        note: What else to know, such as why the gap is still open, or None.
+        peak_law: The distribution of the peak if that is valued, or None.
     """
 
     value: float
@@ -24,6 +30,7 @@ class Solution:
 
     @property
     def gap(self) -> float | None:
+        """How much better another strategy could be: `upper_bound` minus `value`, or None with no bound."""
         return None if self.upper_bound is None else self.upper_bound - self.value
 
     def __str__(self) -> str:
@@ -43,7 +50,12 @@ class Solution:
 
 
 class NoOptimum(CasinoError):
-    """No strategy is best. Values come as close as one likes to `supremum`, which may be infinite."""
+    """The error that `solve` raises where no strategy is best.
+
+    Args:
+        message: Why there is none, and which house rule would give one.
+        supremum: The value that strategies can approach. It may be infinite.
+    """
 
     def __init__(self, message: str, supremum: float = float("inf")) -> None:
         super().__init__(message)

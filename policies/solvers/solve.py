@@ -21,7 +21,7 @@ GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
 DEFAULT_GAP = 1e-6
-WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 5.0, 60.0  # As in `Limit`. Who trains agents can wait longer.
+WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 5.0, 60.0  # As in `Limit`. A study with training runs can afford more.
 MAX_WITH_PEAK = 100
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
@@ -36,12 +36,29 @@ def solve(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """The strategy of a pre-committed, naive or sophisticated gambler.
+    """Find the best strategy in a scenario, with a proof of how good any other can be.
 
-    The search stops once `upper_bound − value ≤ gap`, or after `time_limit` seconds with the gap
-    still open. `seed` seeds the policy's coins. `progress` is called with the share done and a
-    status line; by default a terminal shows those after two seconds. Raises `NoOptimum` where no strategy is
-    best.
+    Args:
+        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        gambler: "precommitted" chooses the best strategy at the start, and keeps to it. "naive" chooses again
+            in every state, and "sophisticated" foresees that she will. These two need a deadline.
+        coins: False allows only deterministic policies, and needs a deadline.
+        gap: The search stops once the upper bound is this close to the value.
+        time_limit: It also stops after this many seconds, with the gap still open.
+        seed: Seeds the random choices of the resulting policy.
+        progress: A function that is called with the fraction done and a status line. By default a terminal
+            shows those after two seconds.
+
+    Returns:
+        The strategy, its exact value, its exit distribution and the upper bound.
+
+    Raises:
+        NoOptimum: If no strategy is best.
+        CasinoError: If an argument is wrong, or the casino is too large.
+
+    Example:
+        >>> round(solve("barberis").value, 5)
+        0.33696
     """
     gambler = choice("gambler", gambler, GAMBLERS)
     limit = Limit(seconds=number("time_limit", time_limit, 0))
@@ -76,7 +93,7 @@ def _solve(
 def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
     rules = scenario.rules
     if gambler != "precommitted" or not coins:
-        who = "a plan without coins" if gambler == "precommitted" else f"the {gambler} gambler"
+        who = "a deterministic policy" if gambler == "precommitted" else f"the {gambler} gambler"
         if scenario.preferences.peak_weight:
             raise CasinoError(
                 f"{who} reads only time and wealth, and cannot value the peak; set peak_weight to 0"
@@ -179,7 +196,7 @@ def _uncommitted(
     if gambler == "sophisticated":
         return _played(preferences, grid, sophisticated_table(preferences, grid, coins, tell))
     stop, widest = naive_table(preferences, grid, coins, gap, limit, tell)
-    note = f"One of her plans was solved only to a gap of {widest:.2g}." if widest > 2 * gap else None
+    note = f"One of her choices was solved only to a gap of {widest:.2g}." if widest > 2 * gap else None
     return replace(_played(preferences, grid, stop), note=note)
 
 

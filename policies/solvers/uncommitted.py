@@ -18,7 +18,7 @@ Report = Callable[[float], object]
 def naive_table(
     preferences: Preferences, grid: Grid, coins: bool, gap: float, limit: Limit, report: Report
 ) -> tuple[Array, float]:
-    """She plans afresh in every state, and plays each plan's first move. Also returns the widest gap."""
+    """She solves the problem anew in every state, and plays the first move. Also returns the widest gap."""
     rules = grid.rules
     stop = np.ones(grid.free.shape)
     widest = 0.0
@@ -43,7 +43,7 @@ def sophisticated_table(preferences: Preferences, grid: Grid, coins: bool, repor
     """She works backwards, and takes what her later selves will do as given."""
     p, stop = grid.rules.win_probability, np.ones(grid.free.shape)
     sure = np.eye(len(grid.wealth))
-    laws = sure  # Row x is the exit law from wealth x, one step later.
+    laws = sure  # Row x is the exit distribution from wealth x, one step later.
     for time in reversed(range(len(stop) - 1)):
         x = np.flatnonzero(grid.free[time])
         onward = p * laws[x + 1] + (1 - p) * laws[x - 1]
@@ -57,7 +57,7 @@ def sophisticated_table(preferences: Preferences, grid: Grid, coins: bool, repor
 def _best_chance_of_betting(
     preferences: Preferences, wealth: Array, sure: Array, onward: Array, coins: bool
 ) -> Array:
-    """For each state, the q that maximises V((1 − q) sure + q onward). Both laws are (states, wealths)."""
+    """For each state, the q that maximises V((1 − q) sure + q onward). Both are (states, wealths)."""
     used = (sure + onward).any(axis=0)
 
     def worth(bets: Array) -> Array:
@@ -68,7 +68,7 @@ def _best_chance_of_betting(
     pure = (betting > staying + TIE).astype(float)
     if not coins:
         return pure
-    # Not concave in the coin: scan all of its log-odds, then zoom in on the best.
+    # V is not concave in q, so scan all its log-odds, and then refine the best.
     best = np.zeros(len(sure))
     span = 30.0
     for points in (121, *[11] * 10):

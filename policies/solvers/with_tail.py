@@ -41,7 +41,7 @@ class TailTerms(Terms):
         super().__init__(preferences, np.append(np.arange(-loss, win + 1), FAR))
         gains = sides(preferences)[0]
         delta = gains.weight.order
-        # The atom's own w is a little below a multiple of p^δ, at the chances that it can have.
+        # The atom's own w is a little below a multiple of p^δ, at the probabilities that it can have.
         log_p = np.linspace(-690, math.log(loss / FAR), 2001)
         shortfall = float((gains.weight.from_log(log_p) / np.exp(delta * log_p)).min())
         self.step[-1] = holder_factor(gains, delta, win, loss) * FAR**delta / shortfall
@@ -62,7 +62,7 @@ class WithTail(WithinLimits):
         self.root = SearchNode(-math.inf, self.floor, high, self._rise)
 
     def reachable(self, masses: Array) -> Array:
-        """Fair bets reach any centred law, so the larger side is scaled down."""
+        """Fair bets reach any centred distribution, so the larger side is scaled down."""
         masses = np.maximum(masses, 0)
         gains, losses = self._height > 0, self._height < 0
         up, down = (abs(masses[side] @ self._height[side]) for side in (gains, losses))
@@ -71,7 +71,7 @@ class WithTail(WithinLimits):
         return masses / masses.sum() if masses[gains | losses].sum() > 1 else _rest_at(masses, self.grid.door)
 
     def law(self, mixture: Mixture) -> Distribution:
-        """A real law like `mixture`: its atom becomes a power tail with the same mean."""
+        """A real distribution like `mixture`: its atom becomes a power tail with the same mean."""
         wealth, masses, door = self.terms.wealth[:-1], mixture.masses[:-1].copy(), self.grid.door
         gains, win = sides(self.terms.preferences)[0], int(wealth[-1])
         shape = _shape(gains.alpha, gains.weight.order)

@@ -1,4 +1,4 @@
-"""With no deadline, a law between the table limits is reachable if the martingale h(S) has mean 0."""
+"""Between table limits, with no deadline, exits S are reachable if the martingale h(S) has mean 0."""
 
 import math
 from itertools import pairwise
@@ -27,7 +27,7 @@ class WithinLimits(Relaxation):
         super().__init__(grid, terms)
         self._height = walk.scale(grid.wealth, self.p)
         self._rise = terms.sign * ((1 - self.p) / self.p) ** grid.wealth[:-1].astype(float)
-        # These ceilings never bind. They keep an unfair coin's columns within the solver's range.
+        # These ceilings never bind. They keep the columns of unfair bets within the solver's range.
         high = np.minimum(1e3 * self.ceiling, 1)
         self.root = SearchNode(-math.inf, self.floor, high, self._rise)
         home = (grid.wealth == 0).astype(float)
@@ -77,7 +77,7 @@ class WithinLimits(Relaxation):
         prices = duals[0] * self._rise
         prices[edges[:-1]] += duals[1:-1] * terms.sign[edges[:-1]]
         prices[edges[1:] - 1] -= duals[2:] * terms.sign[edges[:-1]]
-        # Ironing the prices makes each block's best tails fall outward.
+        # Pooling neighbouring prices makes each block's best tails fall outward.
         size = np.maximum(np.abs(terms.step), 1e-100)
         for block in (slice(start, end) for start, end in pairwise(edges)):
             step = (terms.sign * size)[block]
@@ -94,7 +94,7 @@ class WithinLimits(Relaxation):
         return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
 
     def reachable(self, masses: Array) -> Array:
-        """The exit law of the Markovian coin for `masses`, which the program's tolerance may have spoilt."""
+        """The Markovian coin's exits for `masses`, which the program's tolerance may have spoilt."""
         stops, bets = self.flows(Mixture(masses, masses))
         return self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
 

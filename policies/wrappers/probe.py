@@ -27,7 +27,7 @@ class Seen:
 
 
 def probe(replica: Replica, states: Array, actions: int, timed: bool, by_peak: bool) -> Seen:
-    """`states` has shape (n, 3), and the door first. Raises `NotTabular` unless they decide everything.
+    """`states` has shape (n, 3), the initial one first. Raises `NotTabular` unless they decide everything.
 
     Each state is visited once for each action that a wrapper could change, from another state each time.
     """
@@ -65,7 +65,7 @@ class _Log:
         self._masks: list[Any] = []
 
     def follow(self, route: Array, choices: Array, first: int = 0) -> None:
-        """From the door along `route`, taking `choices` there. Both have shape (steps, lanes)."""
+        """Go from the initial state along `route`, taking `choices` there. Both have shape (steps, envs)."""
         replica, door = self._replica, np.zeros((1, route.shape[1]), dtype=int)
         visited = np.vstack([door, route])
         sent = np.vstack([door + first, choices])
@@ -103,7 +103,7 @@ class _Log:
 def _paths(
     states: Array, timed: bool, by_peak: bool, steps: int, rng: np.random.Generator
 ) -> Iterator[list[int]]:
-    """Walks from the door, as rows of `states`. Their odds differ, so that long streaks occur."""
+    """Walks from the initial state, as rows of `states`. Their odds differ, so that long streaks occur."""
     rows = {state: row for row, state in enumerate(map(tuple, states.tolist()))}
     while steps > 0:
         odds = rng.choice([0.1, 0.5, 0.5, 0.9])

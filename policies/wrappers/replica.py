@@ -47,7 +47,7 @@ class ScriptedEnv(CasinoEnv):
 
 
 class Replica:
-    """At least `lanes` tables, each behind its own copy of the stack's inner layers."""
+    """At least `lanes` casinos, each behind its own copy of the stack's inner layers."""
 
     def __init__(
         self, stack: Stack, config: EnvConfig, lanes: int, masked: bool, rng: np.random.Generator
@@ -111,7 +111,7 @@ class Replica:
         return joined(self._batches) if self._width else stacked(self._batches)
 
     def masks(self) -> Array | None:
-        """Shape (lanes, actions), for an agent that takes masks."""
+        """Shape (sub-environments, actions), for an agent that takes masks."""
         if not self._masked:
             return None
         if self._width:
@@ -122,7 +122,7 @@ class Replica:
         return np.array([scripted.is_fresh for scripted in self.scripted_envs])
 
     def finished(self) -> tuple[Array, Array]:
-        """The lanes that have ended an episode, and its wealth, time, peak and cut: shape (4, episodes)."""
+        """The envs that have ended an episode, and its wealth, time, peak and cut: shape (4, episodes)."""
         lanes, episodes = [], []
         for lane, scripted in enumerate(self.scripted_envs):
             if scripted.finished:

@@ -45,7 +45,7 @@ class Stack:
     vector_wrappers: tuple[Any, ...] = ()
     vector: Any = None
     wrappers: tuple[Any, ...] = ()
-    base: CasinoEnv | None = None  # None where the lanes are not envs of this process.
+    base: CasinoEnv | None = None  # None where the sub-environments are not envs of this process.
 
     @property
     def config(self) -> EnvConfig:
@@ -180,7 +180,7 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
     ]
     if not any(callable(getattr(CasinoEnv, name)) and name != "__init__" for name in overridden):
         return
-    mend = "put such changes in a gymnasium.Wrapper around it"
+    fix = "put such changes in a gymnasium.Wrapper around it"
     pickler = Pickler([env])
     pickled = pickler.dumps([vars(env)])
     plays = []
@@ -188,11 +188,11 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
         twin = object.__new__(kind)
         vars(twin).update(pickler.loads(pickled, [twin], _seeded)[0])
         twin._set_up(env.config)
-        with blamed_on(f"playing a copy of {type(env).__name__}", mend):
+        with blamed_on(f"playing a copy of {type(env).__name__}", fix):
             plays.append(_seeded_play(twin))
     if not data_equivalence(plays[0], plays[1]):
         raise CasinoError(
-            f"{type(env).__name__} changes the casino's observations, actions or episodes; {mend}"
+            f"{type(env).__name__} changes the casino's observations, actions or episodes; {fix}"
         )
 
 
@@ -214,7 +214,9 @@ def _seeded_play(env: CasinoEnv) -> tuple[Any, ...]:
 def _alike_but_for_bystanders(lanes: list[Any]) -> list[Any]:
     kinds = {tuple(type(w) for w in wrappers if name_of(w) not in BYSTANDERS) for wrappers, _ in lanes}
     if len(kinds) > 1:
-        raise CasinoError("the vector env's lanes have different wrappers; pass one of its envs as env=")
+        raise CasinoError(
+            "the vector env's sub-environments have different wrappers; pass one of its envs as env="
+        )
     return lanes
 
 

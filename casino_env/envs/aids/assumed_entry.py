@@ -11,7 +11,7 @@ from casino_env.cpt.preferences import sides
 from casino_env.envs.aids.base import Aid, Counts, StopTables
 from casino_env.envs.aids.entry_values import ENTRIES, values_by_entry
 
-RARE = np.array([1e-6, 1e-3])  # A gambler feels the tails if w(p) / p differs between these two ...
+RARE = np.array([1e-6, 1e-3])  # The weighting overweights tails if w(p) / p differs between these two ...
 OVERWEIGHTING = 1.5  # ... by more than this factor.
 OFTEN = 0.5  # An agent that makes the first bet more often than this is not about to stay out.
 
@@ -19,7 +19,7 @@ OFTEN = 0.5  # An agent that makes the first bet more often than this is not abo
 class AssumedEntry(Aid):
     def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
         if not tables.is_entry_observed:
-            # A gambler who seldom enters feels the tails most, so she does not settle on a deep stop-loss.
+            # With a rare first bet, all outcomes are overweighted tails, which keeps the stop-loss shallow.
             return tables.with_entry(self.grid, float(ENTRIES[-1])) if self._feels_tails else tables
         entry = tables.entry(self.grid)
         if not self.grid.rules.deadline or entry > OFTEN:
@@ -27,7 +27,8 @@ class AssumedEntry(Aid):
         values = values_by_entry(self.config.objective, counts)
         if not values.max() > 0 >= values[-1]:
             return tables
-        # Entering often is worthwhile and entering seldom is not, so small steps lead to staying out.
+        # If a frequent first bet pays and a rare one does not, gradient steps from a rare one lead to staying
+        # out.
         least_worthwhile = float(ENTRIES[values > 0][-1])
         return tables.with_entry(self.grid, least_worthwhile) if least_worthwhile > entry else tables
 

@@ -14,7 +14,7 @@ class Counts(NamedTuple):
 
     choices: Array  # Stops and bets, with shape (free states, 2).
     steps: int
-    masses_if_entering: Callable[[], Array]  # Those of `Objective`, if the first bet were sure.
+    masses_if_entering: Callable[[], Array]  # The masses of `Objective` with a sure first bet.
 
 
 class StopTables(NamedTuple):

@@ -20,11 +20,11 @@ from casino_env.envs.estimators.base import FIRST_UPDATE, Estimate, Estimator
 from casino_env.game.grid import Grid
 
 MAX_TALLY_STATES = 2**22
-MEMORY = 1000  # A state forgets over this many choices of its rarer action.
-VISITS_PER_MEMORY = 100  # A state with no rarer action forgets over this many times `memory` visits.
+MEMORY = 1000  # A state's counts fade over this many uses of its less frequent action.
+VISITS_PER_MEMORY = 100  # They also fade over this many times `memory` visits.
 AGEING = 8  # In the long count, play after n steps weighs n to this power.
 INTERVAL = 1024  # Steps between two updates, at least.
-PRIOR = 0.02  # Of a count. w′ is infinite at 0, so φ is taken as if each action had been seen.
+PRIOR = 0.02  # It is added to every count for φ, since w′ is infinite at 0.
 SLIP_COUNT, SLIP_SHARE = 5, 1e-3
 
 
@@ -127,7 +127,8 @@ def tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
     """The grid, and a mask of the states on it in which the agent has a choice."""
     if (size := int(config.tracked.space().n)) > MAX_TALLY_STATES:
         raise CasinoError(
-            f"this casino has {size:,} states and a tally holds {MAX_TALLY_STATES:,}; lower the deadline, "
+            f"this casino has {size:,} states and the env's tally of stops and bets holds "
+            f"{MAX_TALLY_STATES:,}; lower the deadline, "
             "the "
             "table limits or safety_cap, or play Casino-v0 without practice, which only counts exits"
         )
@@ -136,7 +137,7 @@ def tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
 
 
 def without_slips(counts: Array) -> Array:
-    """A bet made very seldom is a slip. Kept, it opens a tail of losses that weighting magnifies."""
+    """Drop very rare bets as mistakes. They would add a tail of losses, which the weighting magnifies."""
     stops, bets = counts.T
     return np.column_stack([stops, bets * ((bets >= SLIP_COUNT) | (bets >= SLIP_SHARE * stops))])
 

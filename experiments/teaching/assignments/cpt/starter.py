@@ -1,4 +1,4 @@
-"""Why a loss-averse gambler enters. Run this file to write submission.json."""
+"""Why a loss-averse gambler plays. Run this file to write submission.json."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ LOTTERY = {int(wealth): chance for wealth, chance in PARAMETERS["lottery"].items
 
 
 def value(law: dict[int, float]) -> float | None:
-    """The CPT value of a law such as {-1: 0.5, 1: 0.5}."""
+    """The CPT value of a distribution such as {-1: 0.5, 1: 0.5}."""
     return None  # Your code here.
 
 
@@ -20,12 +20,12 @@ def certainty_equivalent(law: dict[int, float]) -> float | None:
 
 
 def loss_exit_law() -> dict[int, float]:
-    """The exit law of: leave as soon as wealth is below 0, else play until the deadline."""
+    """The exit distribution of: leave as soon as wealth is below 0, else play until the deadline."""
     return {}  # Your code here.
 
 
 def plan(time: int, wealth: int) -> float:
-    """The chance of stopping after `time` bets."""
+    """The probability of stopping after `time` bets."""
     return 1.0  # Your code here.
 
 

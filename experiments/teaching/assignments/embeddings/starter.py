@@ -1,4 +1,4 @@
-"""Two ways to leave with a given law. Run this file to write submission.json."""
+"""Two ways to leave with a given distribution. Run this file to write submission.json."""
 
 import json
 from fractions import Fraction
@@ -16,12 +16,12 @@ def expected_bets() -> float | None:
 
 
 def coin(wealth: int) -> float:
-    """The Markovian coin's chance of stopping."""
+    """The Markovian coin's stop probability."""
     return 1.0  # Your code here.
 
 
 def levels(peak: int) -> list[tuple[int, float]]:
-    """Azéma–Yor's (level, coin) pairs under this peak, highest level first."""
+    """Azéma–Yor's pairs of a level and a stop probability under this peak, highest level first."""
     return []  # Your code here.
 
 
@@ -31,7 +31,7 @@ def peak_tail(n: int) -> float:
 
 
 def drawdown_coin(wealth: int, peak: int) -> float:
-    """The chance of stopping, tossed on every visit, that imitates Azéma–Yor."""
+    """The stop probability, used on every visit, that imitates Azéma–Yor."""
     return 1.0  # Your code here.
 
 

@@ -1,4 +1,4 @@
-"""Three gamblers with the same tastes. Run this file to write submission.json."""
+"""Three gamblers with the same preferences. Run this file to write submission.json."""
 
 import json
 from pathlib import Path
@@ -12,19 +12,19 @@ DEADLINE = PARAMETERS["scenario"]["deadline"]
 WIN_PROBABILITY = PARAMETERS["scenario"]["win_probability"]
 STATES = [(time, wealth) for time in range(DEADLINE) for wealth in range(-time, time + 1, 2)]
 
-Plan = dict[tuple[int, int], bool]  # Whether to stop at each (time, wealth) of STATES.
+Policy = dict[tuple[int, int], bool]  # Whether to stop at each (time, wealth) of STATES.
 
 
 def value(law: dict[int, float]) -> float:
-    """The CPT value of a law such as {-1: 0.5, 1: 0.5}."""
+    """The CPT value of a distribution such as {-1: 0.5, 1: 0.5}."""
     return PREFERENCES.value(Distribution(law))
 
 
-def precommitted() -> Plan:
+def precommitted() -> Policy:
     return {}  # Your code here.
 
 
-def naive() -> Plan:
+def naive() -> Policy:
     return {}  # Your code here.
 
 
@@ -32,11 +32,11 @@ def naive_value() -> float | None:
     return None  # Your code here.
 
 
-def sophisticated() -> Plan:
+def sophisticated() -> Policy:
     return {}  # Your code here.
 
 
-def rows(plan: Plan) -> list[dict[str, int]] | None:
+def rows(plan: Policy) -> list[dict[str, int]] | None:
     return [{"time": t, "wealth": x, "stop_probability": int(stop)} for (t, x), stop in plan.items()] or None
 
 

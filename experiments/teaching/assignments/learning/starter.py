@@ -13,17 +13,17 @@ LAW = {int(wealth): chance for wealth, chance in PARAMETERS["law"].items()}
 
 
 def utility_policy() -> dict[int, float]:
-    """The chance of stopping at each wealth between the limits that maximises E v(S)."""
+    """The probability of stopping at each wealth between the limits that maximises E v(S)."""
     return {}  # Your code here.
 
 
 def gradient(law: dict[int, float]) -> dict[int, float]:
-    """φ at each wealth of the law."""
+    """φ at each wealth of the distribution."""
     return {}  # Your code here.
 
 
 def policy() -> dict[int, float]:
-    """The chance of stopping at each wealth between the limits, learned for V."""
+    """The probability of stopping at each wealth between the limits, learned for V."""
     return {}  # Your code here.
 
 
