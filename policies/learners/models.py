@@ -1,5 +1,6 @@
 """Each deep agent as a fresh stable-baselines3 model on its env, with its settings as plain data."""
 
+import math
 from typing import Any
 
 import stable_baselines3
@@ -26,7 +27,11 @@ QR_DQN = {
     "exploration_final_eps": 0.2,
 }
 QUANTILES = 32
-START_LOGIT = 6.0  # From a softer start, the first updates often lose the chosen thresholds.
+START_LOGIT = (
+    8.0  # A softer rule stops by mistake in long episodes, and the first updates lose its thresholds.
+)
+# A run shorter than this has too few updates to move a weight far, so PPO's learning rate grows.
+FULL_BUDGET, LARGEST_SPEED_UP = 8_000_000, 2.0
 
 
 def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, dict[str, Any]]:
@@ -38,7 +43,7 @@ def new_model(agent: str, job: Job, in_real_game: bool = False) -> tuple[Any, di
         model = _qr_dqn(CasinoVecEnv(256, **config, practice=True), job.scenario.preferences, job.seed)
         return model, QR_DQN | {"quantiles": QUANTILES}
     env: Any = real_game_env(agent, **config) if in_real_game else training_env(agent, **config)
-    return _with_our_recipe(agent, env, job.seed), recipe_for(agent, env.unwrapped.config)
+    return _with_our_recipe(agent, env, job), _recipe_on_budget(agent, env.unwrapped.config, job.steps)
 
 
 def model_on_track(agent: str, job: TrackJob) -> Any:
@@ -47,7 +52,7 @@ def model_on_track(agent: str, job: TrackJob) -> Any:
         return _stock_ppo(job.make_sb3_env(256, encoding="scaled"), job.seed)
     if agent == "qr-dqn":
         return _qr_dqn(job.make_sb3_env(256), job.preferences, job.seed)
-    return _with_our_recipe(agent, job.make_sb3_env(RECIPES[agent].lanes), job.seed)
+    return _with_our_recipe(agent, job.make_sb3_env(RECIPES[agent].lanes), job)
 
 
 def takes_a_start(agent: str, config: EnvConfig) -> bool:
@@ -58,18 +63,40 @@ def takes_a_start(agent: str, config: EnvConfig) -> bool:
 def start_from_samples(model: Any, env: CasinoEnv, budget: int, seed: int) -> None:
     """Spend a part of the budget in `env` on choosing a threshold rule, and let the model start from it."""
     steps = steps_to_sample(budget, model.n_envs * model.n_steps)
-    weights = torch.tensor(sampled_start(env, steps, seed, START_LOGIT))
-    with torch.no_grad():  # The first features are those of wealth alone, and action 0 stops.
-        model.policy.action_net.weight[0, : len(weights)] += weights
+    start = sampled_start(env, steps, seed, START_LOGIT)
     model.num_timesteps += steps
+    if start is None:
+        return
+    stop_weights = model.policy.action_net.weight.data[0]
+    stop_weights[: len(start.weights)] += torch.tensor(start.weights)  # The features of wealth come first.
+    if start.first_bet < 1 and env.scenario.rules.deadline:
+        log_odds = math.log((1 - start.first_bet) / start.first_bet)
+        stop_weights += (log_odds + START_LOGIT) * _first_bet_feature(model)
+
+
+def _first_bet_feature(model: Any) -> torch.Tensor:
+    """A mask of the one feature that is 1 in the initial state, and 0 on every later return to wealth 0."""
+    observations = torch.zeros(2, *model.observation_space.shape)
+    observations[1, 1] = 2  # The time of the earliest return.
+    initial, later = model.policy.extract_features(observations)
+    return initial > later
 
 
 def _stock_ppo(env: CasinoVecEnv, seed: int) -> Any:
     return stable_baselines3.PPO("MlpPolicy", env, seed=seed, device="cpu", **_with_falling_rate(STOCK_PPO))
 
 
-def _with_our_recipe(agent: str, env: Any, seed: int) -> Any:
-    return getattr(stable_baselines3, agent.upper())(env=env, seed=seed, **settings(agent, env))
+def _recipe_on_budget(agent: str, config: EnvConfig, budget: int) -> dict[str, Any]:
+    recipe = recipe_for(agent, config)
+    if agent != "ppo" or not config.practice or not takes_a_start(agent, config):
+        return recipe
+    speed_up = min(math.sqrt(max(FULL_BUDGET / budget, 1)), LARGEST_SPEED_UP)
+    return recipe | {"learning_rate": speed_up * recipe["learning_rate"]}
+
+
+def _with_our_recipe(agent: str, env: Any, job: Job | TrackJob) -> Any:
+    recipe = _with_falling_rate(_recipe_on_budget(agent, env.unwrapped.config, job.steps))
+    return getattr(stable_baselines3, agent.upper())(env=env, seed=job.seed, **settings(agent, env) | recipe)
 
 
 def _qr_dqn(env: CasinoVecEnv, preferences: Preferences, seed: int) -> Any:

@@ -6,6 +6,7 @@ these starts by its own model or by its own samples, and never sees the solver's
 
 from collections.abc import Iterable
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,10 +35,15 @@ def steps_to_sample(budget: int, batch: int) -> int:
     return max(wanted // batch, 1) * batch if budget >= 2 * batch else 0
 
 
-def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Array:
-    """Weights on `wealth_features` for the rule whose sampled exits are worth most.
+class Start(NamedTuple):
+    weights: Array  # On `wealth_features`. They give the log-odds of stopping.
+    first_bet: float  # The probability of making the first bet with which the rule is worth most.
 
-    The weights are 0 if no rule is clearly better than staying out. `env` is a bounded real game with
+
+def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start | None:
+    """The threshold rule whose sampled exits are worth most.
+
+    The result is None if no rule is clearly better than staying out. `env` is a bounded real game with
     the raw encoding, and `logit` is the size of the rule's log-odds.
     """
     objective = env.config.objective
@@ -47,17 +53,20 @@ def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Array:
     candidates = np.pad(rules, ((0, 0), (0, STEP_FEATURES)))
     paths = _Paths(env, steps, seed)
     if paths.episodes < GROUPS:
-        return np.zeros(features.shape[1])
-    ratings = [_rating(paths.masses(features @ weights, objective), objective) for weights in candidates]
-    return candidates[np.argmax(ratings)] * (max(ratings) > 0)
+        return None
+    ratings = np.array(
+        [_ratings(paths.masses(features @ weights, objective), objective) for weights in candidates]
+    )
+    rule, entry = np.unravel_index(ratings.argmax(), ratings.shape)
+    return Start(candidates[rule], float(ENTRIES[entry])) if ratings.max() > 0 else None
 
 
-def _rating(masses: Array, objective: Objective) -> float:
-    """A cautious value of a rule that makes the first bet with the best probability."""
+def _ratings(masses: Array, objective: Objective) -> Array:
+    """A cautious value of a rule, for each probability in `ENTRIES` of making the first bet."""
     entries = ENTRIES[:, None, None]
     mixed = entries * masses + (1 - entries) * objective.staying_out()
     errors = objective.value(mixed).std(axis=1, ddof=1) / np.sqrt(GROUPS)
-    return float(np.max(objective.value(mixed.mean(axis=1)) - CAUTION * errors))
+    return objective.value(mixed.mean(axis=1)) - CAUTION * errors
 
 
 class _Paths:

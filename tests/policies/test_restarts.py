@@ -5,6 +5,7 @@ from pytest import approx
 from scipy.special import expit
 
 from casino_env import CasinoEnv, get_scenario
+from experiments.benchmarks.waiting import random_casino
 from policies import evaluate
 from policies.learners import restarts, train
 
@@ -49,6 +50,11 @@ def test_ppo_leaves_local_optima(trap):
     assert share("ppo", trap, 1_000_000) > 0.9
 
 
+def test_ppo_starts_with_a_rare_first_bet_where_only_that_pays():
+    scenario = random_casino(1147)  # Its optimum makes the first bet 2 times in 11.
+    assert evaluate(train("ppo", scenario, steps=1_000_000).policy, scenario).share > 0.8
+
+
 def test_natural_gradient_stays_out_where_no_bet_pays():
     scenario = get_scenario("barberis", **NEUTRAL, win_probability=0.4)
     assert evaluate(train("natural-gradient", scenario, steps=10_000).policy, scenario).value == 0
@@ -65,7 +71,7 @@ def test_episodes_that_never_stop_show_where_any_policy_would_leave():
 
 def test_no_start_is_chosen_where_no_rule_beats_staying_out():
     env = CasinoEnv("barberis", reward="wealth", **NEUTRAL, win_probability=0.3)
-    assert not restarts.sampled_start(env, 5000, seed=0, logit=6).any()
+    assert restarts.sampled_start(env, 5000, seed=0, logit=6) is None
 
 
 @pytest.mark.parametrize("budget", [1, 8192, 16_384, 10**6, 10**9])
