@@ -1,7 +1,7 @@
 """Train two of our agents on 60 random bounded casinos, and write their shares to random_casinos.csv.
 
 Run `python docs/baselines/random_casinos.py`. It takes about ten minutes on one core.
-The agents were tuned on casinos with seeds below 3000, so these begin there.
+The agents were tuned on casinos with seeds below 4000, so these begin there.
 """
 
 import csv
@@ -13,7 +13,7 @@ from policies import evaluate, solve
 from policies.learners import train
 
 AGENTS, STEPS = ("natural-gradient", "ppo"), 2_000_000
-FIRST_SEED, CASINOS = 3000, 60
+FIRST_SEED, CASINOS = 4000, 60
 LEAST_OPTIMUM = 0.02  # A share of an optimum near 0 says little.
 
 

@@ -69,17 +69,16 @@ def start_from_samples(model: Any, env: CasinoEnv, budget: int, seed: int) -> No
         return
     stop_weights = model.policy.action_net.weight.data[0]
     stop_weights[: len(start.weights)] += torch.tensor(start.weights)  # The features of wealth come first.
-    if start.first_bet < 1 and env.scenario.rules.deadline:
-        log_odds = math.log((1 - start.first_bet) / start.first_bet)
-        stop_weights += (log_odds + START_LOGIT) * _first_bet_feature(model)
+    has_deadline = bool(env.scenario.rules.deadline)
+    stop_weights[_initial_feature(model, has_deadline)] += start.initial_logit + START_LOGIT
 
 
-def _first_bet_feature(model: Any) -> torch.Tensor:
-    """A mask of the one feature that is 1 in the initial state, and 0 on every later return to wealth 0."""
+def _initial_feature(model: Any, has_deadline: bool) -> int:
+    """The narrowest feature of the initial state: that of wealth 0 and, under a deadline, time 0."""
     observations = torch.zeros(2, *model.observation_space.shape)
-    observations[1, 1] = 2  # The time of the earliest return.
-    initial, later = model.policy.extract_features(observations)
-    return initial > later
+    observations[1, 1 if has_deadline else 0] = 1
+    initial, other = model.policy.extract_features(observations)
+    return int((initial - other).argmax())
 
 
 def _stock_ppo(env: CasinoVecEnv, seed: int) -> Any:

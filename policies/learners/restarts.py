@@ -9,6 +9,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from casino_env import CasinoEnv
 from casino_env.common.arrays import Array
@@ -37,7 +38,7 @@ def steps_to_sample(budget: int, batch: int) -> int:
 
 class Start(NamedTuple):
     weights: Array  # On `wealth_features`. They give the log-odds of stopping.
-    first_bet: float  # The probability of making the first bet with which the rule is worth most.
+    initial_logit: float  # The log-odds of stopping in the initial state, which replace the rule's.
 
 
 def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start | None:
@@ -58,7 +59,14 @@ def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start 
         [_ratings(paths.masses(features @ weights, objective), objective) for weights in candidates]
     )
     rule, entry = np.unravel_index(ratings.argmax(), ratings.shape)
-    return Start(candidates[rule], float(ENTRIES[entry])) if ratings.max() > 0 else None
+    if ratings.max() <= 0:
+        return None
+    weights, first_bet = candidates[rule], float(ENTRIES[entry])
+    if first_bet == 1:
+        return Start(weights, -logit)
+    # Without a deadline, play returns to the initial state. The stops are spread over all those visits.
+    visits = 1.0 if env.scenario.rules.deadline else paths.visits_to_zero(features @ weights, objective)
+    return Start(weights, float(np.log((1 - first_bet) / (first_bet * visits))))
 
 
 def _ratings(masses: Array, objective: Objective) -> Array:
@@ -97,10 +105,7 @@ class _Paths:
         The result has a row for each group of episodes, laid out as in `Objective`.
         """
         places = self._wealth - objective.wealth[0]
-        log_bet = -np.logaddexp(0, logits)[places]
-        log_reached = np.cumsum(log_bet) - log_bet
-        reached = np.exp(log_reached - log_reached[self._first])
-        exits = reached * np.where(self._ended, 1, -np.expm1(log_bet))
+        exits = self._reached(logits[places]) * np.where(self._ended, 1, expit(logits[places]))
         width = len(objective.wealth) + len(objective.peaks)
         row_starts = width * (self._episode % GROUPS)
         counts = np.bincount(row_starts + places, exits, GROUPS * width)
@@ -108,3 +113,14 @@ class _Paths:
             counts += np.bincount(row_starts + len(objective.wealth) + self._peak, exits, GROUPS * width)
         counts = counts.reshape(GROUPS, width)
         return counts / objective.split(counts)[0].sum(axis=1, keepdims=True)
+
+    def visits_to_zero(self, logits: Array, objective: Objective) -> float:
+        """How often an episode of that policy is at wealth 0, on average."""
+        reached = self._reached(logits[self._wealth - objective.wealth[0]])
+        return float(reached[self._wealth == 0].sum() / self.episodes)
+
+    def _reached(self, step_logits: Array) -> Array:
+        """For each step, the probability that the policy has not stopped earlier in its episode."""
+        log_bet = -np.logaddexp(0, step_logits)
+        log_reached = np.cumsum(log_bet) - log_bet
+        return np.exp(log_reached - log_reached[self._first])

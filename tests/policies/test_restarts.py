@@ -7,7 +7,7 @@ from scipy.special import expit
 from casino_env import CasinoEnv, get_scenario
 from experiments.benchmarks.waiting import random_casino
 from policies import evaluate
-from policies.learners import restarts, train
+from policies.learners import Job, models, restarts, train
 
 ENDLESS = {"deadline": None}
 NEUTRAL = {"preferences": "risk-neutral"}
@@ -53,6 +53,14 @@ def test_ppo_leaves_local_optima(trap):
 def test_ppo_starts_with_a_rare_first_bet_where_only_that_pays():
     scenario = random_casino(1147)  # Its optimum makes the first bet 2 times in 11.
     assert evaluate(train("ppo", scenario, steps=1_000_000).policy, scenario).share > 0.8
+
+
+@pytest.mark.parametrize("casino", [1147, 3037], ids=["deadline", "table limits"])
+def test_the_start_makes_the_first_bet_as_rarely_as_it_was_rated(casino):
+    scenario = random_casino(casino)  # With a sure first bet, the best threshold rule loses value in both.
+    model, _ = models.new_model("ppo", Job(scenario, "cpt-dense", "wealth", 2_000_000, 0))
+    models.start_from_samples(model, CasinoEnv(scenario, reward="wealth"), 2_000_000, seed=0)
+    assert evaluate(model, scenario).exit_law[0] == approx(0.9, abs=0.02)
 
 
 def test_natural_gradient_stays_out_where_no_bet_pays():
