@@ -10,7 +10,7 @@ import torch
 from policies import ActionProbabilities, evaluate
 
 STEPS = 6_000_000
-LANES, DEADLINE = 2000, 5
+NUM_ENVS, DEADLINE = 2000, 5
 ALPHA, DELTA, LOSS_AVERSION = 0.95, 0.5, 1.5  # The gambler of the scenario.
 
 
@@ -24,7 +24,7 @@ def phi(returns: torch.Tensor) -> torch.Tensor:
     total = torch.zeros(len(returns))
     for sign, scale in ((1, 1.0), (-1, -LOSS_AVERSION)):
         reaches = (sign * returns[:, None] >= sizes).float()
-        tails = reaches.mean(dim=0).clamp(1 / LANES, 1 - 1 / LANES).requires_grad_()
+        tails = reaches.mean(dim=0).clamp(1 / NUM_ENVS, 1 - 1 / NUM_ENVS).requires_grad_()
         [slopes] = torch.autograd.grad(weight(tails).sum(), tails)
         total += scale * reaches @ ((sizes**ALPHA - (sizes - 1) ** ALPHA) * slopes)
     return total
@@ -32,28 +32,28 @@ def phi(returns: torch.Tensor) -> torch.Tensor:
 
 torch.manual_seed(0)
 env = gym.make_vec(
-    "casino_env:casino_env/Casino-v1", LANES, scenario="barberis", reward="wealth", encoding="scaled"
+    "casino_env:casino_env/Casino-v1", NUM_ENVS, scenario="barberis", reward="wealth", encoding="scaled"
 )
 inputs = env.single_observation_space.shape[0]
 network = torch.nn.Sequential(torch.nn.Linear(inputs, 32), torch.nn.Tanh(), torch.nn.Linear(32, 2))
-network[-1].bias.data[1] += 2  # She starts out bold: a timid beginner learns to stay out.
+network[-1].bias.data[1] += 2  # Start by betting often, or the agent learns to stay out.
 optimizer = torch.optim.Adam(network.parameters(), lr=0.02)
 
 env.reset(seed=0)
-for _ in range(STEPS // (LANES * DEADLINE)):
+for _ in range(STEPS // (NUM_ENVS * DEADLINE)):
     observations, _ = env.reset()
-    playing = np.ones(LANES, dtype=bool)
-    returns, log_chances = torch.zeros(LANES), torch.zeros(LANES)
+    playing = np.ones(NUM_ENVS, dtype=bool)
+    returns, log_probabilities = torch.zeros(NUM_ENVS), torch.zeros(NUM_ENVS)
     while playing.any():
         choice = torch.distributions.Categorical(logits=network(torch.tensor(observations)))
         actions = choice.sample()
         observations, rewards, terminated, _, _ = env.step(actions)
         returns += torch.tensor(rewards * playing)
-        log_chances = log_chances + choice.log_prob(actions) * torch.tensor(playing)
+        log_probabilities = log_probabilities + choice.log_prob(actions) * torch.tensor(playing)
         playing &= ~terminated
     weights = phi(returns)
     optimizer.zero_grad()
-    (-(weights - weights.mean()) * log_chances).mean().backward()
+    (-(weights - weights.mean()) * log_probabilities).mean().backward()
     optimizer.step()
 
 print(evaluate(ActionProbabilities(lambda batch: network(batch).softmax(dim=1)), env=env))

@@ -1,4 +1,4 @@
-"""Stock PPO with a plain network learns the optimal coins in practice play. About a minute."""
+"""Stock PPO with a plain network learns the optimal policy in practice mode, in about a minute."""
 
 from stable_baselines3 import PPO
 

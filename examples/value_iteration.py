@@ -1,6 +1,7 @@
 """Value iteration on `P` finds the best expected utility, and so misses what the gambler wants.
 
-CPT weights the probabilities of the whole exit law. That is no expectation, so no Bellman equation holds.
+CPT weights the probabilities of the whole exit distribution. That is not an expectation, so no Bellman
+equation holds.
 """
 
 import gymnasium as gym
@@ -25,5 +26,5 @@ while change > 1e-12:
     change = np.abs(q - before).max()
 
 print(f"Dynamic programming promises an expected utility of {q[env.unwrapped.encode(wealth=0)].max():.7f}.")
-print(f"The best CPT value is {solve('table-limit').value:.7f}, with coins. This plan's is:")
+print(f"The best CPT value is {solve('table-limit').value:.7f}, with a randomized policy. This one has:")
 print(evaluate(Greedy(q), env=env))

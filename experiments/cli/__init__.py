@@ -1,14 +1,17 @@
 """The `casino` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import inspect
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from cyclopts import App, Parameter
 from cyclopts.exceptions import CycloptsError
 
-from experiments.cli import course, learning, theory
+from experiments.cli import course, learning, options, theory
 
 COMMANDS: tuple[Callable[..., int | None], ...] = (
     learning.compare,
@@ -33,6 +36,12 @@ def _version() -> str:
     return version("casino-env")
 
 
+def _with_unbroken_help(documented: Callable[..., Any]) -> Callable[..., Any]:
+    """Join the lines of each argument's description, since --help wraps them to its own width."""
+    documented.__doc__ = re.sub(r"\n {8}", " ", inspect.cleandoc(documented.__doc__ or ""))
+    return documented
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 if a run or a lone submission failed, or 2 for bad input."""
     app = App(
@@ -45,7 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         suppress_keyboard_interrupt=False,
     )
     for order, command in enumerate(COMMANDS):
-        app.command(command, sort_key=order)
+        app.command(_with_unbroken_help(command), sort_key=order)
+    _with_unbroken_help(options.Casino)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console has Greek letters.

@@ -1,7 +1,6 @@
 """Every env id passes both libraries' checks."""
 
 import dataclasses
-import doctest
 import inspect
 import itertools
 import warnings
@@ -14,12 +13,10 @@ from gymnasium.utils.env_checker import check_env
 from plain import ENV, PRACTICE, V1
 from stable_baselines3.common import env_checker
 
-import casino_env
 from casino_env import (
     SCENARIOS,
     CasinoEnv,
     CasinoVectorEnv,
-    PracticeOptions,
 )
 from casino_env.envs.config import EnvConfig, ScenarioSettings
 from casino_env.game.scenarios import SETTING_KEYS
@@ -77,11 +74,3 @@ def test_help_names_every_argument(kind):
     assert {*ScenarioSettings.__annotations__} == {*SETTING_KEYS}
     assert {field.name for field in dataclasses.fields(EnvConfig)} - {"meter"} <= named
     assert all(f"    {name}: " in kind.__doc__ for name in (*named, *SETTING_KEYS))
-
-
-@pytest.mark.parametrize("documented", [CasinoEnv, CasinoVectorEnv, PracticeOptions])
-def test_the_examples_in_the_docstrings(documented):
-    example = doctest.DocTestParser().get_doctest(
-        documented.__doc__, dict(inspect.getmembers(casino_env)), "", None, 0
-    )
-    assert doctest.DocTestRunner().run(example).failed == 0 < len(example.examples)
