@@ -1,8 +1,10 @@
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import pytest
+from test_docstrings import PUBLIC
 
 from experiments.studies.sweep import read_sweep
 from policies.learners import training
@@ -37,6 +39,8 @@ def test_the_samples_run(page, casino, monkeypatch):
     for language, file, text in blocks(page):
         if file:
             Path(file).write_text(text, "utf-8")
+            if language == "python":
+                compile(text, file, "exec")
         elif language == "python":
             exec(compile(brief(text), page, "exec"), names)
         else:
@@ -76,3 +80,25 @@ def test_the_tutorial_runs(tmp_path):
     nbclient.execute(notebook, cwd=tmp_path)
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
     assert "AzemaYor: 100% of the optimum" in printed
+
+
+PRIVATE_WORDS = re.compile(
+    r"\b(laws?|lanes?|doors?|plans?|nights?|tastes?|mends?|hat features?|(?<!Markovian )coins?"
+    r"|in practice(?! mode)|practice play)\b",
+    re.I,
+)
+
+
+def prose(text):
+    """The text without code, link targets and the released names that have a hyphen or an underscore."""
+    text = re.sub(r"^```.*?^```|`[^`]*`|\]\([^)]*\)|>>> [^\n]*", "", text, flags=re.M | re.S)
+    return " ".join(re.sub(r"\w*[-_][\w-]+", "", text).split())
+
+
+def test_the_manual_the_handouts_and_the_public_docstrings_use_the_fields_words():
+    files = [*PAGES, ROOT / "CHANGELOG.md", *ROOT.glob("experiments/teaching/assignments/*/handout.md")]
+    texts = {str(file): file.read_text("utf-8") for file in files}
+    for name, thing in PUBLIC.items():
+        texts[name] = re.sub(r"^    \w+: ", "", inspect.getdoc(thing), flags=re.M)  # Argument names stay.
+    found = {name: words for name, text in texts.items() if (words := PRIVATE_WORDS.findall(prose(text)))}
+    assert found == {}

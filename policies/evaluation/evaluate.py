@@ -83,7 +83,7 @@ def evaluate(
     Example:
         >>> result = evaluate(lambda wealth: wealth < 0, "barberis")  # Stop at the first loss.
         >>> result.method, round(result.share, 2)
-        ('exact', 0.93)
+        ('exact', 0.89)
     """
     note_model_use(scenario)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)

@@ -64,7 +64,7 @@ def test_envs_in_other_processes_are_averaged_too():
 
 
 def test_what_cannot_be_tallied_or_averaged():
-    with pytest.raises(CasinoError, match="a tally holds 4,194,304"):
+    with pytest.raises(CasinoError, match="tally of stops and bets holds 4,194,304"):
         gym.make(PRACTICE, scenario="barberis", deadline=5000)
     for env, message in ((gym.make(ENV), "keeps no tally"), (gym.make(V1), "nothing has been played")):
         with pytest.raises(CasinoError, match=message):

@@ -64,7 +64,7 @@ def test_an_infinite_law_is_cut_with_its_remaining_mass(casino, source, method):
 @pytest.mark.parametrize("method", ["coin", "azema-yor", "root --deadline 4"])
 def test_embed_draws_and_saves(casino, method):
     casino(f"embed law.csv --method {method} --tree tree.svg --save rule.csv")
-    assert "toss, with the chance of stopping" in Path("tree.svg").read_text(encoding="utf-8")
+    assert "random choice, with its stop probability" in Path("tree.svg").read_text(encoding="utf-8")
     deadline = "--deadline 4" * ("root" in method)
     assert casino(f"evaluate rule.csv {deadline} --json").json["exit_law"] == approx(EXITS)
 
@@ -163,14 +163,14 @@ def test_compare(casino, scenario):
         assert "azema-yor (cut off)" in rows and "Stop regions: the optimum" in report
     else:
         assert [rows[name]["share"] for name in ("coin", "azema-yor")] == approx([1, 1], abs=1e-9)
-        assert "Chance of stopping: natural-gradient" in report
+        assert "Stop probability: natural-gradient" in report
     assert (
         ("The far tail: natural-gradient" in report)
         == ("limit with no cut" in report)
         == (scenario == "open-ended")
     )
     assert all(
-        f"{title}: natural-gradient" in report for title in ("Exit laws", "The peak", "Learning curves")
+        f"{title}: natural-gradient" in report for title in ("Exit distributions", "The peak", "Learning curves")
     )
     assert not re.search(r'<script|<link|src="(?!data:)', report)
     assert json.loads(Path("casino-results/results.json").read_text())["policies"] == result["policies"]
@@ -244,7 +244,7 @@ def test_bench_reports_its_measurements(casino):
         ("solve --save law.csv", "already exists"),
         ("solve --scenario open-ended --save best.csv", "cut this strategy short"),
         ("train --agent mine.py", "mine.py failed: TypeError"),
-        ("value", "no law"),
+        ("value", "no distribution"),
         ("value nothing.csv", "is missing"),
         ("embed law.csv --method root", "needs a deadline"),
         ("embed law.csv --method root --deadline 3", "no strategy reaches"),

@@ -189,7 +189,7 @@ def test_azema_yor_coins_tossed_on_every_visit():
         for n, pairs in levels.items()
         for x in range(-4, n + 1)
     ]
-    assert "tosses them on every visit" in marked("embeddings", "drawdown_table", rows)
+    assert "uses them on every visit" in marked("embeddings", "drawdown_table", rows)
 
 
 def test_greedy_policies():

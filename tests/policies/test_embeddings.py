@@ -210,5 +210,5 @@ def test_can_reach_agrees_with_a_linear_program_over_all_plans():
         answers.append(can_reach(Distribution(masses), scenario))
         assert answers[-1] == mixed.success
     assert 10 < sum(answers) < 50
-    with pytest.raises(CasinoError, match="no strategy reaches this law within 4 bets"):
+    with pytest.raises(CasinoError, match="no strategy reaches this distribution within 4 bets"):
         root_rule(Distribution({-2: 0.5, 2: 0.5}), scenario)

@@ -22,7 +22,7 @@ def test_playing_until_ahead_is_worth_1_and_leans_on_credit():
         result = evaluate(policy, "open-ended")
         assert (result.value, result.method, result.share) == (approx(1, abs=1e-12), "limit", None)
         assert result.expected_bets == math.inf
-        assert "leans on unlimited credit" in str(result) and "exact" not in str(result)
+        assert "relies on unlimited credit" in str(result) and "exact" not in str(result)
     assert "uniformly integrable" in solve("open-ended").note
 
 

@@ -70,7 +70,7 @@ def test_staying_out(overrides):
     [
         ({"alpha_gain": 0.7}, "alpha_gain ≥ delta_gain.*set a deadline"),
         ({"alpha_loss": 0.6}, "alpha_loss < delta_loss.*set max_loss"),
-        ({"alpha_loss": 0.55, "delta_loss": 0.5}, "scaling a plan up.*set max_loss"),
+        ({"alpha_loss": 0.55, "delta_loss": 0.5}, "scaling a strategy up.*set max_loss"),
         ({"weighting": "prelec"}, "prelec weighting.*set a deadline"),
         ({"win_probability": 0.51}, "odds in her favour.*set max_win"),
     ],
