@@ -13,6 +13,7 @@ copyright = "The casino-env contributors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # Readers copy quoted values into their code.
 default_role = "code"  # Docstrings put names between single backticks.
 
 autodoc_typehints = "none"  # The docstrings describe each type in words.
@@ -23,7 +24,9 @@ autodoc_default_options = {
     # Methods that come from our own base classes are shown, and those of these classes are not.
     "inherited-members": "object, BaseException, tuple, Env, VectorEnv, VecEnv, BaseCallback, "
     "BaseFeaturesExtractor, Module",
-    "exclude-members": "chances, check_is_steady, decide, floors, lacks, pickled, scores",
+    # Only our own modules call these methods.
+    "exclude-members": "chances, check_is_steady, cut_share, decay, decide, draw_from, floors, is_array, "
+    "lacks, log_at_least, overshoot, pickled, reached_edges, scores, starting_at",
 }
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"

@@ -1,4 +1,4 @@
-"""What people run. Each `casino` command is a thin call to one of the functions in `__init__.pyi`."""
+"""Experiments, file readers and teaching tools. The `casino` command calls these functions."""
 
 import lazy_loader
 

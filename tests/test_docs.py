@@ -90,8 +90,8 @@ PRIVATE_WORDS = re.compile(
 
 
 def prose(text):
-    """The text without code, link targets and the released names that have a hyphen or an underscore."""
-    text = re.sub(r"^```.*?^```|`[^`]*`|\]\([^)]*\)|>>> [^\n]*", "", text, flags=re.M | re.S)
+    """The text without code, link targets, quoted values, and names with a hyphen or an underscore."""
+    text = re.sub(r"^```.*?^```|`[^`]*`|\"\w+\"|\]\([^)]*\)|>>> [^\n]*", "", text, flags=re.M | re.S)
     return " ".join(re.sub(r"\w*[-_][\w-]+", "", text).split())
 
 

@@ -163,14 +163,15 @@ def test_compare(casino, scenario):
         assert "azema-yor (cut off)" in rows and "Stop regions: the optimum" in report
     else:
         assert [rows[name]["share"] for name in ("coin", "azema-yor")] == approx([1, 1], abs=1e-9)
-        assert "Stop probability: natural-gradient" in report
+        assert "Stop probabilities: natural-gradient" in report
     assert (
         ("The far tail: natural-gradient" in report)
         == ("limit with no cut" in report)
         == (scenario == "open-ended")
     )
     assert all(
-        f"{title}: natural-gradient" in report for title in ("Exit distributions", "The peak", "Learning curves")
+        f"{title}: natural-gradient" in report
+        for title in ("Exit distributions", "The peak", "Learning curves")
     )
     assert not re.search(r'<script|<link|src="(?!data:)', report)
     assert json.loads(Path("casino-results/results.json").read_text())["policies"] == result["policies"]
