@@ -43,6 +43,7 @@ def draw_entry(points: Sequence[dict[str, Any]], scenario: str) -> bytes:
     )
     figure.suptitle(
         f"Who makes the first bet in {literal(scenario)}: "
-        f"open circles bet only because they expect to keep to their strategy"
+        "open circles bet only because they expect to keep to their strategy",
+        wrap=True,
     )
     return image(figure, "png")
