@@ -69,7 +69,7 @@ def start_from_samples(model: Any, env: CasinoEnv, budget: int, seed: int) -> No
         return
     stop_weights = model.policy.action_net.weight.data[0]
     stop_weights[: len(start.weights)] += torch.tensor(start.weights)  # The features of wealth come first.
-    has_deadline = bool(env.scenario.rules.deadline)
+    has_deadline = "time" in env.config.columns
     stop_weights[_initial_feature(model, has_deadline)] += start.initial_logit + START_LOGIT
 
 

@@ -65,7 +65,7 @@ def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start 
     if first_bet == 1:
         return Start(weights, -logit)
     # Without a deadline, play returns to the initial state. The stops are spread over all those visits.
-    visits = 1.0 if env.scenario.rules.deadline else paths.visits_to_zero(features @ weights, objective)
+    visits = 1.0 if "time" in env.config.columns else paths.visits_to_zero(features @ weights, objective)
     return Start(weights, float(np.log((1 - first_bet) / (first_bet * visits))))
 
 

@@ -11,9 +11,10 @@ from pytest import approx
 
 from casino_env import CasinoError, get_scenario
 from experiments import suite
+from experiments.benchmarks.waiting import random_casino
 from experiments.studies import suite as module
 from experiments.studies import suite_draws
-from policies import solve
+from policies import evaluate, solve
 from policies.for_experiments import TRACK_AGENTS, OnTrack
 from policies.learners import train
 
@@ -231,3 +232,10 @@ def test_the_gradient_methods_learn_from_raw_returns(agent, steps):
     value, law = learned_on_returns(agent, CASINO, steps)
     assert value == approx(cpt(CASINO.preferences, law))
     assert value > 0.8 * solve(CASINO).value
+
+
+@pytest.mark.parametrize("casino", [1147, 3037], ids=["deadline", "table limits"])
+def test_ppo_takes_its_start_on_a_track(casino):
+    scenario = random_casino(casino)  # Only a rare first bet pays, and so few steps could not learn that.
+    run = on_track(TRACK_AGENTS["shaped"]["ppo"], "shaped", 2**17, scenario)
+    assert evaluate(run.policy, scenario).value > 0
