@@ -1,4 +1,4 @@
-"""What plays the casino: the embeddings, optimal strategies, and their exact evaluation.
+"""The embeddings, the optimal strategies, and the exact evaluation of any policy.
 
 The learners are in `policies.learners`.
 """
