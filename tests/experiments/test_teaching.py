@@ -406,4 +406,5 @@ def test_ids_in_a_code_page_are_not_merged():
 def test_a_large_class_gets_the_same_marks_on_several_cores(monkeypatch):
     alone = exported({f"{student}.json": student for student in "abc"})
     monkeypatch.setattr("experiments.teaching.grading.PARALLEL_FROM", 2)
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
     assert grade("class") == alone
