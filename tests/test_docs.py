@@ -18,7 +18,7 @@ def blocks(page):
 
 
 def brief(code):
-    return re.sub(r"\b\d00_000\b", "2_000", re.sub(r"\b\d_000_000\b", "20_000", code))
+    return re.sub(r"\b\d_000_000\b", "20_000", code)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
