@@ -1,7 +1,7 @@
 """The pictures of the suite. An agent is the plain data of `Suite.agents`."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,10 @@ def by_budget(agents: Sequence[Mapping[str, Any]], family: str, budgets: Sequenc
 
 
 def _lines(axes: Axes, agents: Sequence[Mapping[str, Any]], points: Sequence[Any]) -> Axes:
-    styles = zip(agents, points, cycle(COLOURS), cycle(MARKERS))
+    styles = zip(points, cycle(product(("-", ":"), COLOURS)), cycle(MARKERS))
     lines = [
-        axes.plot(x, y, color=colour, marker=marker, ms=3.5, lw=1.3)[0]
-        for _, (x, y), colour, marker in styles
+        axes.plot(x, y, ls=dashes, color=colour, marker=marker, ms=3.5, lw=1.3)[0]
+        for (x, y), (dashes, colour), marker in styles
     ]
     axes.set(ylim=(-4, 104))
     names = [literal(agent["name"]) for agent in agents]

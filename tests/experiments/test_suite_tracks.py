@@ -1,6 +1,7 @@
 import json
 import multiprocessing
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from casino_env import CasinoError, get_scenario
 from experiments import suite
 from experiments.benchmarks.waiting import random_casino
 from experiments.studies import suite as module
-from experiments.studies import suite_draws
+from experiments.studies import suite_data, suite_draws
 from policies import evaluate, solve
 from policies.for_experiments import TRACK_AGENTS, OnTrack
 from policies.learners import train
@@ -239,3 +240,13 @@ def test_ppo_takes_its_start_on_a_track(casino):
     scenario = random_casino(casino)  # Only a rare first bet pays, and so few steps could not learn that.
     run = on_track(TRACK_AGENTS["shaped"]["ppo"], "shaped", 2**17, scenario)
     assert evaluate(run.policy, scenario).value > 0
+
+
+def test_stored_scores_stand_in_the_table_and_the_report(small, monkeypatch):
+    stored = suite_data.packaged("suite_returns_baselines.json")
+    monkeypatch.setattr(module, "digest", lambda _: stored["casinos_digest"])
+    monkeypatch.setattr(module, "BUDGETS", (256, 512, 1024))  # As many as the stored scores have.
+    result = suite(stay_out, "out", track="returns")
+    row = rf"cpt-pg \(stored\) +{stored['agents'][0]['score']:.1f} "
+    assert re.search(row, str(result)) and f"release {stored['release']}" in str(result)
+    assert "cpt-pg (stored)" in Path("out/report.html").read_text("utf-8")
