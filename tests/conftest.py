@@ -35,12 +35,9 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def casino(here, capsys, monkeypatch):
+def casino(here, capsys):
     """Runs a command line, given as one text, and checks its exit status."""
     from experiments.cli import main
-
-    # The full restarts take most of a short run. They have their own tests.
-    monkeypatch.setattr("policies.learners.natural_gradient.ROUNDS", ((1, 2), (20, 1)))
 
     def run(line, status=0):
         capsys.readouterr()

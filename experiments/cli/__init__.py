@@ -6,7 +6,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from cyclopts import App, Parameter
 from cyclopts.exceptions import CycloptsError
@@ -36,10 +35,9 @@ def _version() -> str:
     return version("casino-env")
 
 
-def _with_unbroken_help(documented: Callable[..., Any]) -> Callable[..., Any]:
+def _join_help_lines(documented: object) -> None:
     """Join the lines of each argument's description, since --help wraps them to its own width."""
     documented.__doc__ = re.sub(r"\n {8}", " ", inspect.cleandoc(documented.__doc__ or ""))
-    return documented
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -53,9 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
+    for documented in (*COMMANDS, options.Casino):
+        _join_help_lines(documented)
     for order, command in enumerate(COMMANDS):
-        app.command(_with_unbroken_help(command), sort_key=order)
-    _with_unbroken_help(options.Casino)
+        app.command(command, sort_key=order)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console has Greek letters.

@@ -27,9 +27,8 @@ QR_DQN = {
     "exploration_final_eps": 0.2,
 }
 QUANTILES = 32
-START_LOGIT = (
-    8.0  # A softer rule stops by mistake in long episodes, and the first updates lose its thresholds.
-)
+# A softer rule stops by mistake in long episodes, and the first updates lose its thresholds.
+START_LOGIT = 8.0
 # A run shorter than this has too few updates to move a weight far, so PPO's learning rate grows.
 FULL_BUDGET, LARGEST_SPEED_UP = 8_000_000, 2.0
 
