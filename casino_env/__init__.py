@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from casino_env.common.checks import CasinoError
-from casino_env.common.moved import keep_old_name
+from casino_env.compat.moved import keep_old_names
 from casino_env.cpt.preferences import Preferences
 from casino_env.distributions.distribution import Distribution, mixed_geometric
 from casino_env.distributions.lottery import Lottery
@@ -14,9 +14,9 @@ from casino_env.envs.config import PracticeOptions
 from casino_env.envs.single import CasinoEnv
 from casino_env.finite.game import Game
 from casino_env.finite.named import betting_game, get_game
-from casino_env.game.rules import HouseRules
-from casino_env.game.scenarios import SCENARIOS, Scenario, get_scenario
 from casino_env.risk.wrappers import RiskReward
+from casino_env.walk.rules import HouseRules
+from casino_env.walk.scenarios import SCENARIOS, Scenario, get_scenario
 
 if TYPE_CHECKING:
     from casino_env.envs.vector import CasinoVectorEnv
@@ -55,21 +55,6 @@ def __dir__() -> list[str]:
     return [*globals(), "CasinoVectorEnv"]
 
 
-def _keep_old_names() -> None:
-    modules_now = {
-        "common": ("checks",),
-        "distributions": ("distribution", "lottery", "tails"),
-        "cpt": ("preferences", "families"),
-        "game": ("rules", "grid", "scenarios"),
-    }
-    for package, modules in modules_now.items():
-        for module in modules:
-            keep_old_name(f"casino_env.{module}", f"casino_env.{package}.{module}")
-    for module in ("game", "lanes", "tally", "practice"):
-        keep_old_name(f"casino_env.envs.{module}", "casino_env.envs.old_pickles")
-    keep_old_name("casino_env.weighting", "casino_env.cpt.weighting", "casino_env.cpt.families")
-
-
 def _register(name: str, **arguments: object) -> None:
     # The env checks its own actions and call order, so the two wrappers would only cost time.
     gymnasium.register(
@@ -100,5 +85,5 @@ def _register_all() -> None:
         _register(f"{name}Practice-v0", scenario=scenario, **practice)
 
 
-_keep_old_names()
+keep_old_names(__name__)
 _register_all()

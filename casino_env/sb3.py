@@ -14,12 +14,12 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
+from casino_env.compat.old_pickles import without_retired
 from casino_env.cpt.preferences import Preferences
 from casino_env.envs.batch import INITIAL_STATE, EnvBatch
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.infos import NoExit
 from casino_env.envs.interface import CasinoInterface, bet_generator
-from casino_env.envs.old_pickles import without_retired
 from casino_env.envs.states import start_in
 from casino_env.finite.envs import GameVectorEnv
 from casino_env.risk.estimate import MEMORY, WARM_UP, RiskEstimate

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from casino_env import Preferences
-from casino_env.game.scenarios import plain_settings
+from casino_env.cpt.published import plain_settings
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:

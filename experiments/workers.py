@@ -30,6 +30,7 @@ _IDLE: list[Any] = []  # Workers that are kept for the next calls, since startin
 @dataclass(frozen=True)
 class Crash:
     cause: str
+    kind: str = ""  # The name of the error's class, if there was an error.
 
 
 def run_all(
@@ -54,7 +55,7 @@ def _attempt(action: Callable[[], Any]) -> Any:
         with redirect_stdout(sys.stderr):  # Standard output may be a JSON document.
             return action()
     except (Exception, SystemExit) as error:
-        return Crash(describe(error))
+        return Crash(describe(error), type(error).__name__)
 
 
 def _remotely(number: int, call: Call, mailbox: Path | None) -> tuple[int, bytes]:

@@ -3,9 +3,7 @@
 The learners are in `policies.learners`.
 """
 
-from casino_env.common.moved import keep_old_name
-from policies.agents.readers import ActionProbabilities, Greedy
-from policies.averaging import average_policy
+from casino_env.compat.moved import keep_old_names
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.embeddings.floors import peak_bound
@@ -16,10 +14,12 @@ from policies.evaluation.playing import estimate_agent
 from policies.evaluation.sampling import Estimate, estimate
 from policies.evaluation.scoring import Evaluation
 from policies.evaluation.tabulation import tabulate
-from policies.game_table import GameTable
+from policies.reading.averaging import average_policy
+from policies.reading.readers import ActionProbabilities, Greedy
 from policies.solvers.solution import NoOptimum, Solution
 from policies.solvers.solve import solve
-from policies.table import PolicyTable
+from policies.tables.actions import GameTable
+from policies.tables.stops import PolicyTable
 
 __all__ = [
     "ActionProbabilities",
@@ -45,7 +45,4 @@ __all__ = [
     "tabulate",
 ]
 
-keep_old_name("policies.grid", "casino_env.game.grid")
-keep_old_name("policies.adapters", "policies.agents.function")
-keep_old_name("policies.adapters.function", "policies.agents.function")
-keep_old_name("policies.adapters.readers", "policies.agents.readers")
+keep_old_names(__name__)

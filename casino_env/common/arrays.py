@@ -1,5 +1,8 @@
 """Array types and two sums that need care."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -22,3 +25,15 @@ def power_step(n: ArrayLike, alpha: float) -> Array:
 
 def first_true(mask: Array) -> int | None:
     return int(mask.argmax()) if mask.any() else None
+
+
+def drawn(chances: Sequence[float], draw: float) -> int:
+    """The place on which a uniform `draw` falls. The `chances` need not sum to 1."""
+    edges = [*accumulate(chances)]
+    return bisect_right(edges, draw * edges[-1])
+
+
+def drawn_rows(chances: Array, rng: np.random.Generator) -> Array:
+    """A random place in each row of probabilities."""
+    passed = chances.cumsum(axis=-1)[..., :-1] <= rng.random((*chances.shape[:-1], 1))
+    return passed.sum(axis=-1)

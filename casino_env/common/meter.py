@@ -15,15 +15,18 @@ import numpy as np
 
 from casino_env.common.checks import CasinoError
 
-STEPS, MODEL_USES = 0, 1  # The two 64-bit counts of a process.
-COUNT_BYTES = 16
-OVER_BUDGET = "the learner passed its budget"
+STEPS, MODEL_USES, PROCESS = 0, 1, 2  # The 64-bit numbers in the file of a process.
+COUNT_BYTES = 24
+
+
+class OverBudget(CasinoError):
+    """A learner on a track has taken more steps than it may."""
 
 
 class Usage(NamedTuple):
     steps: int
     used_model: bool
-    other_processes: int  # How many of them counted anything.
+    processes: set[int]  # The ids of those that counted anything.
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,8 @@ class Meter:
 
     def check(self, steps: int) -> None:
         if self.budget is not None and steps > self.budget:
-            raise CasinoError(
-                f"{OVER_BUDGET} of {self.budget:,} steps, so the run scores 0; "
+            raise OverBudget(
+                f"the learner passed its budget of {self.budget:,} steps, so the run scores 0; "
                 "stop in time, and make the size of a rollout divide job.steps"
             )
 
@@ -60,12 +63,11 @@ class Meter:
         _counts(self.folder, os.getpid())[MODEL_USES] += 1
 
     def read(self) -> Usage:
-        files = list(Path(self.folder).iterdir())
-        totals = np.zeros(2, np.int64)
-        for file in files:
-            totals += np.frombuffer(file.read_bytes().ljust(COUNT_BYTES, b"\0"), np.int64)
-        others = {file.name.split("-")[0] for file in files} - {str(os.getpid())}
-        return Usage(int(totals[STEPS]), bool(totals[MODEL_USES]), len(others))
+        contents = b"".join(
+            file.read_bytes().ljust(COUNT_BYTES, b"\0") for file in Path(self.folder).iterdir()
+        )
+        counts = np.frombuffer(contents, np.int64).reshape(-1, 3).T
+        return Usage(int(counts[STEPS].sum()), bool(counts[MODEL_USES].any()), {*counts[PROCESS].tolist()})
 
 
 UNCOUNTED = Meter("")
@@ -76,9 +78,9 @@ RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
 def _counts(folder: str, process: int) -> Any:
     if not folder or not Path(folder).is_dir():  # The run has ended, and nobody will read the counts.
         return [0, 0]
-    handle, _ = tempfile.mkstemp(prefix=f"{process}-", dir=folder)
+    handle, _ = tempfile.mkstemp(dir=folder)
     with os.fdopen(handle, "r+b", buffering=0) as file:
-        file.write(bytes(COUNT_BYTES))
+        file.write(np.array([0, 0, process], np.int64).tobytes())
         return memoryview(mmap.mmap(handle, COUNT_BYTES)).cast("q")
 
 

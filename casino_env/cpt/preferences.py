@@ -267,6 +267,16 @@ def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
     return total + 0.0
 
 
+def alike(one: Preferences, other: Preferences) -> bool:
+    """Whether the two value outcomes in the same way, however they were written down."""
+    if one == other:
+        return True
+    rng = np.random.default_rng(0)
+    outcomes, masses = np.sinh(np.linspace(-5, 5, 41)), rng.dirichlet(np.full(41, 0.2), 8)
+    own, others = (value_of(preferences, outcomes, masses) for preferences in (one, other))
+    return one.peak_weight == other.peak_weight and np.allclose(own, others, rtol=1e-10, atol=0)
+
+
 def own_functions(preferences: Preferences) -> list[Function]:
     """The utility and weighting functions that the user wrote."""
     parts = [(side.utility, getattr(side.weight, "function", None)) for side in preferences._sides]

@@ -7,7 +7,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, shown
-from casino_env.distributions.distribution import MAX_WEALTH, TOLERANCE, real_numbers
+from casino_env.distributions.distribution import MAX_WEALTH, TOLERANCE, Distribution, real_numbers
 
 
 class Lottery:
@@ -73,3 +73,28 @@ class Lottery:
 
     def __repr__(self) -> str:
         return f"Lottery({self.to_dict()})"
+
+
+def distribution_of(outcomes: Array, masses: Array) -> Distribution | Lottery:
+    """A `Distribution` if all the outcomes are whole numbers."""
+    if (outcomes == outcomes.round()).all() and np.abs(outcomes).max() <= MAX_WEALTH:
+        return Distribution.from_arrays(outcomes, masses)
+    return Lottery(zip(outcomes[masses > 0].tolist(), masses[masses > 0].tolist(), strict=True))
+
+
+def distances(law: Distribution | Lottery, other: Distribution | Lottery) -> dict[str, float]:
+    """The total variation distance and the Wasserstein distance."""
+    if isinstance(law, Distribution) and isinstance(other, Distribution):
+        return {"total_variation": law.total_variation(other), "wasserstein": law.wasserstein(other)}
+    (own_points, own), (other_points, theirs) = law.atoms(), other.atoms()
+    points, places = np.unique(np.append(own_points, other_points), return_inverse=True)
+    difference = np.bincount(places, np.append(own, -theirs))
+    return {name: float(size) for name, size in sizes_of(difference, points).items()}
+
+
+def sizes_of(differences: Array, points: Array) -> dict[str, Array]:
+    """Those distances, from the differences in probability at the rising `points`, along the last axis."""
+    return {
+        "total_variation": np.abs(differences).sum(axis=-1) / 2,
+        "wasserstein": np.abs(differences.cumsum(axis=-1))[..., :-1] @ np.diff(points),
+    }

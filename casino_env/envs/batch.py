@@ -8,7 +8,8 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
 from casino_env.common.meter import RUNNING
-from casino_env.envs import kernels, old_pickles
+from casino_env.compat import old_pickles
+from casino_env.envs import kernels
 from casino_env.envs.actions import checked_actions
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.rendering import render
@@ -57,7 +58,7 @@ class EnvBatch:
 
     @classmethod
     def migrated(cls, batch_record: old_pickles.Retired) -> Self:
-        batch = cls(old_pickles.batch_config(batch_record), batch_record.count)
+        batch = cls(EnvConfig.checked(**old_pickles.batch_arguments(batch_record)), batch_record.count)
         batch.restore(old_pickles.batch_state(batch_record))
         return batch
 

@@ -13,8 +13,8 @@ from casino_env.common.meter import Meter, meter_for
 from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import Preferences
 from casino_env.envs.encodings import ENCODINGS, Discrete, Encoding
-from casino_env.game.rules import MAX_RULE, SAFETY_CAP, HouseRules
-from casino_env.game.scenarios import SETTING_KEYS, Scenario, get_scenario
+from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
+from casino_env.walk.scenarios import SETTING_KEYS, Scenario, get_scenario
 
 OBSERVATIONS = ("wealth", "drawdown")
 STATIONARY = ("utility", "wealth")  # The rewards that do not follow the agent's play.

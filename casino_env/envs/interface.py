@@ -14,7 +14,7 @@ from casino_env.envs.encodings import STATE
 from casino_env.envs.reward_model import RewardModel
 from casino_env.envs.states import checked_states
 from casino_env.envs.transitions import Transitions, transitions
-from casino_env.game.scenarios import Scenario
+from casino_env.walk.scenarios import Scenario
 
 
 def bet_generator(config: EnvConfig, seed: int) -> np.random.Generator:

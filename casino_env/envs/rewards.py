@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from casino_env.common.arrays import Array
+from casino_env.compat.old_pickles import Payout as Payout  # Old pickles look for it here.
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.estimators.base import Estimate
-from casino_env.envs.old_pickles import Payout as Payout  # Old pickles look for it here.
 
 
 class RewardTables(NamedTuple):

@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 
 from casino_env.common.checks import whole
 from casino_env.common.meter import RUNNING
-from casino_env.envs import old_pickles
+from casino_env.compat import old_pickles
 from casino_env.envs.actions import checked_action
 from casino_env.envs.config import NEVER, RENDER_MODES, EnvConfig, PracticeOptions, ScenarioSettings
 from casino_env.envs.infos import NoExit
@@ -18,8 +18,8 @@ from casino_env.envs.interface import CasinoInterface, bet_generator
 from casino_env.envs.rendering import render
 from casino_env.envs.reward_model import RewardModel
 from casino_env.envs.states import start_in
-from casino_env.game.rules import SAFETY_CAP
-from casino_env.game.scenarios import Scenario
+from casino_env.walk.rules import SAFETY_CAP
+from casino_env.walk.scenarios import Scenario
 
 REMEMBERED_OBSERVATIONS = 2**14
 BLOCK = 64
@@ -151,7 +151,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self._path = [(0, 0)]
 
     def _migrated(self, old: dict[str, Any]) -> dict[str, Any]:
-        self._set_up(old_pickles.config_of(old.get("game") or old["_game"]))
+        self._set_up(EnvConfig.checked(**old_pickles.arguments_of(old.get("game") or old["_game"])))
         model = self.reward_model
         model.restore(model.state() | old_pickles.reward_state(old.get("payout") or old["_payout"]))
         self._move_to(old["_wealth"], old["_time"], old["_peak"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.envs.aids.base import Aid
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 
 POOL_SIZE = 2**14  # Starts are drawn ahead, this many at a time.
 POOL_LIFE = 2**18  # Steps after which they are drawn anew.

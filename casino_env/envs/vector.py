@@ -12,14 +12,14 @@ from gymnasium.vector.utils import batch_space
 from casino_env.common.arrays import Array
 from casino_env.common.checks import choice
 from casino_env.common.seeding import merged_seed
+from casino_env.compat.old_pickles import without_retired
 from casino_env.envs.batch import EnvBatch
 from casino_env.envs.config import EnvConfig, PracticeOptions, ScenarioSettings
 from casino_env.envs.interface import CasinoInterface, bet_generator
-from casino_env.envs.old_pickles import without_retired
 from casino_env.envs.single import CasinoEnv
 from casino_env.envs.states import start_in
-from casino_env.game.rules import SAFETY_CAP
-from casino_env.game.scenarios import Scenario
+from casino_env.walk.rules import SAFETY_CAP
+from casino_env.walk.scenarios import Scenario
 
 
 class CasinoVectorEnv(CasinoInterface, VectorEnv):

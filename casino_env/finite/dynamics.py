@@ -77,9 +77,18 @@ class Dynamics:
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def entries(self, state: int, action: int) -> range:
-        pair = state * len(self.actions) + action
-        return range(self.first[pair], self.first[pair + 1])
+    def listed(self, state: int, action: int) -> tuple[list[float], list[tuple[int, int, bool]]]:
+        """The probabilities of what follows a choice, and each next state, reward in units and end."""
+        if (state, action) not in self._listed:  # Lists are much quicker to read than arrays.
+            pair = state * len(self.actions) + self.taken[state, action]
+            entries = slice(self.first[pair], self.first[pair + 1])
+            columns = (column[entries].tolist() for column in (self.target, self.units, self.ends))
+            self._listed[state, action] = self.probability[entries].tolist(), [*zip(*columns, strict=True)]
+        return self._listed[state, action]
+
+    @cached_property
+    def _listed(self) -> dict[tuple[int, int], Any]:
+        return {}
 
     def rows(self) -> list[tuple[int, int, float, int, float, bool]]:
         """Each transition's state, action, probability, next state, reward, and whether it ends play."""

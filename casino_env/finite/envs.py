@@ -97,12 +97,7 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
         if self._over:
             raise ResetNeeded("no episode is under way; call reset() first")
-        if hasattr(action, "item") and np.prod(action.shape) == 1:
-            action = action.item()
-        if not isinstance(action, int) or not 0 <= action < len(self._game.actions):
-            raise CasinoError(
-                f"the action is {shown(action)}; use an integer from 0 to {len(self._game.actions) - 1}"
-            )
+        action = self._number_of(action)
         self._count(1)
         edges, outcomes = self._outcomes.get((self._state, action)) or self._look_up(self._state, action)
         self._state, units, ends = outcomes[bisect_right(edges, self.np_random.random())]
@@ -113,13 +108,18 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         info = {"time": self._time, "total": self._units / per_unit}
         return self._state, units / per_unit, self._over, False, info
 
+    def _number_of(self, action: Any) -> int:
+        if hasattr(action, "item") and np.prod(action.shape) == 1:
+            action = action.item()
+        if not isinstance(action, int) or not 0 <= action < len(self._game.actions):
+            raise CasinoError(
+                f"the action is {shown(action)}; use an integer from 0 to {len(self._game.actions) - 1}"
+            )
+        return action
+
     def _look_up(self, state: int, action: int) -> tuple[list[float], list[tuple[int, int, bool]]]:
-        """Lists are much quicker to read than arrays."""
-        dynamics = self._game.dynamics
-        entries = dynamics.entries(state, dynamics.taken[state, action])
-        columns = (column[entries].tolist() for column in (dynamics.target, dynamics.units, dynamics.ends))
-        edges = [*accumulate(dynamics.probability[entries].tolist())][:-1]
-        self._outcomes[state, action] = edges, [*zip(*columns, strict=True)]
+        chances, outcomes = self._game.dynamics.listed(state, action)
+        self._outcomes[state, action] = [*accumulate(chances)][:-1], outcomes
         return self._outcomes[state, action]
 
     def action_masks(self) -> Array:

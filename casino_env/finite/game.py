@@ -1,8 +1,8 @@
 """`Game`: a finite MDP with a start, a horizon and preferences."""
 
 from collections.abc import Hashable, Mapping
-from copy import copy
-from typing import Any, Self
+from dataclasses import FrozenInstanceError
+from typing import TYPE_CHECKING, Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -10,14 +10,19 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, shown, whole
 from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import real_numbers
 from casino_env.finite.dynamics import MAX_HORIZON, SUM_TOLERANCE, Dynamics
 from casino_env.finite.toy_text import check_follows, read_env
-from casino_env.game.scenarios import chosen_preferences, plain_settings
+from casino_env.finite.world import Finite
+from casino_env.problem import Problem, tagged
+
+if TYPE_CHECKING:
+    from casino_env.finite.nodes import Nodes
 
 
-class Game:
-    """A finite MDP whose total reward, with no discount, is judged by the preferences.
+class Game(Problem):
+    """A finite MDP whose total reward, with no discount, is judged by the preferences. It cannot be changed.
 
     Args:
         P: `P[state][action]` lists `(probability, next state, reward, terminated)`, as in Gymnasium. States
@@ -44,7 +49,11 @@ class Game:
         1.0
     """
 
-    origin = "was given"
+    dynamics: Dynamics
+    states: tuple[Any, ...]
+    actions: tuple[Any, ...]
+    start: Array
+    horizon: int
     stakes: tuple[float, ...] | None = None  # Of a betting game, for each action.
 
     def __init__(
@@ -64,11 +73,16 @@ class Game:
             )
         if horizon is None:
             raise CasinoError("the game has no horizon; give the most steps as horizon= (--horizon)")
-        self.dynamics = P if isinstance(P, Dynamics) else Dynamics(P)
-        self.states, self.actions = self.dynamics.states, self.dynamics.actions
-        self.start = _start_probabilities(start, self.dynamics)
-        self.horizon, self.name = whole("horizon", horizon, 1, MAX_HORIZON), str(name)
-        self.preferences = _checked_preferences(preferences)
+        dynamics = P if isinstance(P, Dynamics) else Dynamics(P)
+        vars(self).update(
+            dynamics=dynamics,
+            states=dynamics.states,
+            actions=dynamics.actions,
+            start=_start_probabilities(start, dynamics),
+            horizon=whole("horizon", horizon, 1, MAX_HORIZON),
+            name=str(name),
+            preferences=_checked_preferences(preferences),
+        )
 
     @classmethod
     def from_env(
@@ -106,8 +120,17 @@ class Game:
         horizon = time_limit if horizon is None else horizon
         return cls(dynamics, start=start, horizon=horizon, preferences=preferences, name=name)
 
+    @property
+    def _world(self) -> Finite:
+        return Finite(self.dynamics, self.start.tobytes(), self.horizon)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(
+            f"a game cannot be changed; make one with another {name} by Game or get_game"
+        )
+
     def _key(self) -> tuple[Any, ...]:
-        return *layout_of(self), self.preferences, self.name
+        return self._world, self.preferences, self.name
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Game) and self._key() == other._key()
@@ -122,31 +145,18 @@ class Game:
         return f"Game({self.name}: {len(self.states):,} states, {self.horizon} steps)"
 
 
-def layout_of(game: Game) -> tuple[Dynamics, bytes, int]:
-    """Games in which this is equal have the same nodes."""
-    return game.dynamics, game.start.tobytes(), game.horizon
+def nodes_of(game: Game) -> "Nodes":
+    return game._world.states()
 
 
 def changed(game: Game, preferences: Any, horizon: int | None = None, start: Any = None) -> Game:
-    result = copy(game)
-    result.preferences = _checked_preferences(preferences)
-    result.horizon = game.horizon if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
-    if game.stakes and (result.horizon > game.horizon or start is not None):
+    horizon = game.horizon if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
+    if game.stakes and (horizon > game.horizon or start is not None):
         raise CasinoError(
             "a betting game lists only the money that it can reach; make it again with betting_game"
         )
-    result.start = game.start if start is None else _start_probabilities(start, game.dynamics)
-    return result
-
-
-def game_settings(game: Game) -> dict[str, Any]:
-    """All that decides a game's values, as plain data. The table appears as a digest."""
-    start = {str(game.states[at]): float(game.start[at]) for at in np.flatnonzero(game.start)}
-    return plain_settings(game.preferences) | {
-        "table": game.dynamics.digest,
-        "start": start,
-        "horizon": game.horizon,
-    }
+    start = game.start if start is None else _start_probabilities(start, game.dynamics)
+    return tagged(game, preferences=_checked_preferences(preferences), horizon=horizon, start=start)
 
 
 def _checked_preferences(given: Preferences | str | None) -> Preferences:
@@ -180,4 +190,6 @@ def _start_probabilities(start: Any, dynamics: Dynamics) -> Array:
         raise CasinoError(
             f"the start probabilities sum to {chances.sum():.9g}; use ones from 0 to 1 that sum to 1"
         )
-    return chances / chances.sum()
+    chances /= chances.sum()
+    chances.flags.writeable = False
+    return chances

@@ -10,19 +10,13 @@ import gymnasium as gym
 
 from casino_env.common.checks import CasinoError, choice, shown, whole
 from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.published import PREFERENCE_KEYS, chosen_preferences
 from casino_env.finite.dynamics import LARGEST_DENOMINATOR, MAX_HORIZON
-from casino_env.finite.game import Game, changed, game_settings
-from casino_env.game.scenarios import (
-    PREFERENCE_KEYS,
-    SCENARIOS,
-    Scenario,
-    chosen_preferences,
-    get_scenario,
-    settings_of,
-)
+from casino_env.finite.game import Game, changed
+from casino_env.problem import Problem, tagged
+from casino_env.walk.scenarios import SCENARIOS, get_scenario
 
 MAX_BETTING_TRANSITIONS = 400_000
-Problem = Scenario | Game
 
 
 def betting_game(
@@ -96,8 +90,7 @@ def betting_game(
         newest = {money for money in reached if _label(money) not in table}
     table |= {_label(money): {} for money in newest}  # Only the last bet leads there.
     game = Game(table, start=_label(first), horizon=bets, preferences=preferences, name=name)
-    game.stakes = tuple(float([0, *amounts][action]) for action in game.actions)
-    return game
+    return tagged(game, stakes=tuple(float([0, *amounts][action]) for action in game.actions))
 
 
 def _exact(amount: float) -> Any:
@@ -170,22 +163,17 @@ def get_game(game: str | Game, *, horizon: int | None = None, start: Any = None,
 
 @lru_cache(maxsize=8)
 def _built_in(name: str, horizon: int | None, start: float | None) -> Game:
-    game = GAMES[name](horizon, start)
-    game.name = name
-    return game
+    return tagged(GAMES[name](horizon, start), name=name)
 
 
 def get_problem(problem: str | Problem) -> Problem:
     """A casino or a game."""
-    if isinstance(problem, (Scenario, Game)):
+    if isinstance(problem, Problem):
         return problem
-    if isinstance(problem, gym.Env) or (isinstance(problem, str) and problem in gym.registry):
+    if hasattr(problem, "step") or (isinstance(problem, str) and problem in gym.registry):
         raise CasinoError(
-            "got an env in place of a scenario; give a name such as 'barberis', or Game.from_env(env)"
+            "got an env in place of the scenario; give a name such as 'barberis', pass a casino's env as "
+            "env=, or make another a game with Game.from_env(env)"
         )
     name = choice("scenario", problem, [*SCENARIOS, *GAMES])
     return get_game(name) if name in GAMES else get_scenario(name)
-
-
-def problem_settings(problem: Problem) -> dict[str, Any]:
-    return game_settings(problem) if isinstance(problem, Game) else settings_of(problem)

@@ -1,17 +1,16 @@
 """A game unfolded into nodes (time, state, total so far), on which every policy is a table."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.distributions.distribution import MAX_WEALTH, Distribution
-from casino_env.distributions.lottery import Lottery
+from casino_env.distributions.distribution import Distribution
+from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
 from casino_env.finite.dynamics import Dynamics
-from casino_env.finite.game import Game, layout_of
-from casino_env.game.grid import TooManyStates
+from casino_env.problem import TooManyStates
 
 MAX_NODES, MAX_OUTCOMES = 4_000_000, 1_000_000
 MAX_EDGES = 80_000_000  # Transitions out of all nodes, and also pairs of a node and an action.
@@ -69,6 +68,14 @@ class Nodes:
     def total(self) -> Array:
         return self.units / self.dynamics.per_unit
 
+    @property
+    def positions(self) -> Array:
+        return np.stack([self.state, self.time, self.total])
+
+    @property
+    def allowed(self) -> Array:
+        return self.dynamics.allowed[self.state]
+
     def find(self, state: Any, time: Any, total: Any) -> Array:
         """The node of each state number, time and total, or −1. A total may be off by rounding."""
         totals, keys, order = self._index
@@ -84,9 +91,9 @@ class Nodes:
         order = np.argsort(keys)
         return totals, keys[order], order
 
-    def named(self, node: int) -> str:
-        state = self.dynamics.states[self.state[node]]
-        return f"state {state}, time {self.time[node]}, total {self.total[node]:g}"
+    def named(self, place: int) -> str:
+        state = self.dynamics.states[self.state[place]]
+        return f"state {state}, time {self.time[place]}, total {self.total[place]:g}"
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
         """The probability of each node, and of each outcome.
@@ -115,6 +122,12 @@ class Nodes:
         """The expected `payoff` of each action in each node, if `policy` is followed afterwards."""
         return kernels.action_values(self.graph, policy, payoff)
 
+    def surely(self, actions: Array) -> Array:
+        """The policy that takes one given action in each node."""
+        policy = np.zeros(self.shape)
+        policy[np.arange(len(policy)), actions] = 1
+        return policy
+
     def risk_neutral_actions(self) -> Array:
         """An action in each node that gets the highest mean total."""
         return self.best_reply(self.outcomes)[1]
@@ -128,22 +141,6 @@ def nearest_total(totals: Array, given: Array) -> tuple[Array, Array]:
     """The place of each given number among the rising `totals`, and whether only rounding parts the two."""
     nearest = np.searchsorted((totals[:-1] + totals[1:]) / 2, given)
     return nearest, np.isclose(totals[nearest], given, 1e-6, 1e-9)
-
-
-def distribution_of(outcomes: Array, masses: Array) -> Distribution | Lottery:
-    """A `Distribution` if all the outcomes are whole numbers."""
-    if (outcomes == outcomes.round()).all() and np.abs(outcomes).max() <= MAX_WEALTH:
-        return Distribution.from_arrays(outcomes, masses)
-    return Lottery(zip(outcomes[masses > 0].tolist(), masses[masses > 0].tolist(), strict=True))
-
-
-def nodes_of(game: Game) -> Nodes:
-    return _unfolded(*layout_of(game))
-
-
-@lru_cache(maxsize=4)
-def _unfolded(dynamics: Dynamics, start: bytes, horizon: int) -> Nodes:
-    return Nodes(dynamics, np.frombuffer(start), horizon)
 
 
 def _check(fits: Any, time: int, limit: str) -> None:

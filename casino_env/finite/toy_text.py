@@ -7,22 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from casino_env.common.bystanders import BYSTANDERS, name_of
 from casino_env.common.checks import CasinoError, blamed_on, shown
 from casino_env.finite.dynamics import Dynamics
 
-# These leave the observations, the actions and the rewards as they are.
-BYSTANDERS = {
-    *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor", "VecMonitor"),
-    *("RecordVideo", "HumanRendering", "RenderCollection", "DataCollector", "VecCheckNan"),
-}
-LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
 CHECKED_STEPS, LONGEST_EPISODE = 20_000, 200
 SURPRISE = 3.3  # A true table passes this Kolmogorov distance, times the root of the steps, once in 10⁹.
-
-
-def is_bystander(layer: Any) -> bool:
-    kind = type(layer)
-    return kind.__name__ in BYSTANDERS and kind.__module__.partition(".")[0] in LIBRARIES
 
 
 def read_env(env: Any) -> tuple[Any, str, int | None]:
@@ -38,7 +28,7 @@ def read_env(env: Any) -> tuple[Any, str, int | None]:
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.TimeLimit):
             limits.append(env._max_episode_steps)
-        if not is_bystander(env):
+        if name_of(env) not in BYSTANDERS:
             raise CasinoError(
                 f"the wrapper {type(env).__name__} may change the game, and P does not show that; "
                 "pass the env without it, or write the changed table as a Game"

@@ -9,8 +9,8 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
 from casino_env.cpt.preferences import Preferences, expansion_of
+from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
-from casino_env.game.scenarios import chosen_preferences
 
 FORMAT_VERSION = 4
 MEMORY, WARM_UP = 4000, 100_000

@@ -77,3 +77,9 @@ def behind_a_risk_reward(space: spaces.Space, states: int) -> Augmented | None:
         return None
     augmented = Augmented(spaces.Discrete(states), int(space.high[-2]) or None)
     return augmented if augmented.space == space else None
+
+
+def positions_shown(observations: Array) -> Array:
+    """The state numbers, times and totals in a batch of a `Discrete` space's augmented observations."""
+    time, _, total = 2 * observations[:, -3:].T.astype(float)
+    return np.stack([observations[:, :-3].argmax(axis=1), np.expm1(time).round(), np.sinh(total)])

@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env import Game, Preferences, betting_game, get_game
+from casino_env.finite.game import nodes_of
 from casino_env.finite.named import GAMES
-from casino_env.finite.nodes import nodes_of
 from experiments.benchmarks.timing import Measurement, cartpole, megabytes_of, once, rates, stepping
 from policies import evaluate, solve
 

@@ -102,12 +102,12 @@ def evaluate(
     from experiments.files.policy_files import read_env, read_normalizer
     from experiments.files.records import evaluation_data, scenario_data
     from policies import solve
-    from policies.for_experiments import common_scenario
+    from policies.for_experiments import problem_in_question
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         trained_on = read_env(env) if env else None
         scenario = finite.or_else(
-            casino, "table-limit" if finite.game else common_scenario((), None, trained_on)
+            casino, "table-limit" if finite.game else problem_in_question((), None, trained_on)
         )
         policy = experiments.read_policy(
             policy_file, scenario, trusted=trusted, columns=chosen_columns(column), encoding=encoding
@@ -269,7 +269,7 @@ def suite(
             Default: suite-TRACK-DRAW, or suite-results without a track.
     """
     if track is None:
-        from experiments.suites.version_1 import SUPERSEDED
+        from experiments.compat.suite_1 import SUPERSEDED
 
         print(SUPERSEDED, file=sys.stderr)
     out = out or Path(f"suite-{track}-{draw or 0}" if track else "suite-results")

@@ -75,7 +75,7 @@ class Casino:
 
     def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
         from casino_env import CasinoError
-        from casino_env.game.scenarios import tagged
+        from casino_env.problem import tagged
         from experiments.files.scenario_files import changed, find_scenario
 
         given = {key: value for key, value in vars(self).items() if value is not None}
@@ -107,12 +107,14 @@ class FiniteGame:
     start: str | None = None
     horizon: int | None = None
 
-    def or_else(self, casino: Casino, default: "str | Scenario" = "table-limit") -> Any:
+    def or_else(self, casino: Casino, default: Any = "table-limit") -> Any:
         from casino_env import CasinoError, Game
-        from casino_env.game.scenarios import RULE_KEYS
+        from casino_env.walk.scenarios import RULE_KEYS
         from experiments.files.scenario_files import find_game
 
-        if self.game is None and casino.scenario and isinstance(_task_named(casino.scenario), Game):
+        task = _task_named(self.game or casino.scenario or "")
+        is_a_game = isinstance(task, Game)
+        if self.game is None and is_a_game:
             return replace(self, game=casino.scenario).or_else(replace(casino, scenario=None))
         if self.game is None:
             if self.start is not None or self.horizon is not None:
@@ -123,8 +125,7 @@ class FiniteGame:
             raise CasinoError(
                 f"--{min(wrong).replace('_', '-')} is for the casino; with --game, use --horizon and --start"
             )
-        task = _task_named(self.game)
-        return find_game(task if isinstance(task, Game) else self.game, self.start, self.horizon, given)
+        return find_game(task if is_a_game else self.game, self.start, self.horizon, given)
 
 
 def _task_named(name: str) -> Any:

@@ -51,7 +51,7 @@ def solve(
     """
     import policies
     from casino_env import CasinoError
-    from casino_env.game.scenarios import scenario_assumption
+    from casino_env.problem import scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
     from experiments.progress import progress_bar
@@ -126,7 +126,7 @@ def embed(
         reach: Where the JSON cuts an infinite distribution.
     """
     from casino_env import CasinoError, get_scenario
-    from casino_env.game.scenarios import scenario_assumption
+    from casino_env.problem import scenario_assumption
     from experiments.files.output import check_new
 
     check_new(tree, save)
@@ -171,7 +171,7 @@ def value(
         bounds: The lowest and the highest possible return, or -inf and inf. Default: those of the sample.
     """
     from casino_env import CasinoError
-    from casino_env.game.scenarios import scenario_assumption
+    from casino_env.problem import scenario_assumption
     from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
     from experiments.theory.value import valuations, valuations_text
@@ -209,7 +209,7 @@ def _value_of_samples(
     scenario: "Scenario",
 ) -> None:
     from casino_env import CasinoError
-    from casino_env.game.scenarios import scenario_assumption
+    from casino_env.problem import scenario_assumption
     from experiments.files.output import write_records
     from experiments.files.records import scenario_data
     from experiments.files.samples import read_samples
@@ -245,7 +245,7 @@ def entry(
         deltas: Probability weightings, for gains and losses alike.
         loss_aversions: Factors on losses; each gets a panel.
     """
-    from casino_env.game.scenarios import scenario_assumption
+    from casino_env.problem import scenario_assumption
 
     scenario = casino.get("barberis")
     given = {"alphas": alphas, "deltas": deltas, "loss_aversions": loss_aversions}

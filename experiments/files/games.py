@@ -9,7 +9,9 @@ import numpy as np
 
 from casino_env import CasinoError, Game, Preferences, get_game
 from casino_env.common.checks import shown
-from casino_env.finite.nodes import nearest_total, nodes_of
+from casino_env.finite.game import nodes_of
+from casino_env.finite.nodes import nearest_total
+from casino_env.problem import tagged
 from experiments.files.output import write_json
 from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout, Sheet
@@ -17,7 +19,7 @@ from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
 from experiments.files.text import GAME_VERSION, UNKNOWN, parse_json, read_text
 from policies import GameTable, tabulate
-from policies.for_experiments import Lookup
+from policies.for_experiments import ANY, Lookup
 
 ALIASES = {
     "state": ("idstatefrom", "id_state_from", "from_state", "state_from", "from", "s"),
@@ -105,8 +107,7 @@ def read_game(
         )
     except CasinoError as error:
         raise CasinoError(f"{sheet.source}: {error}") from None
-    game.origin = f"is from {sheet.source}, where we {table.assumptions['columns']}"
-    return game
+    return tagged(game, origin=f"is from {sheet.source}, where we {table.assumptions['columns']}")
 
 
 def label_of(cell: Any) -> Any:
@@ -151,14 +152,8 @@ def _from_saved(saved: dict[str, Any], start: Any, horizon: int | None, preferen
     for state, action, chance, onward, *rest in saved["transitions"]:
         table[states[state]][actions[action]].append((chance, states[onward], *rest))
     game = Game(table, start=saved["start"], horizon=saved["horizon"])
-    game.stakes = saved["stakes"] and tuple(saved["stakes"])
+    game = tagged(game, stakes=saved["stakes"] and tuple(saved["stakes"]))
     return get_game(game, horizon=horizon, start=start, preferences=preferences or game.preferences)
-
-
-def read_game_table(
-    path: Any, game: Game, columns: Mapping[str, str] | None, encoding: str | None
-) -> GameTable:
-    return game_table_in(read_sheet(path, POLICY.choosing(columns, encoding)), game)
 
 
 def game_table_in(sheet: Sheet, game: Game) -> GameTable:
@@ -166,8 +161,8 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
     table = Table(sheet)
     states = _own_labels(table, "state", game.states)
     actions = _own_labels(table, "action", game.actions)
-    times = table.whole("time", "count the steps").tolist() if "time" in table.names else [None] * len(states)
-    totals: list[Any] = [None] * len(states)
+    times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
+    totals: list[Any] = [ANY] * len(states)
     if "total" in table.names:  # A spreadsheet may have rounded them.
         possible = np.unique(nodes_of(game).total)
         given = table.amounts("total", table.sheet.has_semicolons)

@@ -4,7 +4,7 @@ import json
 import pickle
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,17 +12,18 @@ from typing import Any
 
 from casino_env import CasinoError, Game, Scenario
 from casino_env.common.checks import blamed_on, shown
-from casino_env.finite.named import Problem, get_problem
-from casino_env.game.grid import TooManyStates
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem, TooManyStates
+from experiments.files import games
 from experiments.files.code import load_function, split_reference
-from experiments.files.games import read_game_table
 from experiments.files.output import write_csv, write_json
 from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
+from experiments.files.spreadsheets.sheets import Layout, Sheet
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import MAX_ROWS
 from experiments.files.text import FORMAT_VERSION, GAME_VERSION
 from policies import GameTable, PolicyTable, tabulate
-from policies.for_experiments import common_scenario, exact_outcome
+from policies.for_experiments import exact_outcome, problem_in_question
 
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
@@ -65,9 +66,13 @@ def read_policy(
             return load_function(*reference, usual=("stop_probability", "policy"))
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
             return _load_model(Path(path), trusted)
-    if isinstance(scenario, Game):
-        return read_game_table(path, scenario, columns, encoding)
-    return policy_in(read_sheet(path, POLICY.choosing(columns, encoding)), scenario)
+    layout, read = table_format(scenario)
+    return read(read_sheet(path, layout.choosing(columns, encoding)), scenario)
+
+
+def table_format(problem: Problem) -> tuple[Layout, Callable[[Sheet, Any], PolicyTable | GameTable]]:
+    """The columns of a problem's policy tables, and what reads them."""
+    return (games.POLICY, games.game_table_in) if isinstance(problem, Game) else (POLICY, policy_in)
 
 
 def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading: Any) -> None:
@@ -112,7 +117,7 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
 
 def _feels_far_states(table: PolicyTable, policy: Any, scenario: str | Scenario | None, reading: Any) -> bool:
     """Whether the scenario's weighting gives value to far exits, however rare they are."""
-    preferences = common_scenario([policy], scenario, reading.get("env")).preferences
+    preferences = problem_in_question([policy], scenario, reading.get("env")).preferences
     return exact_outcome(table, table.grid.rules, preferences).far_states
 
 

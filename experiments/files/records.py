@@ -7,8 +7,8 @@ import numpy as np
 
 from casino_env import Distribution
 from casino_env.common.arrays import Array
-from casino_env.finite.named import Problem, problem_settings
-from casino_env.finite.nodes import distribution_of
+from casino_env.distributions.lottery import distribution_of
+from casino_env.problem import Problem, settings_of
 from policies import Evaluation, NoOptimum
 from policies.for_experiments import Optimum
 
@@ -95,4 +95,4 @@ def solution_data(solution: Optimum) -> dict[str, Any]:
 
 
 def scenario_data(scenario: Problem) -> dict[str, Any]:
-    return {"name": scenario.name, **problem_settings(scenario)}
+    return {"name": scenario.name, **settings_of(scenario)}

@@ -9,8 +9,10 @@ import gymnasium as gym
 
 from casino_env import SCENARIOS, CasinoError, Game, Scenario, get_game, get_scenario
 from casino_env.common.checks import choice
+from casino_env.cpt.published import PREFERENCE_KEYS
 from casino_env.finite.named import GAMES
-from casino_env.game.scenarios import PREFERENCE_KEYS, RULE_KEYS, tagged
+from casino_env.problem import tagged
+from casino_env.walk.scenarios import RULE_KEYS
 from experiments.files.games import label_of, read_game
 from experiments.files.spreadsheets.cells import to_number
 from experiments.files.text import read_toml
@@ -62,7 +64,7 @@ def find_game(
 ) -> Game:
     """A built-in game, a file or an env's id, with settings of the preferences that were typed."""
     where = {"start": label_of(start), "horizon": horizon}
-    if isinstance(name, Game) or name in GAMES:
+    if not isinstance(name, str) or name in GAMES:
         game = get_game(name, **where)
     elif name in gym.registry or (re.fullmatch(r".+-v\d+", name) and not (folder / name).exists()):
         game = Game.from_env(name, **where)

@@ -1,7 +1,7 @@
 """The report's plots for a finite game."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,15 +10,18 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from casino_env import Game
 from casino_env.common.arrays import Array
-from casino_env.finite.nodes import nodes_of
+from casino_env.finite.game import nodes_of
 from experiments.report.canvas import INK, REFERENCE, legend, panel
-from experiments.results import Score
+from experiments.results import Comparison, Score
 from policies import GameTable, Solution
 
 RARE = 1e-4  # The plots leave out tails and states that are rarer.
 
 
-def plots(game: Game, scores: Mapping[str, Score], best: Solution | None) -> dict[str, dict[str, Axes]]:
+def plots(
+    comparison: Comparison, scores: Mapping[str, Score], best: Solution | None
+) -> dict[str, dict[str, Axes]]:
+    game = cast(Game, comparison.scenario)
     laws = [score.evaluation.exit_law for score in scores.values()]
     ends = np.concatenate([_likely(*law.atoms()) for law in laws])
     margin = 0.04 * np.ptp(ends) or 1

@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 
 from casino_env import CasinoError, Game
 from casino_env.common.checks import assumptions_line
-from casino_env.finite.named import problem_settings
+from casino_env.problem import settings_of, world_of
 from experiments.report import game_panels, panels
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from experiments.results.comparison import COLLAPSED, by_name, notes, summary
 from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
-from policies import AzemaYor, Solution, diagnose
-from policies.for_experiments import table_if_any
+from policies import Solution, diagnose
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
 
@@ -75,7 +74,7 @@ def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
     return templates.get_template("page.html").render(
         {"summary": [], "suite": None} | parts,
         sections=sections,
-        is_game="table" in sections[0]["settings"],
+        kind=sections[0]["kind"],
         summary_header=SUMMARY_HEADER,
         collapsed=COLLAPSED,
         floor=panels.FLOOR,
@@ -87,8 +86,9 @@ def _section(comparison: Comparison, pictured: bool | None) -> dict[str, Any]:
     """`pictured` is None where no section has pictures."""
     return {
         "name": comparison.scenario.name,
+        "kind": world_of(comparison.scenario).kind,
         "settings": {
-            key: value for key, value in problem_settings(comparison.scenario).items() if value is not None
+            key: value for key, value in settings_of(comparison.scenario).items() if value is not None
         },
         "headline": headline(comparison.optimum),
         "header": header(comparison.scenario),
@@ -115,41 +115,8 @@ def _plots(comparison: Comparison, kinds: Sequence[str] | None = None) -> dict[s
         for name, scores in groups.items()
         if scores[0].curve
     }
-    if isinstance(comparison.scenario, Game):
-        return _sources(game_panels.plots(comparison.scenario, shown, best) | {"curves": curves}, kinds)
-    wealth = panels.window(
-        [score.evaluation.exit_law for score in shown.values()] + ([best.exit_law] if best else [])
-    )
-    tables = {name: score.table for name, score in shown.items() if score.table}
-    optimal = table_if_any(best.policy, comparison.scenario) if best else None
-    azema_yor = next(
-        (score for score in reversed(comparison.policies) if score.name.startswith("azema-yor")), None
-    )
-    plots = {
-        "exits": {
-            name: panels.exit_law(score, best.exit_law if best else None, wealth)
-            for name, score in shown.items()
-        },
-        "peaks": {name: panels.peak(score, azema_yor, wealth) for name, score in shown.items()},
-        "curves": curves,
-    }
-    if comparison.scenario.rules.deadline:
-        tables = ({"the optimum": optimal} if optimal else {}) | tables
-        plots["regions"] = {name: panels.stop_region(table, wealth) for name, table in tables.items()}
-    elif not comparison.scenario.preferences.peak_weight:
-        plots["stops"] = {
-            name: panels.stop_probabilities(table, optimal, wealth) for name, table in tables.items()
-        }
-    if best and comparison.scenario.preferences.peak_weight:
-        rule = AzemaYor(best.exit_law, win_probability=comparison.scenario.rules.win_probability)
-        plots["drawdowns"] = {
-            name: panels.drawdown_region(table, rule, wealth) for name, table in tables.items()
-        }
-    if best and optimal and best.exit_law.gain_tail:
-        plots["far_exits"] = {name: panels.far_exits(s, best.exit_law) for name, s in shown.items()}
-        flat = {name: table for name, table in tables.items() if not table.by_peak}
-        plots["far_coins"] = {name: panels.far_coins(table, optimal) for name, table in flat.items()}
-    return _sources(plots, kinds)
+    draw = game_panels.plots if isinstance(comparison.scenario, Game) else panels.plots
+    return _sources(draw(comparison, shown, best) | {"curves": curves}, kinds)
 
 
 def _sources(

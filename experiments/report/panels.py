@@ -1,7 +1,8 @@
-"""The report's plots. Each shows one policy against the optimum."""
+"""The report's plots for the casino. Each shows one policy against the optimum."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,16 +10,50 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from casino_env import CasinoError, Distribution
+from casino_env import CasinoError, Distribution, Scenario
 from casino_env.common.arrays import Array
 from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
-from experiments.results import Score
-from policies import AzemaYor, PolicyTable, peak_bound
+from experiments.results import Comparison, Score
+from policies import AzemaYor, PolicyTable, Solution, peak_bound
+from policies.for_experiments import table_if_any
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
 RARE_STOP = 1e-4  # A smaller probability of stopping is drawn as about 0.
 PLOT_REACH = 60
 FAR = np.unique(np.geomspace(1, 10**6, 200).round().astype(int))
+
+
+def plots(
+    comparison: Comparison, shown: Mapping[str, Score], best: Solution | None
+) -> dict[str, dict[str, Axes]]:
+    scenario = cast(Scenario, comparison.scenario)
+    wealth = window(
+        [score.evaluation.exit_law for score in shown.values()] + ([best.exit_law] if best else [])
+    )
+    tables = {name: score.table for name, score in shown.items() if score.table}
+    optimal = table_if_any(best.policy, scenario) if best else None
+    azema_yor = next(
+        (score for score in reversed(comparison.policies) if score.name.startswith("azema-yor")), None
+    )
+    found = {
+        "exits": {
+            name: exit_law(score, best.exit_law if best else None, wealth) for name, score in shown.items()
+        },
+        "peaks": {name: peak(score, azema_yor, wealth) for name, score in shown.items()},
+    }
+    if scenario.rules.deadline:
+        tables = ({"the optimum": optimal} if optimal else {}) | tables
+        found["regions"] = {name: stop_region(table, wealth) for name, table in tables.items()}
+    elif not scenario.preferences.peak_weight:
+        found["stops"] = {name: stop_probabilities(table, optimal, wealth) for name, table in tables.items()}
+    if best and scenario.preferences.peak_weight:
+        rule = AzemaYor(best.exit_law, win_probability=scenario.rules.win_probability)
+        found["drawdowns"] = {name: drawdown_region(table, rule, wealth) for name, table in tables.items()}
+    if best and optimal and best.exit_law.gain_tail:
+        found["far_exits"] = {name: far_exits(s, best.exit_law) for name, s in shown.items()}
+        flat = {name: table for name, table in tables.items() if not table.by_peak}
+        found["far_coins"] = {name: far_coins(table, optimal) for name, table in flat.items()}
+    return found
 
 
 def window(laws: Sequence[Distribution]) -> Array:

@@ -9,8 +9,7 @@ import numpy as np
 
 from casino_env.common.checks import assumptions_line
 from casino_env.common.seeding import stream
-from casino_env.finite.named import Problem
-from casino_env.game.scenarios import scenario_assumption
+from casino_env.problem import Problem, scenario_assumption
 from experiments.files.records import scenario_data, solution_data
 from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
 from experiments.results.score import Failure, Score

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from casino_env import Game
-from casino_env.finite.named import Problem
+from casino_env.problem import Problem, world_of
 from experiments.results.score import Score
 from experiments.terminal import figure
 from policies import NoOptimum
@@ -23,7 +22,7 @@ def header(scenario: Problem) -> tuple[str, ...]:
         "share",
         "regret",
         "total variation",
-        "decisions" if isinstance(scenario, Game) else "bets",
+        world_of(scenario).steps_name,
         "steps",
         "seconds",
     )

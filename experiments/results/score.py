@@ -43,6 +43,7 @@ class Failure:
     name: str
     seed: int
     error: str
+    kind: str = ""  # The name of the error's class, if there was an error.
 
     def __str__(self) -> str:
         return f"{self.name}, seed {self.seed} failed: {self.error}"

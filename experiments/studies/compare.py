@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from casino_env import CasinoError, Game
+from casino_env import CasinoError
 from casino_env.common.checks import whole
-from casino_env.finite.named import Problem, get_problem
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
 from experiments.progress import progress_bar
 from experiments.results import Comparison
@@ -15,7 +16,7 @@ from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.for_experiments import WORK_FOR_A_SCORE, AgentSpec, common_scenario, game_in_question
+from policies.for_experiments import CATALOG, WORK_FOR_A_SCORE, AgentSpec, problem_in_question
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")
@@ -58,7 +59,7 @@ def compare(
         CasinoError: If an argument is wrong, or `out` already holds results.
     """
     scenario = get_problem(scenario)
-    if isinstance(scenario, Game) and agents is DEFAULT_AGENTS:
+    if agents is DEFAULT_AGENTS and CATALOG["ppo"].objection(scenario):
         agents = GAME_AGENTS
     first = whole("seed", seed, 0)
     numbers = range(first, first + whole("seeds", seeds, 1, MAX_SEEDS))
@@ -110,8 +111,7 @@ def compare_policies(
         >>> result.policies[0].name, result.policies[0].evaluation.value
         ('stay out', 0.0)
     """
-    env, first = options.get("env"), next(iter(policies.values()), None)
-    scenario = game_in_question(first, scenario, env) or common_scenario(policies.values(), scenario, env)
+    scenario = problem_in_question(policies.values(), scenario, options.get("env"))
     optimum = options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE)
     scores = []
     for name, policy in policies.items():

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.finite.named import Problem
+from casino_env.problem import Problem
 from experiments.files.output import slug
 from experiments.studies.pipeline import solved
 from experiments.studies.store import RECORD, load_run

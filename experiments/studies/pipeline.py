@@ -8,11 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from casino_env import Game
 from casino_env.common.checks import whole
 from casino_env.cpt.preferences import own_functions
-from casino_env.finite.named import Problem, problem_settings
-from casino_env.game.scenarios import scenario_assumption
+from casino_env.problem import Problem, scenario_assumption, settings_of, world_of
 from experiments.files.cache import cached
 from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
@@ -22,8 +20,8 @@ from experiments.studies.store import save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
 from policies.for_experiments import (
-    NOT_APPLICABLE,
     WORK_FOR_A_STUDY,
+    NotApplicable,
     Optimum,
     Progress,
     find_optimum,
@@ -86,11 +84,10 @@ def carry_out(
             log(steps, value)
 
     trained = run_job(run.agent, job, run.track, checkpoint, report)
-    observation = None if job.is_game else job.observation
-    evaluation = evaluate(trained.policy, job.scenario, observation=observation, optimum=optimum)
+    evaluation = evaluate(trained.policy, job.scenario, observation=job.observation, optimum=optimum)
     if isinstance(run.agent, str):  # Nothing has to be assumed about the actions of our own agents.
         evaluation = replace(evaluation, assumptions=scenario_assumption(job.scenario))
-    table = table_if_any(trained.policy, job.scenario, observation=observation)
+    table = table_if_any(trained.policy, job.scenario, observation=job.observation)
     model = io.BytesIO()
     if isinstance(run.agent, str) and hasattr(trained.policy, "save"):
         trained.policy.save(model)
@@ -104,8 +101,7 @@ def solved(scenario: Problem, progress: bool, work: float = WORK_FOR_A_STUDY) ->
     with progress_bar(f"solving {scenario.name}", progress) as advance:
         if own_functions(scenario.preferences):  # The settings hold only their names.
             return find_optimum(scenario, advance, work)
-        labels = (scenario.states, scenario.actions, scenario.name) if isinstance(scenario, Game) else ()
-        key = "optimum", problem_settings(scenario), labels, work
+        key = "optimum", settings_of(scenario), world_of(scenario).labels(), work
         return cached(key, lambda: find_optimum(scenario, advance, work))
 
 
@@ -136,7 +132,9 @@ def _results(
             run = runs[number]
             yield (
                 run,
-                Failure(run.name, run.job.seed, result.cause) if isinstance(result, Crash) else result,
+                Failure(run.name, run.job.seed, result.cause, result.kind)
+                if isinstance(result, Crash)
+                else result,
             )
 
 
@@ -147,6 +145,6 @@ def _compared(
     failures = [
         result
         for result in results
-        if isinstance(result, Failure) and not (on_track and result.error == NOT_APPLICABLE)
+        if isinstance(result, Failure) and not (on_track and result.kind == NotApplicable.__name__)
     ]
     return Comparison(scenario, optimum, (*references(scenario, optimum), *scores), tuple(failures))

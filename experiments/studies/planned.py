@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from casino_env import CasinoError
 from casino_env.common.checks import shown
 from casino_env.envs.config import REWARDS
-from casino_env.finite.named import Problem
+from casino_env.problem import Problem
 from experiments.files.code import add_to_import_path, forget_changed_modules, load_function
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text

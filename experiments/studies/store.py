@@ -11,8 +11,7 @@ from typing import Any
 
 from casino_env import CasinoError, Game, get_scenario
 from casino_env.cpt.named import FAMILIES
-from casino_env.finite.named import Problem
-from casino_env.game.grid import TooManyStates
+from casino_env.problem import Problem, TooManyStates, tagged
 from experiments.files.games import read_game, write_game
 from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
@@ -76,11 +75,8 @@ def load_run(folder: str | Path) -> Score:
 
 def _problem_of(saved: dict[str, Any], folder: Path) -> Problem:
     scenario = get_scenario(**{key: saved[key] for key in SETTINGS if key in saved})
-    if "table" not in saved:
-        return replace(scenario, name=saved["name"])
-    game = read_game(folder / GAME, preferences=scenario.preferences)
-    game.name = saved["name"]
-    return game
+    problem = read_game(folder / GAME, preferences=scenario.preferences) if "table" in saved else scenario
+    return tagged(problem, name=saved["name"])
 
 
 def stored_runs(runs: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:

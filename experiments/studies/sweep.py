@@ -9,7 +9,7 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import assumptions_line, choice, shown, whole
-from casino_env.game.scenarios import settings_of
+from casino_env.problem import settings_of
 from experiments.files.output import claimed, new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES, PARTS
 from experiments.files.scenario_files import changed, find_scenario

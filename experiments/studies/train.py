@@ -7,7 +7,8 @@ from pathlib import Path
 
 from casino_env import CasinoError
 from casino_env.common.checks import describe
-from casino_env.finite.named import Problem, get_problem
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem
 from experiments.files.output import new_folder
 from experiments.progress import progress_bar
 from experiments.results import Score

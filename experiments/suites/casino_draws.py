@@ -7,8 +7,8 @@ from typing import Any
 
 from casino_env import Scenario, get_scenario
 from casino_env.common.arrays import Array
-from casino_env.game.grid import Grid
-from casino_env.game.scenarios import tagged
+from casino_env.problem import tagged
+from casino_env.walk.grid import Grid
 from experiments.suites.casino_families import FAMILIES, value_of_table
 from experiments.suites.track import Task, task_name, task_seed
 from policies import Solution

@@ -6,7 +6,7 @@ They are fixed. Any change to them makes a new version of the suite.
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from casino_env import Distribution, Scenario
 from casino_env.common.arrays import Array
 from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import cpt_value
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from experiments.suites.track import drawn
-from policies import MarkovianCoin, Solution
+from policies import MarkovianCoin, PolicyTable, Solution
 from policies.for_experiments import exact_outcome
 
 Ranges = Mapping[str, Any]
@@ -54,13 +54,13 @@ def value_of_table(stop: Array, scenario: Scenario) -> float:
 
 
 def _entry(best: Solution) -> float:
-    return 1 - float(best.policy.stop_probability(0, 0))
+    return 1 - float(cast(PolicyTable, best.policy).stop_probability(0, 0))
 
 
 def _needs_no_randomization(scenario: Scenario, best: Solution) -> bool:
     """Rounding each stop probability to 0 or 1 keeps 99.9% of the optimum."""
     grid = Grid(scenario.rules)
-    rounded = best.policy.stop_probability(grid.wealth, grid.time).round()
+    rounded = cast(PolicyTable, best.policy).stop_probability(grid.wealth, grid.time).round()
     return value_of_table(rounded, scenario) >= 0.999 * best.value
 
 
@@ -92,7 +92,9 @@ def _has_rare_tails(scenario: Scenario, best: Solution) -> bool:
 
 
 def _has_long_episodes(scenario: Scenario, best: Solution) -> bool:
-    return (exact_outcome(best.policy, scenario.rules, scenario.preferences).expected_bets or 0) >= 15
+    return (
+        exact_outcome(cast(PolicyTable, best.policy), scenario.rules, scenario.preferences).expected_bets or 0
+    ) >= 15
 
 
 def _loses_on_average(scenario: Scenario, best: Solution) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from experiments.results import Comparison, Score
 from experiments.suites.casino_draws import RULES_OF_THUMB, draw_settings, task_of
 from experiments.suites.casino_families import FAMILIES
-from experiments.suites.drawn import DrawnTrack
+from experiments.suites.drawn import Track
 from experiments.suites.scores import agent_scores
 from experiments.suites.track import AgentScores, Edition
 from policies import evaluate
 
 
-class Returns(DrawnTrack):
+class Returns(Track):
     name, default_agent = "returns", "cpt-pg"
     budgets = (2**14, 2**17, 2**20)
     tasks_per_family = 10
@@ -29,7 +29,7 @@ class Returns(DrawnTrack):
                 for one in comparisons
             }
             results = {key: scores[key.task] for key, _ in edition.runs(name)}
-            rows.append(agent_scores(name, results, edition, self))
+            rows.append(agent_scores(name, results, edition, self.spread))
         return rows
 
 

@@ -1,6 +1,6 @@
-"""What the tracks of version 2 share: families of drawn tasks, three budgets, and stored scores."""
+"""A track of the suite: families of drawn tasks, three budgets, and stored scores."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -10,7 +10,7 @@ import numpy as np
 
 from casino_env import CasinoError
 from casino_env.common.checks import choice, whole
-from casino_env.finite.named import problem_settings
+from casino_env.problem import settings_of
 from experiments.files.cache import cached, is_cached
 from experiments.progress import progress_bar
 from experiments.results import Comparison
@@ -20,7 +20,6 @@ from experiments.suites.track import (
     Edition,
     Table,
     Task,
-    Track,
     by_kind,
     interval_text,
     is_partial,
@@ -28,13 +27,16 @@ from experiments.suites.track import (
     score_text,
 )
 from experiments.workers import Crash, run_all
-from policies.for_experiments import CATALOG, digest, raw_returns
+from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, digest, raw_returns
 
 PROFILE_LEVELS = range(0, 100, 5)
 
 
-class DrawnTrack(Track):
+class Track(ABC):
     name: str
+    default_agent: str
+    work = WORK_FOR_A_STUDY  # What the solver may spend on a task.
+    controls: tuple[str, ...] = ()  # Agents that run beside every other.
     budgets: tuple[int, ...]
     tasks_per_family: int
     reward = "returns"  # Raw "returns" or a "shaped" reward.
@@ -87,6 +89,7 @@ class DrawnTrack(Track):
         ]
 
     def identity(self, draw: int | None) -> dict[str, Any]:
+        """What a folder of results is for."""
         return {"suite_version": 2, "track": self.name, "draw": whole("draw", draw or 0, 0, 10**9)}
 
     def edition(self, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition:
@@ -94,6 +97,7 @@ class DrawnTrack(Track):
         return Edition(tasks, self.budgets, len({task.group for task in tasks}), self.name, draw or 0)
 
     def checked_reward(self, agent: object, reward: str) -> str:
+        """The reward on which an agent trains here. It refuses an agent or a reward of another track."""
         if isinstance(agent, str):
             choice(f"agent for the track {self.name}", agent, sorted(self.agents))
         return raw_returns("an agent on this track", reward) if self.reward == "returns" else reward
@@ -113,7 +117,7 @@ class DrawnTrack(Track):
         ]
 
     def _described(self, edition: Edition) -> dict[str, Any]:
-        settings = {task.scenario.name: problem_settings(task.scenario) for task in edition.tasks}
+        settings = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
         return {"casinos": settings, "casinos_digest": digest(repr(settings))}
 
     def header(
@@ -147,6 +151,9 @@ class DrawnTrack(Track):
             f"Suite version 2, track {self.name}, draw {data['draw']}: {len(data['tasks'])} tasks, "
             f"each with budgets of {budgets} steps."
         )
+
+    def remarks(self, data: Mapping[str, Any]) -> list[str]:
+        return []
 
     def tables(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> tuple[Table, list[Table]]:
         agents = data["agents"]

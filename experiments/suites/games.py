@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casino_env import Game, Preferences, betting_game
-from casino_env.finite.nodes import nodes_of
-from casino_env.game.scenarios import tagged
-from experiments.suites.drawn import DrawnTrack
+from casino_env.finite.game import nodes_of
+from casino_env.problem import tagged
+from experiments.suites.drawn import Track
 from experiments.suites.track import Task, drawn, task_name, task_seed
 from policies import Solution
 from policies.for_experiments import find_optimum, ignore
@@ -174,7 +174,7 @@ def value_without_risk_sense(game: Game) -> float:
     return max(game.preferences.value(nodes.law(policy)) for policy in policies)
 
 
-class Games(DrawnTrack):
+class Games(Track):
     name, default_agent = "games", "count-and-plan"
     budgets = (2**10, 2**14, 2**18)
     tasks_per_family = 10
@@ -197,6 +197,6 @@ class Games(DrawnTrack):
                 return settings
 
     def task_of(self, draw: int, family: str, number: int, settings: Settings) -> Task:
-        game = tagged(game_of(family, settings), f"is a task of the suite's draw {draw}")
-        game.name = task_name(draw, family, number)
+        name, origin = task_name(draw, family, number), f"is a task of the suite's draw {draw}"
+        game = tagged(game_of(family, settings), name=name, origin=origin)
         return Task(family, game, (task_seed(draw, family, number),), zero=value_without_risk_sense(game))

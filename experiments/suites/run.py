@@ -22,8 +22,8 @@ from experiments.studies.store import versions
 from experiments.suites import paper
 from experiments.suites.paired import all_pairs, family_table, narrow_leads, paired_table
 from experiments.suites.scores import agent_scores
-from experiments.suites.track import AgentScores, Edition, RunKey, Track
-from experiments.suites.tracks import track_named
+from experiments.suites.track import AgentScores, Edition, RunKey
+from experiments.suites.tracks import AnyTrack, track_named
 from experiments.terminal import text_table
 from policies.for_experiments import AgentSpec, digest
 
@@ -101,7 +101,7 @@ class Suite:
         )
 
     @property
-    def _track(self) -> Track:
+    def _track(self) -> AnyTrack:
         return track_named(self.edition.track if self.edition else None)
 
     def _overview(self) -> dict[str, Any]:
@@ -195,8 +195,8 @@ def suite(
             time_limit=time_limit,
         )
         results = {key: found[run.folder] for key, run in planned.items()}
-        scored = [agent_scores(one.name, results, edition, rules) for one in own]
-        beside = [agent_scores(one.name, results, edition, rules) for one in controls]
+        scored = [agent_scores(one.name, results, edition, rules.spread) for one in own]
+        beside = [agent_scores(one.name, results, edition, rules.spread) for one in controls]
         baselines = tuple(rules.baselines(edition, beside, comparisons))
         seeds = tuple(dict.fromkeys(seed for task in edition.tasks for seed in task.seeds))
         done = Suite(tuple(scored), baselines, seeds, tuple(comparisons), folder, assumptions, edition)
@@ -205,7 +205,7 @@ def suite(
     return done
 
 
-def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: Track) -> list[Contender]:
+def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: AnyTrack) -> list[Contender]:
     """A wrong name is best found before any task is drawn."""
     listed = [agents] if isinstance(agents, str) or callable(agents) else agents
     own = [Contender.of(agent) for agent in dict.fromkeys(listed)]
@@ -228,7 +228,7 @@ def _planned(contender: Contender, edition: Edition) -> dict[RunKey, PlannedRun]
     return planned
 
 
-def _save(done: Suite, track: Track, folder: Path) -> None:
+def _save(done: Suite, track: AnyTrack, folder: Path) -> None:
     data, everyone = done.to_dict(), [*done.agents, *done.baselines]
     assert done.edition is not None
     write_file(folder / "results.json", to_json(data | {"versions": versions()}), replace=True)

@@ -1,23 +1,26 @@
 """From the runs of one agent to its scores, as plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.meter import OVER_BUDGET
+from casino_env.common.meter import OverBudget
 from casino_env.common.seeding import stream
 from experiments.results import Failure, Score
-from experiments.suites.track import Edition, RunKey, Track
-from policies.for_experiments import NOT_APPLICABLE
+from experiments.suites.track import Edition, RunKey
+from policies.for_experiments import NotApplicable
 
 OVERRUN = 1.05  # Version 1 lets a learner finish its last batch. A track stops it at the budget.
 RESAMPLES = 10_000
 
 
 def agent_scores(
-    name: str, results: Mapping[RunKey, Score | Failure], edition: Edition, track: Track
+    name: str,
+    results: Mapping[RunKey, Score | Failure],
+    edition: Edition,
+    spread_of: Callable[..., dict[str, Any]],
 ) -> dict[str, Any]:
     by_task: dict[str, list[dict[str, Any]]] = {task.scenario.name: [] for task in edition.tasks}
     for key, task in edition.runs(name):
@@ -35,7 +38,7 @@ def agent_scores(
         group: _mean(by_stratum[stratum_groups == group]) for group in dict.fromkeys(stratum_groups.tolist())
     }
     flags = {flag: any(run.get(flag) for run in runs) for flag in ("model_based", "overrun", "uncounted")}
-    spread = track.spread({"tasks": tasks}, edition)
+    spread = spread_of({"tasks": tasks}, edition)
     return {"name": name, **_mean(by_stratum), **spread, **flags, "groups": groups, "tasks": tasks}
 
 
@@ -54,10 +57,10 @@ def interval(scores: Array) -> list[float] | None:
 
 def _run(result: Score | Failure, budget: int, zero: float) -> dict[str, Any]:
     run = {"seed": result.seed, "budget": budget}
-    if isinstance(result, Failure) and result.error == NOT_APPLICABLE:
+    if isinstance(result, Failure) and result.kind == NotApplicable.__name__:
         return run | {"score": None, "model_based": False, "overrun": False}
     if isinstance(result, Failure):
-        overrun = OVER_BUDGET in result.error
+        overrun = result.kind == OverBudget.__name__
         return run | {"score": 0.0, "model_based": False, "overrun": overrun, "error": result.error}
     evaluation, steps = result.evaluation, result.settings["env_steps"]
     share = evaluation.share  # A strategy that relies on unlimited credit has none.

@@ -1,15 +1,13 @@
-"""What a track of the suite must say of itself."""
+"""The tasks of a track, and the words for their scores."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Any, NamedTuple
 
-from casino_env.finite.named import Problem
+from casino_env.problem import Problem
 from experiments.files.output import slug
-from experiments.results import Comparison
-from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY
+from policies.for_experiments import CATALOG
 
 AgentScores = Mapping[str, Any]  # The plain data of `Suite.agents`.
 Table = tuple[list[str], list[list[str]]]  # A header, and rows.
@@ -51,54 +49,6 @@ class Edition:
             for seed in task.seeds:
                 for budget in self.budgets:
                     yield RunKey(agent, task.scenario.name, seed, budget), task
-
-
-class Track(ABC):
-    name: str | None  # None is version 1 of the suite.
-    default_agent: str
-    work = WORK_FOR_A_STUDY  # What the solver may spend on a task.
-    controls: tuple[str, ...] = ()  # Agents that run beside every other.
-
-    @abstractmethod
-    def identity(self, draw: int | None) -> dict[str, Any]:
-        """What a folder of results is for. It also checks `draw`."""
-
-    @abstractmethod
-    def edition(self, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition: ...
-
-    @abstractmethod
-    def checked_reward(self, agent: object, reward: str) -> str:
-        """The reward on which an agent trains here. It refuses an agent or a reward of another track."""
-
-    @abstractmethod
-    def baselines(
-        self, edition: Edition, controls: Sequence[AgentScores], comparisons: Sequence[Comparison]
-    ) -> list[AgentScores]:
-        """The rows to compare with."""
-
-    @abstractmethod
-    def header(
-        self, edition: Edition | None, seeds: Sequence[int], baselines: Sequence[AgentScores]
-    ) -> dict[str, Any]:
-        """The first keys of results.json."""
-
-    def spread(self, scores: AgentScores, edition: Edition) -> dict[str, Any]:
-        """Further figures of one agent."""
-        return {}
-
-    @abstractmethod
-    def title(self, data: Mapping[str, Any]) -> str: ...
-
-    @abstractmethod
-    def tables(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> tuple[Table, list[Table]]:
-        """The table of all agents, and the details of each."""
-
-    def remarks(self, data: Mapping[str, Any]) -> list[str]:
-        return []
-
-    @abstractmethod
-    def plots(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> dict[str, dict[str, Any]]:
-        """For each kind of plot, its captions and axes."""
 
 
 def is_partial(agent: AgentScores) -> bool:

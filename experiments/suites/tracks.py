@@ -3,10 +3,13 @@
 import re
 
 from casino_env.common.checks import choice
+from experiments.compat import suite_1
 from experiments.files.output import slug
-from experiments.suites import casino_tracks, games, version_1
-from experiments.suites.track import Task, Track
+from experiments.suites import casino_tracks, games
+from experiments.suites.drawn import Track
+from experiments.suites.track import Task
 
+AnyTrack = Track | suite_1.Version1
 TRACKS = {
     "returns": casino_tracks.Returns(),
     "shaped": casino_tracks.Shaped(),
@@ -14,8 +17,8 @@ TRACKS = {
 }
 
 
-def track_named(name: str | None) -> Track:
-    return version_1.Version1() if name is None else TRACKS[choice("track", name, TRACKS)]
+def track_named(name: str | None) -> AnyTrack:
+    return suite_1.Version1() if name is None else TRACKS[choice("track", name, TRACKS)]
 
 
 def task_named(name: str) -> Task | None:
@@ -24,4 +27,4 @@ def task_named(name: str) -> Task | None:
         for track in TRACKS.values():
             for family in (family for family in track.families if slug(family) == parts[1]):
                 return track.task(int(parts[2]), family, int(parts[3]))
-    return next((task for task in version_1.TASKS if task.scenario.name == name), None)
+    return next((task for task in suite_1.TASKS if task.scenario.name == name), None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import Distribution, Scenario, get_scenario
-from casino_env.game.scenarios import settings_of
+from casino_env.problem import settings_of
 from experiments.teaching.cpt import barberis_gambler
 from experiments.teaching.questions import (
     RIGHT,

@@ -9,7 +9,7 @@ import numpy as np
 
 from casino_env import Distribution, Scenario, get_scenario
 from casino_env.cpt.preferences import expansion_of
-from casino_env.game.scenarios import settings_of
+from casino_env.problem import settings_of
 from experiments.teaching.questions import (
     RIGHT,
     Assignment,

@@ -2,14 +2,13 @@
 
 import random
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from casino_env import CasinoError, Distribution, Game
+from casino_env import CasinoError, Distribution, Scenario
 from casino_env.common.checks import shown
-from casino_env.finite.named import Problem
-from casino_env.finite.nodes import nodes_of
+from casino_env.problem import Problem, world_of
 from experiments.files.games import label_of
 from experiments.files.policy_files import read_policy
 from experiments.files.scenario_files import changed, find_game, find_scenario
@@ -26,7 +25,7 @@ from experiments.teaching.questions import (
     table_question,
 )
 from policies import GameTable, MarkovianCoin, PolicyTable, Solution, root_rule, solve, tabulate
-from policies.for_experiments import exact_outcome, table_of_rule
+from policies.for_experiments import Lookup, backend_of
 
 OPTIMAL = "optimal"
 NEAR = 10 * TOLERANCE  # The total variation within which a policy reaches its target.
@@ -35,7 +34,7 @@ NEAR = 10 * TOLERANCE  # The total variation within which a policy reaches its t
 def build(definition: Definition, rng: random.Random) -> Assignment:
     drawn = definition.drawn(rng)
     settings = filled(definition.settings, drawn)
-    parameters = {"game" if definition.is_game else "scenario": definition.problem, "settings": settings}
+    parameters = {definition.kind: definition.problem, "settings": settings}
     with at_key(str(definition.folder / DEFINITION)):
         version = Version(definition, _problem(definition, settings))
         questions, targets = [], {}
@@ -49,8 +48,8 @@ def build(definition: Definition, rng: random.Random) -> Assignment:
 
 def _problem(definition: Definition, settings: dict[str, Any]) -> Problem:
     name, folder, others = definition.problem, definition.folder, dict(settings)
-    with at_key("game or its settings" if definition.is_game else "scenario or its settings"):
-        if definition.is_game:
+    with at_key(f"{definition.kind} or its settings"):
+        if definition.kind == "game":
             return find_game(name, others.pop("start", None), others.pop("horizon", None), others, folder)
         scenario = changed(find_scenario(name, folder), others)
         rules = scenario.rules
@@ -63,7 +62,7 @@ class Version:
     """Makes the questions on one student's casino or game."""
 
     def __init__(self, definition: Definition, problem: Problem) -> None:
-        self.folder, self.problem = definition.folder, problem
+        self.folder, self.problem, self.world = definition.folder, problem, world_of(problem)
         self.optimum = cache(self._solved)  # Only an answer that needs it waits for it.
 
     def question(self, key: str, given: dict[str, Any], target: dict[float, float] | None) -> Question:
@@ -85,7 +84,7 @@ class Version:
         if "policy" in given:
             return self._chances(self._policy(given["policy"]))
         with at_key("target"):
-            if isinstance(self.problem, Game) or not isinstance(given["target"], dict):
+            if self.world.kind != "scenario" or not isinstance(given["target"], dict):
                 raise CasinoError(
                     "this must be a table of probabilities by wealth, in a casino; or give a policy"
                 )
@@ -130,30 +129,29 @@ class Version:
         return Question(key, mark, model=policy.to_columns, plain_answers=self._constant_policies)
 
     def _embedding(self, target: dict[float, float]) -> Any:
-        assert not isinstance(self.problem, Game)
-        law = Distribution.from_arrays([*target], [*target.values()])
-        rules = self.problem.rules
-        if rules.deadline:
-            return root_rule(law, self.problem)
-        return tabulate(MarkovianCoin(law, win_probability=rules.win_probability), self.problem)
+        law, casino = Distribution.from_arrays([*target], [*target.values()]), cast(Scenario, self.problem)
+        if casino.rules.deadline:
+            return root_rule(law, casino)
+        return tabulate(MarkovianCoin(law, win_probability=casino.rules.win_probability), casino)
 
     def _policy(self, given: Any) -> Any:
-        """The optimum, the table in a file, or one choice that is made in every state."""
+        """The optimum, the table in a file, or one answer that is given in every state."""
         with at_key("policy"):
             if given == OPTIMAL:
                 return tabulate(self.optimum().policy, self.problem)
-            if isinstance(self.problem, Game) and label_of(given) in self.problem.actions:
-                return tabulate(dict.fromkeys(self.problem.states, label_of(given)), self.problem)
-            if isinstance(given, str):
+            answer = given if given in self.world.plain_answers else label_of(given)
+            if isinstance(given, str) and answer not in self.world.plain_answers:
                 return read_policy(self.folder / given, self.problem)
-            if isinstance(self.problem, Game) or not isinstance(given, (int, float)):
-                options = "an action" if isinstance(self.problem, Game) else "a stop probability"
-                raise CasinoError(f'{shown(given)} is no policy; give {options}, a file\'s name or "optimal"')
-            return table_of_rule(lambda wealth: given, self.problem.rules)
+            try:
+                self.world.chances_of(answer)
+            except (CasinoError, TypeError):
+                raise CasinoError(
+                    f'{shown(given)} is no policy; give one {self.world.answer_name}, a file or "optimal"'
+                ) from None
+            return tabulate(Lookup.always(answer), self.problem)
 
     def _constant_policies(self) -> list[Any]:
-        choices = self.problem.actions if isinstance(self.problem, Game) else (0, 1)
-        return [self._policy(choice).to_columns() for choice in choices]
+        return [self._policy(answer).to_columns() for answer in self.world.plain_answers]
 
     def _solved(self) -> Solution:
         best = solve(self.problem, gap=TOLERANCE / 100)
@@ -162,10 +160,7 @@ class Version:
         return best
 
     def _law(self, policy: PolicyTable | GameTable) -> Any:
-        if isinstance(policy, GameTable):
-            return nodes_of(policy.game).law(policy.probabilities)
-        assert not isinstance(self.problem, Game)
-        return exact_outcome(policy, self.problem.rules).exit_law
+        return backend_of(self.problem).outcome(policy).exit_law
 
     def _value(self, policy: Any) -> float:
         return self.problem.preferences.value(self._law(policy))

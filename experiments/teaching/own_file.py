@@ -31,7 +31,7 @@ class Definition:
 
     folder: Path
     name: str
-    is_game: bool
+    kind: str  # The key that names the problem: "game" or "scenario".
     problem: str
     draw: dict[str, Any]
     settings: dict[str, Any]
@@ -80,8 +80,8 @@ def read_definition(path: Path) -> Definition:
             choice("key", key, KEYS)
         if ("game" in document) == ("scenario" in document):
             raise CasinoError('give one of the keys game and scenario, as in game = "jackpot"')
-        is_game = "game" in document
-        name, problem = (_text(document, key) for key in ("name", "game" if is_game else "scenario"))
+        kind = "game" if "game" in document else "scenario"
+        name, problem = (_text(document, key) for key in ("name", kind))
         draw, settings, questions = (_table(document, key) for key in ("draw", "settings", "questions"))
         for key, values in draw.items():
             with at_key(f"draw.{key}"):
@@ -89,7 +89,7 @@ def read_definition(path: Path) -> Definition:
         for key, value in settings.items():
             _check_placeholders(f"settings.{key}", value, draw)
         _check_questions(questions, draw)
-    return Definition(file.parent, name, is_game, problem, draw, settings, questions, handout)
+    return Definition(file.parent, name, kind, problem, draw, settings, questions, handout)
 
 
 def _text(document: dict[str, Any], key: str) -> str:

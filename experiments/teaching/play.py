@@ -43,9 +43,11 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
         f"with the same wins and losses:"
     )
 
+    policy: Any = best.policy
+
     def optimal(observation: Array, time: int) -> Any:
-        action = best.policy.predict(observation)[0]
-        chance = float(best.policy.stop_probability(int(observation[0]), time, int(observation[-1])))
+        action = policy.predict(observation)[0]
+        chance = float(policy.stop_probability(int(observation[0]), time, int(observation[-1])))
         if time < 30:
             toss = f"stops at random {100 * chance:.3g}% of the time, and now " if 0 < chance < 1 else ""
             print(f"  at {_signed(observation[0])} it {toss}{'bets' if action else 'stops'}")

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Game
-from casino_env.finite.named import Problem
-from experiments.files.games import POLICY as GAME_POLICY
-from experiments.files.games import game_table_in
-from experiments.files.policy_tables import POLICY, policy_in
+from casino_env import CasinoError
+from casino_env.problem import Problem
+from experiments.files.policy_files import table_format
 from experiments.files.spreadsheets.cells import to_number
 from experiments.files.spreadsheets.json_sheets import sheet_from_json
 from experiments.files.spreadsheets.sheets import Layout
@@ -123,10 +121,9 @@ def policy_from(answer: Any, problem: Problem, is_sure: bool = False) -> Any:
 
 
 def _policy_in(answer: Any, problem: Problem) -> Any:
-    if isinstance(problem, Game):
-        return game_table_in(sheet_from_json(answer, GAME_POLICY, "the answer"), problem)
-    layout = replace(POLICY, trusts_unnamed=True)  # The handouts ask for stop probabilities.
-    return policy_in(sheet_from_json(answer, layout, "the answer"), problem)
+    layout, read = table_format(problem)
+    layout = replace(layout, trusts_unnamed=True)  # The handouts say which probabilities they ask for.
+    return read(sheet_from_json(answer, layout, "the answer"), problem)
 
 
 def _within_tolerance(answer: Any, is_sure: bool) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.game.scenarios import settings_of
+from casino_env.problem import settings_of
 from experiments.files.output import all_or_none, new_folder, write_file, write_records
 from experiments.progress import progress_bar
 from experiments.terminal import text_table

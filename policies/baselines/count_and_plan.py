@@ -26,7 +26,7 @@ Policy = Callable[[int, int, float], Any]
 UNKNOWN = -1
 ROUNDS, SWEEPS, DISCOUNT, RANDOM_SHARE, NOISE = 64, 8, 0.9, 0.02, 0.1  # Of exploration.
 STRENGTHS = 10.0 ** np.arange(-2, 6.5, 0.5)  # The numbers of visits that the other states may count for.
-GAP, SECONDS = 1e-3, 2.0
+GAP, WORK = 1e-3, 2.0
 THRESHOLDS, RACE = (1, 3, 7, np.inf), ((30, 3), (150, 1))  # Updates, and how many starts survive them.
 
 
@@ -138,7 +138,7 @@ def with_a_horizon(table: Table, counts: Counts, job: TrackJob) -> Policy:
     start = {state: n / counts.starts.total() for state, n in counts.starts.items() if state in table}
     start = {state: share / sum(start.values()) for state, share in start.items()}
     game = Game(table, start=start, horizon=job.deadline, preferences=job.preferences)
-    best = solve(game, gap=GAP, time_limit=SECONDS, progress=lambda *_: None).policy
+    best: Any = solve(game, gap=GAP, work=WORK, progress=lambda *_: None).policy
 
     def policy(state: int, time: int, total: float) -> Array:
         chances = np.zeros(counts.tries.shape[1])

@@ -5,9 +5,9 @@ import numpy as np
 from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import whole
-from policies.base import Policy, State
 from policies.embeddings.floors import NO_FLOOR, Floors, build_floors, last_peak
 from policies.embeddings.target import MAX_SPAN, Target
+from policies.tables.base import Policy, State
 
 
 class AzemaYor(Policy):

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from casino_env import Distribution
 from casino_env.common.arrays import Array
-from policies.base import MemorylessPolicy
 from policies.embeddings.target import Target
+from policies.tables.base import MemorylessPolicy
 
 
 class MarkovianCoin(MemorylessPolicy):

@@ -5,9 +5,9 @@ import numpy as np
 from casino_env import CasinoError, Distribution, Scenario, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.distributions.distribution import TOLERANCE
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from policies.embeddings.target import Target
-from policies.table import PolicyTable
+from policies.tables.stops import PolicyTable
 
 
 def root_rule(law: Distribution, scenario: str | Scenario, seed: int | None = None) -> PolicyTable:

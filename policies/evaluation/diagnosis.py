@@ -1,22 +1,19 @@
 """Why a policy falls short: the states in which it differs from the optimum, and what each costs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Game, Scenario
+from casino_env import CasinoError
 from casino_env.common.arrays import Array
 from casino_env.common.checks import whole
 from casino_env.cpt.objective import Objective
-from casino_env.envs.config import observed
-from casino_env.finite.named import Problem, get_problem
-from casino_env.finite.nodes import nodes_of
-from policies.evaluation.games import choices_at
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem, world_of
 from policies.evaluation.tabulation import tabulate
 from policies.solvers.solution import Optimum, Solution
-from policies.solvers.solve import optimum_of
+from policies.solvers.solve import checked_optimum
 
 TRIED = 150  # The states that are tried, by each of two rankings.
 DIFFERENT = 1e-3  # In an action's probability.
@@ -72,19 +69,6 @@ class Diagnosis:
         return "\n".join([*lines, self.verdict])
 
 
-class _Tables(NamedTuple):
-    """Two policies with shape (states, actions), and how to judge one."""
-
-    own: Array
-    best: Array
-    allowed: Array
-    visits: Array
-    action_values: Array  # Under the policy's own φ.
-    value: Callable[[Array], float]
-    name: Callable[[int], str]
-    actions: tuple[Any, ...]
-
-
 def diagnose(
     policy: Any, scenario: str | Problem, *, most: int = 10, optimum: Optimum | None = None, **reading: Any
 ) -> Diagnosis:
@@ -94,7 +78,7 @@ def diagnose(
         policy: Any policy that `evaluate` scores exactly.
         scenario: A game, or a casino with a deadline or two table limits, or the name of a built-in one.
         most: The most states to list.
-        optimum: A result of `solve` to compare with. By default the scenario is solved with a fixed effort.
+        optimum: What `solve` gave for this same problem. By default it is solved with a fixed effort.
         **reading: Further arguments of `tabulate`, such as `env`.
 
     Returns:
@@ -108,40 +92,46 @@ def diagnose(
         'wealth 3, time 3'
     """
     problem, most = get_problem(scenario), whole("most", most, 1)
-    if isinstance(problem, Scenario) and not problem.rules.is_bounded:
+    world = world_of(problem)
+    if not world.is_bounded:
         raise CasinoError(
             "a diagnosis needs finitely many states; set a deadline, or both max_win and max_loss"
         )
-    if not isinstance(best := optimum or optimum_of(problem), Solution):
+    if not isinstance(best := checked_optimum(optimum, problem), Solution):
         raise CasinoError(f"there is no optimum to compare with: {best}")
-    own, optimal = tabulate(policy, problem, **reading), tabulate(best.policy, problem)
-    if isinstance(problem, Game):
-        how = {key: reading.get(key) for key in ("env", "deterministic")}
-        tables = _in_game(problem, own, optimal, lambda nodes: choices_at(nodes, policy, problem, **how))
-    else:
-        tables = _in_casino(problem, own, optimal)
-    value = tables.value(tables.own)
+    tables = tabulate(policy, problem, **reading), tabulate(best.policy, problem)
+    by_peak = bool(problem.preferences.peak_weight) or any(
+        getattr(table, "by_peak", False) for table in tables
+    )
+    places = world.states(by_peak)
+    objective = Objective(problem.preferences, places.outcomes)
+    own, optimal = (table._chances_at(places.positions) for table in tables)
+    # A change may lead where the policy has no choice. There it plays as the optimum does.
+    own = np.where(np.isnan(own), optimal, own)
+    visits, masses = places.reach(own)
+    value, payoff = objective.expansion(masses, 1e-12)
+    action_values, allowed = places.action_values(own, payoff), places.allowed
 
     def gain(state: int, chances: Array) -> float:
-        changed = tables.own.copy()
+        changed = own.copy()
         changed[state] = chances
-        return tables.value(changed) - value
+        return float(objective.value(places.reach(changed)[1])) - value
 
-    distance = np.abs(tables.own - tables.best).max(axis=1)
-    differing = np.flatnonzero((distance > DIFFERENT) & (tables.visits > 0))
-    expected = (tables.own * tables.action_values).sum(axis=1)
-    promise = tables.visits * (np.where(tables.allowed, tables.action_values, -np.inf).max(axis=1) - expected)
+    distance = np.abs(own - optimal).max(axis=1)
+    differing = np.flatnonzero((distance > DIFFERENT) & (visits > 0))
+    expected = (own * action_values).sum(axis=1)
+    promise = visits * (np.where(allowed, action_values, -np.inf).max(axis=1) - expected)
     tried = np.union1d(
-        *(differing[np.argsort(-rank[differing])[:TRIED]] for rank in (promise, tables.visits * distance))
+        *(differing[np.argsort(-rank[differing])[:TRIED]] for rank in (promise, visits * distance))
     )
-    costs = {state: gain(state, tables.best[state]) for state in tried.tolist()}
+    costs = {state: gain(state, optimal[state]) for state in tried.tolist()}
     regret = best.value - value
     enough = max(NEGLIGIBLE * regret, 1e-12)
     # Another action, or a small step towards one, may help where the optimum's own choice does not.
     steps = (
-        gain(state, tables.own[state] + size * (np.eye(len(tables.actions))[action] - tables.own[state]))
-        for state in np.argsort(-promise)[: min(TRIED // 5, np.count_nonzero(tables.visits))]
-        for action in np.flatnonzero(tables.allowed[state])
+        gain(state, own[state] + size * ((np.arange(len(world.actions)) == action) - own[state]))
+        for state in np.argsort(-promise)[: min(TRIED // 5, np.count_nonzero(visits))]
+        for action in np.flatnonzero(allowed[state])
         for size in (1, 0.3, 0.03)
     )
     is_short = regret > max(NEGLIGIBLE * abs(best.value), 1e-6)
@@ -152,10 +142,10 @@ def diagnose(
     )
     states = tuple(
         {
-            "state": tables.name(state),
-            "visits": float(tables.visits[state]),
-            "policy": dict(zip(map(str, tables.actions), tables.own[state].tolist(), strict=True)),
-            "optimum": dict(zip(map(str, tables.actions), tables.best[state].tolist(), strict=True)),
+            "state": places.named(state),
+            "visits": float(visits[state]),
+            "policy": dict(zip(map(str, world.actions), own[state].tolist(), strict=True)),
+            "optimum": dict(zip(map(str, world.actions), optimal[state].tolist(), strict=True)),
             "cost": costs[state],
         }
         for state in sorted(costs, key=lambda state: -costs[state])[:most]
@@ -169,51 +159,4 @@ def diagnose(
         )
     return Diagnosis(
         regret, states, is_local, verdict if is_short else "The policy is within 0.1% of the optimum."
-    )
-
-
-def _in_game(game: Game, own: Any, best: Any, ask: Callable[[Array], Array]) -> _Tables:
-    nodes = nodes_of(game)
-    objective = Objective(game.preferences, nodes.outcomes)
-    visits, masses = nodes.reach(own.probabilities)
-    # A change may lead to nodes that the policy never reaches.
-    # If it has no choice there, it plays as the optimum does.
-    chosen, unreached = own.probabilities.copy(), np.flatnonzero(visits == 0)
-    answers = ask(unreached)
-    chosen[unreached] = np.where(np.isnan(answers), best.probabilities[unreached], answers)
-    return _Tables(
-        chosen,
-        best.probabilities,
-        game.dynamics.allowed[nodes.state],
-        visits,
-        nodes.action_values(chosen, objective.expansion(masses, 1e-12)[1]),
-        lambda table: float(objective.value(nodes.reach(table)[1])),
-        nodes.named,
-        game.actions,
-    )
-
-
-def _in_casino(scenario: Scenario, own: Any, best: Any) -> _Tables:
-    grid, objective = own.grid, Objective(scenario.preferences, own.grid.wealth)
-    by_peak = own.by_peak or best.by_peak or objective.peaks.size > 0
-    free = grid.free_by_peak() if by_peak else grid.free
-    stop, optimal = (grid.by_peak(table.stop) if by_peak else table.stop for table in (own, best))
-    states = grid.states(free)
-    names = observed(scenario.rules, "drawdown" if by_peak else "wealth")
-    advantages = grid.advantages(stop, objective.expansion(grid.masses(stop, objective), 1e-12)[1])[free]
-
-    def value(table: Array) -> float:
-        changed = np.ones(free.shape)
-        changed[free] = table[:, 0]
-        return float(objective.value(grid.masses(changed, objective)))
-
-    return _Tables(
-        own=np.column_stack([stop[free], 1 - stop[free]]),
-        best=np.column_stack([optimal[free], 1 - optimal[free]]),
-        allowed=np.ones((len(advantages), 2), dtype=bool),
-        visits=grid.arrivals(stop)[free],
-        action_values=np.column_stack([0 * advantages, advantages]),
-        value=value,
-        name=lambda at: ", ".join(f"{name} {states[name][at]}" for name in names),
-        actions=("stop", "bet"),
     )

@@ -1,10 +1,12 @@
 """What playing a policy leads to, before anyone judges it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from casino_env import Distribution, Preferences
+from casino_env import Preferences
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import cpt_value, value_of
 
@@ -13,7 +15,7 @@ from casino_env.cpt.preferences import cpt_value, value_of
 class Outcome:
     """An unfinished episode counts as an exit at the wealth where it was cut off."""
 
-    exit_law: Distribution
+    exit_law: Any  # A Distribution, or in a game perhaps a Lottery.
     peak_tail: Array  # P(peak ≥ n) for n = 0, 1, …
     expected_bets: float | None
     expected_tosses: float | None
@@ -27,6 +29,9 @@ class Outcome:
     far_states: bool = False  # Whether it rests on a sample of the states beyond the table.
     underflow: bool = False  # Whether probabilities too small for a float may hide some of the value.
     visits: tuple[Array, Array] | None = None  # Wealths, and the expected number of visits to each.
+    notes: tuple[str, ...] = ()  # These three are about how it was obtained, as in `Evaluation`.
+    assumptions: Mapping[str, str] = field(default_factory=dict)
+    unmatched: float | None = 0.0
 
     @property
     def peak_masses(self) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -11,15 +10,15 @@ import numpy as np
 from casino_env import CasinoError, Preferences
 from casino_env.common.checks import blamed_on, shown, whole
 from casino_env.common.seeding import stream
-from casino_env.game.scenarios import chosen_preferences
+from casino_env.cpt.published import chosen_preferences
 from casino_env.risk.estimate import RiskEstimate
-from policies.agents.agent_policy import takes_masks
-from policies.agents.readers import is_value_based, masking
-from policies.evaluation.confirmation import reset_of
 from policies.evaluation.sampling import Estimate, estimate
-from policies.isolation.generators import seeded_globals
 from policies.progress import on_terminal
-from policies.wrappers.stack import layers_of
+from policies.reading.agent_policy import takes_masks
+from policies.reading.base import reset_of
+from policies.reading.isolation.generators import seeded_globals
+from policies.reading.readers import is_value_based, masking
+from policies.reading.wrappers.stack import take_apart
 
 LONGEST_EPISODE = 1_000_000
 
@@ -65,7 +64,7 @@ def estimate_agent(
     if not isinstance(env, gym.Env) and not hasattr(env, "env_is_wrapped"):
         raise CasinoError(f"env is {shown(env)}; pass a single Gymnasium env, or a stable-baselines3 VecEnv")
     deterministic = is_value_based(agent) if deterministic is None else deterministic
-    own = [vars(layer) for layer in layers_of(env)]
+    own = [vars(layer) for layer in take_apart(env).layers]
     switches = [
         (vars(part["estimate"]), "frozen", True)
         for part in own
@@ -91,7 +90,7 @@ def estimate_agent(
 
 def _returns(agent: Any, env: Any, episodes: int, deterministic: bool, seed: int) -> list[float]:
     """Each sub-environment plays a set number of episodes, since the first to finish would be short ones."""
-    is_single, begin = isinstance(env, gym.Env), reset_of(SimpleNamespace(source=agent))
+    is_single, begin = isinstance(env, gym.Env), reset_of(agent)
     count = 1 if is_single else env.num_envs
     owed = (episodes + np.arange(count)) // count
     totals = np.zeros(count)

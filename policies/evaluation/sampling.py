@@ -18,8 +18,8 @@ from casino_env.common.arrays import Array, first_true, suffix_sums
 from casino_env.common.checks import blamed_on, shown
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import sure_amount, value_of
+from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
-from casino_env.game.scenarios import chosen_preferences
 
 DRAWS = 2000
 MOST_POINTS = 2048  # A sample with more distinct outcomes is rounded outward onto this many.

@@ -1,13 +1,16 @@
 """From what a policy does to what that is worth, beside the optimum."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from casino_env import Distribution, Scenario
+from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line
 from casino_env.cpt.preferences import sure_amount
+from casino_env.distributions.lottery import distances
+from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.sampling import open_ends
 from policies.evaluation.uncertainty import intervals, notes, standard_error
@@ -95,22 +98,21 @@ class Evaluation:
         return "\n".join(lines)
 
 
-def score(outcome: Outcome, scenario: Scenario, best: Optimum, seed: int | None) -> Evaluation:
+def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -> Evaluation:
     """`seed` is for the intervals of a simulation."""
-    preferences, law = scenario.preferences, outcome.exit_law
+    preferences, law = problem.preferences, outcome.exit_law
     figures: dict[str, Any] = dict.fromkeys(("regret", "share", "total_variation", "wasserstein"))
     parts = outcome.value_parts(preferences)
     figures["value"] = value = sum(parts)
     if preferences.peak_weight:
         figures["exit_value"], figures["peak_value"] = parts
-    is_outside_the_bound = outcome.leans_on_credit and not scenario.rules.max_win
+    is_outside_the_bound = outcome.leans_on_credit and world_of(problem).bounds()[1] == math.inf
     peer = best if isinstance(best, Solution) and not is_outside_the_bound else None
     if peer:
         figures["regret"] = peer.value - value
-        figures["share"] = value / peer.value if peer.value else None
-        figures["total_variation"] = law.total_variation(peer.exit_law)
-        figures["wasserstein"] = law.wasserstein(peer.exit_law)
-    ranges = intervals(outcome, value, scenario, peer, seed)
+        figures["share"] = value / peer.value if peer.value > 0 else None
+        figures |= distances(law, peer.exit_law)
+    ranges = intervals(outcome, value, problem, peer, seed)
     unbounded = open_ends(ranges["value"]) if outcome.episodes else []
     return Evaluation(
         **figures,
@@ -123,6 +125,7 @@ def score(outcome: Outcome, scenario: Scenario, best: Optimum, seed: int | None)
         peak_tail=outcome.peak_tail,
         intervals=ranges,
         standard_error=standard_error(outcome, preferences, seed),
-        notes=(*notes(outcome, scenario, best), *unbounded),
+        notes=(*notes(outcome, best), *unbounded),
         method=outcome.method,
+        unmatched=outcome.unmatched,
     )

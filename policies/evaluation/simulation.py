@@ -1,46 +1,47 @@
-"""Simulated outcomes. Only counts are kept, so memory does not grow with the episodes."""
+"""Playing a policy. Only counts are kept, so memory does not grow with the episodes."""
 
 import math
 import random
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from casino_env import Distribution, HouseRules, Scenario
-from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.arrays import Array, drawn
 from casino_env.common.seeding import stream
-from casino_env.envs.batch import EnvBatch
-from casino_env.envs.config import EnvConfig
-from casino_env.game.grid import Grid
-from casino_env.game.rules import MAX_RULE, SAFETY_CAP
-from policies.agents.agent_policy import AgentPolicy
-from policies.agents.function import FunctionPolicy
-from policies.base import Policy
-from policies.embeddings.azema_yor import AzemaYor
-from policies.embeddings.floors import build_floors, last_peak, sums_before
-from policies.evaluation.confirmation import answer_of, reset_of, walk
-from policies.evaluation.drawdown import stages
+from casino_env.distributions.lottery import distribution_of
+from casino_env.problem import Draw, Position, World
+from casino_env.walk.rules import MAX_RULE, SAFETY_CAP
 from policies.evaluation.outcome import Outcome
-from policies.isolation.modes import evaluating
 from policies.progress import Progress, ignore
-from policies.table import PolicyTable
-from policies.wrappers.replica import Replica
+from policies.reading.agent_policy import AgentReading
+from policies.reading.base import Reading, reset_of
+from policies.reading.isolation.modes import evaluating
 
-CHUNK = 2**16  # Episodes per random stream: results then do not depend on the number of threads.
-COHORT = 2048
 DEFAULT_EPISODES = 100_000
 # Play with one call for each decision is slow, so by default it begins no episode after this many calls.
 FUNCTION_CALLS, AGENT_CALLS, FEWEST_EPISODES = 2_000_000, 200_000, 100
 
 
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `evaluate` that are about a simulation."""
+
+    episodes: int | None = None
+    seed: int | None = 0
+    threads: int = 1
+    progress: Progress = ignore
+
+    @property
+    def wanted(self) -> int:
+        return self.episodes or DEFAULT_EPISODES
+
+
 @dataclass
 class Counts:
-    exits: Counter[int] = field(default_factory=Counter)
+    exits: Counter[float] = field(default_factory=Counter)
     peaks: Counter[int] = field(default_factory=Counter)
 
     def add(self, wealth: Array, exits: Array, peak: Array, peaks: Array) -> None:
@@ -51,8 +52,8 @@ class Counts:
     def outcome(self, unfinished: float, bets: Array | None = None, tosses: float | None = None) -> Outcome:
         """`bets` holds the sum of the episodes' lengths and the sum of their squares."""
         episodes = self.exits.total()
-        law = Distribution({wealth: count / episodes for wealth, count in self.exits.items()})
-        peaks = np.bincount(np.minimum(list(self.peaks), MAX_RULE), list(self.peaks.values()))
+        law = distribution_of(np.array([*self.exits]), np.array([*self.exits.values()]) / episodes)
+        peaks = np.bincount(np.minimum([*self.peaks], MAX_RULE).astype(int), [*self.peaks.values()])
         peak_tail = np.cumsum(peaks[::-1])[::-1] / episodes
         mean = error = None
         if bets is not None:
@@ -64,59 +65,65 @@ class Counts:
         )
 
 
-class BareEnvs:
-    """Envs with no wrappers, behind the interface of a `Replica`."""
-
-    def __init__(self, config: EnvConfig, count: int, seed: int | None) -> None:
-        self._batch, self.count = EnvBatch(config, count), count
-        self._rng = stream(seed, "simulation")
-
-    def reset(self) -> None:
-        self._starts = np.ones(self.count, dtype=bool)
-
-    def observe(self) -> Array:
-        return self._batch.observe()
-
-    def masks(self) -> None:
-        return None
-
-    def starts(self) -> Array:
-        return self._starts
-
-    def step(self, actions: Array) -> None:
-        self._cut = self._batch.step(actions, self._rng).truncated
-
-    def finished(self) -> tuple[Array, Array]:
-        self._starts = self._batch.over.copy()
-        episodes = np.vstack([self._batch.states, self._cut])[:, self._starts].astype(np.int64)
-        self._batch.restart(self._rng, self._starts)
-        return np.flatnonzero(self._starts), episodes
+def episode(
+    world: World, choose: Callable[[Position], int], draw: Draw, odds: Any, cap: int
+) -> tuple[Position, bool]:
+    """The last position of one episode, and whether it was cut off after `cap` steps."""
+    position, is_over = world.first(draw), False
+    while not is_over:
+        if position[1] == cap:
+            return position, True
+        position, is_over = world.after(position, choose(position), draw, odds)
+    return position, False
 
 
-def play_in_env(
-    policy: Policy,
-    scenario: Scenario,
-    observation: str,
-    episodes: int,
-    seed: int | None,
-    num_envs: int = 1024,
-    progress: Progress = ignore,
-) -> Outcome:
-    """Ask one of our policies for every move."""
+def play_in_turn(policy: Reading, request: Request, calls: int, last_calls: int = 0) -> Outcome:
+    """Play one episode after another, with one call for each decision.
 
-    def act(observations: Array, masks: None, memory: Any, starts: Array) -> tuple[Array, Any]:
-        return policy.predict(observations, memory, starts)
+    By default it begins none after so many `calls`. An episode has one for each step, and `last_calls` more.
+    """
+    world, begin = policy.world, reset_of(policy.source)
+    draw = random.Random(int(stream(request.seed, "simulation").integers(2**63))).random
+    cap = MAX_RULE if world.is_bounded else SAFETY_CAP
+    counts, steps, squares, unfinished = Counts(), 0, 0, 0
+    with evaluating(policy.source, gradients=True):
+        for played in range(-1, request.wanted):  # The first one only clears what the reading left behind.
+            spent = 0 if request.episodes else (steps + last_calls * played) / calls
+            if played >= FEWEST_EPISODES and spent >= 1:
+                break
+            request.progress(max(played / request.wanted, spent), "")
+            if begin:
+                begin()
+            last, is_cut = episode(world, lambda at: drawn(policy.ask(at), draw()), draw, None, cap)
+            if played >= 0:
+                outcome, length, peak = world.ending(last)
+                counts.exits[outcome] += 1
+                counts.peaks.update(() if peak is None else (peak,))
+                steps, squares, unfinished = steps + length, squares + length**2, unfinished + is_cut
+    return counts.outcome(unfinished, np.array([steps, squares], dtype=float))
 
-    config = EnvConfig(scenario, "utility", observation, max_episode_steps=MAX_RULE)
-    return _play(act, BareEnvs(config, min(num_envs, episodes), seed), episodes, progress)
+
+class Envs(Protocol):
+    """Envs that restart by themselves, as those of a `Replica` do."""
+
+    count: int
+
+    def reset(self) -> None: ...
+
+    def observe(self) -> Any: ...
+
+    def masks(self) -> Array | None: ...
+
+    def starts(self) -> Array: ...
+
+    def step(self, actions: Array) -> None: ...
+
+    def finished(self) -> tuple[Array, Array, Array]: ...
 
 
-def play_agent(policy: AgentPolicy, episodes: int | None, seed: int | None, progress: Progress) -> Outcome:
+def play_through_wrappers(policy: AgentReading, request: Request) -> Outcome:
     """Play an agent through copies of its wrappers, one episode after another unless that cannot matter."""
-    wanted = episodes or DEFAULT_EPISODES
-    if policy.may_interleave and not policy.stack.inner_layers:
-        return _play(policy.act, BareEnvs(policy.config, min(1024, wanted), seed), wanted, progress)
-    begin = reset_of(policy)
+    begin = reset_of(policy.source)
 
     def act(observations: Any, masks: Array | None, memory: Any, starts: Array) -> tuple[Array, Any]:
         if begin and starts.all():
@@ -125,191 +132,40 @@ def play_agent(policy: AgentPolicy, episodes: int | None, seed: int | None, prog
 
     with policy.wrappers_blamed(), evaluating(policy.source, gradients=True):
         if not policy.may_interleave:  # An episode that does not count clears what the reading left behind.
-            _play(act, policy.replica(1), 1, ignore)
-        replica = policy.replica(min(256, wanted) if policy.may_interleave else 1, seed)
-        calls = AGENT_CALLS if episodes is None and replica.count == 1 else math.inf
-        return _play(act, replica, wanted, progress, calls)
+            play_in_envs(act, policy.replica(1), policy.world, Request(1))
+        replica = policy.replica(min(256, request.wanted) if policy.may_interleave else 1, request.seed)
+        calls = AGENT_CALLS if request.episodes is None and replica.count == 1 else math.inf
+        return play_in_envs(act, replica, policy.world, request, calls)
 
 
-def play_function(
-    policy: FunctionPolicy, rules: HouseRules, episodes: int | None, seed: int | None, progress: Progress
-) -> Outcome:
-    """Play one episode after another, with one call for each decision."""
-    wanted = episodes or DEFAULT_EPISODES
-    calls = math.inf if episodes else FUNCTION_CALLS
-    draw = random.Random(int(stream(seed, "simulation").integers(2**63))).random
-    cap = MAX_RULE if rules.is_bounded else SAFETY_CAP
-    begin = reset_of(policy)
-    counts, bets, unfinished = Counts(), np.zeros(2), 0
-    with evaluating(policy.source, gradients=True):
-        for played in range(
-            -1, wanted
-        ):  # An episode that does not count clears what the reading left behind.
-            if played >= FEWEST_EPISODES and bets[0] + played >= calls:
-                break
-            progress(max(played / wanted, bets[0] / calls), "")
-            if begin:
-                begin()
-            wealth, time, peak, cut = walk(
-                rules, lambda *state: draw() < answer_of(policy, *state), rules.win_probability, draw, cap
-            )
-            if played < 0:
-                continue
-            counts.exits[wealth] += 1
-            counts.peaks[peak] += 1
-            bets += time, time * time
-            unfinished += cut
-    return counts.outcome(unfinished, bets)
-
-
-def _play(
-    act: Callable[..., Any],
-    envs: BareEnvs | Replica,
-    episodes: int,
-    progress: Progress,
-    calls: float = math.inf,
+def play_in_envs(
+    act: Callable[..., Any], envs: Envs, world: World, request: Request, calls: float = math.inf
 ) -> Outcome:
     """Each env plays a set number of episodes, however long: the first to finish would be short ones.
 
     A single env may be given a number of `calls`, after which it begins no further episode.
     """
+    episodes = request.wanted
     owed = (episodes + np.arange(envs.count)) // envs.count
     counts = Counts()
     bets = np.zeros(2)
     unfinished = played = made = 0
     memory = None
     envs.reset()
-    while played < episodes:
-        progress(max(played / episodes, made / calls), "")
+    while played < episodes and (made < calls or played < FEWEST_EPISODES or not envs.starts().all()):
+        request.progress(max(played / episodes, made / calls), "")
         actions, memory = act(envs.observe(), envs.masks(), memory, envs.starts())
         envs.step(actions)
         made += 1
-        ended, finished = envs.finished()
+        ended, positions, is_cut = envs.finished()
         if not ended.size:
             continue
         counted = owed[ended] > 0
-        wealth, time, peak, cut = finished[:, counted]
+        outcomes, lengths, peaks = world.ending(tuple(positions[:, counted]))
         owed[ended[counted]] -= 1
-        played += len(wealth)
-        counts.exits.update(wealth.tolist())
-        counts.peaks.update(peak.tolist())
-        bets += time.sum(), time @ time
-        unfinished += int(cut.sum())
-        if made >= calls and played >= FEWEST_EPISODES:
-            break
+        played += len(outcomes)
+        counts.exits.update(outcomes.tolist())
+        counts.peaks.update(() if peaks is None else peaks.tolist())
+        bets += lengths.sum(), lengths @ lengths
+        unfinished += int(is_cut[counted].sum())
     return counts.outcome(unfinished, bets)
-
-
-def play_table(
-    table: PolicyTable, episodes: int, seed: int | None, threads: int = 1, progress: Progress = ignore
-) -> Outcome:
-    """Play a table in a compiled loop."""
-    grid, rules = table.grid, table.grid.rules
-    cap = MAX_RULE if rules.is_bounded else SAFETY_CAP
-
-    def work(thread: int) -> list[Array]:
-        totals = [np.zeros(len(grid.wealth), np.int64), np.zeros(len(grid.wealth), np.int64), np.zeros(4)]
-        rng = np.random.default_rng()  # Reused, since numba leaves garbage behind for each new generator.
-        for start in range(thread * CHUNK, episodes, threads * CHUNK):
-            rng.bit_generator.state = stream(seed, "simulation", start // CHUNK).bit_generator.state
-            counts = run_table(grid, table.stop, min(CHUNK, episodes - start), cap, rng)
-            totals = [total + count for total, count in zip(totals, counts, strict=True)]
-            if thread == 0:
-                progress(start / episodes, "")
-        return totals
-
-    with ThreadPoolExecutor(threads) as pool:
-        exits, peaks, sums = (
-            np.sum(part, axis=0) for part in zip(*pool.map(work, range(threads)), strict=True)
-        )
-    sample = Counts()
-    sample.add(grid.wealth, exits, grid.wealth, peaks)
-    at_open_edge = exits[[0, -1]] @ grid.open_ends
-    return sample.outcome(sums[3] + at_open_edge, sums[:2], sums[2])
-
-
-def run_table(
-    grid: Grid, stop: Array, episodes: int, cap: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Counts of exits and peaks by wealth, and the totals of bets, their squares, random choices and cuts."""
-    if by_peak := stop.ndim > grid.free.ndim:
-        stop = np.concatenate([stop, np.ones_like(stop[:1])])
-    strides = (grid.free.size * by_peak, len(grid.wealth) * bool(grid.rules.deadline))
-    return _run(
-        stop.ravel(), strides, len(grid.wealth), grid.origin, grid.rules.win_probability, episodes, cap, rng
-    )
-
-
-@compiled
-def _run(
-    stop: Array,
-    strides: tuple[int, int],
-    width: int,
-    origin: int,
-    p: float,
-    episodes: int,
-    cap: int,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Plays a cohort of episodes side by side and without branches, since random ones are mispredicted."""
-    exits = np.zeros(width, np.int64)
-    peaks = np.zeros(width, np.int64)
-    bets = squares = tosses = cut = 0
-    for first in range(0, episodes, COHORT):
-        playing, time = min(episodes - first, COHORT), 0
-        wealths, highs = np.full((2, playing), origin, np.int32)
-        while playing:
-            left, offset = 0, time * strides[1] - origin * strides[0]
-            for env_number in range(playing):
-                x, peak = wealths[env_number], highs[env_number]
-                chance = stop[np.uint64(offset + peak * strides[0] + x)]
-                draw = rng.random()  # One draw settles both the choice and the bet.
-                over = (draw < chance) | (time == cap)
-                tosses += (chance > 0) & (chance < 1)
-                cut += over & (draw >= chance)
-                exits[np.uint64(x)] += over
-                peaks[np.uint64(peak)] += over
-                x += 2 * (draw < chance + (1 - chance) * p) - 1
-                wealths[np.uint64(left)] = x
-                highs[np.uint64(left)] = max(x, peak)
-                left += 1 - over
-            bets, squares = bets + left, squares + (playing - left) * time * time
-            playing, time = left, time + 1
-    return exits, peaks, np.array([bets, squares, tosses, cut], dtype=np.float64)
-
-
-def jump_between_peaks(rule: AzemaYor, episodes: int, seed: int | None) -> Outcome:
-    """Sample Azéma–Yor with no house rules and no cut-off: one draw settles all the bets under a peak.
-
-    Whoever outlasts a block of peaks stands at the same next peak, so only their number is carried on.
-    """
-    target = rule.target
-    rng = stream(seed, "simulation")
-    sample = Counts()
-    first, last = 0, last_peak(target)
-    while episodes:
-        end = min(first + min(first + 2048, 2**16), 2**62 if last is None else last)
-        floors = build_floors(target, first, end, min(target.window[0], target.low), rule.redraw)
-        exits = stages(floors, target.p, rule.redraw).exits
-        starts = np.searchsorted(floors.peak, np.arange(first, end + 2))
-        thresholds = sums_before(floors.peak, exits) + exits
-        counts = _jump(starts, thresholds, episodes, rng)
-        sample.add(floors.level, counts, floors.peak, counts)
-        episodes = episodes - int(counts.sum())
-        first = end + 1
-    return sample.outcome(0)
-
-
-@compiled
-def _jump(starts: Array, thresholds: Array, episodes: int, rng: np.random.Generator) -> Array:
-    """Exits for each row of floors. Peak k owns the rows from `starts[k]`, whose thresholds rise."""
-    counts = np.zeros(len(thresholds), np.int64)
-    for _ in range(episodes):
-        for peak in range(len(starts) - 1):
-            draw, row = rng.random(), starts[peak + 1] - 1
-            if draw < thresholds[row]:
-                while row > starts[peak] and draw < thresholds[row - 1]:
-                    row -= 1
-                counts[row] += 1
-                break
-    return counts

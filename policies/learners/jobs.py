@@ -11,7 +11,7 @@ from casino_env.common.checks import Withheld
 from casino_env.common.meter import Meter, meter_for
 from casino_env.envs.config import EnvConfig
 from casino_env.finite.envs import GameEnv, GameVectorEnv
-from casino_env.finite.named import Problem
+from casino_env.problem import world_of
 
 
 class BaseJob:
@@ -24,12 +24,12 @@ class BaseJob:
     _meter: Meter | None = None
 
     @property
-    def _task(self) -> Problem:
+    def _task(self) -> Any:
         raise NotImplementedError
 
     @property
     def _rules(self) -> HouseRules:
-        return HouseRules(self._task.horizon) if isinstance(self._task, Game) else self._task.rules
+        return getattr(self._task, "rules", None) or HouseRules(world_of(self._task).horizon)
 
     @property
     def is_game(self) -> bool:
@@ -63,14 +63,14 @@ class BaseJob:
     @property
     def observation_space(self) -> spaces.Space:
         """That of an env with the "raw" encoding."""
-        if isinstance(self._task, Game):
+        if self.is_game:
             return spaces.Discrete(len(self._task.states))
         return EnvConfig(self._task, observation=self.observation).observation_space()
 
     @property
     def action_space(self) -> spaces.Space:
         """In the casino, action 0 stops and action 1 bets."""
-        return spaces.Discrete(len(self._task.actions) if isinstance(self._task, Game) else 2)
+        return spaces.Discrete(len(world_of(self._task).actions))
 
     def make_env(self, **options: Any) -> Any:
         """A Gymnasium env of the task.
@@ -158,7 +158,7 @@ class Job(BaseJob):
     seed: int
 
     @property
-    def _task(self) -> Problem:
+    def _task(self) -> Any:
         return self.scenario
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
@@ -212,7 +212,7 @@ class TrackJob(BaseJob):
         )
 
     @property
-    def _task(self) -> Problem:
+    def _task(self) -> Any:
         return self._job.scenario
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:

@@ -15,12 +15,14 @@ from casino_env.common.checks import choice, whole
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.envs.config import EnvConfig
-from casino_env.game.grid import Grid
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem
+from casino_env.walk.grid import Grid
 from policies.evaluation.evaluate import evaluate
 from policies.learners.jobs import BaseJob, BuiltInJob
 from policies.learners.parts.base import forced_entry
 from policies.learners.parts.networks import HatFeatures, TailFeatures, TailPolicy
-from policies.wrappers.stack import casinos_in
+from policies.reading.wrappers.stack import casinos_in
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
 
@@ -235,7 +237,7 @@ class RegretCallback(BaseCallback):
     The learner sees none of these figures.
 
     Args:
-        scenario: The scenario in which to score the model. By default it is that of the env.
+        scenario: The scenario or the game in which to score the model. By default it is that of the env.
         every: The number of steps between two scores. The end of training is scored too.
         env: The env to pass to `evaluate`. By default it is the model's own, with its wrappers.
 
@@ -244,11 +246,11 @@ class RegretCallback(BaseCallback):
     """
 
     def __init__(
-        self, scenario: str | Scenario | None = None, every: int = 100_000, *, env: Any = None
+        self, scenario: str | Problem | None = None, every: int = 100_000, *, env: Any = None
     ) -> None:
         super().__init__()
         self._env = env
-        self._scenario = scenario and get_scenario(scenario)
+        self._scenario = scenario and get_problem(scenario)
         self._every = whole("every", every, 1)
         self.history: list[tuple[int, Any]] = []
 

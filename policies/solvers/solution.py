@@ -1,9 +1,12 @@
 """What a solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from casino_env import CasinoError, Distribution
+from casino_env.problem import Problem, world_of
+from policies.tables.actions import GameTable
+from policies.tables.base import MemorylessPolicy
 
 
 @dataclass(frozen=True)
@@ -23,15 +26,17 @@ class Solution:
         peak_law: The distribution of the peak if that is valued, or None.
         risk_neutral_value: In a game, what a policy with the highest mean total is worth under these
             preferences. Among equally good actions, that policy takes the first.
+        problem: The scenario or the game that it solves.
     """
 
     value: float
     upper_bound: float | None
     exit_law: Any  # A Distribution, or a Lottery.
-    policy: Any
+    policy: MemorylessPolicy | GameTable
     note: str | None = None
     peak_law: Distribution | None = None  # The distribution of the peak, if that is valued.
     risk_neutral_value: float | None = None
+    problem: Problem | None = field(default=None, repr=False, compare=False)
 
     @property
     def gap(self) -> float | None:
@@ -42,11 +47,11 @@ class Solution:
         lines = [f"value        {self.value:.10g}"]
         if self.upper_bound is not None:
             lines.append(f"upper bound  {self.upper_bound:.10g}")
-        if is_game := self.risk_neutral_value is not None:
+        if self.risk_neutral_value is not None:
             lines.append(f"The risk-neutral optimum is worth {self.risk_neutral_value:.10g}.")
         law = self.exit_law
         listed = sorted(sorted(law.to_dict(20).items(), key=lambda entry: -entry[1])[:25])
-        heading = f"{'total' if is_game else 'exit wealth':>11}  probability"
+        heading = f"{world_of(self.problem).outcome_name if self.problem else 'outcome':>11}  probability"
         lines += ["", heading, *(f"{wealth:>11.10g}  {mass:.7g}" for wealth, mass in listed)]
         if not law.is_finite or len(listed) < len(law.atoms()[0]):
             rest = max(1 - sum(mass for _, mass in listed), 0)

@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
-
-import numpy as np
+from typing import Any
 
 from casino_env import CasinoError, Distribution, Game, HouseRules, Preferences, Scenario
 from casino_env.common.arrays import Array
@@ -14,22 +14,23 @@ from casino_env.common.checks import choice, number
 from casino_env.common.meter import note_model_use
 from casino_env.cpt.preferences import sides
 from casino_env.cpt.weighting import CustomWeighting
-from casino_env.finite.named import Problem, get_problem
-from casino_env.finite.nodes import nodes_of
-from casino_env.game.grid import Grid
+from casino_env.finite.game import nodes_of
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem, is_same_problem, world_of
+from casino_env.walk.grid import Grid
+from casino_env.walk.world import Walk
 from policies.embeddings.target import MAX_DRIFT
-from policies.game_table import GameTable
 from policies.progress import Progress, on_terminal
 from policies.solvers.limit import Limit
 from policies.solvers.solution import NoOptimum, Optimum, Solution
-from policies.table import PolicyTable
+from policies.solvers.walk.limits import check_gambler
+from policies.tables.actions import GameTable
+from policies.tables.stops import PolicyTable
 
 GAMBLERS = ("precommitted", "naive", "sophisticated")
-MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_TABLE_LIMIT = 2000
 DEFAULT_GAP = 1e-6
 WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 5.0, 60.0  # As in `Limit`. A study with training runs can afford more.
-MAX_WITH_PEAK = 100
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
 
@@ -40,6 +41,7 @@ def solve(
     coins: bool = True,
     gap: float = DEFAULT_GAP,
     time_limit: float = 60.0,
+    work: float | None = None,
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
@@ -52,6 +54,8 @@ def solve(
         coins: False allows only deterministic policies, and needs a deadline.
         gap: The search stops once the upper bound is this close to the value.
         time_limit: It also stops after this many seconds, with the gap still open.
+        work: A limit in place of `time_limit`. It counts operations, in units of about a second, so the
+            result is the same on a slow or busy machine.
         seed: Seeds the random choices of the resulting policy.
         progress: A function that is called with the fraction done and a status line. By default a terminal
             shows those after two seconds.
@@ -68,7 +72,11 @@ def solve(
         0.33696
     """
     gambler = choice("gambler", gambler, GAMBLERS)
-    limit = Limit(seconds=number("time_limit", time_limit, 0))
+    limit = (
+        Limit(seconds=number("time_limit", time_limit, 0))
+        if work is None
+        else Limit(work=number("work", work, 0))
+    )
     solution = _solve(get_problem(scenario), gambler, coins, number("gap", gap, 1e-12), limit, progress)
     solution.policy.seed(seed)
     return solution
@@ -77,53 +85,29 @@ def solve(
 def _solve(
     scenario: Problem, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress | None
 ) -> Solution:
-    if report is None:
-        with on_terminal("solving") as report:
-            return _solve(scenario, gambler, coins, gap, limit, report)
     note_model_use(scenario)
     if _has_own_weighting(scenario.preferences):
         gap = max(gap, OWN_WEIGHTING_GAP)
-    if isinstance(scenario, Game):
-        if gambler != "precommitted" or not coins:
-            raise CasinoError(
-                "a game is solved for the precommitted gambler with random choices; leave those out"
-            )
-        return _of_game(scenario, gap, limit, report)
+    solver: Any = _of_game if isinstance(scenario, Game) else _of_casino
+    with nullcontext(report) if report else on_terminal("solving") as report:
+        return replace(solver(scenario, gambler, coins, gap, limit, report), problem=scenario)
+
+
+def _of_casino(
+    scenario: Scenario, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress
+) -> Solution:
     preferences, rules = scenario.preferences, scenario.rules
     check_gambler(scenario, gambler, coins)
     if gambler != "precommitted":
         return _uncommitted(preferences, rules, gambler, coins, gap, limit, report)
     if rules.is_bounded:
         return _precommitted(preferences, rules, coins, gap, limit, report)
-    from policies.solvers.open_sides import solve_open_sides
+    from policies.solvers.walk.open_sides import solve_open_sides
 
     def bounded(window: HouseRules) -> Solution:
         return _precommitted(preferences, window, True, 0.8 * gap, limit, report)
 
     return solve_open_sides(preferences, rules, gap, limit, MAX_TABLE_LIMIT, bounded)
-
-
-def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
-    rules = scenario.rules
-    if gambler != "precommitted" or not coins:
-        who = "a deterministic policy" if gambler == "precommitted" else f"the {gambler} gambler"
-        if scenario.preferences.peak_weight:
-            raise CasinoError(
-                f"{who} reads only time and wealth, and cannot value the peak; set peak_weight to 0"
-            )
-        if not rules.deadline:
-            raise CasinoError(f"{who} needs a deadline; set one")
-    low, high = rules.wealth_range()
-    if scenario.preferences.peak_weight and (size := rules.deadline or max(-low, high)) > MAX_WITH_PEAK:
-        raise CasinoError(
-            f"with a peak_weight the solver handles a deadline or table limits up to {MAX_WITH_PEAK}, "
-            f"and this casino has {size:,}; use a smaller one"
-        )
-    if (rules.deadline or 0) > MAX_DEADLINE[gambler]:
-        raise CasinoError(
-            f"the deadline is {rules.deadline:,}; "
-            f"the {gambler} solver handles up to {MAX_DEADLINE[gambler]:,} bets"
-        )
 
 
 def _has_own_weighting(preferences: Preferences) -> bool:
@@ -148,10 +132,36 @@ def find_optimum(
 optimum_of = lru_cache(maxsize=64)(find_optimum)
 
 
+def checked_optimum(given: Optimum | None, problem: Problem) -> Optimum:
+    """The user's `optimum=` if it is one of this problem. With none, the problem is solved."""
+    if given is None:
+        return optimum_of(problem)
+    if not isinstance(given, NoOptimum) and not (isinstance(given, Solution) and _solves(given, problem)):
+        raise CasinoError(
+            f"optimum is the solution of another problem than {problem.name}; pass what solve gives for this "
+            "one, or leave it out"
+        )
+    return given
+
+
+def _solves(best: Solution, problem: Problem) -> bool:
+    if best.problem:
+        return is_same_problem(best.problem, problem)
+    # One that was pickled before 1.4 shows its problem only by its table and its value.
+    world = world_of(problem)
+    if hasattr(best.policy, "game") and world_of(best.policy.game) != world:
+        return False
+    if isinstance(best.policy, PolicyTable) and world.is_bounded and Walk(best.policy.grid.rules) != world:
+        return False
+    return math.isclose(
+        problem.preferences.value(best.exit_law, best.peak_law or best.exit_law), best.value, abs_tol=1e-9
+    )
+
+
 def _precommitted(
     preferences: Preferences, rules: HouseRules, coins: bool, gap: float, limit: Limit, report: Progress
 ) -> Solution:
-    from policies.solvers.search import Search  # HiGHS and SciPy load only when there is something to solve.
+    from policies.solvers.walk.bounded import search_on  # HiGHS and SciPy load only when they are needed.
 
     if not rules.deadline:
         drift = abs(math.log(rules.win_probability / (1 - rules.win_probability)))
@@ -163,25 +173,29 @@ def _precommitted(
                 f"{rules.win_probability:g} the solver handles up to {widest:,}"
             )
     grid = Grid(rules)
-    search = Search.of(preferences, grid, gap, coins)
+    search = search_on(preferences, grid, gap, coins)
     tell = _teller(report, gap)
     search.run(limit, lambda search: tell(search.value, search.upper_bound, search.spent))
     cause = _why_open(preferences, limit, search.spent, search.failed_programs)
     return _bounded(_played(preferences, grid, search.table()), search.upper_bound, gap, cause)
 
 
-def _of_game(game: Game, gap: float, limit: Limit, report: Progress) -> Solution:
-    from policies.solvers.games import GameMixtures, best_under_cvar, cvar_level
-    from policies.solvers.search import Search
-    from policies.solvers.terms import Terms
+def _of_game(game: Game, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress) -> Solution:
+    from policies.solvers.finite.on_nodes import GameMixtures, best_under_cvar, cvar_level
+    from policies.solvers.search.branch_and_bound import Search
+    from policies.solvers.search.terms import Terms
 
+    if gambler != "precommitted" or not coins:
+        raise CasinoError(
+            "a game is solved for the precommitted gambler with random choices; leave those out"
+        )
     started = time.monotonic()
     nodes = nodes_of(game)
     preferences = game.preferences
     tell = _teller(report, gap)
     if level := cvar_level(preferences):
         actions, bound = best_under_cvar(game, level, gap, limit, tell)
-        table = np.eye(nodes.shape[1])[actions]
+        table = nodes.surely(actions)
         cause = _why_open(preferences, limit, math.inf, 0)
     else:
         search = Search(GameMixtures(nodes, Terms(preferences, nodes.outcomes), gap), gap)
@@ -231,7 +245,7 @@ def _uncommitted(
     limit: Limit,
     report: Progress,
 ) -> Solution:
-    from policies.solvers.uncommitted import naive_table, sophisticated_table
+    from policies.solvers.walk.uncommitted import naive_table, sophisticated_table
 
     def tell(share: float) -> None:
         report(share, f"{gambler} gambler")

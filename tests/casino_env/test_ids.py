@@ -19,7 +19,7 @@ from casino_env import (
     CasinoVectorEnv,
 )
 from casino_env.envs.config import EnvConfig, ScenarioSettings
-from casino_env.game.scenarios import SETTING_KEYS
+from casino_env.walk.scenarios import SETTING_KEYS
 
 ENCODINGS = ["raw", "scaled", "discrete"]
 

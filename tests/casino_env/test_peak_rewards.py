@@ -12,8 +12,8 @@ from casino_env import CasinoError, get_scenario
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.estimators.base import Estimate
 from casino_env.envs.rewards import expanded_tables
-from casino_env.game.grid import Grid
 from casino_env.sb3 import CasinoVecEnv
+from casino_env.walk.grid import Grid
 
 
 def worth(scenario, stop):

@@ -8,7 +8,7 @@ import pytest
 
 from casino_env import CasinoError, get_scenario
 from experiments import suite, sweep
-from experiments.suites.version_1 import TASKS
+from experiments.compat.suite_1 import TASKS
 from policies.learners import train
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("here")
 
 @pytest.fixture(autouse=True)
 def one_task(monkeypatch):
-    monkeypatch.setattr("experiments.suites.version_1.TASKS", TASKS[:1])
+    monkeypatch.setattr("experiments.compat.suite_1.TASKS", TASKS[:1])
     monkeypatch.setattr("sys.path", sys.path.copy())
 
 

@@ -9,9 +9,9 @@ from pytest import approx
 from casino_env import get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from experiments import suite
-from experiments.suites import version_1 as module
+from experiments.compat import suite_1 as module
+from experiments.compat.suite_1 import SEEDS, STEPS, TASKS, VERSION
 from experiments.suites.packaged import packaged
-from experiments.suites.version_1 import SEEDS, STEPS, TASKS, VERSION
 from policies import solve
 from policies.learners import AGENTS, train
 
@@ -93,7 +93,7 @@ def test_steps_are_counted_in_every_interface_and_the_model_is_noticed():
 
 
 def test_the_stored_baselines_are_of_this_suite_and_tell_agents_apart():
-    stored = {agent["name"]: agent for agent in packaged("version_1")["agents"]}
+    stored = {agent["name"]: agent for agent in packaged("suite_1", "compat")["agents"]}
     assert VERSION == 1 and len(stored) == 9 and set(stored) <= set(AGENTS)
     for agent in stored.values():
         runs = {task["name"]: tuple(run["seed"] for run in task["runs"]) for task in agent["tasks"]}
@@ -103,6 +103,6 @@ def test_the_stored_baselines_are_of_this_suite_and_tell_agents_apart():
 
 
 def test_a_stored_baseline_is_reproduced(few_tasks):
-    [stored] = [agent for agent in packaged("version_1")["agents"] if agent["name"] == "averaged-q"]
+    [stored] = [agent for agent in packaged("suite_1", "compat")["agents"] if agent["name"] == "averaged-q"]
     now = suite("averaged-q", quick=True, jobs=1).agents[0]
     assert now["tasks"][0]["score"] == approx(stored["tasks"][0]["runs"][0]["score"], abs=1e-4)

@@ -6,7 +6,7 @@ from plain import cpt, play_out
 from pytest import approx
 
 from casino_env import get_scenario
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from experiments.suites.casino_draws import RULES_OF_THUMB, draw_settings, is_fit
 from experiments.suites.casino_families import FAMILIES, value_of_table
 from experiments.suites.scores import interval

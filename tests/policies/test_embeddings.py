@@ -12,9 +12,10 @@ from stable_baselines3.common.vec_env import VecMonitor
 from casino_env import CasinoError, Distribution, HouseRules, get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from policies import AzemaYor, MarkovianCoin, can_reach, evaluate, peak_bound, root_rule, tabulate
-from policies.evaluation.exact import exact_outcome
-from policies.evaluation.simulation import play_in_env
-from policies.evaluation.tabulation import exact_form
+from policies.evaluation.simulation import Request
+from policies.evaluation.walk.backend import play_in_env
+from policies.evaluation.walk.exact import exact_outcome
+from policies.evaluation.walk.tables import exact_form
 
 RULES = {
     "coin": MarkovianCoin,
@@ -61,7 +62,7 @@ def test_tiny_masses_are_not_lost(name, masses, error):
 @pytest.mark.parametrize("masses", HARD_LAWS + [random_law(seed) for seed in range(3)])
 def test_playing_the_env_gives_back_the_law_and_the_peak(name, masses):
     law, episodes = Distribution(masses), 20_000
-    played = play_in_env(RULES[name](law, seed=0), get_scenario("open-ended"), "wealth", episodes, 0)
+    played = play_in_env(RULES[name](law, seed=0), get_scenario("open-ended"), "wealth", Request(episodes))
     exact = exact_outcome(RULES[name](law), HouseRules())
     assert fits(played.exit_law, law, episodes)
     assert padded(played.peak_tail, 12) == approx(padded(exact.peak_tail, 12), abs=2.5 / episodes**0.5)
@@ -130,7 +131,7 @@ def test_an_unfair_coin(name, p):
         assert distance(outcome.exit_law, masses) < 1e-12
         assert outcome.expected_bets == approx(rule.law.mean / float(2 * p - 1), rel=1e-9)
         if seed < 2:
-            played = play_in_env(rule, get_scenario("open-ended", **vars(rules)), "wealth", 10_000, 0)
+            played = play_in_env(rule, get_scenario("open-ended", **vars(rules)), "wealth", Request(10_000))
             assert fits(played.exit_law, rule.law, 10_000)
 
 

@@ -9,10 +9,12 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 from casino_env import CasinoError, Distribution, get_scenario
+from casino_env.problem import world_of
 from casino_env.sb3 import CasinoVecEnv
 from policies import AzemaYor, MarkovianCoin, NoOptimum, PolicyTable, evaluate, solve, tabulate
 from policies.evaluation.scoring import score
-from policies.evaluation.simulation import BareEnvs, _play, play_in_env
+from policies.evaluation.simulation import Request, play_in_envs
+from policies.evaluation.walk.backend import BareEnvs, play_in_env
 
 CASINOS = [
     get_scenario("house-edge"),
@@ -67,7 +69,7 @@ def test_exact_figures_equal_a_plain_forward_pass(scenario, by_peak):
 def test_the_kernel_and_the_env_agree_with_the_exact_figures(scenario, by_peak):
     table = tabulate(random_policy(by_peak, scenario)[1], scenario, seed=0)
     exact, kernel = evaluate(table, scenario), evaluate(table, scenario, episodes=200_000)
-    env = score(play_in_env(table, scenario, "drawdown", 50_000, 0), scenario, NoOptimum(""), 0)
+    env = score(play_in_env(table, scenario, "drawdown", Request(50_000)), scenario, NoOptimum(""), 0)
     for result in (kernel, env):
         assert fits(result.exit_law, exact.exit_law, result.episodes)
         assert result.expected_bets == approx(exact.expected_bets, rel=3 / result.episodes**0.5)
@@ -118,7 +120,7 @@ def test_a_simulation_depends_on_its_seed_alone():
 def test_the_number_of_lanes_does_not_favour_short_episodes(lanes):
     law = Distribution({-1: 5 / 6, 5: 1 / 6})
     assert fits(
-        play_in_env(MarkovianCoin(law, 0), get_scenario(), "wealth", 1500, 0, lanes).exit_law, law, 1500
+        play_in_env(MarkovianCoin(law, 0), get_scenario(), "wealth", Request(1500), lanes).exit_law, law, 1500
     )
 
 
@@ -186,7 +188,9 @@ def test_a_model_is_read_by_its_probabilities_through_vec_normalize(algorithm):
         def act(observations, *_):
             return model.predict(prepare(observations))
 
-        return _play(act, BareEnvs(env.config, 1024, 0), 30_000, lambda *_: None).exit_law
+        return play_in_envs(
+            act, BareEnvs(env.config, 1024, 0), world_of(env.scenario), Request(30_000)
+        ).exit_law
 
     exact = evaluate(model, "barberis")
     assert exact.episodes is None

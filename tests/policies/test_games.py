@@ -15,7 +15,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import env_checker
 
 from casino_env import CasinoError, Game, Preferences, RiskReward, betting_game, get_game, get_scenario
-from casino_env.finite.nodes import nodes_of
+from casino_env.finite.game import nodes_of
 from policies import ActionProbabilities, GameTable, Greedy, diagnose, evaluate, solve, tabulate
 from policies.for_experiments import find_optimum, ignore
 

@@ -45,7 +45,7 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
     ("agent", "steps"), [("ppo", 500_000), ("a2c", 10**6), ("dqn", 10**6), ("spsa", 10**7), ("cpt-pg", 10**6)]
 )
 def test_the_other_agents_learn(agent, steps, monkeypatch):
-    monkeypatch.setattr("policies.learners.algorithms.recipes.start_from_samples", lambda *_: None)
+    monkeypatch.setattr("policies.baselines.recipes.start_from_samples", lambda *_: None)
     run = train(agent, "barberis", steps=steps)
     best_threshold_rule = evaluate(lambda wealth: wealth < 0, "barberis").value  # 89% of the optimum
     assert run.curve[0][1] <= 0 and run.curve[-1][1] > 1.015 * best_threshold_rule
@@ -94,7 +94,8 @@ def test_the_utility_reward_leads_away_from_the_optimum():
 # The planner solves its own counted model.
 @pytest.mark.parametrize("agent", [agent for agent in AGENTS if agent != "count-and-plan"])
 def test_no_learner_calls_the_solver(agent, monkeypatch):
-    from policies.solvers import search, solve
+    from policies.solvers import solve
+    from policies.solvers.search import branch_and_bound as search
 
     def refuse(*arguments):
         raise LookupError("the solver was called")

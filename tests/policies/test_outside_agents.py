@@ -24,9 +24,10 @@ from casino_env import CasinoError, Distribution, get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from experiments import compare_policies, read_policy, write_policy
 from policies import ActionProbabilities, Greedy, evaluate, tabulate
-from policies.agents.recognition import recognise
-from policies.evaluation.evaluate import _simulate
+from policies.evaluation.simulation import Request
+from policies.evaluation.tabulation import prepared
 from policies.learners.sb3 import RegretCallback
+from policies.reading.agent_policy import Options
 
 pytestmark = pytest.mark.usefixtures("here")
 LANES, EPISODES = 32, 3200
@@ -86,9 +87,8 @@ STACKS = {
 
 
 def mean_bets(model):
-    return _simulate(
-        recognise(model).policy, get_scenario("barberis"), 32, 0, lambda *_: None
-    ).outcome.expected_bets
+    found = prepared(model, None, Options())
+    return found.backend.play(found.policy, Request(32)).expected_bets
 
 
 def trained(algorithm, env, seed=0):

@@ -28,6 +28,7 @@ MEMORY = {}
 @pytest.fixture(autouse=True)
 def short_simulations(monkeypatch):
     monkeypatch.setattr(simulation, "DEFAULT_EPISODES", 1500)
+    monkeypatch.setattr("policies.evaluation.confirmation.AGENT_DECISIONS", 600)
 
 
 def casino(scenario="barberis", **options):

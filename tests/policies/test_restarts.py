@@ -7,8 +7,8 @@ from scipy.special import expit
 from casino_env import CasinoEnv, get_scenario
 from experiments.benchmarks.waiting import random_casino
 from policies import evaluate
+from policies.baselines import recipes
 from policies.learners import Job, train
-from policies.learners.algorithms import recipes
 from policies.learners.parts import restarts
 
 ENDLESS = {"deadline": None}

@@ -9,12 +9,12 @@ from plain import random_tastes
 from pytest import approx
 
 from casino_env import get_scenario
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from policies import evaluate, progress, solve
 from policies.solvers.limit import Limit
-from policies.solvers.search import Search
-from policies.solvers.shrinking import shrunk
+from policies.solvers.search.shrinking import shrunk
 from policies.solvers.solve import find_optimum
+from policies.solvers.walk.bounded import search_on
 
 RIDER = get_scenario("long-night", preferences="gloeckner-pachur-2012")
 
@@ -26,7 +26,7 @@ def test_no_strategy_above_the_target_is_dropped():
         tastes = random_tastes(seed) | {"alpha_loss": 0.5, "delta_loss": 0.85, "loss_aversion": 1}
         scenario, rng = get_scenario("barberis", **tastes, **rules), np.random.default_rng(seed)
         grid, best = Grid(scenario.rules), solve(scenario, gap=1e-4)
-        search = Search.of(scenario.preferences, grid, 1e-6)
+        search = search_on(scenario.preferences, grid, 1e-6)
         casino, [node] = search._model, search._open
         search.run(Limit(), lambda search: search.upper_bound < math.inf)
         noise = rng.normal(size=(300, *grid.free.shape)) * np.geomspace(1e-3, 1, 300).reshape(

@@ -8,9 +8,9 @@ from scipy.optimize import brentq, minimize
 
 from casino_env import CasinoError, Distribution, get_scenario
 from casino_env.cpt.preferences import value_of
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from policies import evaluate, solve
-from policies.solvers.program import Program
+from policies.solvers.search.program import Program
 
 
 def symmetric(alpha, delta, loss_aversion, **rules):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from casino_env.common.arrays import Array
 from casino_env.envs.config import EnvConfig
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 
 
 class Counts(NamedTuple):

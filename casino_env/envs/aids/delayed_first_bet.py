@@ -12,7 +12,7 @@ from casino_env.common.arrays import Array
 from casino_env.envs.aids.base import Aid, Counts, StopTables
 from casino_env.envs.aids.entry_values import values_by_entry
 from casino_env.envs.config import STATIONARY, EnvConfig
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 
 IMPROVEMENT = 0.05  # A smaller relative gain in value does not count.
 PATIENCE = 150_000  # Steps for which a first bet that is not worthwhile is delayed, at least.

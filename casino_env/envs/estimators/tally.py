@@ -17,7 +17,7 @@ from casino_env.envs import kernels
 from casino_env.envs.aids.base import Aid, Counts, StopTables
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.estimators.base import FIRST_UPDATE, Estimate, Estimator
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 
 MAX_TALLY_STATES = 2**22
 MEMORY = 1000  # A state's counts fade over this many uses of its less frequent action.

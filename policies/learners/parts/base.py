@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,14 @@ class Learner(ABC):
 
     @abstractmethod
     def restore(self, state: Mapping[str, Array]) -> None: ...
+
+
+class Model(NamedTuple):
+    model: Any
+    settings: dict[str, Any]  # As plain data.
+    start: Callable[[], None] | None = None  # What comes before the first update.
+    # The same without practice mode, as release 1.0 trained.
+    in_real_game: Callable[[], "Model"] | None = None
 
 
 def forced_entry(progress: float) -> float:

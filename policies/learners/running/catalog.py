@@ -7,12 +7,12 @@ from importlib.util import find_spec
 from typing import Any
 
 from casino_env import CasinoError, Game, Preferences, Scenario
-from casino_env.finite.named import Problem
-from casino_env.game.scenarios import NAMED_PREFERENCES
-from policies.isolation.modes import alone_with_torch
+from casino_env.cpt.published import NAMED_PREFERENCES
+from casino_env.problem import Problem, world_of
 from policies.learners.jobs import BaseJob, BuiltInJob, Job
 from policies.learners.parts.base import TABLE_REACH, Learner
 from policies.learners.running.stepwise import Stepwise
+from policies.reading.isolation.modes import alone_with_torch
 
 
 def _as_it_is(make: Callable[..., Any], job: Any) -> Learner:
@@ -51,12 +51,7 @@ class Agent:
         if isinstance(problem, Game) and not self.plays_games:
             names = ", ".join(name for name, agent in CATALOG.items() if agent.plays_games)
             return f"plays only the casino; for a game, choose from {names}"
-        if (
-            not isinstance(problem, Game)
-            and not problem.rules.is_bounded
-            and not self.maker
-            and self.on_track != "shaped"
-        ):
+        if not world_of(problem).is_bounded and not self.maker and self.on_track != "shaped":
             return "needs episodes that end; set a deadline, or both max_win and max_loss"
         return self.refusal(problem)
 
@@ -106,7 +101,7 @@ def _without_the_peak(problem: Problem) -> str | None:
 
 
 def _recipe(maker: str, steps: Any) -> Agent:
-    return Agent("learners.algorithms.recipes", steps, "any", "shaped", maker, _deep)
+    return Agent("baselines.recipes", steps, "any", "shaped", maker, _deep)
 
 
 CATALOG = {
@@ -114,7 +109,7 @@ CATALOG = {
     "a2c": _recipe("a2c", 12_000_000),
     "dqn": _recipe("dqn", 3_000_000),
     "natural-gradient": Agent(
-        "learners.algorithms.far_gradient",
+        "baselines.far_gradient",
         50_000_000,
         "any",
         None,
@@ -124,7 +119,7 @@ CATALOG = {
     ),
     "spsa": Agent("baselines.spsa", 1_000_000_000, "any", maker="Spsa"),
     "averaged-q": Agent(
-        "learners.algorithms.averaged_q",
+        "baselines.averaged_q",
         400_000_000,
         "any",
         None,

@@ -1,9 +1,7 @@
 """Running a function of a job, and counting what it uses."""
 
 import inspect
-import itertools
 import multiprocessing
-import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -20,8 +18,12 @@ from policies.learners.jobs import Job, TrackJob
 
 Stage = Callable[[int, Any], None]  # Takes the steps so far and a policy.
 Trained = tuple[int, Any, dict[str, Any]]  # The steps, the last policy, and what was used.
-NOT_APPLICABLE = "the agent does not apply to this task; choose another agent, or preferences that it covers"
-_COUNTING, _PROBES = threading.Lock(), itertools.count(1)
+WATCH_SECONDS = 0.02
+
+
+class NotApplicable(CasinoError):
+    def __str__(self) -> str:
+        return "the agent does not apply to this task; choose another agent, or preferences that it covers"
 
 
 def run_on_track(learner: Callable[[Any], Any], job: Job, track: str) -> Trained:
@@ -54,7 +56,7 @@ def _meter(job: Job, budget: int | None) -> Iterator[tuple[Meter, dict[str, Any]
 def _finished(result: Any, job: Job, on_stage: Stage) -> tuple[int, Any]:
     """The steps and the policy of a learner's result, which may be a generator of those."""
     if result is NotImplemented:
-        raise CasinoError(NOT_APPLICABLE)
+        raise NotApplicable
     if not inspect.isgenerator(result):
         return job.steps, _for_the_task(result, job)
     stages: Any = result
@@ -79,7 +81,7 @@ def _for_the_task(policy: Any, job: Job) -> Any:
     return with_peak if per_peak else lambda wealth, time: with_peak(wealth, time, 0)
 
 
-# What follows is the adapter for version 1 of the suite. Its learners make their own envs from
+# Off the tracks, a learner may make its own envs from
 # `job.scenario`, so the meter must travel in that, and processes that were given no meter must be noticed.
 
 
@@ -101,20 +103,28 @@ def _parts(scenario: Scenario) -> tuple[Any, Any, str]:
 
 
 def run_with_scenario(learner: Callable[[Job], Any], job: Job, on_stage: Stage) -> Trained:
-    processes_before = _processes_made()
     with _meter(job, None) as (meter, usage):
         counted_job = (
             job if job.is_game else replace(job, scenario=CountedScenario(*_parts(job.scenario), meter))
         )
-        steps, policy = _finished(learner(counted_job), job, on_stage)
-        uncounted = _processes_made() - processes_before - meter.read().other_processes
-    return steps, policy, usage | ({"uncounted_processes": uncounted} if uncounted > 0 else {})
+        with _new_processes() as started:
+            steps, policy = _finished(learner(counted_job), job, on_stage)
+        uncounted = len(started - meter.read().processes)
+    return steps, policy, usage | ({"uncounted_processes": uncounted} if uncounted else {})
 
 
-def _processes_made() -> int:
-    """`multiprocessing` numbers its processes in their names, so one that is never started tells how many.
+@contextmanager
+def _new_processes() -> Iterator[set[int | None]]:
+    """The ids of the children that `multiprocessing` runs meanwhile, as a thread sees them."""
+    before, seen, done = {*multiprocessing.active_children()}, set[int | None](), threading.Event()
 
-    Those made here are left out, since runs in other threads make them too.
-    """
-    with _COUNTING:
-        return int(re.split("[-:]", multiprocessing.Process().name)[-1]) - next(_PROBES)
+    def watch() -> None:
+        while not done.wait(WATCH_SECONDS):
+            seen.update(child.pid for child in multiprocessing.active_children() if child not in before)
+
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        yield seen
+    finally:
+        done.set()
+        watcher.join()

@@ -11,11 +11,10 @@ from stable_baselines3.common.logger import Logger
 
 from casino_env.common.arrays import Array
 from casino_env.sb3 import CasinoVecEnv
-from policies.isolation.modes import alone_with_torch
-from policies.learners.algorithms.recipes import Model
-from policies.learners.parts.base import Learner
+from policies.learners.parts.base import Learner, Model
 from policies.learners.running.sb3_state import restore_training_state, training_state
 from policies.learners.sb3 import Annealing, ForcedEntry
+from policies.reading.isolation.modes import alone_with_torch
 
 
 class DeepLearner(Learner):

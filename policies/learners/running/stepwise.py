@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.game.grid import Grid
+from casino_env.walk.grid import Grid
 from policies.learners.jobs import Job
 from policies.learners.parts.base import Learner
-from policies.table import PolicyTable
+from policies.tables.stops import PolicyTable
 
 
 class Stepwise(Learner):

@@ -2,29 +2,30 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, Game, HouseRules
+from casino_env import CasinoError, HouseRules
 from casino_env.common.checks import choice, whole
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import own_functions
 from casino_env.envs.config import OBSERVATIONS, REWARDS
-from casino_env.finite.named import Problem, get_problem, problem_settings
-from casino_env.finite.nodes import nodes_of
-from casino_env.game.grid import Grid
+from casino_env.finite.game import nodes_of
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem, settings_of
+from casino_env.walk.grid import Grid
 from policies.evaluation.evaluate import value_of_policy
-from policies.evaluation.tabulation import PEAK_REACH
+from policies.evaluation.walk.tables import PEAK_REACH
 from policies.learners.jobs import Job
 from policies.learners.parts.base import Learner
 from policies.learners.running.catalog import CATALOG
 from policies.learners.running.checkpoint import load_checkpoint, save_checkpoint
-from policies.learners.running.counting import NOT_APPLICABLE, run_on_track, run_with_scenario
+from policies.learners.running.counting import NotApplicable, run_on_track, run_with_scenario
 from policies.learners.running.fingerprint import fingerprint
 
 AGENTS = tuple(CATALOG)
@@ -109,7 +110,7 @@ def run_job(
     if isinstance(agent, str):
         record = CATALOG[agent]
         if track and record.objection(job.scenario):
-            raise CasinoError(NOT_APPLICABLE)
+            raise NotApplicable
         record.check(agent, job.scenario)
         if record.maker and not track:
             learner = record.resumable(job)
@@ -139,8 +140,6 @@ def make_job(
         record.check(agent, scenario)
         budget = record.budget(scenario, reward)
         reward = raw_returns(agent, reward) if record.learns_from == "returns" else reward
-    if isinstance(scenario, Game):
-        reward = raw_returns("an agent in a game", reward)
     job = Job(
         scenario,
         choice("reward", reward, REWARDS),
@@ -148,16 +147,16 @@ def make_job(
         whole("steps", budget if steps is None else steps, 1, 10**13),
         whole("seed", seed, 0, 2**32 - 1),
     )
-    if isinstance(scenario, Game):
-        nodes_of(scenario)  # A game that is too large to score is refused before training.
-    else:
-        _check_fits_a_table(scenario.rules, observation)
-    return job
+    if not job.is_game:
+        _check_fits_a_table(job.scenario.rules, observation)
+        return job
+    nodes_of(job.scenario)  # A game that is too large to score is refused before training.
+    return replace(job, reward=raw_returns("an agent in a game", reward), observation="wealth")
 
 
 def identity_of(agent: str, job: Job) -> dict[str, Any]:
     """All that decides a run's result, as plain data."""
-    identity = {"agent": agent, **vars(job), "scenario": problem_settings(job.scenario)}
+    identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
     if functions := own_functions(job.preferences):  # The settings hold only their names.
         identity["functions"] = fingerprint(functions)
     return identity

@@ -1,0 +1,42 @@
+"""Preferences by their names, and as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from types import MappingProxyType
+from typing import Any
+
+from casino_env.common.checks import choice
+from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.weighting import name_of
+
+PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
+OPTIONAL_KEYS = ("utility", "peak_weight")  # Plain data leaves them out unless they are set.
+# The two estimates are as the tests of the R package cognitivemodels quote them.
+NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
+    {
+        "tversky-kahneman-1992": Preferences(0.88, 0.88, 0.61, 0.69, 2.25, "tk"),
+        "gloeckner-pachur-2012": Preferences(0.74, 0.74, 0.61, 0.89, 1.27, "tk"),
+        "barberis-2012": Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk"),
+        "he-hu-obloj-zhou-2019": Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power"),
+        "risk-neutral": Preferences(1, 1, 1, 1, 1, "power"),
+    }
+)
+
+
+def chosen_preferences(given: Preferences | str) -> Preferences:
+    if isinstance(given, Preferences):
+        return given
+    return NAMED_PREFERENCES[choice("preferences", given, NAMED_PREFERENCES)]
+
+
+def plain_settings(preferences: Preferences) -> dict[str, Any]:
+    values = {key: getattr(preferences, key) for key in PREFERENCE_KEYS}
+    return {key: plain(value) for key, value in values.items() if key not in OPTIONAL_KEYS or value}
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, (tuple, list)):
+        return (", " if all(map(callable, value)) else "; ").join(str(plain(part)) for part in value)
+    if isinstance(value, Preferences):
+        return "custom"
+    return name_of(value) if callable(value) else value

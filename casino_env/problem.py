@@ -1,0 +1,173 @@
+"""What a casino and a finite game have in common. Code that serves both asks these, and not for the kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any, ClassVar, Protocol, TypeVar
+
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError
+from casino_env.cpt.preferences import Preferences, alike
+from casino_env.cpt.published import plain_settings
+
+# A casino's wealth, time and peak, or a game's state number, time and total. Arrays of them have shape (3,
+# n).
+Position = tuple[Any, Any, Any]
+Draw = Callable[[], float]
+PREFERENCE = 30  # In a check by play, a preferred action is taken this many times as often as another.
+Kind = TypeVar("Kind", bound="Problem")
+
+
+class TooManyStates(CasinoError):
+    """The problem is too large to hold as a table."""
+
+
+class States(Protocol):
+    """The positions in which there is a choice. A `policy` on them has shape (positions, actions)."""
+
+    outcomes: Array
+
+    @property
+    def positions(self) -> Array: ...
+
+    @property
+    def allowed(self) -> Array:
+        """The actions that each position has."""
+
+    def named(self, place: int) -> str: ...
+
+    def reach(self, policy: Array) -> tuple[Array, Array]:
+        """The expected visits to each position, and the masses that an `Objective` values."""
+
+    def action_values(self, policy: Array, payoff: Array) -> Array:
+        """The expected `payoff` of each action, up to a constant for each position."""
+
+
+class World(ABC):
+    """All of a problem but its preferences and its name. Equal worlds have the same play."""
+
+    kind: ClassVar[str]  # The words for the problem, an outcome, a step and a policy's answer.
+    outcome_name: ClassVar[str]
+    steps_name: ClassVar[str]
+    answer_name: ClassVar[str]
+    answer_meaning: ClassVar[str]
+    misleading_names: ClassVar[tuple[str, ...]] = ()  # A policy function's first parameter has none of these.
+    coordinates: ClassVar[tuple[str, str, str]]  # The parts of a position, as a policy function names them.
+
+    @property
+    @abstractmethod
+    def actions(self) -> tuple[Any, ...]: ...
+
+    @property
+    def plain_answers(self) -> tuple[Any, ...]:
+        """The answers of a policy function that leave nothing to chance."""
+        return self.actions
+
+    @property
+    @abstractmethod
+    def horizon(self) -> int | None: ...
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether there are only finitely many positions."""
+        return True
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """All that decides its values, as plain data."""
+
+    def labels(self) -> tuple[Any, ...]:
+        """The names that a user has given to its parts, which `settings` leaves out."""
+        return ()
+
+    @abstractmethod
+    def states(self, by_peak: bool = False) -> States: ...
+
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """No outcome lies outside these."""
+
+    @abstractmethod
+    def tail_limits(self) -> tuple[Array, Array] | None:
+        """Each outcome x, and the most that any policy makes P(S ≥ x) for a gain, or P(S ≤ x) for a loss.
+
+        It is None where that would take long to compute.
+        """
+
+    @abstractmethod
+    def first(self, draw: Draw) -> Position: ...
+
+    @abstractmethod
+    def after(self, position: Position, action: int, draw: Draw, odds: Any = None) -> tuple[Position, bool]:
+        """The next position, and whether play has ended.
+
+        `odds` is from `rigged`, or None for the true ones.
+        """
+
+    @abstractmethod
+    def rigged(self, draw: Draw) -> Any:
+        """Odds for one episode of a check. Half of them are false, so that rare paths occur."""
+
+    @abstractmethod
+    def explored(self, chances: Sequence[float], draw: Draw) -> int:
+        """An action for a check: one that the policy can take, with more weight on rare or bold ones."""
+
+    @abstractmethod
+    def ending(self, position: Position) -> tuple[Any, Any, Any]:
+        """The outcome, the length and the peak of an episode that ends there. A game's peak is None."""
+
+    @abstractmethod
+    def chances_of(self, answer: Any) -> Sequence[float]:
+        """The probability of each action, from the answer of a policy function."""
+
+    def as_taken(self, chances: Array, positions: Array) -> Array:
+        """The probabilities of the actions that take effect, where some positions lack some actions."""
+        return chances
+
+    def arguments(self, position: Position) -> Position:
+        """What a policy function is given."""
+        return position
+
+    def named(self, position: Any, columns: Sequence[str] = ()) -> str:
+        """The position in words, or only its `columns`."""
+        parts = dict(zip(self.coordinates, self.arguments(position), strict=True))
+        shown = {name: f"{part:g}" if isinstance(part, float) else part for name, part in parts.items()}
+        return ", ".join(f"{name} {shown[name]}" for name in columns or shown)
+
+
+class Problem:
+    """A `Scenario` or a `Game`."""
+
+    preferences: Preferences
+    name: str
+    origin: ClassVar[str] = "was given"  # It travels with a problem, but is no part of what it is.
+
+    @property
+    def _world(self) -> World:
+        raise NotImplementedError
+
+
+def world_of(problem: Problem) -> World:
+    return problem._world
+
+
+def is_same_problem(one: Problem, other: Problem) -> bool:
+    """Whether every policy has the same value in both."""
+    return world_of(one) == world_of(other) and alike(one.preferences, other.preferences)
+
+
+def settings_of(problem: Problem) -> dict[str, Any]:
+    """All that decides a problem's values, as plain data. A user's function appears by its name."""
+    return plain_settings(problem.preferences) | world_of(problem).settings()
+
+
+def tagged(problem: Kind, **labels: Any) -> Kind:
+    """A copy with other attributes, such as `name` or `origin`."""
+    result = copy(problem)
+    vars(result).update(labels)
+    return result
+
+
+def scenario_assumption(problem: Problem) -> dict[str, str]:
+    """Where the problem came from, as an entry of a result's `assumptions`."""
+    return {"scenario": f"the {world_of(problem).kind} {problem.name} {problem.origin}"}

@@ -1,0 +1,154 @@
+"""The states of a casino, as the axes of an array."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from casino_env.common.arrays import Array
+from casino_env.cpt.objective import Objective
+from casino_env.problem import TooManyStates
+from casino_env.walk import flows
+from casino_env.walk.rules import HouseRules
+
+MAX_TABLE_STATES = 2**25
+
+
+class Grid:
+    """The states that the rules allow, out to ±`reach` on a side that they leave open.
+
+    A table on it is `stop[wealth]`, or `stop[time, wealth]` under a deadline. `origin` is the index of
+    wealth 0.
+    """
+
+    def __init__(self, rules: HouseRules, reach: int = 0) -> None:
+        self.rules = rules
+        low, high = rules.wealth_range(reach)
+        check_size(((rules.deadline or 0) + 1) * (high - low + 1))
+        self.wealth, self.origin = np.arange(low, high + 1), -low
+        self.time = np.arange(rules.deadline + 1)[:, None] if rules.deadline else np.array(0)
+        self.initial_state = (0, self.origin) if rules.deadline else (self.origin,)
+        # Where the gambler can be, and has a choice.
+        self.free = ~rules.ends(self.wealth, self.time) & (self.wealth > low) & (self.wealth < high)
+        if rules.deadline:
+            self.free &= (np.abs(self.wealth) <= self.time) & ((self.wealth + self.time) % 2 == 0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"door": "origin", "entrance": "initial_state"}  # Pickles before 1.3 have the old names.
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
+    @property
+    def open_ends(self) -> tuple[bool, bool]:
+        """For losses and for gains: whether the grid ends where the house does not."""
+        rules = self.rules
+        return not (rules.deadline or rules.max_loss), not (rules.deadline or rules.max_win)
+
+    def free_by_peak(self) -> Array:
+        """`free`, with a first axis for the peak so far."""
+        check_size(self.free.size * int(self.wealth[-1]))
+        peak = np.arange(self.wealth[-1]).reshape(-1, *[1] * self.free.ndim)
+        possible = self.free & (self.wealth <= peak)
+        return possible & (2 * peak - self.wealth <= self.time) if self.rules.deadline else possible
+
+    def states(self, mask: Array) -> dict[str, Array]:
+        """The wealth, time and peak of each state in a mask; 0 for an axis that it lacks."""
+        index = np.nonzero(mask)
+        zeros = np.zeros_like(index[-1])
+        return {
+            "wealth": self.wealth[index[-1]],
+            "time": index[-2] if self.rules.deadline else zeros,
+            "peak": index[0] if mask.ndim > self.free.ndim else zeros,
+        }
+
+    def arrivals(self, stop: Array) -> Array:
+        """The expected number of visits to each state, with or without a first axis for the peak."""
+        p, timed = self.rules.win_probability, self.rules.deadline
+        if stop.ndim > self.free.ndim:
+            by_peak = flows.timed_arrivals_by_peak if timed else flows.stationary_arrivals_by_peak
+            return by_peak(stop, p, self.origin)
+        return (flows.timed_arrivals if timed else flows.stationary_arrivals)(stop, p, self.origin)
+
+    def exits(self, stop: Array) -> Array:
+        """The probability of leaving with each wealth."""
+        return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
+
+    def crossings(self) -> tuple[Array, Array]:
+        """How likely a gambler who never stops is to reach each loss and each gain. No policy does more."""
+        never, p = np.where(self.free, 0.0, 1.0), self.rules.win_probability
+        gains = flows.peak_tail(never, p, self.origin)
+        losses = flows.peak_tail(never[..., ::-1].copy(), 1 - p, len(self.wealth) - 1 - self.origin)
+        return losses[:0:-1], gains[1:]
+
+    def by_peak(self, stop: Array) -> Array:
+        """The table with a first axis for the peak, whether or not it reads that."""
+        return stop if stop.ndim > self.free.ndim else np.where(self.free_by_peak(), stop, 1.0)
+
+    def peaks(self, exits: Array) -> Array:
+        """The probability of each peak from 0, given that of leaving in each state of a table by peak."""
+        below_the_top = exits[..., :-1].reshape(len(exits), -1).sum(axis=1)
+        return np.append(below_the_top, exits[..., -1].sum())
+
+    def masses(self, stop: Array, objective: Objective) -> Array:
+        """The probabilities that `objective` values."""
+        if not objective.peaks.size:
+            return self.exits(stop)
+        stop = self.by_peak(stop)
+        exits = self.arrivals(stop) * stop
+        return np.append(exits.reshape(-1, len(self.wealth)).sum(axis=0), self.peaks(exits))
+
+    def advantages(self, stop: Array, payoff: Array) -> Array:
+        """In each state: the expected `payoff` after one more bet, less that of stopping.
+
+        `payoff` is laid out as in `Objective`. If it has a part for the peak, `stop` must be by peak.
+        """
+        p, timed = self.rules.win_probability, self.rules.deadline
+        if stop.ndim > self.free.ndim:
+            by_peak = flows.timed_advantages_by_peak if timed else flows.stationary_advantages_by_peak
+            of_exit, of_peak = np.split(payoff, [len(self.wealth)])
+            rises = np.diff(of_peak) if of_peak.size else np.zeros(len(stop))
+            return by_peak(stop, p, of_exit, rises, self.origin)
+        return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
+
+
+class Choices:
+    """A grid as `States`. By peak, its masses and payoffs have a part for the peak, as in `Objective`."""
+
+    def __init__(self, grid: Grid, by_peak: bool) -> None:
+        self._grid, self._by_peak, self.outcomes = grid, by_peak, grid.wealth
+        self._free = grid.free_by_peak() if by_peak else grid.free
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.stack([*self._grid.states(self._free).values()])
+
+    @property
+    def allowed(self) -> Array:
+        return np.ones((self.positions.shape[1], 2), dtype=bool)
+
+    def named(self, place: int) -> str:
+        is_shown = {"wealth": True, "time": self._grid.rules.deadline, "peak": self._by_peak}
+        parts = zip(is_shown, self.positions[:, place], strict=True)
+        return ", ".join(f"{name} {part}" for name, part in parts if is_shown[name])
+
+    def reach(self, policy: Array) -> tuple[Array, Array]:
+        arrivals = self._grid.arrivals(stop := self._stops(policy))
+        exits = arrivals * stop
+        masses = exits.reshape(-1, len(self.outcomes)).sum(axis=0)
+        return arrivals[self._free], np.append(masses, self._grid.peaks(exits) if self._by_peak else [])
+
+    def action_values(self, policy: Array, payoff: Array) -> Array:
+        advantages = self._grid.advantages(self._stops(policy), payoff)[self._free]
+        return np.column_stack([0 * advantages, advantages])
+
+    def _stops(self, policy: Array) -> Array:
+        stop = np.ones(self._free.shape)
+        stop[self._free] = policy[:, 0]
+        return stop
+
+
+def check_size(states: int) -> None:
+    if states > MAX_TABLE_STATES:
+        raise TooManyStates(
+            f"this casino needs a table of {states:,} states and the limit is {MAX_TABLE_STATES:,}; "
+            "lower the deadline or the table limits"
+        )

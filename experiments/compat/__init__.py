@@ -1,0 +1,1 @@
+"""What exists only for earlier releases: version 1 of the suite."""

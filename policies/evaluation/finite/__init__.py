@@ -1,0 +1,1 @@
+"""The tables and outcomes of finite games."""

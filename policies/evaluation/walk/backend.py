@@ -1,0 +1,154 @@
+"""The evaluator's work in the casino."""
+
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError, HouseRules, Scenario
+from casino_env.common.arrays import Array
+from casino_env.common.seeding import stream
+from casino_env.envs.batch import EnvBatch
+from casino_env.envs.config import EnvConfig
+from casino_env.problem import TooManyStates, world_of
+from casino_env.walk.rules import MAX_RULE
+from policies.embeddings.azema_yor import AzemaYor
+from policies.embeddings.coin import MarkovianCoin
+from policies.embeddings.root import root_rule
+from policies.evaluation.backend import Backend
+from policies.evaluation.outcome import Outcome
+from policies.evaluation.simulation import (
+    FUNCTION_CALLS,
+    Request,
+    play_in_envs,
+    play_in_turn,
+    play_through_wrappers,
+)
+from policies.evaluation.walk.exact import exact_outcome
+from policies.evaluation.walk.kernels import jump_between_peaks, play_table
+from policies.evaluation.walk.notes import FAR_STATES, notes
+from policies.evaluation.walk.tables import Stops, exact_form, read_table, table_of
+from policies.reading.agent_policy import AgentReading, Options
+from policies.reading.base import Reading, Recognised
+from policies.reading.walk.recognition import in_casino
+from policies.reading.walk.view import CasinoView
+from policies.reading.wrappers.stack import Stack
+from policies.solvers.solution import Optimum, Solution
+from policies.tables.base import MemorylessPolicy, Policy
+from policies.tables.stops import PolicyTable
+
+NUM_ENVS = 1024
+
+
+@dataclass
+class CasinoBackend(Backend):
+    problem: Scenario
+    needs_a_casino = True
+
+    def recognise(self, agent: Any, stack: Stack | None, options: Options) -> Recognised:
+        return in_casino(agent, self.problem, stack, options)
+
+    def read(self, policy: Reading) -> PolicyTable:
+        return read_table(Stops(policy, self.problem.rules), self.problem.rules)
+
+    def table_of(self, policy: Policy) -> PolicyTable:
+        return table_of(policy, self.problem.rules)
+
+    def outcome(self, policy: Policy) -> Outcome:
+        rules = self.problem.rules
+        outcome = exact_outcome(exact_form(policy, rules), rules, self.problem.preferences)
+        return replace(outcome, assumptions={"far_states": FAR_STATES}) if outcome.far_states else outcome
+
+    def may_sample(self, policy: Reading) -> bool:
+        return not policy.is_wrapped
+
+    def sample(self, policy: Policy, request: Request) -> Outcome:
+        if isinstance(policy, MemorylessPolicy):
+            with suppress(TooManyStates):
+                table = self.table_of(policy)
+                return play_table(table, request.wanted, request.seed, request.threads, request.progress)
+        if isinstance(policy, AzemaYor) and _can_jump(policy, self.problem.rules):
+            return jump_between_peaks(policy, request.wanted, request.seed)
+        policy = copy(policy)  # An evaluation depends on its own seed alone.
+        policy.seed(request.seed)
+        return play_in_env(
+            policy, self.problem, "drawdown", request
+        )  # It reads only the entries that it needs.
+
+    def play(self, policy: Reading, request: Request) -> Outcome:
+        if not isinstance(policy, AgentReading):
+            return play_in_turn(policy, request, FUNCTION_CALLS, last_calls=1)
+        if policy.may_interleave and not policy.is_wrapped and isinstance(policy.view, CasinoView):
+            envs = BareEnvs(policy.view.config, min(NUM_ENVS, request.wanted), request.seed)
+            return play_in_envs(policy.act, envs, policy.world, request)
+        return play_through_wrappers(policy, request)
+
+    def references(self, best: Solution) -> dict[str, Recognised]:
+        """A deadline cuts off the two embeddings that do not watch the clock, and adds the Root rule."""
+        rules, found = self.problem.rules, {}
+        cut = (
+            f"The house ends play after {rules.deadline} bets, before this rule has finished embedding the "
+            "distribution."
+        )
+        suffix, remarks = (" (cut off)", (cut,)) if rules.deadline else ("", ())
+        for name, rule in (("coin", MarkovianCoin), ("azema-yor", AzemaYor)):
+            with suppress(CasinoError):  # An optimum that needs unlimited credit has no embedding.
+                found[name + suffix] = Recognised(
+                    rule(best.exit_law, win_probability=rules.win_probability), remarks
+                )
+        if rules.deadline:
+            with suppress(CasinoError):
+                found["root"] = Recognised(root_rule(best.exit_law, self.problem))
+        return found
+
+    def notes(self, outcome: Outcome, best: Optimum) -> list[str]:
+        return notes(outcome, self.problem, best)
+
+
+def _can_jump(rule: AzemaYor, rules: HouseRules) -> bool:
+    deep_losses = rule.law.at_most(rule.target.window[0] - 1) > 1e-20
+    return rules == HouseRules(win_probability=rule.target.p) and not rule.mirror and not deep_losses
+
+
+def play_in_env(
+    policy: Policy, scenario: Scenario, observation: str, request: Request, num_envs: int = NUM_ENVS
+) -> Outcome:
+    """Ask one of our policies for every move."""
+
+    def act(observations: Array, masks: None, memory: Any, starts: Array) -> tuple[Array, Any]:
+        return policy.predict(observations, memory, starts)
+
+    config = EnvConfig(scenario, "utility", observation, max_episode_steps=MAX_RULE)
+    envs = BareEnvs(config, min(num_envs, request.wanted), request.seed)
+    return play_in_envs(act, envs, world_of(scenario), request)
+
+
+class BareEnvs:
+    """Casinos with no wrappers, as `Envs`."""
+
+    def __init__(self, config: EnvConfig, count: int, seed: int | None) -> None:
+        self._batch, self.count = EnvBatch(config, count), count
+        self._rng = stream(seed, "simulation")
+
+    def reset(self) -> None:
+        self._starts = np.ones(self.count, dtype=bool)
+
+    def observe(self) -> Array:
+        return self._batch.observe()
+
+    def masks(self) -> None:
+        return None
+
+    def starts(self) -> Array:
+        return self._starts
+
+    def step(self, actions: Array) -> None:
+        self._cut = self._batch.step(actions, self._rng).truncated
+
+    def finished(self) -> tuple[Array, Array, Array]:
+        self._starts = self._batch.over.copy()
+        positions, is_cut = self._batch.states[:, self._starts].astype(np.int64), self._cut[self._starts]
+        self._batch.restart(self._rng, self._starts)
+        return np.flatnonzero(self._starts), positions, is_cut

@@ -1,0 +1,1 @@
+"""How an agent sees a game, and the tables that users write for one."""

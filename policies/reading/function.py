@@ -1,0 +1,57 @@
+"""A user's function of the position."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError
+from casino_env.common.arrays import Array
+from casino_env.common.checks import describe
+from casino_env.problem import Position, World
+from policies.reading.base import Reading
+from policies.reading.signatures import bound
+from policies.tables.actions import GameTable, Lookup
+
+
+class FunctionReading(Reading):
+    def __init__(self, function: Callable[..., Any], world: World) -> None:
+        self.source, self.world = function, world
+        self._binding = binding = bound(function, world)
+        self.columns = binding.columns
+        if isinstance(function, Lookup):
+            self.columns = (world.coordinates[0], *compress(world.coordinates[1:], function.reads[1:]))
+        self.assumptions = dict(binding.assumptions)
+
+    @property
+    def keeps_no_memory(self) -> bool:
+        return isinstance(self.source, (GameTable, Lookup))
+
+    def chances_at(self, positions: Array) -> Array:
+        rows = np.full((positions.shape[1], len(self.world.actions)), np.nan)
+        for row, position in zip(rows, positions.T.tolist(), strict=True):
+            with suppress(CasinoError):  # That is an error only if the policy can get there.
+                row[:] = self.ask(position)
+        return rows
+
+    def ask(self, position: Position) -> Sequence[float]:
+        world = self.world
+        try:
+            answer = self._binding.call(world.arguments(position))
+            if answer is not None and not (isinstance(answer, float) and math.isnan(answer)):
+                return world.chances_of(answer)
+        except (Exception, SystemExit) as error:
+            where = world.named(position, self.columns)
+            # A table that lacks an entry is at fault only because play gets there.
+            cause = (
+                f"can reach {where}, and failed there"
+                if isinstance(error, LookupError)
+                else f"failed at {where}"
+            )
+            raise CasinoError(f"the policy {cause}: {describe(error)}") from error
+        raise CasinoError(
+            f"the policy can reach {world.named(position)} but has no {world.answer_name} there; add one"
+        )

@@ -1,0 +1,50 @@
+"""Whatever a user hands to `evaluate`: the problem that it is for, and the env that it lives in."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from casino_env import CasinoError, get_scenario
+from casino_env.envs.interface import CasinoInterface
+from casino_env.finite.envs import GameInterface
+from casino_env.finite.named import get_problem
+from casino_env.problem import Problem, is_same_problem, tagged, world_of
+from policies.reading.sb3_internals import own_env_of
+from policies.reading.wrappers.stack import ClosedEnv, NotTheCasino, Stack, take_apart
+from policies.tables.actions import GameTable
+
+
+def problem_in_question(agents: Iterable[Any], named: str | Problem | None, env: Any) -> Problem:
+    """The problem that was named or, if none was, that of the policies or of their env."""
+    if named is not None:
+        return get_problem(named)
+    found = [problem for agent in agents or [None] if (problem := _own_problem(agent, env))]
+    if not all(is_same_problem(other, found[0]) for other in found):
+        raise CasinoError("the models were trained on different scenarios; name the one to score them on")
+    return found[0] if found else tagged(get_scenario("table-limit"), origin="is the default")
+
+
+def _own_problem(agent: Any, env: Any) -> Problem | None:
+    if isinstance(agent, GameTable):
+        return agent.game
+    own = own_env_of(agent) if env is None else env
+    stack = Stack() if own is None else take_apart(own)
+    if stack.cores and all(isinstance(core, GameInterface) for core in stack.cores):
+        first, *others = (core.game for core in stack.cores)
+    elif env is not None or (stack.cores and isinstance(stack.cores[0], CasinoInterface)):
+        first, *others = (casino.config.scenario for casino in stack.casinos)
+    else:  # A user's own version of the casino. The model's record must then speak for it.
+        return None
+    if any(other.name != first.name or world_of(other) != world_of(first) for other in others):
+        raise CasinoError("the vector env's sub-environments play different scenarios; name the one to score")
+    return tagged(first, origin="is the env's")
+
+
+def stack_of(agent: Any, env: Any, only_casinos: bool) -> Stack | None:
+    """That of the env that was passed or, failing that, of a model's own if it can be read."""
+    if env is not None:
+        return take_apart(env)
+    try:
+        stack = None if (own := own_env_of(agent)) is None else take_apart(own)
+        return stack if stack and (not only_casinos or stack.casinos) else None
+    except (ClosedEnv, NotTheCasino):
+        return None

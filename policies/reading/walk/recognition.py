@@ -1,0 +1,146 @@
+"""A policy for the casino, made ready to be scored, or refused with advice."""
+
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoEnv, CasinoError, Scenario
+from casino_env.common.bystanders import name_of
+from casino_env.common.checks import shown
+from casino_env.common.meter import UNCOUNTED, metered
+from casino_env.envs.config import EnvConfig
+from casino_env.problem import world_of
+from policies.reading.agent_policy import (
+    PASS_THE_ENV,
+    AgentReading,
+    Options,
+    offers_masks,
+    reads_observations,
+    takes_masks,
+    wrappers_played,
+)
+from policies.reading.base import Recognised
+from policies.reading.function import FunctionReading
+from policies.reading.isolation.generators import seeded_globals
+from policies.reading.readers import array_of, network_of
+from policies.reading.sb3_internals import last_inputs, own_env_of
+from policies.reading.walk import model_inputs
+from policies.reading.walk.mismatches import check_inputs, check_plays_as_the_casino, check_table
+from policies.reading.walk.view import CasinoView
+from policies.reading.wrappers.stack import Stack
+from policies.tables.base import Policy
+
+
+def in_casino(agent: Any, scenario: Scenario, stack: Stack | None, options: Options) -> Recognised:
+    if stack is not None:
+        casino = stack.casinos[0]
+        stack.check_within_reach()
+        if isinstance(casino, CasinoEnv):
+            with seeded_globals(0), metered(UNCOUNTED):
+                check_plays_as_the_casino(casino)
+    if not reads_observations(agent):
+        return Recognised(_of_the_state(agent, scenario))
+    if stack is None:
+        return _with_no_env(agent, scenario, options)
+    trained = stack.cores[0].config
+    policy = _reading(agent, _transferred(trained, scenario), stack, options, wrappers_played(stack))
+    return Recognised(policy, (*_checked_record(policy, trained, options), *_notes(stack, scenario)))
+
+
+def _of_the_state(agent: Any, scenario: Scenario) -> Policy | FunctionReading:
+    if isinstance(agent, Policy):
+        return agent
+    if hasattr(agent, "to_csv"):
+        raise CasinoError("got a DataFrame; make it a policy with experiments.read_policy(frame, scenario)")
+    if hasattr(agent, "state_dict") or not callable(agent):
+        raise CasinoError(
+            f"{shown(agent).splitlines()[0]} is not a policy; pass a function of wealth, an object with "
+            "predict(), ActionProbabilities(network) or Greedy(q_values)"
+        )
+    return FunctionReading(agent, world_of(scenario))
+
+
+def _with_no_env(agent: Any, scenario: Scenario, options: Options) -> Recognised:
+    """It plays in the unwrapped casino. No record of a model shows a wrapper that changes its actions."""
+    normalizer = options.normalizer or getattr(agent, "get_vec_normalize_env", lambda: None)()
+    if network_of(agent) is None:
+        encoding = "raw" if array_of(agent) is None else "discrete"
+        config, is_certain = (
+            EnvConfig(scenario, "utility", options.observation or "wealth", encoding=encoding),
+            True,
+        )
+    else:
+        config, is_certain = model_inputs.config_of(
+            agent, scenario, options.observation, normalizer is not None
+        )
+    wrappers = (
+        f"with no env given, it sees the {config.encoding} {' and '.join(config.columns)}, "
+        "and no wrapper changes its actions (0 stops, 1 bets)"
+    )
+    policy = _reading(agent, config, Stack(), options._replace(normalizer=normalizer), wrappers)
+    return Recognised(policy, () if is_certain else (model_inputs.UNCONFIRMED,))
+
+
+def _reading(agent: Any, config: EnvConfig, stack: Stack, options: Options, wrappers: str) -> AgentReading:
+    policy = AgentReading(agent, CasinoView(config), stack, options, wrappers)
+    if (array := array_of(agent)) is not None:
+        check_table(array, policy)
+    is_own = bool(stack.cores) and _is_own(options.env, agent)
+    if network_of(agent) is not None and takes_masks(agent) and not offers_masks(stack) and not is_own:
+        raise CasinoError(f"the agent takes action masks and no env offers action_masks(); {PASS_THE_ENV}")
+    return policy
+
+
+def _checked_record(policy: AgentReading, trained: EnvConfig, options: Options) -> list[str]:
+    """Refuse a model that cannot have been trained on this env. Returns a note if its record cannot tell."""
+    agent, stack = policy.agent, policy.stack
+    if network_of(agent) is None:
+        return []
+    if _is_own(options.env, agent) and last_inputs(agent) is not None:  # Or loaded with force_reset=False.
+        model_inputs.last_plain_inputs(agent, bool(options.normalizer or agent.get_vec_normalize_env()))
+        return []
+    with seeded_globals(0):
+        check_inputs(agent, policy, trained, bool(options.normalizer or stack.statistics))
+    # Loading a model onto an env erases its last observations.
+    was_loaded = options.env in (None, own_env_of(agent)) and agent.num_timesteps
+    return [model_inputs.UNCONFIRMED] if was_loaded and not stack.statistics else []
+
+
+def _is_own(env: Any, agent: Any) -> bool:
+    """Whether `env` is a model's own, perhaps inside the VecEnv and the Monitor that the library adds."""
+    if env is None or env is (own_env := own_env_of(agent)):
+        return True
+    inside = getattr(own_env, "__dict__", {}).get("envs", ())[:1]
+    return any(env is one or (name_of(one) == "Monitor" and env is one.env) for one in inside)
+
+
+def _transferred(trained: EnvConfig, scenario: Scenario) -> EnvConfig:
+    """The real game of `scenario`, with the observations that the agent was trained on."""
+    config = trained.real(scenario)
+    if config.columns != trained.columns:
+        raise CasinoError(
+            f"the agent reads {' and '.join(trained.columns)}, and {scenario.name} would give it "
+            f"{' and '.join(config.columns)}; use the scenario that it was trained on, or one like it"
+        )
+    if config.encoding == "discrete" and _numbering(config) != _numbering(trained):
+        raise CasinoError(
+            f"{scenario.name} numbers its states differently; use the scenario that the agent was trained on"
+        )
+    return config
+
+
+def _numbering(config: EnvConfig) -> list[int]:
+    return [*config.numbering.lowest, *config.numbering.highest]
+
+
+def _notes(stack: Stack, scenario: Scenario) -> list[str]:
+    notes = []
+    limits = filter(None, [stack.time_limit, stack.cores[0].config.max_episode_steps])
+    if (limit := min(limits, default=np.inf)) < (scenario.rules.deadline or np.inf):
+        notes.append(
+            f"The env's limit of {limit:,} steps is no house rule, so it was lifted. "
+            "To score play that ends there, set a deadline."
+        )
+    if len(stack.cores) > 1 and any(layer in stack.wrappers for layer in stack.statistics):
+        notes.append("Each sub-environment keeps its own running statistics. Those of the first were used.")
+    return notes

@@ -1,0 +1,132 @@
+"""Copies of a user's wrappers around envs that we control. The originals are never stepped."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from casino_env.common.arrays import Array
+from policies.reading.isolation.writes import watching_writes
+from policies.reading.wrappers.batches import joined, stacked
+from policies.reading.wrappers.cloning import Cloner
+from policies.reading.wrappers.stack import Stack
+from policies.reading.wrappers.view import CUT_SHORT, Scripted, View
+from policies.tables.base import NotTabular
+
+
+class Replica:
+    """At least `num_envs` scripted envs, each behind its own copy of the stack's inner layers."""
+
+    def __init__(
+        self, stack: Stack, view: View, num_envs: int, masked: bool, rng: np.random.Generator
+    ) -> None:
+        self._stack, self._view, self.is_masked, self._rng = stack, view, masked, rng
+        self.scripted_envs: list[Scripted] = []
+        self.generators: list[Any] = []
+        usual = {*dir(view.scripted(np.random.default_rng(0)))} - {"spec"}
+        # What a user or her wrappers have put on the env itself.
+        additions = {
+            name: value for name, value in getattr(stack.base, "__dict__", {}).items() if name not in usual
+        }
+        self._single = Cloner(stack.wrappers, stack.base, stack.copied_layers, additions)
+        self._vector = Cloner(stack.vector_wrappers, stack.vector, stack.inner_layers, {})
+        self._width = stack.vector.num_envs if self._vector.copies_any else 0
+        build = self._vector_env if self._width else self._single_env
+        self._envs = [build() for _ in range(-(-num_envs // (self._width or 1)))]
+        self.passes_actions_on = all(
+            type(layer).step is gym.ObservationWrapper.step for layer in stack.inner_layers
+        )
+        self.count = len(self.scripted_envs)
+        self._batches: list[Any] = []
+
+    def _single_env(self) -> Any:
+        scripted = self._view.scripted(self._generator(np.random.Generator))
+        scripted.action_space = copy.copy(scripted.action_space)
+        scripted.action_space._np_random = self._generator(np.random.Generator)
+        self.scripted_envs.append(scripted)
+        return self._single.around(scripted, self._generator)
+
+    def _vector_env(self) -> Any:
+        makers = [self._single_env] * self._width
+        if isinstance(self._stack.vector, gym.vector.VectorEnv):
+            mode = vars(self._stack.vector)["autoreset_mode"]  # In Gymnasium 1.1.0, `metadata` is shared.
+            vector: Any = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+        else:
+            from stable_baselines3.common.vec_env import DummyVecEnv
+
+            vector = DummyVecEnv(makers)
+        vector.scenario = getattr(self.scripted_envs[0], "scenario", None)
+        return self._vector.around(vector, self._generator)
+
+    def _generator(self, kind: type) -> Any:
+        seed = int(self._rng.integers(2**32))
+        self.generators.append(np.random.default_rng(seed) if kind is np.random.Generator else kind(seed))
+        return self.generators[-1]
+
+    def reset(self) -> None:
+        gymnasium = (gym.Env, gym.vector.VectorEnv)
+        with watching_writes():
+            self._batches = [
+                env.reset()[0] if isinstance(env, gymnasium) else env.reset() for env in self._envs
+            ]
+
+    def step(self, actions: Array) -> None:
+        actions = np.array(actions)  # Some wrappers overwrite the array that they are given.
+        with watching_writes():
+            if self._width:
+                self._batches = [*map(_step_vector, self._envs, np.split(actions, len(self._envs)))]
+            else:
+                self._batches = [*map(_step_single, self._envs, actions)]
+
+    def received(self, is_deciding: Array) -> Array:
+        """The action that reached each env in the last step, which must have been one decision."""
+        actions = np.zeros(self.count, dtype=int)
+        for at, scripted in enumerate(self.scripted_envs):
+            if len(scripted.received) != is_deciding[at] or CUT_SHORT in scripted.received:
+                raise NotTabular("a wrapper skips steps, repeats them or ends episodes")
+            actions[at] = scripted.received.pop() if is_deciding[at] else 0
+        return actions
+
+    def lead(self, states: Array, actions: Array) -> Array:
+        """Take a step that ends in `states`, of shape (count, 3). Returns what the envs received."""
+        for scripted, state in zip(self.scripted_envs, states.tolist(), strict=True):
+            scripted.destination = tuple(state)
+        self.step(actions)
+        return self.received(np.ones(self.count, dtype=bool))
+
+    def observe(self) -> Any:
+        return joined(self._batches) if self._width else stacked(self._batches)
+
+    def masks(self) -> Array | None:
+        """Shape (sub-environments, actions), for an agent that takes masks."""
+        if not self.is_masked:
+            return None
+        if self._width:
+            return np.vstack([env.env_method("action_masks") for env in self._envs])
+        return np.array([env.get_wrapper_attr("action_masks")() for env in self._envs])
+
+    def starts(self) -> Array:
+        return np.array([scripted.is_fresh for scripted in self.scripted_envs])
+
+    def finished(self) -> tuple[Array, Array, Array]:
+        """The envs that have ended an episode, its last position, and whether it was cut off."""
+        for scripted in self.scripted_envs:
+            scripted.received.clear()
+        ended = [at for at, scripted in enumerate(self.scripted_envs) if scripted.finished]
+        episodes = [self.scripted_envs[at].finished.pop(0) for at in ended]
+        positions = np.reshape([position for position, _ in episodes], (-1, 3)).T
+        return np.array(ended, dtype=int), positions, np.array([is_cut for _, is_cut in episodes])
+
+
+def _step_single(env: gym.Env, action: Any) -> Any:
+    observation, _, terminated, truncated, _ = env.step(action)
+    return env.reset()[0] if terminated or truncated else observation
+
+
+def _step_vector(env: Any, actions: Array) -> Any:
+    observations, _, *ends, _ = env.step(actions)
+    needs_resets = vars(env.unwrapped).get("autoreset_mode") is gym.vector.AutoresetMode.DISABLED
+    if needs_resets and (ended := np.any(ends, axis=0)).any():
+        return env.reset(options={"reset_mask": ended})[0]
+    return observations

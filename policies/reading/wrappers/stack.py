@@ -1,0 +1,189 @@
+"""A user's env, taken apart into its core and the wrappers around it."""
+
+import inspect
+import pickle
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.wrappers.common import TimeLimit
+
+from casino_env import CasinoError
+from casino_env.common.bystanders import BYSTANDERS, name_of
+from casino_env.common.checks import shown
+from casino_env.envs.interface import CasinoInterface
+from casino_env.envs.single import CasinoEnv
+from policies.reading.wrappers.cloning import is_stock
+
+COUNTERS = {"TimeLimit", "RecordEpisodeStatistics"}  # Bystanders that other wrappers may read.
+REWARD_WRAPPERS = {"TransformReward", "ClipReward", "NormalizeReward", "InChips"}
+DIFFERENT_WRAPPERS = "the vector env's sub-environments have different wrappers; pass one of its envs as env="
+
+
+class NotTheCasino(CasinoError):
+    """The env under the wrappers is not ours."""
+
+
+class ClosedEnv(CasinoError):
+    """The processes that held the envs have ended."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """From the outside in: `vector_wrappers`, `vector`, then the first env's `wrappers` and its `base`."""
+
+    cores: tuple[Any, ...] = ()  # The envs below all wrappers, as far as they can be reached.
+    vector_wrappers: tuple[Any, ...] = ()
+    vector: Any = None
+    wrappers: tuple[Any, ...] = ()
+    base: Any = None  # None where the sub-environments are not envs of this process.
+    remote: frozenset[str] = frozenset()  # The names of the wrappers that act in other processes.
+    obstacle: str | None = None  # What else keeps the wrappers from being copied.
+
+    @property
+    def casinos(self) -> list[Any]:
+        if not self.cores or not all(isinstance(core, CasinoInterface) for core in self.cores):
+            raise NotTheCasino(
+                f"the env is a {type((*self.cores, self.vector)[0]).__name__}, not this casino; "
+                "build it from gym.make('casino_env/Casino-v1'), with your changes in wrappers, "
+                "or score the policy on Game.from_env(env)"
+            )
+        return [*self.cores]
+
+    def without(self, layers: tuple[Any, ...]) -> "Stack":
+        """The stack less these layers, and less those in other processes."""
+        outer, inner = (
+            tuple(one for one in part if one not in layers) for part in (self.vector_wrappers, self.wrappers)
+        )
+        return replace(self, vector_wrappers=outer, wrappers=inner, remote=frozenset())
+
+    def check_within_reach(self) -> None:
+        if self.remote:
+            raise CasinoError(
+                f"the wrapper {min(self.remote)} runs in another process, out of reach; "
+                "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
+            )
+        if self.obstacle:
+            raise CasinoError(self.obstacle)
+
+    @property
+    def layers(self) -> tuple[Any, ...]:
+        return self.vector_wrappers + self.wrappers
+
+    @cached_property
+    def normalizer(self) -> Any:
+        """The `VecNormalize` that has the last word on the observations, if there is one."""
+        acting = [layer for layer in self.layers if name_of(layer) not in BYSTANDERS]
+        return acting[0] if acting and name_of(acting[0]) == "VecNormalize" else None
+
+    @cached_property
+    def inner_layers(self) -> tuple[Any, ...]:
+        """The wrappers that act, below `normalizer`. Empty if none can change observations or actions."""
+        acting = [layer for layer in self.layers if name_of(layer) not in BYSTANDERS]
+        inner = tuple(layer for layer in acting if layer is not self.normalizer)
+        return () if all(name_of(layer) in REWARD_WRAPPERS for layer in inner) else inner
+
+    @property
+    def copied_layers(self) -> tuple[Any, ...]:
+        counters = [layer for layer in self.wrappers if name_of(layer) in COUNTERS]
+        return (*self.inner_layers, *counters) if self.inner_layers else ()
+
+    @cached_property
+    def is_stock(self) -> bool:
+        """Whether copies of the wrappers are known to share no memory."""
+        contents = [(type(layer), vars(layer)) for layer in self.inner_layers]
+        return is_stock(contents, [*self.layers, self.vector, self.base])
+
+    @property
+    def may_change_rewards(self) -> bool:
+        keeping = (gym.ObservationWrapper.step, gym.ActionWrapper.step)
+        acting = [layer for layer in self.layers if name_of(layer) not in BYSTANDERS]
+        is_subclass = isinstance(self.base, CasinoEnv) and type(self.base).step is not CasinoEnv.step
+        return is_subclass or any(type(layer).step not in keeping for layer in acting)
+
+    @property
+    def statistics(self) -> list[Any]:
+        """The layers that keep running statistics of the observations."""
+        keeping = (layer for layer in self.layers if "obs_rms" in vars(layer))
+        return [layer for layer in keeping if vars(layer).get("norm_obs", True)]
+
+    @property
+    def time_limit(self) -> int | None:
+        limits = [layer._max_episode_steps for layer in self.wrappers if isinstance(layer, TimeLimit)]
+        return min(limits, default=None)
+
+
+def take_apart(env: Any) -> Stack:
+    """`env` is a Gymnasium env, a Gymnasium vector env or a stable-baselines3 VecEnv."""
+    if isinstance(env, gym.Env):
+        wrappers, base = _single(env)
+        return Stack((base,), wrappers=wrappers, base=base)
+    outer = []
+    while (inner := _inside(env)) is not None:
+        outer.append(env)
+        env = inner
+    if _holds_envs(env):
+        members = [_single(member) for member in env.envs]
+        kinds = {tuple(type(w) for w in wrappers if name_of(w) not in BYSTANDERS) for wrappers, _ in members}
+        obstacle = DIFFERENT_WRAPPERS if len(kinds) > 1 else None
+        return Stack(tuple(base for _, base in members), tuple(outer), env, *members[0], obstacle=obstacle)
+    if _runs_processes(env):
+        return _remote(env, tuple(outer))
+    if _is_vector_env(env):
+        return Stack((vars(env).get("vector", env),), tuple(outer), env)
+    library = type(env).__module__.split(".")[0]
+    if library == "builtins" or inspect.isroutine(env):
+        raise NotTheCasino(
+            f"env is {shown(env)}; pass the env itself, as gym.make returns it, with its wrappers"
+        )
+    raise NotTheCasino(
+        f"env is a {type(env).__name__} from {library}; pass the Gymnasium env inside it, or make that again "
+        f"with gym.make and the same wrappers. If {library} transforms the observations, "
+        "do the same in the function that you give to ActionProbabilities or Greedy"
+    )
+
+
+def casinos_in(env: Any) -> list[Any]:
+    """The casinos under any wrappers. Those of other processes are copies."""
+    return take_apart(env).casinos
+
+
+def _is_vector_env(env: Any) -> bool:
+    return isinstance(env, gym.vector.VectorEnv) or hasattr(type(env), "env_is_wrapped")
+
+
+def _holds_envs(env: Any) -> bool:
+    return _is_vector_env(env) and "envs" in vars(env)
+
+
+def _runs_processes(env: Any) -> bool:
+    return _is_vector_env(env) and "processes" in vars(env)
+
+
+def _inside(env: Any) -> Any:
+    if isinstance(env, gym.vector.VectorWrapper):
+        return env.env
+    return vars(env).get("venv") if _is_vector_env(env) else None
+
+
+def _single(env: gym.Env) -> tuple[tuple[Any, ...], gym.Env]:
+    wrappers = []
+    while isinstance(env, gym.Wrapper):
+        wrappers.append(env)
+        env = env.env
+    return tuple(wrappers), env
+
+
+def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
+    """Of envs in other processes we can fetch a casino, and only the names of any wrappers."""
+    if vector.closed:
+        raise ClosedEnv("the vector env was closed; build the same env again and pass it as env=")
+    call = getattr(vector, "env_method", None) or vector.call
+    names = {
+        name for text in call("__str__") for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)[:-1]
+    }
+    copies = call("pickled") if all(call("has_wrapper_attr", "pickled")) else ()
+    cores = tuple(_single(pickle.loads(copy))[1] for copy in copies)
+    return Stack(cores, vector_wrappers, vector, remote=frozenset(names - BYSTANDERS - REWARD_WRAPPERS))

@@ -1,0 +1,1 @@
+"""The search for the best distribution, which the casino and games share."""
