@@ -2,12 +2,10 @@ import atexit
 import gc
 import json
 import os
-import re
 import shlex
 import shutil
 import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 
@@ -22,14 +20,16 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # The workers inherit it, and so sh
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="Also run the tests that tests/slow.txt lists.")
+    parser.addoption(
+        "--slow", action="store_true", help="Also run the tests and the cases that are marked slow."
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    slow = re.compile("|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]))
     for item in items:
-        if slow.search(item.nodeid) and not config.getoption("slow"):
-            item.add_marker(pytest.mark.skip("It is slow, and runs with --slow."))
+        if (mark := item.get_closest_marker("slow")) and not config.getoption("slow"):
+            is_named = not mark.args or item.callspec.id in map(str, mark.args)
+            item.add_marker(pytest.mark.skipif(is_named, reason="It is slow, and runs with --slow."))
 
 
 @dataclass

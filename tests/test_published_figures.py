@@ -13,6 +13,7 @@ from casino_env import get_scenario
 from experiments.suites.packaged import packaged
 from experiments.suites.tracks import TRACKS
 from policies import AzemaYor, MarkovianCoin, evaluate, solve
+from policies.for_experiments import make_job, run_job
 
 ROOT = Path(__file__).parent.parent
 README, BASELINES = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/baselines.md"))
@@ -73,3 +74,28 @@ def test_the_example_with_three_bets():
     best = solve(scenario)
     assert f"only with probability {1 - best.policy.stop_probability(wealth=0, time=0):.3f}." in page
     assert f"to {best.value:.3f}." in page
+
+
+@pytest.mark.parametrize(
+    ("track", "name"), [("games", "count-and-plan"), ("returns", "cpt-pg"), ("shaped", "ppo")]
+)
+def test_a_stored_score_is_what_its_agent_gets(track, name):
+    rules = TRACKS[track]
+    [stored] = [agent for agent in packaged(track)["agents"] if agent["name"] == name]
+    # A share of 0 or 1 would come about in too many ways.
+    at, [share, *_] = next(
+        (at, task["shares"])
+        for at, task in enumerate(stored["tasks"])
+        if 0.1 < abs(task["shares"][0] or 0) < 0.95
+    )
+    task = rules.task(0, [*rules.families][at // 10], at % 10)
+    job = make_job(
+        None,
+        task.scenario,
+        rules.checked_reward(name, "cpt-dense"),
+        task.observation,
+        rules.budgets[0],
+        task.seeds[0],
+    )
+    result = evaluate(run_job(name, job, track).policy, task.scenario)
+    assert (result.value - task.zero) / (result.value + result.regret - task.zero) == approx(share, abs=2e-3)

@@ -136,3 +136,10 @@ def test_the_exact_score_behind_the_wrapper_is_that_of_real_play(name):
     assert exact.method == "exact" and env.estimate.steps == 0
     spread = (exact.exit_law.second_moment - exact.value**2) ** 0.5
     assert real.value == pytest.approx(exact.value, abs=4 * spread / 5000**0.5) and spread > 0.1
+
+
+def test_a_beginner_is_paid_for_good_totals_too():
+    """Plain CVaR would pay all totals above the quantile alike."""
+    env = RiskReward(Noise(), CVAR, warm_up=10**6)
+    played(env, 300)
+    assert np.diff(env.estimate.payoff([0.5, 1.5]))[0] > 0.3

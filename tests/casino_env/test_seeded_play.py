@@ -1,6 +1,7 @@
-"""Every env id plays as it did in release 1.1.0, which gave the figures in seeded_play.json."""
+"""Every env id plays as it did in an earlier release, which gave the figures in seeded_play.json."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -19,6 +20,7 @@ CVAR = {
     "win_probability": 0.72,
 }
 CASES = {
+    "v0": ("Casino-v0", {}, SHORT),
     "v1": ("Casino-v1", {}, SHORT),
     "v1 with the peak": ("Casino-v1", {"scenario": "house-edge", "observation": "drawdown"}, SHORT),
     "v1, open": ("Casino-v1", {"scenario": "open-ended", "safety_cap": 300, "reward": "cpt-dense"}, SHORT),
@@ -30,7 +32,7 @@ CASES = {
     "practice, CVaR": ("Practice-v0", CVAR, 70_000),
     "practice, hopeless": ("Practice-v0", {"scenario": "barberis", "loss_aversion": 9}, LONG),
 }
-for scenario in ("TableLimit", "OpenEnded", "Deadline50", "Barberis", "LongNight", "HouseEdge"):
+for scenario in ("TableLimit", "OpenEnded", "Deadline50", "Barberis", "LongNight", "HouseEdge", "PeakEnd"):
     CASES[scenario] = (f"{scenario}-v0", {}, SHORT)
     CASES[f"{scenario}Practice"] = (f"{scenario}Practice-v0", {}, SHORT)
 
@@ -94,3 +96,28 @@ def test_seeded_play_is_as_released(case):
     for play in PLAYS:
         precision = 1e-6 if play is play_sb3 else 1e-9  # Its rewards are single floats.
         assert play(*CASES[case]) == approx(released[play.__name__], rel=precision), play.__name__
+
+
+def play_game(name):
+    env, envs = (
+        make("casino_env/Game-v0", game=name) for make in (gym.make, partial(gym.make_vec, num_envs=8))
+    )
+    actions = np.random.default_rng(1).integers(env.action_space.n, size=(500, 8))
+    env.reset(seed=5), envs.reset(seed=5)
+    single = []
+    for action in actions.ravel():
+        single.append(env.step(action)[:3])
+        if single[-1][2]:
+            env.reset()
+    many = [envs.step(row)[:2] for row in actions]
+    return summary(*np.array(single).T[:2]) + summary(*zip(*many, strict=True))
+
+
+@pytest.mark.parametrize("name", ["jackpot", "slippery-cliff"])
+def test_seeded_play_of_a_game_is_as_released(name):
+    assert play_game(name) == approx(json.loads(RELEASED.read_text())[name], rel=1e-9)
+
+
+def test_every_id_is_pinned():
+    ids = {name.removeprefix("casino_env/") for name in gym.registry if name.startswith("casino_env/")}
+    assert ids == {"Game-v0", *(name for name, *_ in CASES.values())}

@@ -29,6 +29,7 @@ def stay_out(job):
     return lambda wealth: 1
 
 
+@pytest.mark.slow
 def test_staying_out_scores_0_and_the_solvers_policies_100():
     def optimum(job):
         best = solve(job.scenario)

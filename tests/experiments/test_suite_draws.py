@@ -23,15 +23,18 @@ def test_draw_0_has_ten_tasks_of_each_family_and_each_has_its_own_seed():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow("rare tails", "long horizon")
 def test_the_shipped_draw_is_what_this_machine_draws(family):
     shipped = next(task.scenario for task in TASKS if task.group == family)
     drawn = get_scenario("open-ended", **draw_settings(0, family, 0))
     assert (drawn.preferences, drawn.rules) == (shipped.preferences, shipped.rules)
 
 
-def test_no_rule_of_thumb_scores_above_20():
+@pytest.mark.slow("1")
+@pytest.mark.parametrize("every", [1, 10])
+def test_no_rule_of_thumb_scores_above_20(every):
     shares = []
-    for task in TASKS:
+    for task in TASKS[::every]:
         scenario = task.scenario
         attained = solve(scenario, gap=0.02).value  # At most the optimum, so no share is understated.
         values = [

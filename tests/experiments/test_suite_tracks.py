@@ -255,6 +255,7 @@ def test_the_agents_for_cvar_find_its_optimum(agent, least):
 @pytest.mark.parametrize(
     ("agent", "steps"), [("cpt-pg", 2**17), ("spsa", 2**20), ("replay-pg", 2**14), ("count-and-plan", 2**12)]
 )
+@pytest.mark.slow("spsa-1048576")
 def test_the_agents_for_any_preferences_learn_from_raw_returns(agent, steps):
     value, law = learned_on_returns(agent, CASINO, steps)
     assert value == approx(cpt(CASINO.preferences, law))
@@ -281,6 +282,7 @@ def test_stored_scores_stand_in_the_table_and_the_report(small, monkeypatch):
 
 
 @pytest.mark.parametrize("agent", ["cpt-pg", "spsa", "threshold-q", "replay-pg"])
+@pytest.mark.slow("replay-pg")
 def test_a_copy_of_a_baselines_file_gets_its_score(agent, small):
     source = Path(baselines.__file__).with_name(agent.replace("-", "_") + ".py")
     Path("copy.py").write_text(source.read_text("utf-8"), "utf-8")

@@ -34,6 +34,7 @@ def rows(folder, name="results.csv"):
 @pytest.mark.parametrize(
     "text", [SWEEP, SWEEP.replace('"ppo", "dqn"', '"cpt-pg", "threshold-q"')], ids=["networks", "tables"]
 )
+@pytest.mark.slow("networks")
 def test_serial_joblib_and_dask_give_the_same_results(text):
     from distributed import LocalCluster
 

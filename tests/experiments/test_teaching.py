@@ -151,6 +151,7 @@ def marked(name, key, answer):
 
 @pytest.mark.parametrize("student", ["s1", "s2", "s3"])
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.slow("inconsistency-s2", "inconsistency-s3", "learning-s2", "learning-s3")
 def test_right_answers_get_full_marks(name, student):
     [result] = grade(submit(name, ANSWERS[name](handed_out(name, student)), student))
     assert result.score == 100, result
@@ -249,6 +250,7 @@ def marks_for_copies(name, count, course="autumn"):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.slow("inconsistency", "learning")
 def test_with_a_course_key_copying_does_not_pay(name):
     marks = marks_for_copies(name, 5)
     assert statistics.median(marks) <= 25 and max(marks) <= 60
@@ -411,6 +413,7 @@ def test_a_large_class_gets_the_same_marks_on_several_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("shift", [1e-6, -1e-6, 9e-5])
+@pytest.mark.slow("1e-06", "-1e-06")
 def test_a_probability_may_be_off_by_the_tolerance(shift):
     def off(stop):
         return min(stop + shift, 1 + 1e-6) if stop < 1 else stop - shift

@@ -30,11 +30,13 @@ def share(agent, scenario, **options):
 
 
 @pytest.mark.parametrize("scenario", BOUNDED)
+@pytest.mark.slow("deadline-50", "long-night")
 def test_natural_gradient_reaches_the_optimum(scenario):
     assert share("natural-gradient", scenario, steps=10**7, seed=7) > 0.995
 
 
 @pytest.mark.parametrize("scenario", ["table-limit", "house-edge"])
+@pytest.mark.slow("table-limit")
 def test_natural_gradient_on_the_drawdown_observation(scenario):
     run = train("natural-gradient", scenario, steps=10**6, observation="drawdown")
     assert run.policy.columns[-1] == "peak"
@@ -44,6 +46,7 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
 @pytest.mark.parametrize(
     ("agent", "steps"), [("ppo", 500_000), ("a2c", 10**6), ("dqn", 10**6), ("spsa", 10**7), ("cpt-pg", 10**6)]
 )
+@pytest.mark.slow("a2c-1000000", "dqn-1000000", "spsa-10000000")
 def test_the_other_agents_learn(agent, steps, monkeypatch):
     monkeypatch.setattr("policies.baselines.recipes.start_from_samples", lambda *_: None)
     run = train(agent, "barberis", steps=steps)
@@ -83,6 +86,7 @@ def test_the_distorted_greedy_rule_is_the_cpt_value_of_the_quantiles():
     assert 0 < np.argmax(values, axis=1).mean() < 1
 
 
+@pytest.mark.slow
 def test_ppo_learns_from_a_reward_paid_at_the_exit():
     assert share("ppo", "table-limit", reward="cpt", steps=8 * 10**6) > 0.8
 

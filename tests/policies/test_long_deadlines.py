@@ -7,6 +7,7 @@ from policies import solve
 
 
 @pytest.mark.parametrize("name", ["long-night", "deadline-50"])
+@pytest.mark.slow("deadline-50")
 def test_coarse_prices_on_a_long_night_give_the_fine_answer(name, monkeypatch):
     coarse = solve(scenario := get_scenario(name, deadline=80), gap=1e-5)
     monkeypatch.setattr("policies.solvers.search.mixtures.COARSE_FROM", 1000)

@@ -141,6 +141,7 @@ def score(policy, method, episodes=EPISODES, **options):
 
 @pytest.mark.parametrize("algorithm", [PPO, DQN, QRDQN])
 @pytest.mark.parametrize("name", STACKS)
+@pytest.mark.slow("hidden memory-PPO", "hidden memory-QRDQN")
 def test_a_model_live_and_reloaded(name, algorithm):
     make, method = STACKS[name]
     model = trained(algorithm, env := make())
@@ -161,6 +162,7 @@ def test_a_model_live_and_reloaded(name, algorithm):
 
 
 @pytest.mark.parametrize("name", STACKS)
+@pytest.mark.slow("hidden memory")
 def test_a_plain_torch_module_live_and_reloaded(name):
     make, method = STACKS[name]
     env = trained(PPO, make()).get_env()

@@ -81,6 +81,7 @@ def path_by_path(scenario, chances):
 
 
 @pytest.mark.parametrize("batch", range(10))
+@pytest.mark.slow(*range(1, 10))
 def test_no_search_beats_the_bound_and_simulation_agrees(batch):
     for seed in range(10 * batch, 10 * batch + 10):
         scenario, rng = random_casino(seed), np.random.default_rng(seed)
@@ -159,6 +160,7 @@ def test_what_cannot_handle_the_peak_says_so(call, message):
         ("cpt-pg", "drawdown", 8 * 10**6, 0.8, 1),
     ],
 )
+@pytest.mark.slow("natural-gradient-wealth-5000000-0.37-0.39", "cpt-pg-drawdown-8000000-0.8-1")
 def test_learners(agent, observation, steps, least, most):
     policy = train(agent, "peak-end", observation=observation, steps=steps).policy
     assert least < evaluate(policy, "peak-end").share <= most

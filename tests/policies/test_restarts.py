@@ -48,6 +48,7 @@ def test_natural_gradient_leaves_local_optima(trap, seed):
 
 
 @pytest.mark.parametrize("trap", ["never stop", "cvar"])
+@pytest.mark.slow("never stop")
 def test_ppo_leaves_local_optima(trap):
     settings, optimum = TRAPS[trap]
     curve = train("ppo", get_scenario("barberis", **settings), steps=1_000_000).curve

@@ -132,6 +132,7 @@ def test_nothing_beats_the_bound_within_limits(seed):
 
 @pytest.mark.parametrize("rules", [{"deadline": 5}, {"deadline": None, "max_win": 3, "max_loss": 3}])
 @pytest.mark.parametrize("weighting", ["power", "tk", "prelec"])
+@pytest.mark.slow("prelec-rules0", "prelec-rules1")
 def test_the_bound_covers_plans_that_hardly_ever_enter(weighting, rules):
     scenario = symmetric(0.6, 0.5, 4 if weighting == "prelec" else 12, weighting=weighting, **rules)
     scenario = get_scenario(scenario, delta_gain=0.4)
@@ -198,7 +199,7 @@ def test_no_self_of_the_sophisticated_gambler_prefers_another_coin(seed):
 
 def test_the_naive_gambler_with_coins_starts_on_the_precommitted_plan():
     # One of her later plans never closes its gap, and would take the whole default minute.
-    naive, enters = solve(DOOR, gambler="naive", time_limit=8), solve(DOOR)
+    naive, enters = solve(DOOR, gambler="naive", time_limit=2), solve(DOOR)
     assert naive.policy.stop_probability(0) == approx(enters.policy.stop_probability(0), abs=1e-6)
     assert naive.value < 0 < enters.value
 

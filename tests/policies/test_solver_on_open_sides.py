@@ -34,6 +34,7 @@ def test_limited_tables_rise_towards_the_open_ended_value():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow(*range(1, 12))
 def test_where_the_tail_is_thin_a_wide_table_has_the_same_value(seed):
     rng = random.Random(seed)
     delta = rng.uniform(0.6, 0.85)
@@ -75,6 +76,7 @@ def test_staying_out(overrides):
         ({"win_probability": 0.51}, "odds in her favour.*set max_win"),
     ],
 )
+@pytest.mark.slow("overrides2-scaling a strategy up.*set max_loss")
 def test_an_infinite_value_is_explained_and_tables_keep_growing(overrides, message):
     with pytest.raises(NoOptimum, match=f"the value is infinite.*{message}") as caught:
         solve(open_ended(**overrides))
@@ -107,6 +109,7 @@ def test_with_unlimited_credit_she_reaches_max_win():
         {"alpha_loss": 1.06},
     ],
 )
+@pytest.mark.slow("overrides2")
 def test_a_finite_bankroll_is_solved_with_its_tail(overrides):
     solution = solve(scenario := open_ended(**{"max_loss": 10, "loss_aversion": 0.9} | overrides))
     assert solution.gap < 1e-3 * solution.value and solution.exit_law.gain_tail
