@@ -10,8 +10,7 @@ from casino_env.common.checks import CasinoError
 from casino_env.cpt.preferences import Preferences, alike
 from casino_env.cpt.published import plain_settings
 
-# A casino's wealth, time and peak, or a game's state number, time and total. Arrays of them have shape (3,
-# n).
+# A casino's wealth, time and peak, or a game's state number, time and total. An array has a row for each.
 Position = tuple[Any, Any, Any]
 Draw = Callable[[], float]
 PREFERENCE = 30  # In a check by play, a preferred action is taken this many times as often as another.

@@ -22,9 +22,8 @@ from casino_env.envs.infos import NoExit
 from casino_env.envs.interface import CasinoInterface, bet_generator
 from casino_env.envs.states import start_in
 from casino_env.finite.envs import GameVectorEnv
+from casino_env.risk.bookkeeping import Bookkeeper
 from casino_env.risk.estimate import MEMORY, WARM_UP, RiskEstimate
-from casino_env.risk.observations import Augmented
-from casino_env.risk.wrappers import horizon_of
 
 __all__ = ["CasinoVecEnv", "VecRiskReward"]
 
@@ -281,7 +280,7 @@ class GameVecEnv(_OneLoop):
         return self.vector.action_masks()
 
 
-class VecRiskReward(VecEnvWrapper):
+class VecRiskReward(Bookkeeper, VecEnvWrapper):
     """`RiskReward` for a stable-baselines3 `VecEnv`. Its sub-environments share one estimate.
 
     The info of an episode's last step holds `raw_return`. A `Monitor` or `VecMonitor` below it logs raw
@@ -304,11 +303,13 @@ class VecRiskReward(VecEnvWrapper):
     def __init__(
         self, venv: VecEnv, preferences: Preferences | str, *, memory: int = MEMORY, warm_up: int = WARM_UP
     ) -> None:
-        self.estimate = RiskEstimate(preferences, memory, warm_up)
-        limits = (venv.get_attr(name, 0)[0] if venv.has_attr(name) else None for name in ("spec", "horizon"))
-        self._augmented = Augmented(venv.observation_space, horizon_of(*limits))
+        spec, horizon = (
+            venv.get_attr(name, 0)[0] if venv.has_attr(name) else None for name in ("spec", "horizon")
+        )
+        self._open_books(
+            RiskEstimate(preferences, memory, warm_up), venv.observation_space, venv.num_envs, spec, horizon
+        )
         super().__init__(venv, self._augmented.space)
-        self._time, self._total = np.zeros((2, self.num_envs))
 
     def reset(self) -> Any:
         """Start new episodes. The estimate is kept.
@@ -316,7 +317,7 @@ class VecRiskReward(VecEnvWrapper):
         Returns:
             An observation for each sub-environment.
         """
-        self._time, self._total = np.zeros((2, self.num_envs))
+        self._restart()
         return self._augmented(self.venv.reset(), self._time, self._total)
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -326,8 +327,7 @@ class VecRiskReward(VecEnvWrapper):
             The observations, the risk rewards, whether each episode ended, and the infos.
         """
         observations, rewards, done, infos = self.venv.step_wait()
-        paid, self._total = self.estimate.pay(self._total, rewards, done, self.num_envs)
-        self._time += 1
+        paid = self._pay(rewards, done)
         if ended := np.flatnonzero(done).tolist():
             lasts = [infos[at]["terminal_observation"] for at in ended]
             shown = self._augmented.each(lasts, self._time[ended], self._total[ended])
@@ -335,5 +335,5 @@ class VecRiskReward(VecEnvWrapper):
                 # A truncated episode has been paid in full, so the critic must add nothing.
                 infos[at]["TimeLimit.truncated"] = False
                 infos[at].update(terminal_observation=last, raw_return=self._total[at])
-            self._time[ended] = self._total[ended] = 0
+        self._restart(done)
         return self._augmented(observations, self._time, self._total), paid.astype(np.float32), done, infos

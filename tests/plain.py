@@ -6,6 +6,7 @@ from collections import defaultdict
 from fractions import Fraction
 from itertools import product
 
+import gymnasium as gym
 import numpy as np
 
 ENV = "casino_env/Casino-v0"
@@ -141,3 +142,55 @@ def play(env, steps, policy=some_policy, seed=0):
         observations, rewards, terminated, *_ = env.step(rng.random(env.num_envs) >= chances)
         total, exits = total + rewards.sum(), exits + terminated.sum()
     return total, exits
+
+
+def random_table(seed, states=4):
+    """Every state can be reached. Each of the three actions has two outcomes, with different rewards."""
+    rng = random.Random(seed)
+
+    def outcomes(state):
+        p, rewards = rng.uniform(0.2, 0.8), rng.sample(range(-3, 6), 2)
+        onward = (p, (state + 1) % states, rewards[0], False)
+        return [onward, (1 - p, rng.randrange(states), rewards[1], rng.random() < 0.1)]
+
+    return {state: {action: outcomes(state) for action in range(3)} for state in range(states)}
+
+
+class TableEnv(gym.Env):
+    def __init__(self, table):
+        self.table = table
+        self.observation_space = gym.spaces.Discrete(len(table))
+        self.action_space = gym.spaces.Discrete(len(table[0]))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        left = self.np_random.random()
+        for p, self.state, reward, ends in self.table[self.state][action]:  # noqa: B007, B020
+            if (left := left - p) < 0:
+                break
+        return self.state, reward, ends, False, {}
+
+
+def returns_of_play(env, choose, episodes, total_in=None):
+    """`choose` takes the observation, the time and the total. `total_in` reads the total from an info."""
+    totals = []
+    env.reset(seed=0)
+    for _ in range(episodes):
+        observation, time, total, is_over = env.reset()[0], 0, 0, False
+        while not is_over:
+            observation, reward, terminated, truncated, info = env.step(choose(observation, time, total))
+            time, total = time + 1, total_in(info) if total_in else total + reward
+            is_over = terminated or truncated
+        totals.append(total)
+    return np.array(totals)
+
+
+def agrees_with_play(result, env, choose, episodes=2000, total_in=None):
+    """Whether the result's mean is within four standard errors of that of play."""
+    totals = returns_of_play(env, choose, episodes, total_in)
+    error = totals.std() * math.sqrt(1 / episodes + 1 / (getattr(result, "episodes", None) or math.inf))
+    return abs(result.exit_law.mean - totals.mean()) <= 4 * error + 1e-9

@@ -3,11 +3,15 @@
 import difflib
 import math
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 from typing import Any
+
+_DOUBTS: ContextVar[list[str]] = ContextVar("doubts")
 
 
 class CasinoError(ValueError):
@@ -28,6 +32,23 @@ def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
     for key in given:
         if key not in known:
             raise UnknownArgument(f"got an unexpected keyword argument {key!r}; {_suggestion(key, known)}")
+
+
+def doubt(text: str) -> None:
+    """Warn that an input has a second reading, or that a result may not be what its user meant."""
+    if text not in (noted := _DOUBTS.get([])):
+        noted.append(text)
+        warnings.warn(text, stacklevel=2)
+
+
+@contextmanager
+def doubts_noted() -> Iterator[list[str]]:
+    """A list of the doubts that this thread has meanwhile, for the notes of a result."""
+    token = _DOUBTS.set([])
+    try:
+        yield _DOUBTS.get()
+    finally:
+        _DOUBTS.reset(token)
 
 
 def assumptions_line(assumptions: Mapping[str, str]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import fields
 from types import MappingProxyType
 from typing import Any
 
-from casino_env.common.checks import choice
+from casino_env.common.checks import check_keywords, choice
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.weighting import name_of
 
@@ -23,7 +23,10 @@ NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
 )
 
 
-def chosen_preferences(given: Preferences | str) -> Preferences:
+def chosen_preferences(given: Preferences | str | Mapping[str, Any]) -> Preferences:
+    if isinstance(given, Mapping):  # `EnvSpec.to_json` makes a dict of them.
+        check_keywords(given, PREFERENCE_KEYS)
+        return Preferences(**given)
     if isinstance(given, Preferences):
         return given
     return NAMED_PREFERENCES[choice("preferences", given, NAMED_PREFERENCES)]
@@ -37,6 +40,6 @@ def plain_settings(preferences: Preferences) -> dict[str, Any]:
 def plain(value: Any) -> Any:
     if isinstance(value, (tuple, list)):
         return (", " if all(map(callable, value)) else "; ").join(str(plain(part)) for part in value)
-    if isinstance(value, Preferences):
+    if isinstance(value, (Preferences, Mapping)):
         return "custom"
     return name_of(value) if callable(value) else value

@@ -103,10 +103,9 @@ class EnvConfig:
         if isinstance(scenario, Mapping) and "rules" in scenario:  # `EnvSpec.to_json` makes dicts of these.
             parts = Preferences(**scenario["preferences"]), HouseRules(**scenario["rules"])
             scenario = Scenario(*parts, scenario["name"])
-        for key, kind in (("preferences", Preferences), ("practice", PracticeOptions)):
-            if isinstance(given.get(key), Mapping):
-                check_keywords(given[key], [field.name for field in fields(kind)])
-                given[key] = kind(**given[key])
+        if isinstance(given.get("practice"), Mapping):
+            check_keywords(given["practice"], [field.name for field in fields(PracticeOptions)])
+            given["practice"] = PracticeOptions(**given["practice"])
         if isinstance(scenario, Mapping):  # RLlib passes all the arguments as one dict.
             return cls.checked(**{**given, **scenario})
         meter = given.pop("meter", None) or meter_for(scenario)

@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
+from copy import copy
 from fractions import Fraction
 from functools import cached_property
 from numbers import Real
@@ -18,16 +20,22 @@ MAX_PAIRS = 2**24  # Of a state and an action.
 MAX_REWARD = 1e9
 SUM_TOLERANCE = 1e-6  # Tables are often kept in single precision.
 LARGEST_DENOMINATOR = 10**6
+LARGEST_TOTAL = 2**62  # In units.
+RARE = 1e-5  # A smaller probability has too few digits among 13 decimals.
+HARMLESS_ROUNDING = 1e-9  # Of a reward.
 
 
 class Dynamics:
     """States and actions are numbered by their places in `states` and `actions`.
 
     The transitions of state s and action a are the entries `first[s · len(actions) + a]` up to the next one.
-    Rewards are whole `units` of 1 / `per_unit`, so that totals add exactly and 0.1 + 0.2 meets 0.3.
+    Rewards are whole `units` of 1 / `per_unit`, so that totals add exactly and 0.1 + 0.2 meets 0.3. Where
+    that rounds a reward by a share that matters, `error` is the most by which any was rounded.
+
+    A policy is shown a state as it is named, unless `shown_as` says that it looks like another.
     """
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, shown_as: Mapping[Any, Any] | None = None) -> None:
         by_state = {
             state: dict(_items(choices, f"P[{shown(state)}]")) for state, choices in _items(table, "P")
         }
@@ -55,7 +63,36 @@ class Dynamics:
         self.probability = np.array(chances)
         self.target = np.array([self.state_number[state] for state in targets])
         self.ends = np.array(ends) | ~self.allowed[self.target].any(axis=1)
-        self.units, self.per_unit = _in_units(np.array(rewards))
+        self.reward, self.shown = np.array(rewards), tuple((shown_as or {}).get(s, s) for s in self.states)
+        self.units, self.per_unit, self.error = _in_units(self.reward, MAX_HORIZON)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 1.3 pickled only the units."""
+        older = {"reward": state["units"] / state["per_unit"], "shown": state["states"], "error": 0.0}
+        vars(self).update(older | state)
+
+    def for_horizon(self, horizon: int) -> "Dynamics":
+        """A short horizon leaves room for finer units, which a huge reward beside small ones may need."""
+        if not self.error and self.per_unit * np.abs(self.reward).max() * horizon < LARGEST_TOTAL:
+            return self
+        finer = copy(self)
+        finer.units, finer.per_unit, finer.error = _in_units(self.reward, horizon)
+        for name in ("digest", "_listed"):
+            vars(finer).pop(name, None)
+        return finer
+
+    @cached_property
+    def pair(self) -> Array:
+        """For each transition, its state · len(actions) + its action."""
+        return np.repeat(np.arange(self.allowed.size), np.diff(self.first))
+
+    @cached_property
+    def lookalikes(self) -> dict[Any, list[int]]:
+        """The numbers of the states that a policy is shown in each way."""
+        found = defaultdict(list)
+        for number, label in enumerate(self.shown):
+            found[label].append(number)
+        return dict(found)
 
     @cached_property
     def taken(self) -> Array:
@@ -64,26 +101,32 @@ class Dynamics:
 
     @cached_property
     def digest(self) -> str:
-        arrays = (self.first, self.probability.round(13), self.target, self.ends, self.units / self.per_unit)
+        """It overlooks the rounding of a table that was saved and read again."""
+        rewards = self.reward if self.error else self.units / self.per_unit
+        rare = np.log(self.probability[self.probability < RARE]).round(11)
+        arrays = (self.first, self.probability.round(13), self.target, self.ends, rewards, rare)
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:10]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Dynamics) and (self.digest, self.states, self.actions) == (
-            other.digest,
-            other.states,
-            other.actions,
-        )
+        return isinstance(other, Dynamics) and self._key() == other._key()
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.digest, self.states, self.actions
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def listed(self, state: int, action: int) -> tuple[list[float], list[tuple[int, int, bool]]]:
-        """The probabilities of what follows a choice, and each next state, reward in units and end."""
+    def listed(self, state: int, action: int) -> tuple[int, list[float], list[tuple[int, int, bool]]]:
+        """A choice's first transition, the probabilities of all, and their next states, units and ends."""
         if (state, action) not in self._listed:  # Lists are much quicker to read than arrays.
             pair = state * len(self.actions) + self.taken[state, action]
             entries = slice(self.first[pair], self.first[pair + 1])
             columns = (column[entries].tolist() for column in (self.target, self.units, self.ends))
-            self._listed[state, action] = self.probability[entries].tolist(), [*zip(*columns, strict=True)]
+            self._listed[state, action] = (
+                int(entries.start),
+                self.probability[entries].tolist(),
+                [*zip(*columns, strict=True)],
+            )
         return self._listed[state, action]
 
     @cached_property
@@ -92,11 +135,8 @@ class Dynamics:
 
     def rows(self) -> list[tuple[int, int, float, int, float, bool]]:
         """Each transition's state, action, probability, next state, reward, and whether it ends play."""
-        pairs = np.repeat(np.arange(self.allowed.size), np.diff(self.first))
-        columns = *np.divmod(pairs, len(self.actions)), self.probability, self.target
-        return list(
-            zip(*(c.tolist() for c in (*columns, self.units / self.per_unit, self.ends)), strict=True)
-        )
+        columns = *np.divmod(self.pair, len(self.actions)), self.probability, self.target
+        return list(zip(*(c.tolist() for c in (*columns, self.reward, self.ends)), strict=True))
 
 
 def _items(table: Any, name: str) -> Iterable[tuple[Hashable, Any]]:
@@ -144,10 +184,10 @@ def _checked(listed: Any, where: str, known: Mapping[Any, Any]) -> list[tuple[fl
     return [(p / total, *rest) for p, *rest in entries if p]  # type: ignore[misc]
 
 
-def _in_units(rewards: Array) -> tuple[Array, int]:
-    """Rewards that share no unit of a workable size are rounded, by about 1e-13 of the largest one."""
+def _in_units(rewards: Array, horizon: int) -> tuple[Array, int, float]:
+    """Rewards that share no unit of a workable size are rounded."""
     distinct, places = np.unique(rewards, return_inverse=True)
-    finest = int(2**62 / MAX_HORIZON / max(np.abs(distinct).max(), 1e-200))
+    finest = int(LARGEST_TOTAL / horizon / max(np.abs(distinct).max(), 1e-200))
     per_unit = 1
     for reward in distinct.tolist():
         simple = Fraction(reward).limit_denominator(LARGEST_DENOMINATOR)
@@ -156,4 +196,8 @@ def _in_units(rewards: Array) -> tuple[Array, int]:
         if per_unit > finest:
             per_unit = 10 ** (len(str(finest)) - 1)
             break
-    return np.round(distinct * per_unit).astype(np.int64)[places], per_unit
+    units = np.round(distinct * per_unit)
+    errors = np.abs(units / per_unit - distinct)
+    # What is left of a sum such as 0.1 + 0.2 − 0.3 is no reward.
+    matters = errors > HARMLESS_ROUNDING * np.maximum(np.abs(distinct), 1e-6 * min(np.abs(distinct).max(), 1))
+    return units.astype(np.int64)[places], per_unit, float(errors.max() * matters.any())

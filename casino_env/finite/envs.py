@@ -118,7 +118,7 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         return action
 
     def _look_up(self, state: int, action: int) -> tuple[list[float], list[tuple[int, int, bool]]]:
-        chances, outcomes = self._game.dynamics.listed(state, action)
+        _, chances, outcomes = self._game.dynamics.listed(state, action)
         self._outcomes[state, action] = [*accumulate(chances)][:-1], outcomes
         return self._outcomes[state, action]
 

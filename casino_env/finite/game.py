@@ -8,17 +8,20 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, shown, whole
+from casino_env.common.checks import CasinoError, blamed_on, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import real_numbers
 from casino_env.finite.dynamics import MAX_HORIZON, SUM_TOLERANCE, Dynamics
-from casino_env.finite.toy_text import check_follows, read_env
+from casino_env.finite.judge import Disagreement, Judge
+from casino_env.finite.toy_text import read_env, start_of, table_of
 from casino_env.finite.world import Finite
 from casino_env.problem import Problem, tagged
 
 if TYPE_CHECKING:
     from casino_env.finite.nodes import Nodes
+
+CHECKED_STEPS = 20_000
 
 
 class Game(Problem):
@@ -73,13 +76,14 @@ class Game(Problem):
             )
         if horizon is None:
             raise CasinoError("the game has no horizon; give the most steps as horizon= (--horizon)")
-        dynamics = P if isinstance(P, Dynamics) else Dynamics(P)
+        horizon = whole("horizon", horizon, 1, MAX_HORIZON)
+        dynamics = (P if isinstance(P, Dynamics) else Dynamics(P)).for_horizon(horizon)
         vars(self).update(
             dynamics=dynamics,
             states=dynamics.states,
             actions=dynamics.actions,
             start=_start_probabilities(start, dynamics),
-            horizon=whole("horizon", horizon, 1, MAX_HORIZON),
+            horizon=horizon,
             name=str(name),
             preferences=_checked_preferences(preferences),
         )
@@ -93,9 +97,10 @@ class Game(Problem):
         *,
         start: Any = None,
     ) -> "Game":
-        """Read the game of a Gymnasium env that has the table `P`, as FrozenLake does.
+        """Read the game of a Gymnasium env that has the table `P`, or that has a wrapper with one.
 
-        A copy of the env is played for some steps, which must agree with its table.
+        A copy of the env is played for 20,000 steps, which are steered towards the transitions that they have
+        not yet shown. They must agree with the table. For Gymnasium's Blackjack, the table is our own.
 
         Args:
             env: The env, or its id.
@@ -114,11 +119,25 @@ class Game(Problem):
         if isinstance(own := getattr(base, "game", None), Game):
             horizon = horizon or min(own.horizon, time_limit or own.horizon)
             return changed(own, preferences or own.preferences, horizon, start)
-        dynamics = Dynamics(base.P)
-        own_start = check_follows(base, dynamics, name)
-        start = own_start if start is None else start
-        horizon = time_limit if horizon is None else horizon
-        return cls(dynamics, start=start, horizon=horizon, preferences=preferences, name=name)
+        dynamics, longest = table_of(base, name)
+        own_start = start_of(base, dynamics, name) if start is None else start
+        game = cls(
+            dynamics,
+            start=own_start,
+            horizon=horizon or time_limit or longest,
+            preferences=preferences,
+            name=name,
+        )
+        try:
+            with blamed_on(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
+                judge = Judge(game._world, base, time_limit, checks_starts=start is None)
+                judge.explore(CHECKED_STEPS)
+        except Disagreement as error:
+            raise CasinoError(
+                f"{name} disagrees with its table P: {error}; correct P, start= or horizon=, "
+                "or switch off what changes the game outside P"
+            ) from None
+        return tagged(game, origin=f"is the env's table, and {judge.coverage}")
 
     @property
     def _world(self) -> Finite:
@@ -156,7 +175,10 @@ def changed(game: Game, preferences: Any, horizon: int | None = None, start: Any
             "a betting game lists only the money that it can reach; make it again with betting_game"
         )
     start = game.start if start is None else _start_probabilities(start, game.dynamics)
-    return tagged(game, preferences=_checked_preferences(preferences), horizon=horizon, start=start)
+    dynamics = game.dynamics if horizon == game.horizon else game.dynamics.for_horizon(horizon)
+    return tagged(
+        game, dynamics=dynamics, preferences=_checked_preferences(preferences), horizon=horizon, start=start
+    )
 
 
 def _checked_preferences(given: Preferences | str | None) -> Preferences:

@@ -64,6 +64,11 @@ class Finite(World):
         )
         return outcomes, nodes.best_values(is_beyond.astype(float))
 
+    def can_reach(self, positions: Array) -> Array:
+        """Whether some policy gets to each position."""
+        state, time, total = positions
+        return self.states().find(state.astype(int), time.astype(int), total) >= 0
+
     @cached_property
     def _starts(self) -> tuple[list[int], list[float]]:
         states = np.flatnonzero(self.start)
@@ -74,15 +79,15 @@ class Finite(World):
         return states[drawn(chances, draw())], 0, 0.0
 
     def after(self, position: Position, action: int, draw: Draw, odds: Any = None) -> tuple[Position, bool]:
-        state, time, total = position
-        chances, outcomes = self.dynamics.listed(state, action)
-        onward, units, ends = outcomes[int(draw() * len(outcomes)) if odds else drawn(chances, draw())]
-        per_unit = self.dynamics.per_unit
-        return (
-            onward,
-            time + 1,
-            (round(total * per_unit) + units) / per_unit,
-        ), ends or time + 1 == self.steps
+        first, chances, outcomes = self.dynamics.listed(position[0], action)
+        place = int(draw() * len(chances)) if odds else drawn(chances, draw())
+        return self.moved(position, first + place), outcomes[place][2] or position[1] + 1 == self.steps
+
+    def moved(self, position: Position, entry: int) -> Position:
+        """The position after one of the table's transitions."""
+        (_, time, total), dynamics = position, self.dynamics
+        units = round(total * dynamics.per_unit) + dynamics.units.item(entry)
+        return dynamics.target.item(entry), time + 1, units / dynamics.per_unit
 
     def rigged(self, draw: Draw) -> bool:
         """Whether all the transitions of an action are equally likely."""
@@ -128,7 +133,7 @@ class Finite(World):
 
     def arguments(self, position: Position) -> Position:
         state, time, total = position
-        return self.dynamics.states[int(state)], int(time), total
+        return self.dynamics.shown[int(state)], int(time), total
 
 
 @lru_cache(maxsize=4)

@@ -10,17 +10,11 @@ from gymnasium.vector.utils import batch_space
 
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import Preferences
+from casino_env.risk.bookkeeping import Bookkeeper
 from casino_env.risk.estimate import MEMORY, WARM_UP, RiskEstimate
-from casino_env.risk.observations import Augmented
 
 
-def horizon_of(spec: Any, own: Any) -> int | None:
-    """The lower of an env's time limit and a game's own horizon."""
-    limits = (getattr(spec, "max_episode_steps", None), own)
-    return min((limit for limit in limits if isinstance(limit, int)), default=None)
-
-
-class RiskReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Makes any episodic env pay for the preferences, so that a stock agent learns to be sensitive to risk.
 
     A step pays φ(total after) − φ(total before). Here φ is the gradient of the CPT value at the distribution
@@ -61,12 +55,10 @@ class RiskReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     ) -> None:
         RecordConstructorArgs.__init__(self, preferences=preferences, memory=memory, warm_up=warm_up)
         gym.Wrapper.__init__(self, env)
-        self.estimate = RiskEstimate(preferences, memory, warm_up)
-        self._augmented = Augmented(
-            env.observation_space, horizon_of(env.spec, getattr(env.unwrapped, "horizon", None))
-        )
+        estimate = RiskEstimate(preferences, memory, warm_up)
+        horizon = getattr(env.unwrapped, "horizon", None)
+        self._open_books(estimate, env.observation_space, 1, env.spec, horizon)
         self.observation_space = self._augmented.space
-        self._time, self._total = 0, np.zeros(1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,7 +73,7 @@ class RiskReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             The observation, and the env's info.
         """
         observation, info = self.env.reset(seed=seed, options=options)
-        self._time, self._total = 0, np.zeros(1)
+        self._restart()
         return self._augmented.one(observation, 0, 0), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -95,19 +87,12 @@ class RiskReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         """
         observation, reward, terminated, truncated, info = self.env.step(action)
         ended = bool(terminated or truncated)
-        paid, self._total = self.estimate.pay(self._total, float(reward), np.array([ended]), 1)
-        self._time += 1
-        total = float(self._total[0])
-        return (
-            self._augmented.one(observation, self._time, total),
-            float(paid[0]),
-            ended,
-            False,
-            info | {"raw_return": total},
-        )
+        paid, total = self._pay(float(reward), np.array([ended])).item(), self._total.item()
+        shown = self._augmented.one(observation, self._time.item(), total)
+        return shown, paid, ended, False, info | {"raw_return": total}
 
 
-class VectorRiskReward(gym.vector.VectorWrapper):
+class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
     """`RiskReward` for a Gymnasium vector env, in any autoreset mode."""
 
     def __init__(
@@ -119,34 +104,32 @@ class VectorRiskReward(gym.vector.VectorWrapper):
         warm_up: int = WARM_UP,
     ) -> None:
         super().__init__(env)
-        self.estimate = RiskEstimate(preferences, memory, warm_up)
-        base = env.unwrapped
-        first = getattr(base, "envs", [base])[0]
-        self._augmented = Augmented(
-            env.single_observation_space, horizon_of(first.spec, getattr(first.unwrapped, "horizon", None))
-        )
+        base: Any = env.unwrapped
+        spec, horizon = base.spec, getattr(base, "horizon", None)
+        if hasattr(base, "call"):  # Its sub-environments are separate objects, perhaps in other processes.
+            spec = base.call("spec")[0]
+            horizon = base.call("horizon")[0] if all(base.call("has_wrapper_attr", "horizon")) else None
+        estimate = RiskEstimate(preferences, memory, warm_up)
+        self._open_books(estimate, env.single_observation_space, self.num_envs, spec, horizon)
         self.single_observation_space = self._augmented.space
         self.observation_space = batch_space(self._augmented.space, self.num_envs)
         self._mode = getattr(base, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-        self._time, self._total = np.zeros((2, self.num_envs))
-        self._ended: Array = np.zeros(self.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        restarted = (options or {}).get("reset_mask", slice(None))
+        restarted = (options or {}).get("reset_mask", True)
         observations, info = self.env.reset(seed=seed, options=options)
-        self._time[restarted] = self._total[restarted] = self._ended[restarted] = 0
+        self._restart(restarted)
         return self._augmented(observations, self._time, self._total), info
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        is_playing, ended = ~self._ended, terminated | truncated  # The others only restart, and are paid 0.
-        paid, totals = self.estimate.pay(self._total * is_playing, rewards, ended, int(is_playing.sum()))
-        self._time = (self._time + 1) * is_playing
-        self._total = totals.copy()
-        self._ended = ended.copy()
+        paid = self._pay(rewards, terminated | truncated)
+        ended = self._ended.copy()
+        info = info | {"raw_return": self._total.copy(), "_raw_return": self._time > 0}
         if self._mode is AutoresetMode.SAME_STEP:
             for at in np.flatnonzero(ended):
-                info["final_obs"][at] = self._augmented.one(info["final_obs"][at], self._time[at], totals[at])
-            self._time[ended] = self._total[ended] = self._ended[ended] = 0
-        info = info | {"raw_return": totals, "_raw_return": is_playing}
+                info["final_obs"][at] = self._augmented.one(
+                    info["final_obs"][at], self._time[at], self._total[at]
+                )
+            self._restart(ended)
         return self._augmented(observations, self._time, self._total), paid, ended, np.zeros_like(ended), info

@@ -1,25 +1,22 @@
-"""Files of finite games, and of their policies."""
+"""Files of finite games."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from casino_env import CasinoError, Game, Preferences, get_game
-from casino_env.common.checks import shown
-from casino_env.finite.game import nodes_of
-from casino_env.finite.nodes import nearest_total
+from casino_env.common.checks import doubt, shown
+from casino_env.finite.dynamics import Dynamics
+from casino_env.finite.judge import key_of
 from casino_env.problem import tagged
 from experiments.files.output import write_json
 from experiments.files.spreadsheets.cells import tidy, to_number
-from experiments.files.spreadsheets.sheets import Layout, Sheet
+from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
 from experiments.files.text import GAME_VERSION, UNKNOWN, parse_json, read_text
-from policies import GameTable, tabulate
-from policies.for_experiments import ANY, Lookup
 
 ALIASES = {
     "state": ("idstatefrom", "id_state_from", "from_state", "state_from", "from", "s"),
@@ -27,17 +24,10 @@ ALIASES = {
     "next_state": ("idstateto", "id_state_to", "to_state", "state_to", "to", "nextstate", "next"),
     "probability": ("prob", "p"),
     "reward": ("r",),
-    "terminated": ("done", "terminal"),
+    "terminated": ("done", "terminal", "is_done", "is_terminal", "is_terminated", "dones"),
 }
 GAME = Layout(
     "probability", tuple(ALIASES), keys=("state", "action", "next_state", "reward"), aliases=ALIASES
-)
-POLICY = Layout(
-    "action",
-    ("state", "time", "total", "action", "probability"),
-    newest=GAME_VERSION,
-    keys=("state",),
-    aliases=ALIASES,
 )
 
 
@@ -76,11 +66,24 @@ def read_game(
         raise CasinoError(
             f"{sheet.source} has a column {min(discounts)}, and a game has no discount; drop it"
         )
-    states, actions, onward = (_labels(table, name) for name in ("state", "action", "next_state"))
+    if "idoutcome" in table.names and len(models := {*table.cells("idoutcome")}) > 1:
+        raise CasinoError(
+            f"{sheet.source} holds {len(models)} models, by its column idoutcome; keep the rows of one"
+        )
+    texts, targets, choices = (texts_in(table, name) for name in ("state", "next_state", "action"))
+    state_of, action_of = _labelling([*texts, *targets]), _labelling(choices)
+    states, onward = [*map(state_of.get, texts)], [*map(state_of.get, targets)]
+    actions = [*map(action_of.get, choices)]
     chances = table.probabilities("probability")
     commas = sheet.has_semicolons or any("," in str(cell) for cell in table.cells("probability")[:1000])
     rewards = table.amounts("reward", commas)
     ends = table.probabilities("terminated", blanks=True) == 1 if "terminated" in table.names else chances < 0
+    for at in table.unread() if "terminated" not in table.names else ():
+        if {str(cell).strip().lower() for cell in sheet.columns[at]} in ({"true", "false"}, {"0", "1"}):
+            doubt(
+                f"The column {shown(sheet.header[at])} of {sheet.source} was ignored. If it ends play, "
+                "call it terminated."
+            )
     moving = {
         state
         for state, after, reward in zip(states, onward, rewards, strict=True)
@@ -100,7 +103,7 @@ def read_game(
     try:
         game = Game(
             transitions,
-            start=label_of(start),
+            start=state_of.get(str(start), label_of(start)) if isinstance(start, (str, int)) else start,
             horizon=horizon,
             preferences=preferences,
             name=Path(sheet.source).stem,
@@ -121,20 +124,37 @@ def label_of(cell: Any) -> Any:
     return int(number) if number == int(number) else number
 
 
-def _labels(table: Table, name: str) -> list[Any]:
+def texts_in(table: Table, name: str) -> list[str]:
     cells = table.cells(name)
-    known = {cell: label_of(str(cell)) for cell in dict.fromkeys(map(str, cells))}
-    labels = [known[str(cell)] for cell in cells]
-    for row, label in enumerate(labels):
-        if label in ("", "None") or UNKNOWN in str(label):
-            fix = "save the file as UTF-8, or pass --encoding" if UNKNOWN in str(label) else "fill it in"
+    texts = ["" if cell is None else tidy(str(key_of(cell))) for cell in cells]
+    for row, text in enumerate(texts):
+        if not text or UNKNOWN in text:
+            fix = "save the file as UTF-8, or pass --encoding" if text else "fill it in"
             raise table.error(row, f"the {name} is blank or unreadable; {fix}")
-    return labels
+    return texts
+
+
+def _labelling(texts: list[str]) -> dict[str, Any]:
+    """The label of each text.
+
+    Texts such as 01 and 1 stay apart, but 1.0 is 1, as tables of floats write it.
+    """
+    distinct = {*texts}
+    wholes = {text: re.sub(r"[.,]0+$", "", text) for text in distinct}
+    spellings = {text: whole if whole in distinct else text for text, whole in wholes.items()}
+    labels = {text: label_of(text) for text in distinct}
+    if len({*labels.values()}) == len({*spellings.values()}):
+        return labels
+    return {
+        text: labels[text] if str(labels[text]) == spelling else spelling
+        for text, spelling in spellings.items()
+    }
 
 
 def write_game(game: Game, path: Path) -> None:
     """All but the preferences, which the run's record holds."""
     labels = {"states": game.states, "actions": game.actions, "stakes": game.stakes}
+    labels |= {"shown": game.dynamics.shown} if game.dynamics.shown != game.states else {}
     play = {"start": game.start.tolist(), "horizon": game.horizon, "transitions": game.dynamics.rows()}
     write_json(path, {"format_version": GAME_VERSION, **labels, **play}, replace=True)
 
@@ -145,52 +165,11 @@ def _saved(path: Path) -> dict[str, Any] | None:
 
 
 def _from_saved(saved: dict[str, Any], start: Any, horizon: int | None, preferences: Any) -> Game:
-    states, actions = (
-        [tuple(x) if isinstance(x, list) else x for x in saved[key]] for key in ("states", "actions")
-    )
+    states, actions = key_of(saved["states"]), key_of(saved["actions"])
     table: dict[Any, Any] = {state: defaultdict(list) for state in states}
     for state, action, chance, onward, *rest in saved["transitions"]:
         table[states[state]][actions[action]].append((chance, states[onward], *rest))
-    game = Game(table, start=saved["start"], horizon=saved["horizon"])
+    shown_as = dict(zip(states, map(key_of, saved.get("shown", states)), strict=True))
+    game = Game(Dynamics(table, shown_as), start=saved["start"], horizon=saved["horizon"])
     game = tagged(game, stakes=saved["stakes"] and tuple(saved["stakes"]))
     return get_game(game, horizon=horizon, start=start, preferences=preferences or game.preferences)
-
-
-def game_table_in(sheet: Sheet, game: Game) -> GameTable:
-    """A row gives a state and an action, and perhaps the time, the total and that action's probability."""
-    table = Table(sheet)
-    states = _own_labels(table, "state", game.states)
-    actions = _own_labels(table, "action", game.actions)
-    times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
-    totals: list[Any] = [ANY] * len(states)
-    if "total" in table.names:  # A spreadsheet may have rounded them.
-        possible = np.unique(nodes_of(game).total)
-        given = table.amounts("total", table.sheet.has_semicolons)
-        nearest, is_close = nearest_total(possible, given)
-        totals = np.where(is_close, possible[nearest], given).tolist()
-    chances = table.probabilities("probability") if "probability" in table.names else np.ones(len(states))
-    choices: dict[Any, dict[Any, float]] = defaultdict(dict)
-    for row, key in enumerate(zip(states, times, totals, strict=True)):
-        if actions[row] in choices[key] or (choices[key] and "probability" not in table.names):
-            raise table.error(
-                row,
-                "this position is listed twice; keep one row, or add the column time, total or probability",
-            )
-        choices[key][actions[row]] = chances[row]
-
-    try:
-        result = tabulate(Lookup(choices), game)
-    except CasinoError as error:
-        raise CasinoError(f"{table.sheet.source}, on {game.name}: {error}") from None
-    result.assumptions = table.assumptions | {k: v for k, v in result.assumptions.items() if k != "actions"}
-    return result
-
-
-def _own_labels(table: Table, name: str, known: tuple[Any, ...]) -> list[Any]:
-    """Spreadsheets get an apostrophe before text that looks like a formula, which `tidy` takes off again."""
-    by_text = {label_of(str(label)): label for label in known}
-    labels = _labels(table, name)
-    for row, label in enumerate(labels):
-        if label not in by_text:
-            raise table.error(row, f"the game has no {name} {shown(label)}; use one of {shown(known)}")
-    return [by_text[label] for label in labels]

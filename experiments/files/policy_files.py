@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from casino_env import CasinoError, Game, Scenario
 from casino_env.common.checks import blamed_on, shown
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, TooManyStates
-from experiments.files import games
+from experiments.files import game_policies
 from experiments.files.code import load_function, split_reference
 from experiments.files.output import write_csv, write_json
 from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
@@ -25,6 +25,7 @@ from experiments.files.text import FORMAT_VERSION, GAME_VERSION
 from policies import GameTable, PolicyTable, tabulate
 from policies.for_experiments import exact_outcome, problem_in_question
 
+MATRIX_SUFFIXES = (".npy", ".csv", ".tsv", ".txt")
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
     "qrdqn": "QRDQN",
@@ -67,12 +68,28 @@ def read_policy(
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
             return _load_model(Path(path), trusted)
     layout, read = table_format(scenario)
+    is_file = (
+        isinstance(path, (str, Path))
+        and Path(path).suffix.lower() in MATRIX_SUFFIXES
+        and Path(path).is_file()
+    )
+    if (
+        is_file
+        and layout is not POLICY
+        and not columns
+        and (table := game_policies.game_matrix_in(Path(path), cast(Game, scenario), encoding))
+    ):
+        return table
     return read(read_sheet(path, layout.choosing(columns, encoding)), scenario)
 
 
 def table_format(problem: Problem) -> tuple[Layout, Callable[[Sheet, Any], PolicyTable | GameTable]]:
     """The columns of a problem's policy tables, and what reads them."""
-    return (games.POLICY, games.game_table_in) if isinstance(problem, Game) else (POLICY, policy_in)
+    return (
+        (game_policies.POLICY, game_policies.game_table_in)
+        if isinstance(problem, Game)
+        else (POLICY, policy_in)
+    )
 
 
 def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading: Any) -> None:

@@ -1,6 +1,7 @@
 """Files of sampled returns: a row for each episode, or for each return with its count."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from casino_env import CasinoError
@@ -25,10 +26,22 @@ class Samples(NamedTuple):
 def read_samples(path: Any, heading: str, columns: Mapping[str, str], encoding: str | None) -> Samples:
     """`heading` names the column of the returns, which is "r" in a monitor.csv of stable-baselines3."""
     sheet = read_sheet(path, SAMPLES.choosing({**columns, "return": heading}, encoding))
+    remarks, cells = {}, Table(sheet).cells("return")
+    if all(isinstance(cell, list) for cell in cells):  # The evaluations.npz of stable-baselines3.
+        remarks["rows"] = f"the returns are those of the last of {len(cells):,} evaluations"
+        sheet = replace(sheet, header=[heading], columns=[cells[-1]], places=range(1, len(cells[-1]) + 1))
+    elif (
+        len(cells) > 1
+        and sheet.columns[-1][-1] == ""
+        and "" not in sheet.columns[-1][:-1]
+        and len(sheet.columns) > 1
+    ):
+        remarks["rows"] = f"{sheet.where(-1)} was cut short, and is left out"
+        sheet = replace(sheet, columns=[column[:-1] for column in sheet.columns], places=sheet.places[:-1])
     table = Table(sheet)
     returns = table.amounts("return", sheet.has_semicolons)
     if "count" in table.names:
-        return Samples(returns, table.whole("count", "give numbers of episodes"), table.assumptions)
+        return Samples(returns, table.whole("count", "give numbers of episodes"), table.assumptions | remarks)
     is_undecided = "count" not in sheet.layout.chosen
     for at in table.unread():
         if is_undecided and {table.names[at], name_of(sheet.header[at])} & {*WEIGHTS}:
@@ -36,4 +49,4 @@ def read_samples(path: Any, heading: str, columns: Mapping[str, str], encoding: 
                 f"{sheet.source}: the column {shown(sheet.header[at])} may count the episodes of each row; "
                 f"choose with {flag('count', sheet.header[at])} or --column count=none"
             )
-    return Samples(returns, None, table.assumptions)
+    return Samples(returns, None, table.assumptions | remarks)

@@ -69,7 +69,7 @@ def find_game(
     elif name in gym.registry or (re.fullmatch(r".+-v\d+", name) and not (folder / name).exists()):
         game = Game.from_env(name, **where)
     elif (folder / name).suffix or (folder / name).exists():
-        game = read_game(folder / name, **where)
+        game = read_game(folder / name, start=start, horizon=horizon)
     else:
         game = get_game(name)  # It says which names there are.
     return get_game(game, **{key: typed(key, value) for key, value in settings.items()})

@@ -55,5 +55,8 @@ class Backend(ABC):
     def references(self, best: Solution) -> dict[str, Recognised]:
         """The policies that a study shows beside a user's own, by their names."""
 
+    def assumptions(self) -> dict[str, str]:
+        return {}
+
     def notes(self, outcome: Outcome, best: Optimum) -> list[str]:
         return []

@@ -29,6 +29,7 @@ FUNCTION_DECISIONS, AGENT_DECISIONS = 10_000, 3000
 STOCK_DECISIONS = 256  # For an agent that is known to keep no memory, with no wrapper.
 INTERLEAVED = 32  # The number of episodes at a time, where that is allowed.
 LONGEST_EPISODE = 1000
+SHOWN_ROUNDING = (1e-6, 1e-9)  # A wrapper may add rewards up in single precision.
 
 
 class Decisions(NamedTuple):
@@ -59,9 +60,8 @@ def confirmed(policy: Reading, read: Callable[[Reading], Table]) -> Table:
         raise NotTabular(
             f"at {policy.world.named(positions[:, at])} its probability of the action "
             f"{policy.world.actions[action]} was {played[at, action]:.4g} in real play, "
-            f"but {listed[at, action]:.4g} "
-            "when it was read state by state. So it has a memory, draws random numbers (as a network with "
-            "dropout does), or reads more than the state"
+            f"but {listed[at, action]:.4g} when it was read state by state. So it has a memory, draws "
+            "random numbers (as a network with dropout does), or reads more than the state"
         )
     return table
 
@@ -122,9 +122,9 @@ def _of_agent(policy: AgentReading) -> Decisions:
     except CasinoError as error:
         raise NotTabular(f"its wrappers play, but cannot be read state by state ({error})") from None
     is_alike = {
-        "observation": np.isclose(np.concatenate(shown)[live], seen.inputs(), 0, 0, equal_nan=True).all(
-            axis=1
-        ),
+        "observation": np.isclose(
+            np.concatenate(shown)[live], seen.inputs(), *SHOWN_ROUNDING, equal_nan=True
+        ).all(axis=1),
         "action": seen.received[np.arange(len(live)), np.concatenate(sent)[live]]
         == np.concatenate(received)[live],
     }
@@ -132,7 +132,6 @@ def _of_agent(policy: AgentReading) -> Decisions:
         if (wrong := first_true(~agrees)) is not None:
             raise NotTabular(
                 f"in real play a wrapper's {what} at {world.named(visited[:, wrong])} was not the one "
-                "that was "
-                "read there. So it depends on the past, as a frame stack's observations do"
+                "that was read there. So it depends on the past, as a frame stack's observations do"
             )
     return Decisions(visited, seen.effect(np.concatenate(chances)[live], len(world.actions)))

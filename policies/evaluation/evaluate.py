@@ -4,7 +4,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-from casino_env.common.checks import whole
+from casino_env.common.checks import doubts_noted, whole
 from casino_env.common.meter import note_model_use
 from casino_env.problem import Problem, TooManyStates, scenario_assumption
 from policies.evaluation.confirmation import confirmed
@@ -76,14 +76,16 @@ def evaluate(
     note_model_use(scenario)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
     request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore)
-    found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
-    best = checked_optimum(optimum, problem := found.backend.problem)
-    outcome = _outcome(found, request)
+    with doubts_noted() as doubts:
+        found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
+        best = checked_optimum(optimum, problem := found.backend.problem)
+        outcome = _outcome(found, request)
     result = score(outcome, problem, best, seed)
+    assumptions = found.assumptions | found.backend.assumptions() | scenario_assumption(problem)
     return replace(
         result,
-        notes=(*found.notes, *result.notes, *found.backend.notes(outcome, best)),
-        assumptions={**outcome.assumptions, **found.assumptions, **scenario_assumption(problem)},
+        notes=(*doubts, *found.notes, *result.notes, *found.backend.notes(outcome, best)),
+        assumptions={**outcome.assumptions, **assumptions},
     )
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Lottery, Preferences
 from casino_env.common.arrays import Array, first_true, suffix_sums
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blamed_on, doubt, shown
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import sure_amount, value_of
 from casino_env.cpt.published import chosen_preferences
@@ -23,6 +23,8 @@ from casino_env.distributions.distribution import MAX_WEALTH
 
 DRAWS = 2000
 MOST_POINTS = 2048  # A sample with more distinct outcomes is rounded outward onto this many.
+SINGLE_PRECISION = 1e-5  # By this share, a sum in single precision may pass a true bound.
+DRIFT_DEVIATIONS = 4.0
 FAR = 1e100  # It stands for an outcome without a bound.
 
 
@@ -96,7 +98,9 @@ def estimate(
     if preferences.peak_weight:
         raise CasinoError("returns do not say how high the peak was; set peak_weight to 0")
     outcomes, tally = _counted(returns, counts)
-    notes = []
+    notes = _drift(np.asarray(returns, dtype=float)) if counts is None else []
+    for note in notes:
+        doubt(note)
     if bounds is None:
         bounds = outcomes[0], outcomes[-1]
         notes.append(
@@ -210,9 +214,27 @@ def _checked_bounds(bounds: Any, outcomes: Array) -> tuple[float, float]:
         raise CasinoError(
             f"bounds is {shown(bounds)}; give the lowest and the highest possible return"
         ) from None
-    if not (low <= outcomes[0] and outcomes[-1] <= high):
+    slack = SINGLE_PRECISION * np.abs(outcomes).max()
+    if not (low - slack <= outcomes[0] and outcomes[-1] <= high + slack):
         raise CasinoError(
             f"the returns run from {outcomes[0]:g} to {outcomes[-1]:g}, outside the bounds {low:g} to "
             f"{high:g}; widen the bounds"
         )
-    return low, high
+    return min(low, float(outcomes[0])), max(high, float(outcomes[-1]))
+
+
+def _drift(returns: Array) -> list[str]:
+    """A sentence if the returns rise or fall with their order, by Spearman's test, but are not sorted."""
+    steps, places = np.diff(returns), np.unique(returns, return_inverse=True)[1]
+    if not (steps > 0).any() or not (steps < 0).any():
+        return []
+    counts = np.bincount(places)
+    ranks = (counts.cumsum() - counts / 2)[places]
+    if abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) * math.sqrt(len(ranks) - 1) < DRIFT_DEVIATIONS:
+        return []
+    tenth = max(len(returns) // 10, 1)
+    return [
+        f"The returns drift, from a mean of {returns[:tenth].mean():.3g} in the first tenth to "
+        f"{returns[-tenth:].mean():.3g} in the last, as in a training log. Then they are no sample of one "
+        "policy, and the interval does not hold. Play the trained policy, and value those returns."
+    ]

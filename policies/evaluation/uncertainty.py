@@ -12,6 +12,7 @@ from casino_env.distributions.lottery import distances, sizes_of
 from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.sampling import value_interval
+from policies.evaluation.underflow import UNDERFLOW
 from policies.solvers.solution import NoOptimum, Optimum, Solution
 
 WIDE_GAP = 1e-5
@@ -99,7 +100,7 @@ def _bootstrap(outcome: Outcome, best: Solution | None, seed: int | None) -> Int
 
 
 def notes(outcome: Outcome, best: Optimum) -> list[str]:
-    found = [*outcome.notes]
+    found = [*outcome.notes, *[UNDERFLOW] * outcome.underflow]
     if isinstance(best, NoOptimum):
         found.append(f"There is no optimum to compare with: {best}.")
     elif best.gap and best.gap > WIDE_GAP:

@@ -16,7 +16,7 @@ from casino_env.common.seeding import stream
 from casino_env.problem import Position
 from policies.reading.base import Reading
 from policies.reading.isolation.modes import evaluating
-from policies.reading.readers import Greedy, Reader, is_value_based, masking, network_of, reader_of
+from policies.reading.readers import Greedy, Reader, is_value_based, masking, network_of, reader_of, source_of
 from policies.reading.wrappers.cloning import is_stock
 from policies.reading.wrappers.probe import Seen, probe
 from policies.reading.wrappers.replica import Replica
@@ -52,13 +52,9 @@ class AgentReading(Reading):
         self._deterministic = (
             is_value_based(agent) if options.deterministic is None else options.deterministic
         )
-        self._reader, self._normalizer = (
-            reader_of(agent, self._deterministic),
-            options.normalizer or stack.normalizer,
-        )
-        self.source = (
-            getattr(agent, "q", getattr(agent, "function", None)) if self._reader is agent else agent
-        )
+        self._reader = reader_of(agent, self._deterministic)
+        self._normalizer = options.normalizer or stack.normalizer
+        self.source = source_of(agent)
         self._rng, self._memory = stream(options.seed, "coins"), None
         self._is_dict = isinstance(agent, Greedy) and isinstance(agent.q, Mapping)
         self._lookups = self._misses = 0  # Of such a dict, in simulated play.
@@ -66,7 +62,8 @@ class AgentReading(Reading):
         self.assumptions = {"actions": self._reader.description if self._reader else "", "wrappers": wrappers}
         if self.is_masked:
             self.assumptions["masks"] = "it chooses under the env's action masks"
-        self.shown_space, self._actions = view.observation_space, spaces.Discrete(len(view.world.actions))
+        self.shown_space = view.observation_space
+        self._actions: Any = view.action_space
         for outermost in stack.inner_layers[:1]:
             self.shown_space = space_of(outermost, "observation_space")
             self._actions = space_of(outermost, "action_space")
@@ -121,13 +118,16 @@ class AgentReading(Reading):
     def ask(self, position: Position) -> Sequence[float]:
         """With no wrapper. An agent that hides its probabilities gives all to the action that it plays."""
         seen = self.look(np.array(position)[:, None])
-        if self._reader:
+        if self._reader and not self._actions.start:
             self._count_misses(seen.observations)
-            return list(self.chances(seen.observations, seen.masks)[0])
+            return list(seen.effect(self.chances(seen.observations, seen.masks), len(self.world.actions))[0])
         [action], self._memory = self.act(
             seen.observations, seen.masks, self._memory, np.array([not position[1]])
         )
-        return [float(action == at) for at in range(len(self.world.actions))]
+        return [
+            float(at == seen.received[0, int(action) - self._actions.start])
+            for at in range(len(self.world.actions))
+        ]
 
     def assumptions_in_play(self) -> dict[str, str]:
         """What was assumed if its actions came from `act`, and not from its probabilities."""
@@ -154,7 +154,9 @@ class AgentReading(Reading):
         if not self.is_wrapped:
             masks = self.view.masks(positions) if self.is_masked else None
             return Seen(
-                self.view.encode(positions), masks, np.tile(np.arange(count), (positions.shape[1], 1))
+                self.view.encode(positions),
+                masks,
+                np.broadcast_to(self.view.received, (positions.shape[1], count)),
             )
         distinct, places = np.unique(self.view.reduced(positions).T, axis=0, return_inverse=True)
         with self.wrappers_blamed():

@@ -20,11 +20,12 @@ from policies.tables.actions import GameTable, Lookup
 class FunctionReading(Reading):
     def __init__(self, function: Callable[..., Any], world: World) -> None:
         self.source, self.world = function, world
-        self._binding = binding = bound(function, world)
-        self.columns = binding.columns
         if isinstance(function, Lookup):
+            self._call = lambda position: function(*position)
+            self.assumptions = {"actions": f"the table gives {world.answer_meaning}"}
             self.columns = (world.coordinates[0], *compress(world.coordinates[1:], function.reads[1:]))
-        self.assumptions = dict(binding.assumptions)
+        else:
+            self._call, self.columns, self.assumptions = bound(function, world)
 
     @property
     def keeps_no_memory(self) -> bool:
@@ -37,10 +38,13 @@ class FunctionReading(Reading):
                 row[:] = self.ask(position)
         return rows
 
+    def lacks(self, positions: Array) -> Array | None:
+        return np.isin(positions[0], self.source.defaulted) if isinstance(self.source, Lookup) else None
+
     def ask(self, position: Position) -> Sequence[float]:
         world = self.world
         try:
-            answer = self._binding.call(world.arguments(position))
+            answer = self._call(position)
             if answer is not None and not (isinstance(answer, float) and math.isnan(answer)):
                 return world.chances_of(answer)
         except (Exception, SystemExit) as error:

@@ -55,7 +55,7 @@ class ActionProbabilities(Reader):
     description = "the function's answers are the probabilities of the actions"
 
     def __init__(self, function: Any) -> None:
-        if not callable(function) and np.ndim(function) != 2:
+        if not (callable(function) or isinstance(function, Mapping) or len(np.shape(function)) >= 2):
             raise CasinoError(f"ActionProbabilities got {shown(function)}; give a function of observations")
         self.function = function
 
@@ -194,10 +194,20 @@ class Deterministic(Reader):
             return np.eye(actions)[_predicted(self._agent, observations, masks, True)]
 
 
+def source_of(agent: Any) -> Any:
+    """What the user wrote or trained, without our reader around it."""
+    return (
+        agent.function
+        if isinstance(agent, ActionProbabilities)
+        else agent.q
+        if isinstance(agent, Greedy)
+        else agent
+    )
+
+
 def array_of(agent: Any) -> Any:
     """A reader's array with a row for each state number, or None if it has none."""
-    source = agent.function if isinstance(agent, ActionProbabilities) else getattr(agent, "q", None)
-    return source if isinstance(agent, Reader) and Greedy(source).is_array else None
+    return source_of(agent) if isinstance(agent, Reader) and Greedy(source_of(agent)).is_array else None
 
 
 def masking(masks: Array | None) -> dict[str, Array]:

@@ -193,7 +193,7 @@ def _of_game(game: Game, gambler: str, coins: bool, gap: float, limit: Limit, re
     nodes = nodes_of(game)
     preferences = game.preferences
     tell = _teller(report, gap)
-    if level := cvar_level(preferences):
+    if level := cvar_level(preferences) or len(nodes.outcomes) == 1:
         actions, bound = best_under_cvar(game, level, gap, limit, tell)
         table = nodes.surely(actions)
         cause = _why_open(preferences, limit, math.inf, 0)

@@ -19,8 +19,10 @@ ANY = ...
 class Lookup(dict[tuple[Any, Any, Any], Any]):
     """A policy function's answers by the three parts of a position. It has no memory.
 
-    A part that is `ANY` in its keys is not read.
+    A part that is `ANY` in its keys is not read. A game's state is given by its number.
     """
+
+    defaulted: tuple[int, ...] = ()  # The states whose answer is only a default.
 
     @classmethod
     def always(cls, answer: Any) -> "Lookup":
@@ -30,10 +32,8 @@ class Lookup(dict[tuple[Any, Any, Any], Any]):
     def reads(self) -> list[bool]:
         return [part is not ANY for part in next(iter(self), (ANY, ANY, ANY))]
 
-    def __call__(self, first: Any, second: Any, third: Any) -> Any:
-        key: Any = (
-            part if is_read else ANY for part, is_read in zip((first, second, third), self.reads, strict=True)
-        )
+    def __call__(self, *position: Any) -> Any:
+        key: Any = (part if is_read else ANY for part, is_read in zip(position, self.reads, strict=True))
         return self.get(tuple(key))
 
 
@@ -60,9 +60,13 @@ class GameTable(OwnPolicy):
         self.game, self.probabilities = game, probabilities
 
     def __call__(self, state: Any, time: int, total: float) -> Array:
-        if state not in self.game.dynamics.state_number:
+        dynamics = self.game.dynamics
+        if state not in dynamics.state_number:
             raise CasinoError(f"{self.game.name} has no state {shown(state)}; use one of game.states")
-        return self._sure_chances(np.array([[self.game.dynamics.state_number[state]], [time], [total]]))[0]
+        *others, own = dynamics.lookalikes.get(state) or [dynamics.state_number[state]]
+        # Of the states that look alike, play starts in one, and later gets to the others.
+        number = next((other for other in others if (self.game.start[other] > 0) == (time == 0)), own)
+        return self._sure_chances(np.array([[number], [time], [total]]))[0]
 
     def act(self, observation: Any, info: Mapping[str, Any]) -> Any:
         """Choose an action in an env.
@@ -122,7 +126,7 @@ class GameTable(OwnPolicy):
         """The position after the `last` position and action, if that led to the state `onward`."""
         state, time, total, action = last
         dynamics = self.game.dynamics
-        outcomes = dynamics.listed(int(state), int(action))[1]
+        outcomes = dynamics.listed(int(state), int(action))[2]
         totals = {
             total + units / dynamics.per_unit for to, units, ends in outcomes if to == onward and not ends
         }

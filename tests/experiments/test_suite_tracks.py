@@ -290,7 +290,12 @@ def test_a_copy_of_a_baselines_file_gets_its_score(agent, small):
     assert ours["tasks"] == copied["tasks"] and not ours["failed_runs"]
 
 
-@pytest.mark.parametrize("name", [path.stem for path in Path(baselines.__file__).parent.glob("[!_]*.py")])
+# These train on a casino whose rules they are given. Other tests show that they do not read its odds.
+GIVEN_THE_CASINO = {"averaged_q", "far_gradient", "natural_gradient", "recipes"}
+ONE_FILE = {path.stem for path in Path(baselines.__file__).parent.glob("[!_]*.py")} - GIVEN_THE_CASINO
+
+
+@pytest.mark.parametrize("name", sorted(ONE_FILE))
 def test_a_baseline_reads_nothing_that_holds_the_odds(name):
     def internals(source):
         attributes = {node.attr for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute)}

@@ -59,7 +59,8 @@ class _Rows:
         used = [at for at, name in enumerate(layout.names(header)) if name in known]
         self._used = [*range(len(header))] if is_pivot(header) else used
         self._used_names = [self._names[at] for at in self._used]
-        self._has_keys = bool(layout.keys)
+        self._has_keys, self._roles = bool(layout.keys), layout.names(header)
+        self._has_labels = "action" in layout.roles and not layout.is_policy  # Any word may name one.
 
     def read(self, reader: Any, first: int) -> bool:
         """Take some more rows. `first` is the number of the reader's first line."""
@@ -81,8 +82,18 @@ class _Rows:
         used = [cells[at].strip() for at in self._used]
         # With no key to name a row, only a number in another column shows that its value is missing.
         lacks_value = not self._has_keys and not any(used) and any(cell[-1:] in DIGITS for cell in cells)
+        is_full = sum(bool(cell.strip("-:=")) for cell in used) >= max(
+            len(used) - ("terminated" in self._roles), 2
+        )
+        is_labelled = (
+            self._has_labels and is_full and cells[0][:1] != "#" and [*map(name_of, used)] != self._used_names
+        )
         is_remark = cells[0].startswith("#") or cells[0] in TOTALS
-        if (is_remark or not lacks_value) and _is_filler(used, self._used_names, cells[0]):
+        if (
+            not is_labelled
+            and (is_remark or not lacks_value)
+            and _is_filler(used, self._used_names, cells[0])
+        ):
             return False
         if any(cell.strip() for cell in cells[width:]):
             raise CasinoError(

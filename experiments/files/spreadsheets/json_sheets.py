@@ -95,7 +95,9 @@ def _from_columns(document: Mapping[str, Any], layout: Layout) -> Columns:
             f"wealth and {layout.values} must be lists of one length; give each an entry per row"
         )
     names = dict(zip(lists, layout.names(list(lists)), strict=True))
-    length = len(next(cells for key, cells in lists.items() if names[key] in ("wealth", "state")))
+    length = len(
+        next(cells for key, cells in lists.items() if names[key] in (*layout.keys, "state", layout.values))
+    )
     needed = (*layout.roles, layout.values)
     return {key: cells for key, cells in lists.items() if len(cells) == length or names[key] in needed}
 

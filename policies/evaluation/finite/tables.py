@@ -6,7 +6,7 @@ from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, first_true
 from casino_env.finite import kernels
 from casino_env.finite.game import nodes_of
-from policies.reading.base import Reading
+from policies.reading.base import Reading, unmatched_assumption
 from policies.tables.actions import GameTable
 
 MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that its own play never reaches.
@@ -49,4 +49,7 @@ def read_table(policy: Reading, game: Game, everywhere: bool) -> GameTable:
             "missing_actions": f"{lacking:.3g} times an episode it chooses an action that the state lacks, "
             "and the first one that the state has is taken"
         }
+    if (lacks := policy.lacks(positions)) is not None and lacks.any():
+        table.unmatched = float(nodes.reach(table.probabilities * ~lacks[:, None])[0] @ lacks)
+        table.assumptions |= unmatched_assumption(table.unmatched) if table.unmatched else {}
     return table

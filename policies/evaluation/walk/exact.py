@@ -15,9 +15,10 @@ from casino_env.walk.grid import Grid
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import MarkovianCoin
 from policies.evaluation.outcome import Outcome
+from policies.evaluation.underflow import bracket_underflow, hidden_by_underflow
 from policies.evaluation.walk.drawdown import drawdown_outcome
-from policies.evaluation.walk.far_states import NEGLIGIBLE, Chain, cut_matters, limit_outcome
-from policies.evaluation.walk.log_tails import hidden_by_underflow, value_from_logs
+from policies.evaluation.walk.far_states import Chain, cut_matters, limit_outcome
+from policies.evaluation.walk.log_tails import value_from_logs
 from policies.evaluation.walk.memory import arrivals_with_memory
 from policies.tables.base import Policy
 from policies.tables.stops import PolicyTable
@@ -37,9 +38,11 @@ def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | 
     """
     if isinstance(policy, MarkovianCoin):
         assert has_closed_form(policy, rules)
-        return _bracket_underflow(_coin_outcome(policy, rules), rules, preferences)
+        return bracket_underflow(_coin_outcome(policy, rules), rules.wealth_range(MAX_WEALTH), preferences)
     if not isinstance(policy, PolicyTable):
-        return _bracket_underflow(_outcome_with_memory(policy, rules), rules, preferences)
+        return bracket_underflow(
+            _outcome_with_memory(policy, rules), rules.wealth_range(MAX_WEALTH), preferences
+        )
     outcome = _table_outcome(policy)
     if preferences is None:
         return outcome
@@ -97,13 +100,13 @@ def _with_rare_tails(outcome: Outcome, table: PolicyTable, preferences: Preferen
     """Take the value from the logarithms of the tails, where their probabilities are not enough."""
     rules, reached = table.grid.rules, table.reached_edges
     if table.stop.ndim > 1 or preferences.peak_weight or (any(reached) and table.far is None):
-        return _bracket_underflow(outcome, rules, preferences)
+        return bracket_underflow(outcome, rules.wealth_range(MAX_WEALTH), preferences)
     open_sides = (
         side for side, is_reached in zip(sides(preferences), reached[::-1], strict=True) if is_reached
     )
     feels_any_tail = any(side.weight.order == 0 for side in open_sides)
     chain = _chain_of(table)
-    if not feels_any_tail and not _hidden(outcome, rules, preferences):
+    if not feels_any_tail and not hidden_by_underflow(outcome, preferences, rules.wealth_range(MAX_WEALTH)):
         return outcome
     wanders = outcome.expected_bets == math.inf and outcome.unfinished and any(chain.endless)
     if wanders:
@@ -119,19 +122,6 @@ def _with_rare_tails(outcome: Outcome, table: PolicyTable, preferences: Preferen
     return replace(
         outcome, method=method, value=found.value, bracket=(found.low, found.high), far_states=True
     )
-
-
-def _hidden(outcome: Outcome, rules: HouseRules, preferences: Preferences) -> tuple[float, float] | None:
-    """What underflow may have cost the losses and the gains, unless that is negligible."""
-    gains, losses = hidden_by_underflow(outcome, preferences, rules.wealth_range(MAX_WEALTH))
-    return (losses, gains) if gains - losses > NEGLIGIBLE else None
-
-
-def _bracket_underflow(outcome: Outcome, rules: HouseRules, preferences: Preferences | None) -> Outcome:
-    if preferences is None or outcome.bracket or not (hidden := _hidden(outcome, rules, preferences)):
-        return outcome
-    value = outcome.value_to(preferences)
-    return replace(outcome, method="cut off", bracket=(value + hidden[0], value + hidden[1]), underflow=True)
 
 
 def _coin_outcome(coin: MarkovianCoin, rules: HouseRules) -> Outcome:

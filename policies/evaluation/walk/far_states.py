@@ -16,10 +16,10 @@ from casino_env.distributions.distribution import MAX_WEALTH
 from casino_env.walk import flows
 from policies.embeddings import walk
 from policies.evaluation.outcome import Outcome
+from policies.evaluation.underflow import NEGLIGIBLE
 
 SPACING = 1.001
 CUTS = (MAX_WEALTH // 10**6, MAX_WEALTH // 10**3, MAX_WEALTH)  # The trend over these gives the rest.
-NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,9 @@ from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import Side, sides
 from casino_env.distributions.distribution import MAX_WEALTH
 from casino_env.walk import flows
-from policies.evaluation.outcome import Outcome
-from policies.evaluation.walk.far_states import CUTS, NEGLIGIBLE, Chain, extrapolated_rest, node_stops
+from policies.evaluation.underflow import NEGLIGIBLE
+from policies.evaluation.walk.far_states import CUTS, Chain, extrapolated_rest, node_stops
 
-SMALLEST = 1e-280  # Below this, a probability may have been lost to underflow.
 POWER_LIKE = 1.05  # Under a power tail, ln P falls by equal amounts between wealths of equal ratio.
 
 
@@ -24,28 +23,6 @@ class Bracketed(NamedTuple):
     low: float
     value: float
     high: float
-
-
-def hidden_by_underflow(outcome: Outcome, preferences: Preferences, limits: tuple[int, int]) -> list[float]:
-    """For gains and for losses, the most that such probabilities can add.
-
-    `limits` are the extreme wealths.
-    """
-    law = outcome.exit_law
-    # Visits fall step by step, where exits could jump to 0 unseen.
-    wealth, presence = outcome.visits or law.atoms()
-    faint = wealth[(presence > 0) & (presence < SMALLEST)]
-    gains, losses = sides(preferences)
-    halves = [
-        (gains, faint[faint > 0], limits[1], law.gain_tail, 1 + preferences.peak_weight),
-        (losses, -faint[faint < 0], -limits[0], law.loss_tail, 1),
-    ]
-    hidden = []
-    for side, sizes, limit, formula, factor in halves:
-        first = sizes.min() - 1 if sizes.size and not formula else limit
-        span = np.diff(side.worth(np.array([first, limit], dtype=float)))[0]
-        hidden.append(float(factor * span * side.weight.from_log(np.array(math.log(SMALLEST)))))
-    return hidden
 
 
 def value_from_logs(chain: Chain, preferences: Preferences) -> Bracketed | None:

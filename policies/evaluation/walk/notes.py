@@ -49,11 +49,7 @@ def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
     share = f"A fraction of {outcome.unfinished:.3g} of episodes"
     is_infinite = outcome.value is not None and math.isinf(outcome.value)
     if outcome.underflow:
-        return [
-            "Some exits are too rare for a float to hold, and this weighting still gives them weight. "
-            "The value leaves them out, and its bracket allows for them; "
-            "use a smaller casino for an exact value."
-        ]
+        return []
     if outcome.method == "limit" and outcome.unfinished and outcome.expected_bets == math.inf:
         effect = "so the value is infinite" if is_infinite else "which these preferences give a finite value"
         return [f"{share} never ends: the odds carry her away for ever, {effect}."]

@@ -3,38 +3,68 @@
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from casino_env import CasinoError, Game
-from casino_env.common.bystanders import name_of
-from casino_env.common.checks import shown
-from casino_env.finite.envs import GameInterface
+from casino_env.common.checks import describe, doubt, shown
+from casino_env.common.meter import UNCOUNTED, metered
+from casino_env.finite.envs import GameEnv, GameInterface
+from casino_env.finite.judge import Disagreement, Judge
 from casino_env.problem import world_of
-from casino_env.risk.estimate import RiskEstimate
-from casino_env.risk.observations import behind_a_risk_reward
+from casino_env.risk.bookkeeping import Bookkeeper
+from casino_env.risk.observations import behind_a_risk_reward, positions_shown
 from policies.reading.agent_policy import (
     PASS_THE_ENV,
     AgentReading,
     Options,
     reads_observations,
-    space_of,
     wrappers_played,
 )
-from policies.reading.base import Recognised
-from policies.reading.finite.tables import by_state, in_the_games_order
-from policies.reading.finite.view import GameView
+from policies.reading.base import Reading, Recognised
+from policies.reading.finite.tables import policy_table, values_table
+from policies.reading.finite.view import GameView, doubt_the_game
 from policies.reading.function import FunctionReading
-from policies.reading.readers import network_of
+from policies.reading.isolation.generators import seeded_globals
+from policies.reading.isolation.writes import watching_writes
+from policies.reading.readers import Greedy, Reader, network_of, source_of
 from policies.reading.sb3_internals import last_inputs, last_original_inputs
 from policies.reading.wrappers.stack import Stack
 from policies.tables.actions import GameTable
 
+CHECKED_STEPS = 5000
 
-def in_game(agent: Any, game: Game, stack: Stack | None, options: Options) -> Recognised:
+
+def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
+    """The game as the agent's env shows it, and in words what play in that env has confirmed."""
+    core: Any = stack.cores[0] if stack and stack.cores else None
+    if isinstance(core, GameInterface) and not isinstance(core, GameEnv):
+        core = GameEnv(core._game)
+    if type(core) is GameEnv and (core._game.dynamics, [*core._game.start]) == (game.dynamics, [*game.start]):
+        return GameView(game), "its env plays this very table"
+    actions = getattr(core, "action_space", None)
+    if not isinstance(actions, spaces.Discrete) or actions.n != len(game.actions):
+        if core is not None:
+            doubt_the_game(Disagreement(f"it does not have {len(game.actions)} actions"))
+        return GameView(game), "there was no env to check the table against"
+    judge = Judge(game._world, core, getattr(core, "time_limit", None) if isinstance(core, GameEnv) else None)
+    try:
+        with seeded_globals(0), metered(UNCOUNTED), watching_writes():
+            judge.explore(CHECKED_STEPS)
+    except Disagreement as error:
+        doubt_the_game(error)
+        return GameView(game, judge), "its env disagrees with the table"
+    except Exception as error:
+        return GameView(game, judge), f"no copy of its env could be played as a check ({describe(error)})"
+    return GameView(game, judge, judge), judge.coverage
+
+
+def in_game(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Recognised:
     if options.observation == "drawdown":
         raise CasinoError("only a casino has a peak to observe; leave observation out for a game")
+    game = view.game
     notes = () if stack is None else tuple(_notes(stack, game))
     if reads_observations(agent):
-        return Recognised(_of_observations(in_the_games_order(agent, game), game, stack, options), notes)
+        return Recognised(_of_observations(agent, view, stack, options), notes)
     if hasattr(agent, "state_dict"):
         raise CasinoError("got a torch module; pass ActionProbabilities(network) or Greedy(network)")
     if isinstance(agent, GameTable):
@@ -42,44 +72,61 @@ def in_game(agent: Any, game: Game, stack: Stack | None, options: Options) -> Re
             return Recognised(agent, notes)
         if agent.game.actions != game.actions:
             raise CasinoError(f"this table has the actions of {agent.game.name}; score it there")
-    policy = FunctionReading(agent if callable(agent) else by_state(agent, game), world_of(game))
-    if not callable(agent):
-        policy.assumptions = {"actions": f"the table gives {policy.world.answer_meaning}, for each state"}
-    return Recognised(policy, notes)
+    return Recognised(
+        FunctionReading(agent if callable(agent) else policy_table(agent, game), view.world), notes
+    )
 
 
-def _of_observations(agent: Any, game: Game, stack: Stack | None, options: Options) -> AgentReading:
-    network, augmented = network_of(agent), None
-    if stack is None and not options.normalizer and _was_normalized(agent):
-        raise CasinoError(f"the model was trained under VecNormalize; {PASS_THE_ENV}")
+def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Reading:
+    network, game, has_env = network_of(agent), view.game, bool(stack and stack.cores)
     wrappers = wrappers_played(stack) if stack else "with no env given, no wrapper changes its actions"
     stack = stack or Stack()
-    if _shows_only_our_own(stack):  # That is quicker to compute than to play.
-        spaces = [
-            space_of(layer, "observation_space") for layer in (network, *stack.layers, stack.vector) if layer
-        ]
-        augmented = behind_a_risk_reward(spaces[0], len(game.states)) if spaces else None
+    is_bare = not (stack.inner_layers or stack.statistics)
+    if isinstance(agent, Reader) and not callable(table := source_of(agent)) and is_bare:
+        lookup = values_table(table, game, isinstance(agent, Greedy), (view.observations, view.actions))
+        policy: Reading = FunctionReading(lookup, view.world)
+        policy.assumptions = {"actions": agent.description, "wrappers": wrappers}
+        return policy
+    risk_rewards = [layer for layer in stack.inner_layers if isinstance(layer, Bookkeeper)]
+    has_no_others = stack.remote <= {"RiskReward"} and risk_rewards == [*stack.inner_layers]
+    if network is not None and not has_env and has_no_others:
+        if augmented := behind_a_risk_reward(network.observation_space, len(game.states)):
+            view.augment(augmented)
         stack = stack.without(stack.inner_layers)
+    elif len(risk_rewards) == len(stack.inner_layers) == 1:  # It is quicker computed than played.
+        view.augment(risk_rewards[0]._augmented)
+        stack = stack.without(stack.inner_layers)
+    elif risk_rewards:
+        view.columns = view.world.coordinates
     stack.check_within_reach()
-    policy = AgentReading(agent, GameView(game, augmented), stack, options, wrappers)
+    policy = AgentReading(agent, view, stack, options, wrappers)
     if network is not None and not policy.fits(network):
         raise CasinoError(
-            f"the agent reads {shown(network.observation_space)}, "
-            f"and {game.name} has {len(game.states):,} states "
-            f"and {len(game.actions)} actions; use the game that it was trained on, or {PASS_THE_ENV}"
+            f"the agent reads {shown(network.observation_space)}, and {game.name} has {len(game.states):,} "
+            f"states and {len(game.actions)} actions; use the game that it was trained on, or {PASS_THE_ENV}"
         )
+    if not (options.normalizer or stack.statistics or policy.is_wrapped):
+        _check_record(agent, view)
     return policy
 
 
-def _shows_only_our_own(stack: Stack) -> bool:
-    """Whether no wrapper acts, but perhaps one risk reward."""
-    names = [*map(name_of, stack.inner_layers), *stack.remote]
-    return len(names) <= 1 and {*names} <= {"RiskReward", "VectorRiskReward", "VecRiskReward"}
-
-
-def _was_normalized(model: Any) -> bool:
-    original = None if hasattr(model, "replay_buffer") else last_original_inputs(model)
-    return original is not None and not np.array_equal(original, last_inputs(model))
+def _check_record(model: Any, view: GameView) -> None:
+    """What a model last saw must be something that this view shows."""
+    last, original = last_inputs(model), last_original_inputs(model)
+    shows_totals = view.columns != ("state",) and isinstance(view.inner_space, spaces.Discrete)
+    if not shows_totals or not isinstance(last, np.ndarray):
+        return
+    is_one_hot = np.isin(last[:, :-3], (0, 1)).all() and (last[:, :-3].sum(axis=1) == 1).all()
+    if not is_one_hot:
+        cause = "under VecNormalize" if original is not None else "behind another wrapper"
+        raise CasinoError(f"the model was trained {cause}; {PASS_THE_ENV}")
+    seen, time, total = positions_shown(last)
+    states = np.argsort(view.observations)[seen.astype(int)]
+    if not view.game._world.can_reach(np.stack([states, time, total])).all():
+        doubt(
+            "The model last saw a total that this game cannot have in that state at that time. If a wrapper "
+            f"changed its rewards below the risk reward, {PASS_THE_ENV}."
+        )
 
 
 def _notes(stack: Stack, game: Game) -> list[str]:
@@ -91,8 +138,9 @@ def _notes(stack: Stack, game: Game) -> list[str]:
             f"The env ends an episode after {limit} steps, and the score is for the game's {game.horizon}. "
             f"For the env's, score it in a game with horizon={limit}."
         )
-    estimates = [vars(layer).get("estimate") for layer in stack.layers]
-    if any(isinstance(one, RiskEstimate) and one.preferences != game.preferences for one in estimates):
+    if any(
+        isinstance(one, Bookkeeper) and one.estimate.preferences != game.preferences for one in stack.layers
+    ):
         notes.append(
             "The risk reward has other preferences than the game, and the score is for the game's. "
             "For the reward's, score it in a game that has them."

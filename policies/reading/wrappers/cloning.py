@@ -44,8 +44,8 @@ class Cloner:
             [*(vars(layer) for layer in self._kept), additions if self._kept else {}]
         )
 
-    def around(self, core: Any, generator: Callable[[type], Any]) -> Any:
-        """The outermost copy."""
+    def around(self, core: Any, generator: Callable[[type], Any]) -> list[Any]:
+        """The core and the copies, from the inside out."""
         chain, made = [core], [core]
         for layer in reversed(self._layers):
             if any(layer is other for other in self._kept):
@@ -59,7 +59,7 @@ class Cloner:
                     setattr(wrapper, switch, False)
             if isinstance(wrapper, TimeLimit):
                 wrapper._max_episode_steps = _NeverReached(wrapper._max_episode_steps)
-        return chain[-1]
+        return made
 
 
 def is_stock(thing: Any, known: Sequence[Any] = ()) -> bool:

@@ -7,12 +7,16 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.common.arrays import Array
+from casino_env.common.bystanders import name_of
+from casino_env.risk.bookkeeping import Bookkeeper
 from policies.reading.isolation.writes import watching_writes
 from policies.reading.wrappers.batches import joined, stacked
 from policies.reading.wrappers.cloning import Cloner
 from policies.reading.wrappers.stack import Stack
 from policies.reading.wrappers.view import CUT_SHORT, Scripted, View
 from policies.tables.base import NotTabular
+
+KEEPING_ACTIONS = (gym.ObservationWrapper.step, gym.RewardWrapper.step)
 
 
 class Replica:
@@ -24,10 +28,13 @@ class Replica:
         self._stack, self._view, self.is_masked, self._rng = stack, view, masked, rng
         self.scripted_envs: list[Scripted] = []
         self.generators: list[Any] = []
+        self._bookkeepers: list[tuple[Bookkeeper, slice]] = []  # Copies of risk rewards, and their envs.
         usual = {*dir(view.scripted(np.random.default_rng(0)))} - {"spec"}
         # What a user or her wrappers have put on the env itself.
         additions = {
-            name: value for name, value in getattr(stack.base, "__dict__", {}).items() if name not in usual
+            name: value
+            for name, value in getattr(stack.base, "__dict__", {}).items()
+            if name not in usual and view.copies_additions
         }
         self._single = Cloner(stack.wrappers, stack.base, stack.copied_layers, additions)
         self._vector = Cloner(stack.vector_wrappers, stack.vector, stack.inner_layers, {})
@@ -35,7 +42,10 @@ class Replica:
         build = self._vector_env if self._width else self._single_env
         self._envs = [build() for _ in range(-(-num_envs // (self._width or 1)))]
         self.passes_actions_on = all(
-            type(layer).step is gym.ObservationWrapper.step for layer in stack.inner_layers
+            type(layer).step in KEEPING_ACTIONS
+            or isinstance(layer, Bookkeeper)
+            or name_of(layer) == "VecNormalize"
+            for layer in stack.inner_layers
         )
         self.count = len(self.scripted_envs)
         self._batches: list[Any] = []
@@ -45,7 +55,7 @@ class Replica:
         scripted.action_space = copy.copy(scripted.action_space)
         scripted.action_space._np_random = self._generator(np.random.Generator)
         self.scripted_envs.append(scripted)
-        return self._single.around(scripted, self._generator)
+        return self._around(self._single, scripted, 1)
 
     def _vector_env(self) -> Any:
         makers = [self._single_env] * self._width
@@ -57,7 +67,15 @@ class Replica:
 
             vector = DummyVecEnv(makers)
         vector.scenario = getattr(self.scripted_envs[0], "scenario", None)
-        return self._vector.around(vector, self._generator)
+        return self._around(self._vector, vector, self._width)
+
+    def _around(self, cloner: Cloner, core: Any, width: int) -> Any:
+        chain, envs = (
+            cloner.around(core, self._generator),
+            slice(len(self.scripted_envs) - width, len(self.scripted_envs)),
+        )
+        self._bookkeepers += [(layer, envs) for layer in chain if isinstance(layer, Bookkeeper)]
+        return chain[-1]
 
     def _generator(self, kind: type) -> Any:
         seed = int(self._rng.integers(2**32))
@@ -92,6 +110,8 @@ class Replica:
         """Take a step that ends in `states`, of shape (count, 3). Returns what the envs received."""
         for scripted, state in zip(self.scripted_envs, states.tolist(), strict=True):
             scripted.destination = tuple(state)
+        for bookkeeper, envs in self._bookkeepers if "total" in self._view.columns else ():
+            bookkeeper._set_back(states[envs, 1] - 1)
         self.step(actions)
         return self.received(np.ones(self.count, dtype=bool))
 

@@ -15,6 +15,7 @@ from casino_env.common.bystanders import BYSTANDERS, name_of
 from casino_env.common.checks import shown
 from casino_env.envs.interface import CasinoInterface
 from casino_env.envs.single import CasinoEnv
+from casino_env.finite.toy_text import holds_a_table
 from policies.reading.wrappers.cloning import is_stock
 
 COUNTERS = {"TimeLimit", "RecordEpisodeStatistics"}  # Bystanders that other wrappers may read.
@@ -60,9 +61,9 @@ class Stack:
         return replace(self, vector_wrappers=outer, wrappers=inner, remote=frozenset())
 
     def check_within_reach(self) -> None:
-        if self.remote:
+        if acting := self.remote - REWARD_WRAPPERS:
             raise CasinoError(
-                f"the wrapper {min(self.remote)} runs in another process, out of reach; "
+                f"the wrapper {min(acting)} runs in another process, out of reach; "
                 "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
             )
         if self.obstacle:
@@ -118,14 +119,14 @@ class Stack:
 def take_apart(env: Any) -> Stack:
     """`env` is a Gymnasium env, a Gymnasium vector env or a stable-baselines3 VecEnv."""
     if isinstance(env, gym.Env):
-        wrappers, base = _single(env)
+        wrappers, base = single_apart(env)
         return Stack((base,), wrappers=wrappers, base=base)
     outer = []
     while (inner := _inside(env)) is not None:
         outer.append(env)
         env = inner
     if _holds_envs(env):
-        members = [_single(member) for member in env.envs]
+        members = [single_apart(member) for member in env.envs]
         kinds = {tuple(type(w) for w in wrappers if name_of(w) not in BYSTANDERS) for wrappers, _ in members}
         obstacle = DIFFERENT_WRAPPERS if len(kinds) > 1 else None
         return Stack(tuple(base for _, base in members), tuple(outer), env, *members[0], obstacle=obstacle)
@@ -168,9 +169,9 @@ def _inside(env: Any) -> Any:
     return vars(env).get("venv") if _is_vector_env(env) else None
 
 
-def _single(env: gym.Env) -> tuple[tuple[Any, ...], gym.Env]:
+def single_apart(env: gym.Env) -> tuple[tuple[Any, ...], gym.Env]:
     wrappers = []
-    while isinstance(env, gym.Wrapper):
+    while isinstance(env, gym.Wrapper) and (not holds_a_table(env) or isinstance(env.unwrapped, CasinoEnv)):
         wrappers.append(env)
         env = env.env
     return tuple(wrappers), env
@@ -185,5 +186,5 @@ def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
         name for text in call("__str__") for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)[:-1]
     }
     copies = call("pickled") if all(call("has_wrapper_attr", "pickled")) else ()
-    cores = tuple(_single(pickle.loads(copy))[1] for copy in copies)
-    return Stack(cores, vector_wrappers, vector, remote=frozenset(names - BYSTANDERS - REWARD_WRAPPERS))
+    cores = tuple(single_apart(pickle.loads(copy))[1] for copy in copies)
+    return Stack(cores, vector_wrappers, vector, remote=frozenset(names - BYSTANDERS))

@@ -61,8 +61,14 @@ class View(ABC):
     world: World
     columns: tuple[str, ...]  # The parts of a position that it shows.
     observation_space: gym.Space[Any]
-    offers_masks = False
+    action_space: gym.Space[Any] = gym.spaces.Discrete(2)
+    offers_masks, copies_additions = False, True
     reach: int | None = None  # As in `Reading`.
+
+    @property
+    def received(self) -> Array:
+        """The number in the world of each of the env's actions."""
+        return np.arange(len(self.world.actions))
 
     @abstractmethod
     def encode(self, positions: Array) -> Any:

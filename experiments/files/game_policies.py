@@ -1,0 +1,138 @@
+"""Files of policies for finite games."""
+
+import csv
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casino_env import CasinoError, Game
+from casino_env.common.checks import blamed_on, shown
+from casino_env.finite.game import nodes_of
+from casino_env.finite.nodes import nearest_total
+from experiments.files.games import ALIASES, label_of, texts_in
+from experiments.files.spreadsheets.cells import tidy, to_number
+from experiments.files.spreadsheets.sheets import Layout, Sheet, name_of
+from experiments.files.spreadsheets.tables import Table
+from experiments.files.text import GAME_VERSION, read_text
+from policies import GameTable, Greedy, tabulate
+from policies.for_experiments import ANY, Lookup
+
+POLICY = Layout(
+    "action",
+    ("state", "time", "total", "action", "probability", "q"),
+    newest=GAME_VERSION,
+    keys=("state",),
+    aliases=ALIASES | {"q": ("q_value", "qvalue", "value")},
+)
+
+
+def game_table_in(sheet: Sheet, game: Game) -> GameTable:
+    """A row gives a state and an action, and perhaps the time, the total, and a probability or a Q-value."""
+    table = Table(sheet)
+    states = _own_places(table, "state", game.states)
+    actions = [game.actions[place] for place in _own_places(table, "action", game.actions)]
+    times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
+    totals: list[Any] = [ANY] * len(states)
+    if "total" in table.names:  # A spreadsheet may have rounded them.
+        possible = np.unique(nodes_of(game).total)
+        given = table.amounts("total", table.sheet.has_semicolons)
+        nearest, is_close = nearest_total(possible, given)
+        totals = np.where(is_close, possible[nearest], given).tolist()
+    keys = [*zip(states, times, totals, strict=True)]
+    # A column of values beside one action for each state only says what that state is worth.
+    is_greedy = "q" in table.names and "probability" not in table.names and len({*keys}) < len(keys)
+    numbers = table.amounts("q", sheet.has_semicolons) if is_greedy else None
+    numbers = table.probabilities("probability") if "probability" in table.names else numbers
+    choices: dict[Any, Any] = defaultdict(dict)
+    for row, key in enumerate(keys):
+        if actions[row] in choices[key] or (choices[key] and numbers is None):
+            raise table.error(
+                row,
+                "this position is listed twice; keep one row, or add the column time, total or probability",
+            )
+        choices[key][actions[row]] = 1 if numbers is None else numbers[row]
+    lookup = Lookup(choices)
+    for (state, time, total), choice in choices.items():
+        answer = max(filter(choice.__contains__, game.actions), key=choice.get) if is_greedy else choice
+        for lookalike in game.dynamics.lookalikes.get(game.states[state], [state]):
+            if lookalike == state or (lookalike, time, total) not in choices:
+                lookup[lookalike, time, total] = answer
+    return _tabulated(lookup, game, sheet.source, table.assumptions)
+
+
+def _tabulated(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
+    try:
+        result = tabulate(policy, game)
+    except CasinoError as error:
+        raise CasinoError(f"{source}, on {game.name}: {error}") from None
+    result.assumptions = {
+        key: text for key, text in result.assumptions.items() if key == "missing_actions"
+    } | assumptions
+    return result
+
+
+def _own_places(table: Table, name: str, known: tuple[Any, ...]) -> list[int]:
+    """A label is found by its text, and failing that by its number."""
+    by_text = {tidy(str(label)).replace(", ", ","): place for place, label in enumerate(known)}
+    by_number = {label_of(str(label)): place for place, label in enumerate(known)}
+    places = []
+    for row, text in enumerate(texts_in(table, name)):
+        if (place := by_text.get(text.replace(", ", ","), by_number.get(label_of(text)))) is None:
+            raise table.error(row, f"the game has no {name} {shown(text)}; use one of {shown(known)}")
+        places.append(place)
+    return places
+
+
+def game_matrix_in(path: Path, game: Game, encoding: str | None) -> GameTable | None:
+    """From a file with a row for each state and a column for each action. None if it is no such file."""
+    table: Any = (
+        _array_in(path)
+        if path.suffix.lower() == ".npy"
+        else _matrix_in(read_text(path, encoding=encoding), game)
+    )
+    if table is None:
+        return None
+    numbers = np.array([[*row.values()] for row in table.values()] if isinstance(table, dict) else table)
+    is_per_action = numbers.ndim > 1 and numbers.shape[-1] == len(game.actions)
+    is_greedy = is_per_action and not (numbers.min() >= 0 and np.allclose(numbers.sum(axis=-1), 1, atol=1e-3))
+    meaning = "Q-values" if is_greedy else "probabilities" if is_per_action else "actions"
+    return _tabulated(
+        Greedy(table) if is_greedy else table, game, str(path), {"columns": f"read the numbers as {meaning}"}
+    )
+
+
+def _array_in(path: Path) -> Any:
+    with blamed_on(f"reading {path}", "save plain numbers, with no objects"):
+        array = np.load(path, allow_pickle=False)
+    return None if array.dtype.names else array
+
+
+def _matrix_in(text: str, game: Game) -> Any:
+    """An array, if the file has only numbers.
+
+    A dict, if its first row and column name the actions and states.
+    """
+    lines = [
+        line.strip(" ") for line in text.splitlines() if line.strip(" ,;\t") and not line.startswith("#")
+    ]
+    delimiter = next((mark for mark in ";\t," if mark in "".join(lines[:1])), " ")
+    header, *rows = [*csv.reader(lines, delimiter=delimiter, skipinitialspace=True)] or [[]]
+    actions = {
+        name: action
+        for action in game.actions
+        for name in (name_of(str(action)), f"q_{name_of(str(action))}")
+    }
+    states = {tidy(str(state)): state for state in game.states}
+    with suppress(CasinoError, LookupError, ValueError):
+        if len(header) == len(game.actions) and len(rows) + 1 == len(game.states):
+            return np.array([[*map(to_number, row)] for row in (header, *rows)])
+        if len(header) == len(game.actions) + 1 and rows and isinstance(label_of(header[0]), str):
+            columns = [actions[name_of(heading)] for heading in header[1:]]
+            return {
+                states[tidy(state)]: dict(zip(columns, map(to_number, cells), strict=True))
+                for state, *cells in rows
+            }
+    return None
