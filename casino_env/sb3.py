@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnv,
     VecEnvIndices,
@@ -24,8 +25,9 @@ from casino_env.envs.states import start_in
 from casino_env.finite.envs import GameVectorEnv
 from casino_env.risk.bookkeeping import Bookkeeper
 from casino_env.risk.estimate import MEMORY, WARM_UP, RiskEstimate
+from casino_env.risk.observations import totals_shown
 
-__all__ = ["CasinoVecEnv", "VecRiskReward"]
+__all__ = ["CasinoVecEnv", "RiskReplayBuffer", "VecRiskReward"]
 
 
 class _OneLoop(VecEnv):
@@ -254,7 +256,7 @@ class GameVecEnv(_OneLoop):
     render_mode = None
 
     def __init__(self, env: GameVectorEnv) -> None:
-        self.vector, self.horizon = env, env.horizon
+        self.vector, self.horizon, self.game_discount = env, env.horizon, env.game_discount
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Array:
@@ -263,10 +265,11 @@ class GameVecEnv(_OneLoop):
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        last, rewards, ended, _, _ = self.vector.step(self._actions)
+        last, rewards, terminated, is_cut, _ = self.vector.step(self._actions)
+        ended = terminated | is_cut
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         for at in np.flatnonzero(ended).tolist():
-            infos[at] = {"terminal_observation": last[at], "TimeLimit.truncated": False}
+            infos[at] = {"terminal_observation": last[at], "TimeLimit.truncated": is_cut[at]}
         return self.vector.reset(options={"reset_mask": ended})[0], rewards, ended, infos
 
     def env_method(
@@ -292,6 +295,7 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         memory: The number of recent episodes from which φ is estimated.
         warm_up: The number of steps over which the weighting of bad totals is phased in. Use about half of
             the training.
+        discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:
         estimate: It has `save(path)`, `load(path)`, and the switch `frozen`.
@@ -301,14 +305,19 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
     """
 
     def __init__(
-        self, venv: VecEnv, preferences: Preferences | str, *, memory: int = MEMORY, warm_up: int = WARM_UP
+        self,
+        venv: VecEnv,
+        preferences: Preferences | str,
+        *,
+        memory: int = MEMORY,
+        warm_up: int = WARM_UP,
+        discount: float | None = None,
     ) -> None:
-        spec, horizon = (
-            venv.get_attr(name, 0)[0] if venv.has_attr(name) else None for name in ("spec", "horizon")
-        )
-        self._open_books(
-            RiskEstimate(preferences, memory, warm_up), venv.observation_space, venv.num_envs, spec, horizon
-        )
+        def of_env(name: str) -> Any:
+            return venv.get_attr(name, 0)[0] if venv.has_attr(name) else None
+
+        estimate = RiskEstimate(preferences, memory, warm_up)
+        self._open_books(estimate, discount, venv.observation_space, venv.num_envs, of_env)
         super().__init__(venv, self._augmented.space)
 
     def reset(self) -> Any:
@@ -337,3 +346,60 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
                 infos[at].update(terminal_observation=last, raw_return=self._total[at])
         self._restart(done)
         return self._augmented(observations, self._time, self._total), paid.astype(np.float32), done, infos
+
+
+class RiskReplayBuffer(ReplayBuffer):
+    """A replay buffer that pays each sampled step by the present φ, and not by the one of its time.
+
+    Give it to DQN, SAC or TD3 as `replay_buffer_class`, behind a risk reward. It reads the totals from the
+    observations, so these must be vectors, and no wrapper above the risk reward may change them.
+
+    Args:
+        *args: Those of stable-baselines3's `ReplayBuffer`.
+        estimate: The `estimate` of the risk reward. Pass it in `replay_buffer_kwargs`. After loading a model
+            or a buffer, set `model.replay_buffer.estimate` to that of the new env.
+        **kwargs: Those of `ReplayBuffer`.
+
+    Raises:
+        CasinoError: If there is no estimate, or a step's observation does not show its total.
+    """
+
+    def __init__(self, *args: Any, estimate: RiskEstimate | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if not isinstance(estimate, RiskEstimate) or len(self.obs_shape) != 1 or self.optimize_memory_usage:
+            raise CasinoError(
+                'RiskReplayBuffer needs replay_buffer_kwargs={"estimate": env.estimate}, observations that '
+                "are vectors, and optimize_memory_usage=False"
+            )
+        self.estimate = estimate
+
+    def add(self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: Any) -> None:
+        """Store one step of each sub-environment.
+
+        Args:
+            obs: The observations before the step.
+            next_obs: Those after it.
+            action: The actions.
+            reward: The rewards of that time, which are never used.
+            done: Whether each episode ended.
+            infos: The infos.
+
+        Raises:
+            CasinoError: If an observation does not show its total, or the estimate is not the env's.
+        """
+        for at in np.flatnonzero(done):
+            is_shown = np.isclose(totals_shown(next_obs[at]), infos[at].get("raw_return", np.nan), 1e-3, 1e-6)
+            if not is_shown or not self.estimate.has_seen(infos[at]["raw_return"], self.n_envs):
+                raise CasinoError(
+                    "RiskReplayBuffer does not follow this env; make one VecRiskReward its outermost "
+                    "wrapper, and set model.replay_buffer.estimate = env.estimate"
+                )
+        super().add(obs, next_obs, action, reward, done, infos)
+
+    def _get_samples(self, batch_inds: Array, env: Any = None) -> Any:
+        batch = super()._get_samples(batch_inds, env)
+        before, after = (
+            totals_shown(part.cpu().numpy()) for part in (batch.observations, batch.next_observations)
+        )
+        rewards = self.estimate.payoff(after) - self.estimate.payoff(before)
+        return batch._replace(rewards=self.to_torch(rewards.astype(np.float32)[:, None]))

@@ -33,5 +33,5 @@ def figure(value: float | None, style: str = ".6g") -> str:
 
 
 def gambler_text(preferences: Preferences) -> str:
-    settings = plain_settings(preferences)
-    return "Preferences: " + ", ".join(f"{key} {value}" for key, value in settings.items())
+    settings = ", ".join(f"{key} {value}" for key, value in plain_settings(preferences).items())
+    return f"Preferences: {preferences if preferences.measure else settings}"

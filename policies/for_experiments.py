@@ -25,3 +25,4 @@ from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY,
 from policies.solvers.walk.entry import who_enters
 from policies.tables.actions import ANY, Lookup
 from policies.tables.base import MemorylessPolicy, Policy
+from policies.tables.thresholds import ALWAYS, ThresholdTable

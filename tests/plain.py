@@ -194,3 +194,78 @@ def agrees_with_play(result, env, choose, episodes=2000, total_in=None):
     totals = returns_of_play(env, choose, episodes, total_in)
     error = totals.std() * math.sqrt(1 / episodes + 1 / (getattr(result, "episodes", None) or math.inf))
     return abs(result.exit_law.mean - totals.mean()) <= 4 * error + 1e-9
+
+
+MEASURES = ("cvar(0.25)", "var(0.25)", "mean-cvar(0.25, 0.5)", "wang(-0.5)", "entropic(0.4)", "evar(0.25)")
+
+
+def by_definition(text, law):
+    """The value of a risk measure, or of "risk-neutral", for a dict of probabilities."""
+    from statistics import NormalDist
+
+    name, _, inside = text.partition("(")
+    level, *more = [Fraction(part) for part in inside.strip(")").split(",") if part] or [1]
+    law = dict(sorted((x, p) for x, p in law.items() if p))
+    below = {x: sum(p for y, p in law.items() if y < x) for x in law}
+    mean, worst = sum(x * p for x, p in law.items()), min(law)
+
+    def entropic(b):
+        return worst - math.log(sum(p * math.exp(-b * (x - worst)) for x, p in law.items())) / b
+
+    def distorted(p):
+        normal = NormalDist()
+        return round(p) if not 1e-15 < p < 1 - 1e-15 else normal.cdf(normal.inv_cdf(p) + level)
+
+    if name == "evar":
+        low, high = -8, 30
+        for _ in range(70):
+            one, other = (2 * low + high) / 3, (low + 2 * high) / 3
+            values = [entropic(math.exp(t)) + math.log(level) / math.exp(t) for t in (one, other)]
+            low, high = (one, high) if values[0] < values[1] else (low, other)
+        return max(values)
+    cvar = sum(x * max(min(p, level - below[x]), 0) for x, p in law.items()) / level
+    return {
+        "risk-neutral": lambda: mean,
+        "cvar": lambda: cvar,
+        "var": lambda: max(x for x in law if below[x] <= level),
+        "mean-cvar": lambda: more[0] * mean + (1 - more[0]) * cvar,
+        "wang": lambda: sum(
+            x * (distorted(1 - below[x]) - distorted(1 - below[x] - p)) for x, p in law.items()
+        ),
+        "entropic": lambda: entropic(level),
+    }[name]()
+
+
+def tiny_mdp(seed):
+    """Two actions with two outcomes each, in exact fractions, and a horizon."""
+    rng, states = random.Random(seed), random.Random(seed).randint(1, 3)
+
+    def outcomes():
+        p = Fraction(rng.randint(1, 7), 8)
+        return [
+            (q, rng.randrange(states), Fraction(rng.randint(-20, 30), 10), rng.random() < 0.15)
+            for q in (p, 1 - p)
+        ]
+
+    return {state: {0: outcomes(), 1: outcomes()} for state in range(states)}, rng.choice([1, 2, 2, 3])
+
+
+def laws_of_all_policies(table, horizon, discount=1, state=0, choose=None, time=0, total=0):
+    """Of every deterministic policy that may read the whole past, or only of `choose(state, time, total)`."""
+    laws = []
+    for action in [choose(state, time, total)] if choose else table[state]:
+        branches = []
+        for _, onward, reward, ends in table[state][action]:
+            after = total + discount**time * reward
+            is_over = ends or time + 1 == horizon
+            branches.append(
+                [{after: 1}]
+                if is_over
+                else laws_of_all_policies(table, horizon, discount, onward, choose, time + 1, after)
+            )
+        for parts in product(*branches):
+            laws.append(law := defaultdict(Fraction))
+            for (p, *_), part in zip(table[state][action], parts, strict=True):
+                for x, mass in part.items():
+                    law[x] += p * mass
+    return laws

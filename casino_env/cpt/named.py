@@ -1,4 +1,4 @@
-"""The names of the weighting families, and the text that chooses one, such as "prelec(0.6, beta=0.8)"."""
+"""The names of the weightings and the risk measures, in text such as "prelec(0.6, beta=0.8)"."""
 
 import re
 from dataclasses import fields
@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from casino_env.common.checks import CasinoError, choice, shown
-from casino_env.cpt import families
+from casino_env.cpt import families, measures
 from casino_env.cpt.weighting import Weighting
 
 LOWEST_TK_DELTA = 0.28
@@ -19,13 +19,39 @@ FAMILIES: dict[str, Any] = {
     "cvar": families.Cvar,
     "points": families.Points,
 }
+MEASURES: dict[str, Any] = {
+    "cvar": measures.Cvar,
+    "var": measures.Var,
+    "mean-cvar": measures.MeanCvar,
+    "wang": measures.Wang,
+    "entropic": measures.EntropicRisk,
+    "evar": measures.Evar,
+}
+
+
+def name_in(text: str) -> str:
+    return text.partition("(")[0].strip()
+
+
+def _arguments_in(text: str) -> list[str]:
+    inside = text.partition("(")[2].strip().removesuffix(")")
+    return [part.strip() for part in inside.split(",") if part.strip()]
+
+
+def named_measure(text: str) -> measures.Measure:
+    kind, arguments = MEASURES[choice("risk measure", name_in(text), MEASURES)], _arguments_in(text)
+    try:
+        return _with(kind, arguments)
+    except TypeError:
+        names = ", ".join(field.name for field in fields(kind))
+        raise CasinoError(f"{shown(text)} lacks a number; write it as {name_in(text)}({names})") from None
 
 
 def named_weighting(text: str, delta: float, side: str) -> Weighting:
     """The weighting of a "gain" or a "loss", from text such as "tk", "cvar(0.25)" or "prelec(beta=0.8)"."""
-    name, _, inside = text.partition("(")
-    family = FAMILIES[choice("weighting", name.strip(), FAMILIES)]
-    arguments = [part.strip() for part in inside.strip().removesuffix(")").split(",") if part.strip()]
+    if name_in(text) in MEASURES.keys() - FAMILIES.keys():
+        raise CasinoError(f"{shown(text)} is no weighting; give it as preferences= (--preferences)")
+    family, arguments = FAMILIES[choice("weighting", name_in(text), FAMILIES)], _arguments_in(text)
     try:
         weight: Any = _through(arguments) if family is families.Points else _with(family, arguments, delta)
     except CasinoError as error:
@@ -40,11 +66,11 @@ def named_weighting(text: str, delta: float, side: str) -> Weighting:
     return weight.for_losses() if side == "loss" else weight
 
 
-def _with(family: Any, arguments: list[str], delta: float) -> Any:
+def _with(family: Any, arguments: list[str], *defaults: float) -> Any:
     names = [field.name for field in fields(family)]
     if len(arguments) > len(names):
         raise CasinoError(f"it takes only {', '.join(names)}; write decimals with a point")
-    given = {names[0]: delta}
+    given = dict(zip(names, defaults, strict=False))
     for usual, argument in zip(names, arguments, strict=False):
         name, _, value = argument.rpartition("=")
         given[choice("parameter", name.strip() or usual, names)] = _parsed(value)

@@ -5,7 +5,7 @@ V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,14 +15,22 @@ from numpy.typing import ArrayLike
 
 from casino_env.common.arrays import Array, power_step, suffix_sums
 from casino_env.common.checks import CasinoError, choice, number, shown
-from casino_env.cpt.families import MAX_EXPONENT, DeltaFamily
-from casino_env.cpt.named import named_weighting
+from casino_env.cpt import measures
+from casino_env.cpt.families import MAX_EXPONENT, Cvar, DeltaFamily, Power
+from casino_env.cpt.measures import Measure, Tilt, logs_of
+from casino_env.cpt.named import MEASURES, name_in, named_measure, named_weighting
 from casino_env.cpt.weighting import CustomWeighting, Function, Weighting, apply, check_increasing, name_of
 from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery
 from casino_env.distributions.tails import Tail, infinite_sum
 
 MAX_PEAK_WEIGHT = 1000
+CURVES = ("alpha_gain", "alpha_loss", "loss_aversion")
+FOLLOWED = 400_000  # The outcomes of an infinite tail that a risk measure with no weighting sums.
+
+
+class Inherited(float):
+    """A default or a published estimate, which the user did not choose for herself."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Preferences:
         utility: A function u(n) of the size of a gain or loss, or a (gain, loss) pair, in place of n^α.
         peak_weight: A weight b on the peak, which is the highest wealth of an episode. A policy is then worth
             V(exit wealth) + b · V(peak).
+        measure: The text of a risk measure, such as "cvar(0.2)". Constructors such as `Preferences.cvar` set
+            it, along with all the other arguments.
 
     Raises:
         CasinoError: If an argument is out of range, or a function does not rise from 0.
@@ -57,23 +67,111 @@ class Preferences:
         -0.6008
     """
 
-    alpha_gain: float = 0.88
-    alpha_loss: float = 0.88
+    alpha_gain: float = Inherited(0.88)
+    alpha_loss: float = Inherited(0.88)
     delta_gain: float = 0.61
     delta_loss: float = 0.69
-    loss_aversion: float = 2.25
+    loss_aversion: float = Inherited(2.25)
     weighting: str | Function | tuple[str | Function, str | Function] = "tk"
     utility: Function | tuple[Function, Function] | None = None
     peak_weight: float = 0.0
+    measure: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("alpha_gain", "alpha_loss", "delta_gain", "delta_loss"):
-            object.__setattr__(self, name, number(name, getattr(self, name), 0, MAX_EXPONENT))
+        for name in (*CURVES, "delta_gain", "delta_loss"):
+            if not isinstance(given := getattr(self, name), Inherited):
+                vars(self)[name] = number(name, given, 0, 1e6 if name == "loss_aversion" else MAX_EXPONENT)
         if isinstance(self.weighting, list):
             object.__setattr__(self, "weighting", tuple(self.weighting))
-        object.__setattr__(self, "loss_aversion", number("loss_aversion", self.loss_aversion, 0, 1e6))
         object.__setattr__(self, "peak_weight", _checked_peak_weight(self.peak_weight))
         _ = self._sides  # Checks the user's functions now, not at first use.
+        if self._measure:
+            own = [getattr(self, part.name) for part in fields(self)[:-1]]
+            if own != [1, 1, 1, 1, 1, self._measure.weighting or "power", None, 0]:
+                raise CasinoError(
+                    f"{self} values the plain total, and has no other settings; leave those out, "
+                    "or start from the preferences 'risk-neutral' and give a weighting"
+                )
+
+    def __str__(self) -> str:
+        return str(self._measure or repr(self))
+
+    @staticmethod
+    def cvar(level: float) -> "Preferences":
+        """The conditional value at risk: the mean of the worst `level` of all totals.
+
+        Args:
+            level: A probability above 0. A smaller one is more cautious, and 1 gives the mean.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion.
+
+        Example:
+            >>> print(Preferences.cvar(0.5), Preferences.cvar(0.5).value(Distribution({-1: 0.25, 3: 0.75})))
+            CVaR at 0.5 1.0
+        """
+        return measured(f"cvar({level})")
+
+    @staticmethod
+    def var(level: float) -> "Preferences":
+        """The value at risk: the largest z with P(total < z) ≤ `level`.
+
+        Args:
+            level: A probability strictly between 0 and 1.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion. They have no gradient.
+        """
+        return measured(f"var({level})")
+
+    @staticmethod
+    def mean_cvar(level: float, weight: float) -> "Preferences":
+        """The mixture weight · mean + (1 − weight) · CVaR.
+
+        Args:
+            level: The level of CVaR.
+            weight: The weight of the mean, from 0 to 1.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion.
+        """
+        return measured(f"mean-cvar({level}, {weight})")
+
+    @staticmethod
+    def wang(shift: float) -> "Preferences":
+        """Wang's measure: the mean after each P(total > x) is distorted to Φ(Φ⁻¹(P) + shift).
+
+        Args:
+            shift: A number between −5 and 5. A negative one is averse to risk.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion.
+        """
+        return measured(f"wang({shift})")
+
+    @staticmethod
+    def entropic(aversion: float) -> "Preferences":
+        """The entropic measure: −ln E exp(−aversion · total) / aversion.
+
+        Args:
+            aversion: Above 0 it is averse to risk, and below 0 it seeks risk.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion.
+        """
+        return measured(f"entropic({aversion})")
+
+    @staticmethod
+    def evar(level: float) -> "Preferences":
+        """The entropic value at risk: the supremum over β > 0 of entropic(β) + ln(level) / β.
+
+        Args:
+            level: A probability above 0. A smaller one is more cautious, and 1 gives the mean.
+
+        Returns:
+            Preferences with no utility curve and no loss aversion.
+        """
+        return measured(f"evar({level})")
 
     def value(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
         """Compute the CPT value V of a distribution.
@@ -137,6 +235,8 @@ class Preferences:
         Raises:
             CasinoError: If a probability is not from 0 to 1, or the side is unknown.
         """
+        if unweighted_measure(self):
+            raise CasinoError(f"{self} is no probability weighting; use CVaR, or a method that needs none")
         p = np.asarray(p, dtype=float)
         if not ((p >= 0) & (p <= 1)).all():
             raise CasinoError(f"p is {shown(p)}; use probabilities from 0 to 1")
@@ -163,8 +263,7 @@ class Preferences:
             CasinoError: If `distribution` has an infinite tail, or `floor` is not between 0 and 1.
 
         Example:
-            >>> cvar = Preferences(1, 1, 1, 1, 1, "cvar(0.5)")
-            >>> phi = cvar.gradient(Distribution({-1: 0.25, 1: 0.5, 3: 0.25}))
+            >>> phi = Preferences.cvar(0.5).gradient(Distribution({-1: 0.25, 1: 0.5, 3: 0.25}))
             >>> phi([-1, 1, 3]).tolist()  # Under CVaR, gains are capped at the quantile.
             [-2.0, 2.0, 2.0]
         """
@@ -182,6 +281,10 @@ class Preferences:
             return expansion_of(self, grid, on_grid, floor)[1][grid.searchsorted(np.asarray(outcomes))]
 
         return phi
+
+    @cached_property
+    def _measure(self) -> Measure | None:
+        return None if self.measure is None else named_measure(str(self.measure))
 
     @cached_property
     def _sides(self) -> tuple["Side", "Side"]:
@@ -254,8 +357,80 @@ def sides(preferences: Preferences) -> tuple[Side, Side]:
     return preferences._sides
 
 
+def measured(text: str) -> Preferences:
+    """The preferences of a risk measure, from its text."""
+    measure = named_measure(text)
+    numbers = ", ".join(repr(getattr(measure, name)) for name in measure.__match_args__)  # type: ignore[attr-defined]
+    return Preferences(1, 1, 1, 1, 1, measure.weighting or "power", measure=f"{name_in(text)}({numbers})")
+
+
+def unweighted_measure(preferences: Preferences) -> Measure | None:
+    """Their risk measure, if the formula for V does not give it."""
+    return None if not preferences._measure or preferences._measure.weighting else preferences._measure
+
+
+def cvar_level(preferences: Preferences) -> float | None:
+    """The level at which V is the CVaR of the value function. It is 1 with no weighting."""
+    gains, losses = (side.weight for side in preferences._sides)
+    if gains == losses == Power(1.0):
+        return None if unweighted_measure(preferences) else 1.0
+    return gains.level if isinstance(gains, Cvar) and losses == gains.for_losses() else None
+
+
+def form_of(preferences: Preferences) -> Measure | None:
+    """The measure of the plain total that they amount to, however they were written, if there is one."""
+    is_plain = not preferences.utility and all(getattr(preferences, name) == 1 for name in CURVES)
+    if is_plain and (level := cvar_level(preferences)):
+        return measures.Mean() if level == 1 else measures.Cvar(level)
+    return preferences._measure
+
+
+def check_gradient(preferences: Preferences) -> None:
+    expansion_of(preferences, np.zeros(1), np.ones(1), 0.5)
+
+
+def caveats(preferences: Preferences) -> list[str]:
+    """A sentence if a risk measure's weighting has met a curve that the user did not choose."""
+    weighting = preferences.weighting
+    curves = [getattr(preferences, name) for name in CURVES]
+    is_inherited = any(isinstance(curve, Inherited) and curve != 1 for curve in curves)
+    if (
+        not (is_inherited and isinstance(weighting, str) and name_in(weighting) in MEASURES)
+        or ";" in weighting
+    ):
+        return []
+    return [
+        f"The weighting {weighting} meets a utility with exponent {curves[0]:g} and loss aversion "
+        f'{curves[2]:g}. For that measure of the plain total, write preferences="{weighting}".'
+    ]
+
+
+def _with_tails(measure: Measure, law: Distribution | Lottery, length: int) -> float:
+    """Each infinite tail is followed for so many outcomes."""
+    outcomes, masses = law.atoms()
+    logs = logs_of(masses)
+    for sign, tail in ((1, law.gain_tail), (-1, law.loss_tail)):
+        if tail:
+            logs[outcomes == sign * tail.start] = -np.inf  # The atoms count the whole tail there.
+            sizes = tail.start + np.arange(float(length))
+            at_least = tail.log_at_least(sizes)
+            outcomes = np.append(outcomes, sign * sizes)
+            logs = np.append(logs, at_least + np.log(-np.expm1(np.diff(at_least, append=-np.inf))))
+    order = np.argsort(outcomes)
+    return float(measure.value(outcomes[order], logs[order]))
+
+
 def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
     """V of one distribution, with any infinite tails."""
+    if (measure := unweighted_measure(preferences)) and not law.is_finite:
+        near, far = (_with_tails(measure, law, length) for length in (FOLLOWED // 2, FOLLOWED))
+        # A power tail of losses outweighs every aversion, if only very far out.
+        has_power_losses = law.loss_tail and law.loss_tail.decay < math.inf and isinstance(measure, Tilt)
+        if has_power_losses or not math.isclose(near, far, rel_tol=1e-9, abs_tol=1e-12):
+            raise CasinoError(
+                f"{measure} does not settle on this infinite tail, and may be infinite; cut the tail"
+            )
+        return far
     gains, losses = preferences._sides
     total = (
         float(value_of(preferences, *law.atoms()))
@@ -269,8 +444,8 @@ def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
 
 def alike(one: Preferences, other: Preferences) -> bool:
     """Whether the two value outcomes in the same way, however they were written down."""
-    if one == other:
-        return True
+    if one == other or unweighted_measure(one) or unweighted_measure(other):
+        return one == other
     rng = np.random.default_rng(0)
     outcomes, masses = np.sinh(np.linspace(-5, 5, 41)), rng.dirichlet(np.full(41, 0.2), 8)
     own, others = (value_of(preferences, outcomes, masses) for preferences in (one, other))
@@ -296,6 +471,8 @@ def sure_amount(preferences: Preferences, value: float) -> float:
 
 def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
     """V of finite distributions on the sorted `wealth`, one along each last axis of `masses`."""
+    if measure := unweighted_measure(preferences):
+        return measure.value(wealth, logs_of(masses))
     total = np.zeros(masses.shape[:-1])
     for side, _, steps, tails, rests in _ranked(preferences, wealth, masses):
         total = total + side.weight(tails, rests) @ steps
@@ -307,6 +484,8 @@ def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: 
 
     In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """
+    if measure := unweighted_measure(preferences):
+        return float(value_of(preferences, wealth, masses)), measure.gradient(wealth, logs_of(masses), floor)
     value = 0.0
     gradient = np.zeros(len(masses))
     for side, where, steps, tails, rests in _ranked(preferences, wealth, masses):

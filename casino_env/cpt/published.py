@@ -6,18 +6,25 @@ from types import MappingProxyType
 from typing import Any
 
 from casino_env.common.checks import check_keywords, choice
-from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.named import MEASURES, name_in
+from casino_env.cpt.preferences import Inherited, Preferences, measured
 from casino_env.cpt.weighting import name_of
 
 PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
-OPTIONAL_KEYS = ("utility", "peak_weight")  # Plain data leaves them out unless they are set.
+OPTIONAL_KEYS = ("utility", "peak_weight", "measure")  # Plain data leaves them out unless they are set.
+
+
+def _published(*settings: Any) -> Preferences:
+    return Preferences(*(Inherited(part) if isinstance(part, float) else part for part in settings))  # type: ignore[arg-type]
+
+
 # The two estimates are as the tests of the R package cognitivemodels quote them.
 NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
     {
-        "tversky-kahneman-1992": Preferences(0.88, 0.88, 0.61, 0.69, 2.25, "tk"),
-        "gloeckner-pachur-2012": Preferences(0.74, 0.74, 0.61, 0.89, 1.27, "tk"),
-        "barberis-2012": Preferences(0.95, 0.95, 0.5, 0.5, 1.5, "tk"),
-        "he-hu-obloj-zhou-2019": Preferences(0.6, 0.8, 0.7, 0.7, 1.05, "power"),
+        "tversky-kahneman-1992": Preferences(),
+        "gloeckner-pachur-2012": _published(0.74, 0.74, 0.61, 0.89, 1.27, "tk"),
+        "barberis-2012": _published(0.95, 0.95, 0.5, 0.5, 1.5, "tk"),
+        "he-hu-obloj-zhou-2019": _published(0.6, 0.8, 0.7, 0.7, 1.05, "power"),
         "risk-neutral": Preferences(1, 1, 1, 1, 1, "power"),
     }
 )
@@ -29,7 +36,9 @@ def chosen_preferences(given: Preferences | str | Mapping[str, Any]) -> Preferen
         return Preferences(**given)
     if isinstance(given, Preferences):
         return given
-    return NAMED_PREFERENCES[choice("preferences", given, NAMED_PREFERENCES)]
+    if isinstance(given, str) and name_in(given) in MEASURES:
+        return measured(given)
+    return NAMED_PREFERENCES[choice("preferences", given, [*NAMED_PREFERENCES, *MEASURES])]
 
 
 def plain_settings(preferences: Preferences) -> dict[str, Any]:
@@ -41,5 +50,5 @@ def plain(value: Any) -> Any:
     if isinstance(value, (tuple, list)):
         return (", " if all(map(callable, value)) else "; ").join(str(plain(part)) for part in value)
     if isinstance(value, (Preferences, Mapping)):
-        return "custom"
-    return name_of(value) if callable(value) else value
+        return chosen_preferences(value).measure or "custom"
+    return name_of(value) if callable(value) else float(value) if isinstance(value, Inherited) else value

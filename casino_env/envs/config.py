@@ -11,7 +11,7 @@ from gymnasium import spaces
 from casino_env.common.checks import CasinoError, check_keywords, choice, shown, whole
 from casino_env.common.meter import Meter, meter_for
 from casino_env.cpt.objective import Objective
-from casino_env.cpt.preferences import Preferences
+from casino_env.cpt.preferences import Preferences, check_gradient
 from casino_env.envs.encodings import ENCODINGS, Discrete, Encoding
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
 from casino_env.walk.scenarios import SETTING_KEYS, Scenario, get_scenario
@@ -119,6 +119,8 @@ class EnvConfig:
         estimate = given.get("estimate") or ("tally" if practice else "exits")
         if practice and estimate == "exits":
             raise CasinoError("exploring starts would bias a count of exits; leave estimate out")
+        if unchecked.reward not in STATIONARY:
+            check_gradient(unchecked.scenario.preferences)
         memory, limit = unchecked.reward_memory, unchecked.max_episode_steps
         return cls(
             scenario=unchecked.scenario,

@@ -87,6 +87,11 @@ class Dynamics:
         return np.repeat(np.arange(self.allowed.size), np.diff(self.first))
 
     @cached_property
+    def onward(self) -> Array:
+        """For each transition, its next state, or the number of states if it ends play."""
+        return np.where(self.ends, len(self.states), self.target)
+
+    @cached_property
     def lookalikes(self) -> dict[Any, list[int]]:
         """The numbers of the states that a policy is shown in each way."""
         found = defaultdict(list)

@@ -19,6 +19,7 @@ from casino_env.common.seeding import merged_seed, stream
 from casino_env.envs.actions import checked_actions
 from casino_env.finite.game import Game
 from casino_env.finite.named import get_game
+from casino_env.finite.world import Finite
 
 
 class GameInterface:
@@ -26,9 +27,17 @@ class GameInterface:
 
     def _configure(self, game: str | Game, meter: Meter | None) -> None:
         self._game, self._meter = get_game(game), meter
-        self.horizon = self.time_limit = self._game.horizon
+        self.horizon = self.time_limit = self._world.steps
         self._starts = np.flatnonzero(self._game.start)
         self._start_edges = self._game.start[self._starts].cumsum()[:-1]
+
+    @cached_property
+    def _world(self) -> Finite:
+        return self._game._world
+
+    @property
+    def game_discount(self) -> float:
+        return self._game.discount
 
     @property
     def game(self) -> Game:
@@ -57,8 +66,9 @@ class GameInterface:
 class GameEnv(GameInterface, gym.Env[Any, Any]):
     """The observation is the state's number, and each info holds the `time` and the `total` so far.
 
-    An episode terminates at the horizon. If the state lacks the chosen action, the first one that it has is
-    taken. `action_masks()` says which it has.
+    Rewards are raw, and the total is discounted if the game is. An episode terminates at the horizon. With
+    none, it is truncated where the rest no longer matters. If the state lacks the chosen action, the first
+    one that it has is taken. `action_masks()` says which it has.
 
     Args:
         game: A `Game`, or the name of a built-in one.
@@ -100,13 +110,18 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         action = self._number_of(action)
         self._count(1)
         edges, outcomes = self._outcomes.get((self._state, action)) or self._look_up(self._state, action)
-        self._state, units, ends = outcomes[bisect_right(edges, self.np_random.random())]
+        state, place = self._state, bisect_right(edges, self.np_random.random())
+        self._state, units, ends = outcomes[place]
+        world, reward = self._world, units / self._game.dynamics.per_unit
+        if world.discount < 1:
+            entry = world.dynamics.listed(state, action)[0] + place
+            units = int(world.units_at(entry, self._time))
         self._time += 1
         self._units += units
         self._over = ends or self._time == self.horizon
-        per_unit = self._game.dynamics.per_unit
-        info = {"time": self._time, "total": self._units / per_unit}
-        return self._state, units / per_unit, self._over, False, info
+        is_cut = self._over and world.is_endless and not ends
+        info = {"time": self._time, "total": self._units / world.per_unit}
+        return self._state, reward, self._over and not is_cut, is_cut, info
 
     def _number_of(self, action: Any) -> int:
         if hasattr(action, "item") and np.prod(action.shape) == 1:
@@ -129,7 +144,7 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
     def render(self) -> Any:
         if not self.render_mode:
             return None
-        total = self._units / self._game.dynamics.per_unit
+        total = self._units / self._world.per_unit
         return f"step {self._time}, state {self._game.states[self._state]}, total {total:g}\n"
 
 
@@ -202,16 +217,9 @@ class GameVectorEnv(GameInterface, VectorEnv):
                 f"the actions are {shown(actions)}; use integers from 0 to {len(dynamics.actions) - 1}"
             )
         self._count(self.num_envs - int(np.count_nonzero(was_over)))
-        table = (
-            dynamics.first,
-            dynamics.probability,
-            dynamics.target,
-            dynamics.units,
-            dynamics.ends,
-            dynamics.taken,
-        )
         draws = self.np_random.random(self.num_envs)
-        units = self._advance(table, self.horizon, actions, draws, self._position, self._over)
+        last = 0 if self._world.is_endless else self.horizon
+        units = self._advance(self._world.table, last, actions, draws, self._position, self._over)
         terminated = self._over & ~was_over
         truncated = ~self._over & (self._position[1] >= self.time_limit)
         self._over |= truncated
@@ -224,7 +232,7 @@ class GameVectorEnv(GameInterface, VectorEnv):
             self._position[1, envs] = self._position[2, envs] = self._over[envs] = 0
 
     def _info(self) -> dict[str, Any]:
-        total = self._position[2] / self._game.dynamics.per_unit
+        total = self._position[2] / self._world.per_unit
         everywhere = np.ones(self.num_envs, dtype=bool)
         return {"time": self._position[1].copy(), "total": total, "_time": everywhere, "_total": everywhere}
 

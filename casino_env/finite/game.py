@@ -1,5 +1,6 @@
 """`Game`: a finite MDP with a start, a horizon and preferences."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import FrozenInstanceError
 from typing import TYPE_CHECKING, Any, Self
@@ -8,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, blamed_on, shown, whole
+from casino_env.common.checks import CasinoError, blamed_on, number, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import real_numbers
@@ -22,21 +23,23 @@ if TYPE_CHECKING:
     from casino_env.finite.nodes import Nodes
 
 CHECKED_STEPS = 20_000
+NEGLIGIBLE_REST = 1e-6  # With no horizon, play is cut off where the discount has fallen to this.
 
 
 class Game(Problem):
-    """A finite MDP whose total reward, with no discount, is judged by the preferences. It cannot be changed.
+    """A finite MDP whose total reward is judged by the preferences. It cannot be changed.
 
     Args:
         P: `P[state][action]` lists `(probability, next state, reward, terminated)`, as in Gymnasium. States
             and actions may be numbers or names, and states may differ in their actions. Play ends in a state
             that has none.
         start: The first state, or a dict or list with the probability of each state.
-        horizon: The most steps in an episode.
-        preferences: A `Preferences`, or the name of published ones. By default they are those of Tversky and
+        horizon: The most steps in an episode. With a discount below 1 it may be None.
+        preferences: A `Preferences`, the name of published ones, or a risk measure such as "cvar(0.2)".
+            By default they are those of Tversky and
             Kahneman (1992).
         name: What tables and reports call the game.
-        discount: Only 1 is possible.
+        discount: The total is the sum of discountᵗ · reward, from t = 0.
 
     Attributes:
         states: The states. An env shows a state as its place in this tuple.
@@ -56,7 +59,8 @@ class Game(Problem):
     states: tuple[Any, ...]
     actions: tuple[Any, ...]
     start: Array
-    horizon: int
+    horizon: int | None
+    discount = 1.0
     stakes: tuple[float, ...] | None = None  # Of a betting game, for each action.
 
     def __init__(
@@ -69,21 +73,16 @@ class Game(Problem):
         name: str = "game",
         discount: float = 1,
     ) -> None:
-        if discount != 1:
-            raise CasinoError(
-                f"the discount is {shown(discount)}, and a game has none, since nearly every path would get "
-                "a total of its own; leave it out, and choose a horizon"
-            )
-        if horizon is None:
-            raise CasinoError("the game has no horizon; give the most steps as horizon= (--horizon)")
-        horizon = whole("horizon", horizon, 1, MAX_HORIZON)
-        dynamics = (P if isinstance(P, Dynamics) else Dynamics(P)).for_horizon(horizon)
+        discount = number("discount", discount, 0, 1)
+        steps = _steps(horizon, discount)
+        dynamics = (P if isinstance(P, Dynamics) else Dynamics(P)).for_horizon(steps)
         vars(self).update(
             dynamics=dynamics,
             states=dynamics.states,
             actions=dynamics.actions,
             start=_start_probabilities(start, dynamics),
-            horizon=horizon,
+            horizon=None if horizon is None else steps,
+            discount=discount,
             name=str(name),
             preferences=_checked_preferences(preferences),
         )
@@ -96,6 +95,7 @@ class Game(Problem):
         horizon: int | None = None,
         *,
         start: Any = None,
+        discount: float | None = None,
     ) -> "Game":
         """Read the game of a Gymnasium env that has the table `P`, or that has a wrapper with one.
 
@@ -107,6 +107,7 @@ class Game(Problem):
             preferences: As for `Game`.
             horizon: The most steps in an episode. By default it is the env's time limit.
             start: As for `Game`. By default it is where the env starts.
+            discount: As for `Game`. By default there is none.
 
         Returns:
             The game.
@@ -117,8 +118,8 @@ class Game(Problem):
         """
         base, name, time_limit = read_env(env)
         if isinstance(own := getattr(base, "game", None), Game):
-            horizon = horizon or min(own.horizon, time_limit or own.horizon)
-            return changed(own, preferences or own.preferences, horizon, start)
+            horizon = horizon or min(filter(None, (own.horizon, time_limit)), default=None)
+            return changed(own, preferences or own.preferences, horizon, start, discount)
         dynamics, longest = table_of(base, name)
         own_start = start_of(base, dynamics, name) if start is None else start
         game = cls(
@@ -127,6 +128,7 @@ class Game(Problem):
             horizon=horizon or time_limit or longest,
             preferences=preferences,
             name=name,
+            discount=1 if discount is None else discount,
         )
         try:
             with blamed_on(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
@@ -141,7 +143,8 @@ class Game(Problem):
 
     @property
     def _world(self) -> Finite:
-        return Finite(self.dynamics, self.start.tobytes(), self.horizon)
+        steps = _steps(self.horizon, self.discount)
+        return Finite(self.dynamics, self.start.tobytes(), steps, self.discount, self.horizon is None)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(
@@ -161,24 +164,44 @@ class Game(Problem):
         return self  # It never changes, and Gymnasium copies an env's arguments.
 
     def __repr__(self) -> str:
-        return f"Game({self.name}: {len(self.states):,} states, {self.horizon} steps)"
+        length = [f"{self.horizon} steps"] * bool(self.horizon) + [f"discount {self.discount:g}"] * (
+            self.discount < 1
+        )
+        return f"Game({self.name}: {len(self.states):,} states, {', '.join(length)})"
 
 
 def nodes_of(game: Game) -> "Nodes":
     return game._world.states()
 
 
-def changed(game: Game, preferences: Any, horizon: int | None = None, start: Any = None) -> Game:
+def _steps(horizon: int | None, discount: float) -> int:
+    if horizon is not None:
+        return whole("horizon", horizon, 1, MAX_HORIZON)
+    if discount == 1:
+        raise CasinoError(
+            "the game has no horizon; give the most steps as horizon= (--horizon), or a discount"
+        )
+    if (steps := math.ceil(math.log(NEGLIGIBLE_REST, discount))) > MAX_HORIZON:
+        raise CasinoError(
+            f"the discount {discount} needs over {MAX_HORIZON:,} steps; lower it, or give a horizon"
+        )
+    return steps
+
+
+def changed(
+    game: Game, preferences: Any, horizon: int | None = None, start: Any = None, discount: float | None = None
+) -> Game:
     horizon = game.horizon if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
-    if game.stakes and (horizon > game.horizon or start is not None):
+    discount = game.discount if discount is None else number("discount", discount, 0, 1)
+    steps, old_steps = _steps(horizon, discount), game._world.steps
+    if game.stakes and (steps > old_steps or start is not None):
         raise CasinoError(
             "a betting game lists only the money that it can reach; make it again with betting_game"
         )
     start = game.start if start is None else _start_probabilities(start, game.dynamics)
-    dynamics = game.dynamics if horizon == game.horizon else game.dynamics.for_horizon(horizon)
-    return tagged(
-        game, dynamics=dynamics, preferences=_checked_preferences(preferences), horizon=horizon, start=start
-    )
+    dynamics = game.dynamics if steps == old_steps else game.dynamics.for_horizon(steps)
+    game = tagged(game, dynamics=dynamics, horizon=horizon, start=start, discount=discount)
+    return tagged(game, preferences=_checked_preferences(preferences))
 
 
 def _checked_preferences(given: Preferences | str | None) -> Preferences:

@@ -103,7 +103,7 @@ class Judge:
                 if ends == has_ended or is_last or is_idle:
                     self._counts[entry] += 1
                     self._ranks.append(before + self._random.random() * self._chances[entry])
-                    return self.world.moved(position, entry), has_ended or ends or is_last
+                    return self.world.moved(position, entry)[0], has_ended or ends or is_last
                 fault = f"and unlike the table it {'ended' if has_ended else 'went on'} after step {time + 1}"
             before += self._chances[entry]
         where = f"in the state {self.observations[state]}, its action {self.actions[action]}"

@@ -18,25 +18,31 @@ BLOCK = 16  # Payoffs that go through SIMD together.
 def expand(
     states: Array,
     totals: Array,
-    table: tuple[Array, Array, Array, Array, int],
+    table: tuple[Array, Array, Array, Array, Array],
+    is_taken: Array,
     is_last: bool,
     edges: int,
     room: int,
 ) -> tuple[Array, Array, Array]:
     """The distinct pairs of a state and a total after one more step, and which one each edge leads to.
 
-    The state is −1 where play ends. It gives up as soon as there are more than `room` pairs.
+    Only the actions that `is_taken` marks for each node are followed. The state is −1 where play ends. It
+    gives up as soon as there are more than `room` pairs.
     """
-    first, target, units, ends, actions = table
+    first, pair, target, units, ends = table
+    actions = is_taken.shape[1]
     most = min(edges, room + 1)
     bits = int(np.log2(most)) + 2
     slots = np.full(1 << bits, -1, np.int32)
-    child = np.empty(edges, np.int32)
+    child = np.zeros(edges, np.int32)
     found_states = np.empty(most, np.int64)
     found_totals = np.empty(most, np.int64)
     edge = found = 0
     for node in range(len(states)):
         for entry in range(first[states[node] * actions], first[(states[node] + 1) * actions]):
+            edge += 1
+            if not is_taken[node, pair[entry] - states[node] * actions]:
+                continue
             state = -1 if is_last or ends[entry] else target[entry]
             total = totals[node] + units[entry]
             mixed = np.uint64(total * 1_000_003 + state) * np.uint64(0x9E3779B97F4A7C15)
@@ -52,8 +58,7 @@ def expand(
                 found += 1
                 if found > room:
                     return child, found_states, found_totals
-            child[edge] = slots[slot]
-            edge += 1
+            child[edge - 1] = slots[slot]
     return child, found_states[:found], found_totals[:found]
 
 
@@ -150,22 +155,18 @@ def action_values(graph: Graph, policy: Array, payoff: Array) -> Array:
 
 @compiled
 def advance(
-    table: tuple[Array, Array, Array, Array, Array, Array],
-    horizon: int,
-    actions: Array,
-    draws: Array,
-    position: Array,
-    over: Array,
+    table: tuple[Array, ...], horizon: int, actions: Array, draws: Array, position: Array, over: Array
 ) -> Array:
-    """`GameEnv.step` for every env that is not `over`. Returns the rewards in units.
+    """`GameEnv.step` for every env that is not `over`. Returns the rewards in the table's units.
 
-    `position` has shape (3, num_envs): the state, the time, and the total in units.
+    `position` has shape (3, num_envs): the state, the time, and the total in the units of the process.
+    `scales` is empty with no discount, and otherwise turns a reward at each time into those units.
     """
-    first, probability, target, units, ends, taken = table
+    first, probability, target, units, ends, taken, reward, scales = table
     rewards = np.zeros(len(actions), np.int64)
     for env in range(len(actions)):
         if not over[env]:
-            state = position[0, env]
+            state, time = position[0, env], position[1, env]
             pair = state * taken.shape[1] + taken[state, actions[env]]
             entry, passed = first[pair], 0.0
             for earlier in range(first[pair], first[pair + 1] - 1):
@@ -174,6 +175,8 @@ def advance(
             rewards[env] = units[entry]
             position[0, env] = target[entry]
             position[1, env] += 1
-            position[2, env] += units[entry]
-            over[env] = ends[entry] | (position[1, env] == horizon)
+            position[2, env] += (
+                np.int64(np.rint(reward[entry] * scales[time])) if len(scales) else units[entry]
+            )
+            over[env] = ends[entry] | (time + 1 == horizon)
     return rewards

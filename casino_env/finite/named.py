@@ -11,6 +11,7 @@ import gymnasium as gym
 from casino_env.common.checks import CasinoError, choice, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import PREFERENCE_KEYS, chosen_preferences
+from casino_env.finite import classics
 from casino_env.finite.dynamics import LARGEST_DENOMINATOR, MAX_HORIZON
 from casino_env.finite.game import Game, changed
 from casino_env.problem import Problem, tagged
@@ -120,6 +121,10 @@ def _toy_text(kind: str, steps: int, **settings: Any) -> Callable[[Any, Any], Ga
     return make
 
 
+def _classic(table: Callable[[], Any], **settings: Any) -> Callable[[Any, Any], Game]:
+    return lambda horizon, start: changed(game := Game(table(), **settings), game.preferences, horizon, start)
+
+
 GAMES = {
     "slot-machine": _betting(10, 10, stakes=(1, 2, 3), payoffs={2: 0.3, -1: 0.7}),
     "roulette-number": _betting(20, 20, stakes=(1,), payoffs={35: 1 / 37, -1: 36 / 37}),
@@ -127,18 +132,35 @@ GAMES = {
     "jackpot": _betting(10, 5, stakes=range(1, 6), payoffs={1: 0.7, 10: 0.05, -1: 0.25}, max_money=100),
     "slippery-cliff": _toy_text("CliffWalkingEnv", 60, is_slippery=True),
     "frozen-lake": _toy_text("FrozenLakeEnv", 200, map_name="8x8"),
+    "river-swim": _classic(
+        classics.river_swim, start=1, horizon=100, discount=0.98, preferences="cvar(0.01)"
+    ),
+    "machine-replacement": _classic(
+        classics.machine_replacement, start=0, discount=0.9, preferences="cvar(0.1)"
+    ),
+    "inventory": _classic(classics.inventory, start=0, discount=0.9, preferences="cvar(0.1)"),
+    "short-cut": _classic(classics.short_cut, start=classics.HOME, discount=0.95, preferences="cvar(0.1)"),
 }
 
 
-def get_game(game: str | Game, *, horizon: int | None = None, start: Any = None, **overrides: Any) -> Game:
+def get_game(
+    game: str | Game,
+    *,
+    horizon: int | None = None,
+    start: Any = None,
+    discount: float | None = None,
+    **overrides: Any,
+) -> Game:
     """Get a game by its name, with any settings changed.
 
     Args:
-        game: "slot-machine", "roulette-number", "jackpot", "slippery-cliff", "frozen-lake", or a `Game`.
+        game: The name of a built-in game, such as "jackpot" or "river-swim", or a `Game`.
         horizon: Another number of steps.
         start: Another start. In a built-in betting game it is the bankroll.
+        discount: Another discount.
         **overrides: Any arguments of `Preferences`. `preferences` first replaces them all, by a `Preferences`
-            or by a name. Those of a built-in game are Tversky and Kahneman's (1992).
+            or by a name. A built-in game has CVaR if it has a discount, and otherwise those of
+            Tversky and Kahneman (1992).
 
     Returns:
         The game.
@@ -147,7 +169,7 @@ def get_game(game: str | Game, *, horizon: int | None = None, start: Any = None,
         CasinoError: If a name or a setting is unknown, or a value is out of range.
 
     Example:
-        >>> round(solve(get_game("jackpot", preferences="risk-neutral", weighting="cvar(0.2)")).value, 4)
+        >>> round(solve(get_game("jackpot", preferences="cvar(0.2)")).value, 4)
         3.6624
     """
     for key in overrides:
@@ -158,7 +180,7 @@ def get_game(game: str | Game, *, horizon: int | None = None, start: Any = None,
             raise CasinoError(f"the start is {shown(start)}; in a built-in game, use a number")
         game, horizon, start = _built_in(game, horizon, start), None, None
     preferences = chosen_preferences(overrides.pop("preferences", game.preferences))
-    return changed(game, replace(preferences, **overrides), horizon, start)
+    return changed(game, replace(preferences, **overrides), horizon, start, discount)
 
 
 @lru_cache(maxsize=8)

@@ -1,5 +1,6 @@
 """A game unfolded into nodes (time, state, total so far), on which every policy is a table."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,37 +10,49 @@ from casino_env.common.arrays import Array
 from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
-from casino_env.finite.dynamics import Dynamics
+from casino_env.finite.process import Process
 from casino_env.problem import TooManyStates
 
 MAX_NODES, MAX_OUTCOMES = 4_000_000, 1_000_000
 MAX_EDGES = 80_000_000  # Transitions out of all nodes, and also pairs of a node and an action.
+DISCOUNTED_SHARE = 0.025  # Of those limits. Under a discount, few paths share a total.
+TIMES = 2**24  # More than any horizon.
+Ask = Callable[[Array], Array]  # The probabilities of the actions at some positions.
 
 
 class Nodes:
     """The nodes come in the order of time: those of time t are `layers[t]` up to `layers[t + 1]`.
 
+    With `ask`, only the nodes that this policy can reach are listed, and `policy` holds its answers.
     `outcomes` lists the possible totals, and 0. The arrays of `graph` are described in `kernels`.
     """
 
-    def __init__(self, dynamics: Dynamics, start: Array, horizon: int) -> None:
-        self.dynamics, self.start = dynamics, start[start > 0]
-        fan_out = np.diff(dynamics.first[:: len(dynamics.actions)])
-        states = [np.flatnonzero(start)]
+    def __init__(self, process: Process, ask: Ask | None = None, share: float = 1) -> None:
+        self.dynamics = dynamics = process.dynamics
+        self.start, self._per_unit = process.start[process.start > 0], process.per_unit
+        share = share if process.discount == 1 else DISCOUNTED_SHARE
+        most_nodes, most_outcomes, most_edges = (int(share * n) for n in (MAX_NODES, MAX_OUTCOMES, MAX_EDGES))
+        actions, horizon = len(dynamics.actions), process.steps
+        fan_out = np.diff(dynamics.first[::actions])
+        states = [np.flatnonzero(process.start)]
         totals = [np.zeros(len(self.start), dtype=np.int64)]
-        children, endings = [], []
+        children, endings, answers = [], [], []
         nodes, edges, ended = len(self.start), 0, 0
-        table = dynamics.first, dynamics.target, dynamics.units, dynamics.ends, len(dynamics.actions)
-        while len(states[-1]):
-            time, count = len(states) - 1, int(fan_out[states[-1]].sum())
+        while len(here := states[-1]):
+            time, count = len(states) - 1, int(fan_out[here].sum())
             edges += count
-            _check(max(edges, nodes * len(dynamics.actions)) <= MAX_EDGES, time, f"{MAX_EDGES:,} transitions")
-            room = MAX_NODES - nodes + MAX_OUTCOMES
+            _check(max(edges, nodes * actions), most_edges, time, "transitions")
+            if ask:
+                answers.append(ask(np.stack([here, np.full(len(here), time), totals[-1] / self._per_unit])))
+            is_taken = answers[-1] > 0 if ask else np.ones((len(here), actions), dtype=bool)
+            units = process.units_at(slice(None), time)
+            table = dynamics.first, dynamics.pair, dynamics.target, units, dynamics.ends
+            room = max(most_nodes - nodes, 0) + most_outcomes
             child, state, total = kernels.expand(
-                states[-1], totals[-1], table, time == horizon - 1, count, room
+                here, totals[-1], table, is_taken, time == horizon - 1, count, room
             )
             goes_on = state >= 0
-            _check(len(state) <= room and nodes + goes_on.sum() <= MAX_NODES, time, f"{MAX_NODES:,} nodes")
+            _check(max(len(state) - most_outcomes, goes_on.sum()) + nodes, most_nodes, time, "nodes")
             # Until all the outcomes are known, the k-th ending has the number −1 − k.
             number = np.where(goes_on, nodes + goes_on.cumsum() - 1, -ended - (~goes_on).cumsum())
             children.append(number.astype(np.int32)[child])
@@ -47,13 +60,15 @@ class Nodes:
             totals.append(total[goes_on])
             endings.append(total[~goes_on])
             nodes, ended = nodes + len(states[-1]), ended + len(endings[-1])
-            _check(ended <= 4 * MAX_NODES, time, f"{MAX_OUTCOMES:,} totals")
+            _check(ended // 16, most_outcomes, time, "totals")
+        self.policy, self.edges = np.concatenate(answers or [np.zeros(0)]), edges
+        self.slack = process.slack(len(children))
         self.layers = np.cumsum([0, *map(len, states[:-1])])
         self.state, self.units = np.concatenate(states), np.concatenate(totals)
         self.outcomes, places = np.unique(
-            np.concatenate([*endings, [0]]) / dynamics.per_unit, return_inverse=True
+            np.concatenate([*endings, [0]]) / self._per_unit, return_inverse=True
         )
-        _check(len(self.outcomes) <= MAX_OUTCOMES, horizon - 1, f"{MAX_OUTCOMES:,} totals")
+        _check(len(self.outcomes), most_outcomes, horizon - 1, "totals")
         for child in children:
             child[child < 0] = nodes + places[-1 - child[child < 0]]
         first_edge = np.append(0, fan_out[self.state].cumsum())
@@ -66,7 +81,7 @@ class Nodes:
 
     @cached_property
     def total(self) -> Array:
-        return self.units / self.dynamics.per_unit
+        return self.units / self._per_unit
 
     @property
     def positions(self) -> Array:
@@ -76,20 +91,22 @@ class Nodes:
     def allowed(self) -> Array:
         return self.dynamics.allowed[self.state]
 
-    def find(self, state: Any, time: Any, total: Any) -> Array:
-        """The node of each state number, time and total, or −1. A total may be off by rounding."""
-        totals, keys, order = self._index
-        nearest, is_close = nearest_total(totals, np.asarray(total, dtype=float))
-        wanted = (np.asarray(time) * len(self.dynamics.states) + state) * len(totals) + nearest
-        at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        return np.where((keys[at] == wanted) & is_close, order[at], -1)
+    def find(self, positions: Array) -> Array:
+        """The node of each position, or −1. A total may be off by rounding."""
+        cells, order = self._index
+        wanted = cells_of(positions)
+        at = np.minimum(np.searchsorted(cells, wanted), len(cells) - 1)
+        before = np.maximum(at - 1, 0)
+        distances = [
+            np.where(cells[k].real == wanted.real, abs(cells[k] - wanted), np.inf) for k in (before, at)
+        ]
+        is_close = np.minimum(*distances) <= 1e-6 * np.abs(wanted.imag) + 1e-9
+        return np.where(is_close, order[np.where(distances[0] < distances[1], before, at)], -1)
 
     @cached_property
-    def _index(self) -> tuple[Array, Array, Array]:
-        totals, places = np.unique(self.total, return_inverse=True)
-        keys = (self.time * len(self.dynamics.states) + self.state) * len(totals) + places
-        order = np.argsort(keys)
-        return totals, keys[order], order
+    def _index(self) -> tuple[Array, Array]:
+        order = np.argsort(cells := cells_of(self.positions))
+        return cells[order], order
 
     def named(self, place: int) -> str:
         state = self.dynamics.states[self.state[place]]
@@ -137,16 +154,15 @@ class Nodes:
         return distribution_of(self.outcomes, self.reach(policy)[1])
 
 
-def nearest_total(totals: Array, given: Array) -> tuple[Array, Array]:
-    """The place of each given number among the rising `totals`, and whether only rounding parts the two."""
-    nearest = np.searchsorted((totals[:-1] + totals[1:]) / 2, given)
-    return nearest, np.isclose(totals[nearest], given, 1e-6, 1e-9)
+def cells_of(positions: Any) -> Array:
+    """Positions as complex numbers, which NumPy sorts and searches by one part and then by the other."""
+    state, time, total = positions
+    return state * TIMES + time + 1j * total
 
 
-def _check(fits: Any, time: int, limit: str) -> None:
-    if not fits:
-        shorter = f"use a horizon of at most {time - 1}, or " if time > 1 else ""
+def _check(count: Any, limit: int, time: int, what: str) -> None:
+    if count > limit:
         raise TooManyStates(
-            f"by step {time + 1}, this game has more than {limit}, which is the limit; "
-            f"{shorter}round the rewards so that more paths share a total"
+            f"by step {time + 1} there are more than {limit:,} {what}, which is the most that can be listed "
+            "(a shorter horizon or rounder rewards give fewer)"
         )

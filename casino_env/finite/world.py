@@ -1,7 +1,6 @@
 """A game as a `World`. A position is the state's number, the time and the total so far."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,8 @@ import numpy as np
 
 from casino_env.common.arrays import Array, drawn
 from casino_env.common.checks import CasinoError, shown
-from casino_env.finite.dynamics import Dynamics
-from casino_env.problem import PREFERENCE, Draw, Position, World
+from casino_env.finite.process import Process
+from casino_env.problem import PREFERENCE, Draw, Position, TooManyStates, World
 
 if TYPE_CHECKING:
     from casino_env.finite.nodes import Nodes
@@ -18,19 +17,10 @@ if TYPE_CHECKING:
 MOST_LIMITED, LIMITS_WORK = 1001, 1e9  # A game with more outcomes, or outcomes times edges, has no limits.
 
 
-@dataclass(frozen=True)
-class Finite(World):
-    dynamics: Dynamics
-    packed_start: bytes
-    steps: int
-
+class Finite(Process, World):
     kind, outcome_name, steps_name, answer_name = "game", "total", "decisions", "action"
     answer_meaning = "an action, or the probabilities of the actions"
     coordinates = ("state", "time", "total")
-
-    @cached_property
-    def start(self) -> Array:
-        return np.frombuffer(self.packed_start)
 
     @property
     def actions(self) -> tuple[Any, ...]:
@@ -42,22 +32,35 @@ class Finite(World):
 
     def settings(self) -> dict[str, Any]:
         start = {str(self.dynamics.states[at]): float(self.start[at]) for at in np.flatnonzero(self.start)}
-        return {"table": self.dynamics.digest, "start": start, "horizon": self.horizon}
+        found = {"table": self.dynamics.digest, "start": start, "horizon": self.steps}
+        if self.discount < 1:
+            found |= {"horizon": None if self.is_endless else self.steps, "discount": self.discount}
+        return found
 
     def labels(self) -> tuple[Any, ...]:
         return self.dynamics.states, self.dynamics.actions
 
     def states(self, by_peak: bool = False) -> "Nodes":
-        return _unfolded(self)
+        if isinstance(nodes := _unfolded(self), str):
+            raise TooManyStates(nodes)
+        return nodes
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all its nodes can be listed."""
+        return not isinstance(_unfolded(self), str)
 
     def bounds(self) -> tuple[float, float]:
-        outcomes = self.states().outcomes
-        return outcomes[0], outcomes[-1]
+        from casino_env.finite.induction import extent
+
+        try:
+            return tuple(self.states().outcomes[[0, -1]]) if self.is_small else extent(self).bounds
+        except TooManyStates:
+            return tuple(self.rest(0))
 
     def tail_limits(self) -> tuple[Array, Array] | None:
-        nodes = self.states()
-        outcomes = nodes.outcomes
-        if len(outcomes) > min(MOST_LIMITED, LIMITS_WORK / len(nodes.graph[2])):
+        nodes = self.states() if self.is_small else None
+        if not nodes or len(outcomes := nodes.outcomes) > min(MOST_LIMITED, LIMITS_WORK / nodes.edges):
             return None
         is_beyond = np.where(
             outcomes[:, None] > 0, outcomes >= outcomes[:, None], outcomes <= outcomes[:, None]
@@ -65,9 +68,8 @@ class Finite(World):
         return outcomes, nodes.best_values(is_beyond.astype(float))
 
     def can_reach(self, positions: Array) -> Array:
-        """Whether some policy gets to each position."""
-        state, time, total = positions
-        return self.states().find(state.astype(int), time.astype(int), total) >= 0
+        """Whether some policy gets to each position, as far as is known."""
+        return self.states().find(positions) >= 0 if self.is_small else np.ones(1, dtype=bool)
 
     @cached_property
     def _starts(self) -> tuple[list[int], list[float]]:
@@ -79,15 +81,18 @@ class Finite(World):
         return states[drawn(chances, draw())], 0, 0.0
 
     def after(self, position: Position, action: int, draw: Draw, odds: Any = None) -> tuple[Position, bool]:
-        first, chances, outcomes = self.dynamics.listed(position[0], action)
-        place = int(draw() * len(chances)) if odds else drawn(chances, draw())
-        return self.moved(position, first + place), outcomes[place][2] or position[1] + 1 == self.steps
+        return self.moved(position, self.transition(position[0], action, draw, odds))
 
-    def moved(self, position: Position, entry: int) -> Position:
-        """The position after one of the table's transitions."""
+    def transition(self, state: int, action: int, draw: Draw, odds: Any) -> int:
+        first, chances, _ = self.dynamics.listed(state, action)
+        return first + (int(draw() * len(chances)) if odds else drawn(chances, draw()))
+
+    def moved(self, position: Position, entry: int) -> tuple[Position, bool]:
+        """The position after one of the table's transitions, and whether play has ended."""
         (_, time, total), dynamics = position, self.dynamics
-        units = round(total * dynamics.per_unit) + dynamics.units.item(entry)
-        return dynamics.target.item(entry), time + 1, units / dynamics.per_unit
+        units = round(total * self.per_unit) + int(self.units_at(entry, time))
+        is_over = dynamics.ends.item(entry) or time + 1 == self.steps
+        return (dynamics.target.item(entry), time + 1, units / self.per_unit), is_over
 
     def rigged(self, draw: Draw) -> bool:
         """Whether all the transitions of an action are equally likely."""
@@ -137,7 +142,11 @@ class Finite(World):
 
 
 @lru_cache(maxsize=4)
-def _unfolded(world: Finite) -> "Nodes":
+def _unfolded(world: Finite) -> "Nodes | str":
+    """The nodes, or why there are too many."""
     from casino_env.finite.nodes import Nodes  # It loads numba, which a single env does without.
 
-    return Nodes(world.dynamics, world.start, world.steps)
+    try:
+        return Nodes(world)
+    except TooManyStates as error:
+        return str(error)

@@ -1,23 +1,34 @@
 """What the three risk rewards share: the time and the total of each env, and the estimate that pays them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from casino_env.common.arrays import Array
+from casino_env.common.checks import number
 from casino_env.risk.estimate import RiskEstimate
 from casino_env.risk.observations import Augmented
 
 
 class Bookkeeper:
+    _discount = 1.0
     _ended: Any = False  # The envs whose next step only restarts them.
 
     def _open_books(
-        self, estimate: RiskEstimate, space: spaces.Space, count: int, spec: Any, horizon: Any
+        self,
+        estimate: RiskEstimate,
+        discount: Any,
+        space: spaces.Space,
+        count: int,
+        of_env: Callable[[str], Any],
     ) -> None:
-        """The horizon is the lower of the time limit in the env's `spec`, and a game's own."""
-        limits = (getattr(spec, "max_episode_steps", None), horizon)
+        """`of_env` gives an attribute or None. The horizon is the lower of a time limit and a game's."""
+        limits = getattr(of_env("spec"), "max_episode_steps", None), of_env("horizon")
+        self._discount = number(
+            "discount", of_env("game_discount") or 1 if discount is None else discount, 0, 1
+        )
         self.estimate = estimate
         self._augmented = Augmented(
             space, min((limit for limit in limits if isinstance(limit, int)), default=None)
@@ -30,9 +41,8 @@ class Bookkeeper:
         A step that only restarts an env pays nothing, and counts for nothing.
         """
         is_playing = ~np.broadcast_to(self._ended, len(ended))
-        paid, self._total = self.estimate.pay(
-            self._total * is_playing, np.where(is_playing, rewards, 0), ended, int(is_playing.sum())
-        )
+        gains = np.where(is_playing, rewards, 0) * self._discount**self._time
+        paid, self._total = self.estimate.pay(self._total * is_playing, gains, ended, int(is_playing.sum()))
         self._time, self._ended = (self._time + 1) * is_playing, ended
         return paid
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
-from casino_env.cpt.preferences import Preferences, expansion_of
+from casino_env.cpt.preferences import Preferences, check_gradient, expansion_of, value_of
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
 
 FORMAT_VERSION = 4
 MEMORY, WARM_UP = 4000, 100_000
 FIRST_UPDATE, UPDATES_PER_MEMORY = 32, 16
+FIRST_WEIGHT, NEWEST, GAIN, NOISE, MOST = 0.5, 8, 1.0, 4.0, 0.9
 LEAST_SCALE = 0.05  # Of the largest scale so far. An agent whose totals no longer vary must not be shaken.
 
 
@@ -30,6 +31,7 @@ class RiskEstimate:
         self.preferences = chosen_preferences(preferences)
         if self.preferences.peak_weight:
             raise CasinoError("a risk reward values the total alone; set peak_weight to 0")
+        check_gradient(self.preferences)
         self.warm_up, self.frozen = whole("warm_up", warm_up, 0), False
         self._totals = np.zeros(whole("memory", memory, 2, 10**8))  # A ring.
         self.steps = self._episodes = 0
@@ -49,6 +51,11 @@ class RiskEstimate:
             + self._end_slopes[0] * below
             + self._end_slopes[1] * above
         )
+
+    def has_seen(self, total: float, among: int) -> bool:
+        """Whether one of so many latest episodes had this total. A frozen estimate cannot tell."""
+        latest = self._totals[(self._episodes - 1 - np.arange(among)) % len(self._totals)]
+        return self.frozen or among > len(self._totals) or total in latest
 
     def pay(self, before: Array, rewards: Any, ended: Array, steps: int) -> tuple[Array, Array]:
         """The risk rewards and the new totals, for one step of some envs. It records that step."""
@@ -83,27 +90,40 @@ class RiskEstimate:
         self._knots = self.preferences.sure_value(grid)
         rises = np.diff(expansion_of(self.preferences, grid, masses, 1 / len(recent))[1])
         widths = np.diff(self._knots)
-        slopes = self._eased(
-            np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0), grid, masses
-        )
+        slopes = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
+        slopes += self._weight_of_the_mean(recent) * (1 - slopes)
         payoffs = np.append(0, np.cumsum(slopes * widths))
         spread = float(np.sqrt(masses @ (payoffs - masses @ payoffs) ** 2))
         self._largest_scale = max(self._largest_scale, spread)
         scale = max(spread, LEAST_SCALE * self._largest_scale) or 1.0
         self._payoffs, self._end_slopes = payoffs / scale, slopes[[0, -1]] / scale
 
-    def _eased(self, slopes: Array, grid: Array, masses: Array) -> Array:
-        """During the warm-up, the worst share of the totals is weighted evenly. That share falls from 1 to 0.
+    def _weight_of_the_mean(self, recent: Array) -> float:
+        """How far φ is moved towards the payoff of a gambler who does not weight probabilities.
 
-        A beginner's totals are poor, and φ around them rewards only caution. Under CVaR this lowers the level
-        from 1 to its own (Greenberg and others, 2022). It does the like for every other weighting.
+        A beginner's totals are poor, and φ around them rewards only caution. So this weight starts high, and
+        fades over `warm_up` steps. But φ also comes from older episodes, and does not pay for outgrowing
+        them. So the weight stays, or returns, for as long as the newest episodes are worth more than all
+        recent ones.
         """
-        share = 1 - self.steps / self.warm_up if self.warm_up else 0
-        if share <= 0:
-            return slopes
-        of_losses = self.preferences.weight(share, "loss") / share
-        of_gains = (1 - self.preferences.weight(1 - share, "gain")) / share
-        return np.where(masses.cumsum()[:-1] < share, np.where(grid[:-1] < 0, of_losses, of_gains), slopes)
+        if not self.warm_up:
+            return 0.0
+        newest = self._totals[(self._episodes - 1 - np.arange(len(recent) // NEWEST + 1)) % len(self._totals)]
+        now, before = (
+            value_of(self.preferences, np.sort(some), np.full(len(some), 1 / len(some)))
+            for some in (newest, recent)
+        )
+        progress = (now - before) / (self.preferences.sure_value(recent).std() or 1)
+        return float(
+            np.clip(
+                max(
+                    FIRST_WEIGHT * (1 - self.steps / self.warm_up),
+                    GAIN * (progress - NOISE / len(newest) ** 0.5),
+                ),
+                0,
+                MOST,
+            )
+        )
 
     def save(self, path: str | Path) -> None:
         """Write plain arrays to a new file."""

@@ -81,5 +81,9 @@ def behind_a_risk_reward(space: spaces.Space, states: int) -> Augmented | None:
 
 def positions_shown(observations: Array) -> Array:
     """The state numbers, times and totals in a batch of a `Discrete` space's augmented observations."""
-    time, _, total = 2 * observations[:, -3:].T.astype(float)
-    return np.stack([observations[:, :-3].argmax(axis=1), np.expm1(time).round(), np.sinh(total)])
+    time = np.expm1(2.0 * observations[:, -3]).round()
+    return np.stack([observations[:, :-3].argmax(axis=1), time, totals_shown(observations)])
+
+
+def totals_shown(observations: Array) -> Array:
+    return np.sinh(2 * observations[..., -1].astype(float))

@@ -30,6 +30,7 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         memory: The number of recent episodes from which φ is estimated.
         warm_up: The number of steps over which the weighting of bad totals is phased in. Use about half of
             the training.
+        discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:
         estimate: It has `save(path)`, `load(path)`, and the switch `frozen`.
@@ -43,21 +44,33 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         (19,)
     """
 
-    def __new__(
-        cls, env: Any = None, preferences: Any = None, *, memory: int = MEMORY, warm_up: int = WARM_UP
-    ) -> Any:
+    def __new__(cls, env: Any = None, preferences: Any = None, **options: Any) -> Any:
         if isinstance(env, gym.vector.VectorEnv):
-            return VectorRiskReward(env, preferences, memory=memory, warm_up=warm_up)
+            return VectorRiskReward(env, preferences, **options)
         return super().__new__(cls)
 
     def __init__(
-        self, env: gym.Env, preferences: Preferences | str, *, memory: int = MEMORY, warm_up: int = WARM_UP
+        self,
+        env: gym.Env,
+        preferences: Preferences | str,
+        *,
+        memory: int = MEMORY,
+        warm_up: int = WARM_UP,
+        discount: float | None = None,
     ) -> None:
-        RecordConstructorArgs.__init__(self, preferences=preferences, memory=memory, warm_up=warm_up)
+        RecordConstructorArgs.__init__(
+            self, preferences=preferences, memory=memory, warm_up=warm_up, discount=discount
+        )
         gym.Wrapper.__init__(self, env)
         estimate = RiskEstimate(preferences, memory, warm_up)
-        horizon = getattr(env.unwrapped, "horizon", None)
-        self._open_books(estimate, env.observation_space, 1, env.spec, horizon)
+        known = {"spec": env.spec}
+        self._open_books(
+            estimate,
+            discount,
+            env.observation_space,
+            1,
+            lambda name: known.get(name) or getattr(env.unwrapped, name, None),
+        )
         self.observation_space = self._augmented.space
 
     def reset(
@@ -89,7 +102,7 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         ended = bool(terminated or truncated)
         paid, total = self._pay(float(reward), np.array([ended])).item(), self._total.item()
         shown = self._augmented.one(observation, self._time.item(), total)
-        return shown, paid, ended, False, info | {"raw_return": total}
+        return shown, paid, ended, False, info | {"raw_return": total, "raw_reward": reward}
 
 
 class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
@@ -97,20 +110,22 @@ class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
 
     def __init__(
         self,
-        env: gym.vector.VectorEnv,
-        preferences: Preferences | str,
+        env: Any,
+        preferences: Any,
         *,
         memory: int = MEMORY,
         warm_up: int = WARM_UP,
+        discount: Any = None,
     ) -> None:
         super().__init__(env)
-        base: Any = env.unwrapped
-        spec, horizon = base.spec, getattr(base, "horizon", None)
-        if hasattr(base, "call"):  # Its sub-environments are separate objects, perhaps in other processes.
-            spec = base.call("spec")[0]
-            horizon = base.call("horizon")[0] if all(base.call("has_wrapper_attr", "horizon")) else None
-        estimate = RiskEstimate(preferences, memory, warm_up)
-        self._open_books(estimate, env.single_observation_space, self.num_envs, spec, horizon)
+        base, estimate = env.unwrapped, RiskEstimate(preferences, memory, warm_up)
+
+        def of_env(name: str) -> Any:
+            if not hasattr(base, "call"):
+                return getattr(base, name, None)
+            return base.call(name)[0] if all(base.call("has_wrapper_attr", name)) else None
+
+        self._open_books(estimate, discount, env.single_observation_space, self.num_envs, of_env)
         self.single_observation_space = self._augmented.space
         self.observation_space = batch_space(self._augmented.space, self.num_envs)
         self._mode = getattr(base, "autoreset_mode", None) or env.metadata.get("autoreset_mode")

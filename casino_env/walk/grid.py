@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
+from casino_env.cpt.measures import logs_of
 from casino_env.cpt.objective import Objective
 from casino_env.problem import TooManyStates
 from casino_env.walk import flows
@@ -71,6 +72,17 @@ class Grid:
     def exits(self, stop: Array) -> Array:
         """The probability of leaving with each wealth."""
         return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
+
+    def log_exits(self, stop: Array) -> Array:
+        """Their logarithms, which do not underflow under a long deadline."""
+        if stop.ndim == 1:
+            return logs_of(self.exits(stop))
+        up, down = logs_of(np.array([self.rules.win_probability, 1 - self.rules.win_probability]))
+        here, exits = logs_of(self.wealth == 0), np.full(len(self.wealth), -np.inf)
+        for row in stop:
+            exits, betting = np.logaddexp(exits, here + logs_of(row)), here + logs_of(1 - row)
+            here = np.logaddexp(np.roll(betting, 1) + up, np.roll(betting, -1) + down)
+        return exits
 
     def crossings(self) -> tuple[Array, Array]:
         """How likely a gambler who never stops is to reach each loss and each gain. No policy does more."""

@@ -1,97 +1,121 @@
-"""Stock PPO behind the risk reward, on tasks that it was not tuned on.
+"""Stock agents behind the risk reward, with one setting of the wrapper for all.
 
-It writes risk_reward.csv beside itself.
+It writes risk_reward.csv beside itself. The wrapper was tuned on crashes, CartPole, the maze and `jackpot`,
+with the seeds from 100 on.
 """
 
 import csv
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import torch
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 
-from casino_env import Game, Preferences, get_game
-from casino_env.sb3 import VecRiskReward
-from policies import estimate_agent, evaluate, solve, tabulate
+from casino_env import Game, get_game
+from casino_env.sb3 import RiskReplayBuffer, VecRiskReward
+from policies import estimate_agent, evaluate, solve
 from policies.baselines import risk_ppo
 from policies.learners import Job, train
 
-CVAR, SEEDS = Preferences(1, 1, 1, 1, 1, "cvar(0.2)"), range(5)
+SEEDS = range(5)
+
+
+class Crashes(gym.Env):
+    """For 20 steps, an exposure earns its size. At a high signal, it may lose 20 times that."""
+
+    observation_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self, is_continuous=False):
+        self.action_space = gym.spaces.Box(0, 1, (1,)) if is_continuous else gym.spaces.Discrete(3)
+        self.scale = 1 if is_continuous else 0.5
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.signal = 0, self.np_random.random()
+        return np.float32([self.signal]), {}
+
+    def step(self, action):
+        has_crashed = self.np_random.random() < 0.045 * max(0, self.signal - 0.4) / 0.6
+        self.time, self.signal = self.time + 1, self.np_random.random()
+        reward = self.scale * np.asarray(action).item() * (1 - 20 * has_crashed)
+        return np.float32([self.signal]), reward, self.time == 20, False, {}
 
 
 def maze():
-    """Two rows of five cells.
-
-    The goal pays 12, each step costs 1, and the three cells before it may fine 10.
-    """
-    table = {}
-    for row, column in np.ndindex(2, 5):
-        table[row, column] = {}
-        for action, (down, right) in {
-            "right": (0, 1),
-            "down": (1, 0),
-            "left": (0, -1),
-            "up": (-1, 0),
-        }.items():
+    """Two rows of five cells. The goal pays 12, a step costs 1, and the three cells before it may fine 10."""
+    table = {cell: {} for cell in np.ndindex(2, 5)}
+    moves = {"right": (0, 1), "down": (1, 0), "left": (0, -1), "up": (-1, 0)}
+    for (row, column), choices in table.items():
+        for action, (down, right) in moves.items():
             to = min(max(row + down, 0), 1), min(max(column + right, 0), 4)
             risk, is_goal = 0.04 * (to[0] == 0 and 0 < to[1] < 4), to == (0, 4)
             pay = 12 * is_goal - 1
-            table[row, column][action] = [(1 - risk, to, pay, is_goal), (risk, to, pay - 10, is_goal)]
-    return Game(table, start=(0, 0), horizon=12, preferences=CVAR, name="maze")
+            choices[action] = [(1 - risk, to, pay, is_goal), (risk, to, pay - 10, is_goal)]
+    return Game(table, start=(0, 0), horizon=12, preferences="cvar(0.2)", name="maze")
 
 
-def in_games():
-    slots = get_game("slot-machine", preferences="barberis-2012")
-    for game, agents, steps in (
-        (get_game("jackpot", preferences=CVAR), ["risk-ppo"], 2**21),
-        (slots, ["risk-ppo"], 2**21),
-        (slots, ["risk-ppo"], 2**22),
-        (maze(), ["risk-ppo", "raw-ppo"], 2**18),
-    ):
-        best = solve(game)
-        for agent in agents:
-            for seed in SEEDS:
-                policy = tabulate(train(agent, game, steps=steps, seed=seed).policy, game)
-                result = evaluate(policy, game, optimum=best)
-                figures = {"value": result.value, "share": result.share, "mean": result.exit_law.mean}
-                yield {
-                    "task": game.name,
-                    "agent": agent,
-                    "steps": steps,
-                    "seed": seed,
-                    **figures,
-                    "length": result.expected_bets,
-                }
+def wrapped(env, preferences, steps):
+    return VecRiskReward(env, preferences, warm_up=int(risk_ppo.WARM_UP * steps))
 
 
-def in_cartpole(steps=2**17):
-    for agent in ("risk-ppo", "raw-ppo"):
-        for seed in SEEDS:
-            env = make_vec_env("CartPole-v1", 32, seed=seed)
-            env = VecRiskReward(env, CVAR, warm_up=steps // 2, memory=200) if agent == "risk-ppo" else env
-            model = risk_ppo.trained(env, Job(None, "wealth", "wealth", steps, seed))
-            result = estimate_agent(model, env, CVAR, (1, 500), episodes=320)
-            low, high = result.interval
-            yield {
-                "task": "CartPole-v1",
-                "agent": agent,
-                "steps": steps,
-                "seed": seed,
-                "value": result.value,
-                "mean": result.mean,
-                "low": low,
-                "high": high,
-            }
+def in_crashes(agent, steps, seed):
+    """Each agent has its default settings, but for a discount of 1. PPO's rollouts keep their 2,048 steps."""
+    env = wrapped(make_vec_env(lambda: Crashes(agent == "sac"), 8, seed=seed), "cvar(0.1)", steps)
+    replay = {"replay_buffer_class": RiskReplayBuffer, "replay_buffer_kwargs": {"estimate": env.estimate}}
+    kind, settings = {"ppo": (PPO, {"n_steps": 256}), "dqn": (DQN, replay), "sac": (SAC, replay)}[agent]
+    model = kind("MlpPolicy", env, gamma=1, seed=seed, **settings).learn(steps)
+    result = estimate_agent(model, env, "cvar(0.1)", episodes=4000, deterministic=agent != "ppo")
+    return {"value": result.value, "mean": result.mean, "error": result.standard_error}
 
+
+def in_cartpole(agent, steps, seed):
+    env = make_vec_env("CartPole-v1", 32, seed=seed)
+    env = wrapped(env, "cvar(0.2)", steps) if agent == "risk-ppo" else env
+    model = risk_ppo.trained(env, Job(None, "wealth", "wealth", steps, seed))
+    result = estimate_agent(model, env, "cvar(0.2)", (1, 500), episodes=320)
+    return {"value": result.value, "mean": result.mean, "error": result.standard_error}
+
+
+def in_game(game):
+    def run(agent, steps, seed):
+        result = evaluate(train(agent, game, steps=steps, seed=seed).policy, game, optimum=solve(game))
+        low, high = result.intervals.get("regret", [result.regret] * 2)
+        figures = {"value": result.value, "mean": result.exit_law.mean, "error": result.standard_error}
+        return figures | {"share": result.share, "least_regret": low, "most_regret": high}
+
+    return run
+
+
+TASKS = {
+    "maze": (in_game(maze()), {"risk-ppo": 2**18, "raw-ppo": 2**18}),
+    "CartPole-v1": (in_cartpole, {"risk-ppo": 2**17, "raw-ppo": 2**17}),
+    "jackpot": (in_game(get_game("jackpot", preferences="cvar(0.2)")), {"risk-ppo": 2**21}),
+    "slot-machine": (in_game(get_game("slot-machine", preferences="barberis-2012")), {"risk-ppo": 2**22}),
+    "machine-replacement": (in_game(get_game("machine-replacement")), {"risk-ppo": 2**21}),
+    "crashes": (in_crashes, {"ppo": 2**18, "dqn": 2**19, "sac": 2**16}),
+}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    columns = [
+        "task",
+        "agent",
+        "steps",
+        "seed",
+        "value",
+        "error",
+        "mean",
+        "share",
+        "least_regret",
+        "most_regret",
+    ]
     with Path(__file__).with_suffix(".csv").open("w", newline="", buffering=1) as file:
-        writer = csv.DictWriter(
-            file, ["task", "agent", "steps", "seed", "value", "share", "mean", "length", "low", "high"]
-        )
+        writer = csv.DictWriter(file, columns)
         writer.writeheader()
-        for rows in (in_games(), in_cartpole()):
-            writer.writerows(
-                {k: round(v, 4) if isinstance(v, float) else v for k, v in row.items()} for row in rows
-            )
+        for task, (run, budgets) in TASKS.items():
+            for agent, steps in budgets.items():
+                for seed in SEEDS:
+                    figures = {name: x and round(x, 4) for name, x in run(agent, steps, seed).items()}
+                    writer.writerow({"task": task, "agent": agent, "steps": steps, "seed": seed, **figures})

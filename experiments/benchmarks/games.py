@@ -14,7 +14,7 @@ from casino_env.finite.named import GAMES
 from experiments.benchmarks.timing import Measurement, cartpole, megabytes_of, once, rates, stepping
 from policies import evaluate, solve
 
-CVAR = Preferences(1, 1, 1, 1, 1, "cvar(0.2)")
+CVAR = Preferences.cvar(0.2)
 SECONDS = 10
 
 

@@ -56,7 +56,8 @@ class Casino:
             points(P:W,...). If you leave out the first parameter, the delta is used. Write "GAINS;LOSSES" for
             a different weighting of each.
         preferences: Start from tversky-kahneman-1992, gloeckner-pachur-2012, barberis-2012,
-            he-hu-obloj-zhou-2019 or risk-neutral.
+            he-hu-obloj-zhou-2019 or risk-neutral. Or use a risk measure of the plain total: cvar(LEVEL),
+            var(LEVEL), mean-cvar(LEVEL,WEIGHT), wang(SHIFT), entropic(AVERSION) or evar(LEVEL).
     """
 
     scenario: str | None = None
@@ -97,15 +98,17 @@ class FiniteGame:
     """The flags that choose a finite game in place of the casino. The flags for preferences apply to it.
 
     Args:
-        game: slot-machine, roulette-number, jackpot, slippery-cliff, frozen-lake, a file of transitions, or
-            the id of a Gymnasium env that has P.
+        game: slot-machine, roulette-number, jackpot, slippery-cliff, frozen-lake, river-swim,
+            machine-replacement, inventory, short-cut, a file of transitions, or the id of a Gymnasium env.
         start: The first state. In a built-in betting game it is the bankroll.
         horizon: The most steps in an episode.
+        discount: The factor on each later reward. Below 1, no horizon is needed.
     """
 
     game: str | None = None
     start: str | None = None
     horizon: int | None = None
+    discount: Real = None
 
     def or_else(self, casino: Casino, default: Any = "table-limit") -> Any:
         from casino_env import CasinoError, Game
@@ -117,15 +120,17 @@ class FiniteGame:
         if self.game is None and is_a_game:
             return replace(self, game=casino.scenario).or_else(replace(casino, scenario=None))
         if self.game is None:
-            if self.start is not None or self.horizon is not None:
-                raise CasinoError("--start and --horizon are for a --game; in the casino, use --deadline")
+            if self != FiniteGame():
+                raise CasinoError("--start, --horizon and --discount need a --game; a casino has --deadline")
             return casino.get(default)
         given = {key: value for key, value in vars(casino).items() if value is not None}
         if wrong := given.keys() & {"scenario", *RULE_KEYS}:
             raise CasinoError(
                 f"--{min(wrong).replace('_', '-')} is for the casino; with --game, use --horizon and --start"
             )
-        return find_game(task if is_a_game else self.game, self.start, self.horizon, given)
+        return find_game(
+            task if is_a_game else self.game, self.start, self.horizon, given | {"discount": self.discount}
+        )
 
 
 def _task_named(name: str) -> Any:

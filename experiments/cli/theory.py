@@ -35,7 +35,7 @@ def solve(
     *,
     gambler: str = "precommitted",
     no_coins: NoCoins = False,
-    gap: float = 1e-6,
+    gap: float | None = None,
     time_limit: float = 60,
     save: Save = None,
     json: Json = False,
@@ -46,7 +46,8 @@ def solve(
 
     Args:
         gambler: precommitted, naive or sophisticated.
-        gap: Stop when the upper bound is this close to the value.
+        gap: Stop when the upper bound is this close to the value. Default: 1e-6, or 0.03% of it
+            in a game whose rewards must be rounded.
         time_limit: Stop after this many seconds, with the gap still open.
     """
     import policies
@@ -171,6 +172,7 @@ def value(
         bounds: The lowest and the highest possible return, or -inf and inf. Default: those of the sample.
     """
     from casino_env import CasinoError
+    from casino_env.cpt.preferences import caveats
     from casino_env.problem import scenario_assumption
     from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
@@ -186,6 +188,7 @@ def value(
     if not laws:
         raise CasinoError("there is no distribution to value; give a file, or --example")
     rows = valuations(laws, scenario.preferences)
+    notes += caveats(scenario.preferences)
     if save:
         write_records(save, rows)
     data: dict[str, Any] = {"lotteries": rows}

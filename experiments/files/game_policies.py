@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, Game
+from casino_env.common.arrays import first_true
 from casino_env.common.checks import blamed_on, shown
-from casino_env.finite.game import nodes_of
-from casino_env.finite.nodes import nearest_total
 from experiments.files.games import ALIASES, label_of, texts_in
 from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout, Sheet, name_of
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import GAME_VERSION, read_text
+from experiments.files.text import NEWEST_VERSION, read_text
 from policies import GameTable, Greedy, tabulate
-from policies.for_experiments import ANY, Lookup
+from policies.for_experiments import ALWAYS, ANY, Lookup, ThresholdTable
 
 POLICY = Layout(
     "action",
-    ("state", "time", "total", "action", "probability", "q"),
-    newest=GAME_VERSION,
+    ("state", "time", "total", "action", "probability", "q", "from_time", "from_total"),
+    newest=NEWEST_VERSION,
     keys=("state",),
     aliases=ALIASES | {"q": ("q_value", "qvalue", "value")},
 )
@@ -34,13 +33,15 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
     table = Table(sheet)
     states = _own_places(table, "state", game.states)
     actions = [game.actions[place] for place in _own_places(table, "action", game.actions)]
+    if "from_total" in table.names:
+        return _thresholds_in(table, game, states, [*map(game.dynamics.action_number.__getitem__, actions)])
     times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
     totals: list[Any] = [ANY] * len(states)
     if "total" in table.names:  # A spreadsheet may have rounded them.
-        possible = np.unique(nodes_of(game).total)
         given = table.amounts("total", table.sheet.has_semicolons)
-        nearest, is_close = nearest_total(possible, given)
-        totals = np.where(is_close, possible[nearest], given).tolist()
+        possible = np.unique(game._world.states().total if game._world.is_small else given)
+        nearest = possible[np.searchsorted((possible[:-1] + possible[1:]) / 2, given)]
+        totals = np.where(np.isclose(nearest, given, 1e-6, 1e-9), nearest, given).tolist()
     keys = [*zip(states, times, totals, strict=True)]
     # A column of values beside one action for each state only says what that state is worth.
     is_greedy = "q" in table.names and "probability" not in table.names and len({*keys}) < len(keys)
@@ -61,6 +62,22 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
             if lookalike == state or (lookalike, time, total) not in choices:
                 lookup[lookalike, time, total] = answer
     return _tabulated(lookup, game, sheet.source, table.assumptions)
+
+
+def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[int]) -> GameTable:
+    """Each row holds from its time and its total on, until a later row of its state replaces it."""
+    times, totals = (
+        table.whole("from_time", "count the steps"),
+        table.amounts("from_total", table.sheet.has_semicolons),
+    )
+    positions, places = np.unique([states, times, totals], axis=1, return_inverse=True)
+    chances = np.zeros((positions.shape[1], len(game.actions)))
+    np.add.at(chances, (places.ravel(), np.array(actions)), table.probabilities("probability"))
+    is_wrong = abs(chances.sum(axis=1) - 1)[places.ravel()] > 1e-6
+    if (row := first_true(is_wrong | ~game.dynamics.allowed[states, actions])) is not None:
+        raise table.error(row, "give actions that the state has, with probabilities that sum to 1")
+    positions[2, np.append(True, np.diff(positions[:2]).any(axis=0))] = ALWAYS  # The lowest has no limit.
+    return ThresholdTable(game, positions, chances / chances.sum(axis=1, keepdims=True))
 
 
 def _tabulated(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
@@ -86,7 +103,7 @@ def _own_places(table: Table, name: str, known: tuple[Any, ...]) -> list[int]:
     return places
 
 
-def game_matrix_in(path: Path, game: Game, encoding: str | None) -> GameTable | None:
+def game_matrix_in(path: Path, game: Any, encoding: str | None) -> GameTable | None:
     """From a file with a row for each state and a column for each action. None if it is no such file."""
     table: Any = (
         _array_in(path)

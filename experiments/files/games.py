@@ -16,7 +16,7 @@ from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import GAME_VERSION, UNKNOWN, parse_json, read_text
+from experiments.files.text import GAME_VERSION, NEWEST_VERSION, UNKNOWN, parse_json, read_text
 
 ALIASES = {
     "state": ("idstatefrom", "id_state_from", "from_state", "state_from", "from", "s"),
@@ -25,6 +25,7 @@ ALIASES = {
     "probability": ("prob", "p"),
     "reward": ("r",),
     "terminated": ("done", "terminal", "is_done", "is_terminal", "is_terminated", "dones"),
+    "discount": ("gamma",),
 }
 GAME = Layout(
     "probability", tuple(ALIASES), keys=("state", "action", "next_state", "reward"), aliases=ALIASES
@@ -39,6 +40,7 @@ def read_game(
     preferences: Preferences | str | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
+    discount: float | None = None,
 ) -> Game:
     """Read a finite game from a table with a row for each transition.
 
@@ -52,6 +54,7 @@ def read_game(
         preferences: A `Preferences`, or the name of published ones.
         columns: The heading to read in a role, as in `{"reward": "gain"}`.
         encoding: The text encoding, such as "cp1252". By default it is Unicode.
+        discount: As for `Game`. By default there is none, unless the file has a column discount.
 
     Returns:
         The game, with the file's own names or numbers for the states and the actions.
@@ -60,12 +63,16 @@ def read_game(
         CasinoError: If the table is invalid, or the start or the horizon is missing.
     """
     if isinstance(path, (str, Path)) and Path(path).name == "game.json" and (saved := _saved(Path(path))):
-        return _from_saved(saved, start, horizon, preferences)
+        game = _from_saved(saved)
+        preferences = preferences or game.preferences
+        return get_game(game, horizon=horizon, start=start, discount=discount, preferences=preferences)
     table = Table(sheet := read_sheet(path, GAME.choosing(columns, encoding)))
-    if discounts := {"discount", "gamma"} & {*table.names}:
-        raise CasinoError(
-            f"{sheet.source} has a column {min(discounts)}, and a game has no discount; drop it"
-        )
+    if discount is None and "discount" in table.names:
+        discount, *others = {*table.probabilities("discount").tolist()}
+        if others:
+            raise CasinoError(
+                f"{sheet.source} has several discounts, and a game has one; give it as discount="
+            )
     if "idoutcome" in table.names and len(models := {*table.cells("idoutcome")}) > 1:
         raise CasinoError(
             f"{sheet.source} holds {len(models)} models, by its column idoutcome; keep the rows of one"
@@ -107,6 +114,7 @@ def read_game(
             horizon=horizon,
             preferences=preferences,
             name=Path(sheet.source).stem,
+            discount=1 if discount is None else discount,
         )
     except CasinoError as error:
         raise CasinoError(f"{sheet.source}: {error}") from None
@@ -156,20 +164,25 @@ def write_game(game: Game, path: Path) -> None:
     labels = {"states": game.states, "actions": game.actions, "stakes": game.stakes}
     labels |= {"shown": game.dynamics.shown} if game.dynamics.shown != game.states else {}
     play = {"start": game.start.tolist(), "horizon": game.horizon, "transitions": game.dynamics.rows()}
+    play |= {"discount": game.discount, "format_version": NEWEST_VERSION} if game.discount < 1 else {}
     write_json(path, {"format_version": GAME_VERSION, **labels, **play}, replace=True)
 
 
 def _saved(path: Path) -> dict[str, Any] | None:
-    saved = parse_json(read_text(path), path, GAME_VERSION)
+    saved = parse_json(read_text(path), path, NEWEST_VERSION)
     return saved if isinstance(saved, dict) and "transitions" in saved else None
 
 
-def _from_saved(saved: dict[str, Any], start: Any, horizon: int | None, preferences: Any) -> Game:
+def _from_saved(saved: dict[str, Any]) -> Game:
     states, actions = key_of(saved["states"]), key_of(saved["actions"])
     table: dict[Any, Any] = {state: defaultdict(list) for state in states}
     for state, action, chance, onward, *rest in saved["transitions"]:
         table[states[state]][actions[action]].append((chance, states[onward], *rest))
     shown_as = dict(zip(states, map(key_of, saved.get("shown", states)), strict=True))
-    game = Game(Dynamics(table, shown_as), start=saved["start"], horizon=saved["horizon"])
-    game = tagged(game, stakes=saved["stakes"] and tuple(saved["stakes"]))
-    return get_game(game, horizon=horizon, start=start, preferences=preferences or game.preferences)
+    game = Game(
+        Dynamics(table, shown_as),
+        start=saved["start"],
+        horizon=saved["horizon"],
+        discount=saved.get("discount", 1),
+    )
+    return tagged(game, stakes=saved["stakes"] and tuple(saved["stakes"]))

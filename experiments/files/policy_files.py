@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from casino_env import CasinoError, Game, Scenario
 from casino_env.common.checks import blamed_on, shown
@@ -16,12 +16,13 @@ from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, TooManyStates
 from experiments.files import game_policies
 from experiments.files.code import load_function, split_reference
+from experiments.files.game_policies import game_matrix_in
 from experiments.files.output import write_csv, write_json
 from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
 from experiments.files.spreadsheets.sheets import Layout, Sheet
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import MAX_ROWS
-from experiments.files.text import FORMAT_VERSION, GAME_VERSION
+from experiments.files.text import FORMAT_VERSION, GAME_VERSION, NEWEST_VERSION
 from policies import GameTable, PolicyTable, tabulate
 from policies.for_experiments import exact_outcome, problem_in_question
 
@@ -68,17 +69,9 @@ def read_policy(
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
             return _load_model(Path(path), trusted)
     layout, read = table_format(scenario)
-    is_file = (
-        isinstance(path, (str, Path))
-        and Path(path).suffix.lower() in MATRIX_SUFFIXES
-        and Path(path).is_file()
-    )
-    if (
-        is_file
-        and layout is not POLICY
-        and not columns
-        and (table := game_policies.game_matrix_in(Path(path), cast(Game, scenario), encoding))
-    ):
+    file = Path(path if isinstance(path, (str, Path)) else "")
+    may_be_a_matrix = layout is not POLICY and not columns and file.suffix.lower() in MATRIX_SUFFIXES
+    if may_be_a_matrix and file.is_file() and (table := game_matrix_in(file, scenario, encoding)):
         return table
     return read(read_sheet(path, layout.choosing(columns, encoding)), scenario)
 
@@ -108,7 +101,7 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
     path = Path(path)
     columns, version = table.to_columns(), FORMAT_VERSION
     if isinstance(table, GameTable):
-        version = GAME_VERSION
+        version = NEWEST_VERSION if "from_total" in columns else GAME_VERSION
     elif table.far is not None and (
         table.cut_share > 1e-30 or _feels_far_states(table, policy, scenario, reading)
     ):

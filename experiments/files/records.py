@@ -86,9 +86,13 @@ def solution_data(solution: Optimum) -> dict[str, Any]:
         notes.append(
             "A gambler who does not commit maximises no single objective, so there is no upper bound."
         )
-    figures = {"value": solution.value, "upper_bound": solution.upper_bound, "gap": solution.gap}
+    figures: dict[str, Any] = {
+        "value": solution.value,
+        "upper_bound": solution.upper_bound,
+        "gap": solution.gap,
+    }
     if solution.risk_neutral_value is not None:
-        figures["risk_neutral_value"] = solution.risk_neutral_value
+        figures |= {"risk_neutral_value": solution.risk_neutral_value, "method": solution.method}
     peak = solution.peak_law
     peak_tail = peak.at_least(np.arange(peak.support()[-1] + 1)) if peak else None
     return figures | law_data(solution.exit_law, peak_tail) | {"reason": None, "notes": notes}

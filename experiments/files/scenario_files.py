@@ -62,17 +62,18 @@ def find_scenario(name_or_path: str, folder: Path = Path()) -> Scenario:
 def find_game(
     name: str | Game, start: Any, horizon: int | None, settings: dict[str, Any], folder: Path = Path()
 ) -> Game:
-    """A built-in game, a file or an env's id, with settings of the preferences that were typed."""
-    where = {"start": label_of(start), "horizon": horizon}
+    """A built-in game, a file or an env's id, with a discount and preferences as they were typed."""
+    settings = {key: typed(key, value) for key, value in settings.items()}
+    where = {"start": label_of(start), "horizon": horizon, "discount": settings.pop("discount", None)}
     if not isinstance(name, str) or name in GAMES:
         game = get_game(name, **where)
     elif name in gym.registry or (re.fullmatch(r".+-v\d+", name) and not (folder / name).exists()):
         game = Game.from_env(name, **where)
     elif (folder / name).suffix or (folder / name).exists():
-        game = read_game(folder / name, start=start, horizon=horizon)
+        game = read_game(folder / name, **where | {"start": start})
     else:
         game = get_game(name)  # It says which names there are.
-    return get_game(game, **{key: typed(key, value) for key, value in settings.items()})
+    return get_game(game, **settings)
 
 
 def changed(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
@@ -91,7 +92,7 @@ def typed(key: str, value: Any) -> Any:
         return tuple(typed(key, part) for part in value)
     if not isinstance(value, str):
         return value
-    if key in ("weighting", "preferences"):
+    if key in ("weighting", "preferences", "measure"):
         return value.strip().lower()
     if key in LIMITS and value.strip().lower() == "none":
         return None

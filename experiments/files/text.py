@@ -16,7 +16,7 @@ SMALL = 10**6  # The limit for settings and submissions.
 FORMAT_VERSION = 1
 PEAK_VERSION = 3  # Of a run whose scenario values the peak, which earlier releases would ignore.
 GAME_VERSION = 4  # Of a run in a game, and of a game's policy.
-NEWEST_VERSION = 4  # Of any kind of file that this release writes.
+NEWEST_VERSION = 5  # Of a discount, a risk measure, and a policy by thresholds.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

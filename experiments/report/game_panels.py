@@ -59,14 +59,14 @@ def _stakes(game: Game, table: GameTable) -> Axes:
     axes, nodes = panel("bets made", "money"), nodes_of(game)
     reached = np.flatnonzero(nodes.reach(table.probabilities)[0] > RARE / 100)
     money = np.array(game.states, dtype=float)[: nodes.state[reached].max() + 2]
-    cells = np.full((len(money), game.horizon), np.nan)
+    cells = np.full((len(money), game._world.steps), np.nan)
     cells[nodes.state[reached], nodes.time[reached]] = table.probabilities[reached] @ game.stakes
     step = np.diff(money).min() if len(money) > 1 else 1
     edges = np.column_stack([money - step / 2, money + step / 2]).ravel()
     rows = np.insert(cells, np.arange(1, len(cells)), np.nan, axis=0)  # Money may skip values.
     shades = LinearSegmentedColormap.from_list("stakes", ["#d5e3f1", INK])
     mesh = axes.pcolormesh(
-        np.arange(game.horizon + 1) - 0.5,
+        np.arange(game._world.steps + 1) - 0.5,
         edges,
         rows,
         cmap=shades,

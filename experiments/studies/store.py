@@ -17,7 +17,14 @@ from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
 from experiments.files.records import evaluation_from, scenario_data
 from experiments.files.scenario_files import SETTINGS
-from experiments.files.text import FORMAT_VERSION, GAME_VERSION, PEAK_VERSION, parse_json, read_text
+from experiments.files.text import (
+    FORMAT_VERSION,
+    GAME_VERSION,
+    NEWEST_VERSION,
+    PEAK_VERSION,
+    parse_json,
+    read_text,
+)
 from experiments.results import Score
 from experiments.studies.planned import PlannedRun
 
@@ -38,6 +45,8 @@ def save_run(run: PlannedRun, score: Score, folder: Path) -> None:
     if isinstance(score.scenario, Game):
         version = GAME_VERSION
         write_game(score.scenario, folder / GAME)
+    if settings["scenario"].keys() & {"measure", "discount"} or score.evaluation.method == "bounded":
+        version = NEWEST_VERSION
     header = {"format_version": version, "settings": settings, "versions": versions()}
     write_json(folder / RECORD, header | score.to_dict())
 
@@ -56,7 +65,7 @@ def load_run(folder: str | Path) -> Score:
     """
     path = Path(folder) / RECORD
     policy = Path(folder) / POLICY
-    data = parse_json(read_text(path), path, GAME_VERSION)
+    data = parse_json(read_text(path), path, NEWEST_VERSION)
     try:
         saved = {"peak_weight": 0} | data["settings"]["scenario"]
         families = {part.partition("(")[0].strip() for part in saved["weighting"].split(";")}

@@ -31,7 +31,7 @@ class CasinoFeatures(BaseFeaturesExtractor):
         return observations[:, :-3]
 
 
-def trained(env: Any, job: TrackJob, **network: Any) -> PPO:
+def trained(env: Any, job: TrackJob, gamma: float = 1, **network: Any) -> PPO:
     batch = env.num_envs * ROLLOUT
     model = PPO(
         "MlpPolicy",
@@ -40,7 +40,7 @@ def trained(env: Any, job: TrackJob, **network: Any) -> PPO:
         n_steps=ROLLOUT,
         batch_size=batch // 4,
         n_epochs=EPOCHS,
-        gamma=1,
+        gamma=gamma,
         ent_coef=ENTROPY_BONUS,
         policy_kwargs=network,
         seed=job.seed,
@@ -80,4 +80,4 @@ def learner(job: TrackJob) -> Any:
 
 def on_raw_rewards(job: TrackJob) -> PPO:
     """The same agent with no wrapper, which seeks the highest mean."""
-    return trained(make_env(job), job)
+    return trained(make_env(job), job, job.discount)

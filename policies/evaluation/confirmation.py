@@ -27,6 +27,7 @@ from policies.tables.base import NotTabular
 
 FUNCTION_DECISIONS, AGENT_DECISIONS = 10_000, 3000
 STOCK_DECISIONS = 256  # For an agent that is known to keep no memory, with no wrapper.
+MOST_CHANCES = 2**22  # Decisions times actions.
 INTERLEAVED = 32  # The number of episodes at a time, where that is allowed.
 LONGEST_EPISODE = 1000
 SHOWN_ROUNDING = (1e-6, 1e-9)  # A wrapper may add rewards up in single precision.
@@ -75,7 +76,7 @@ def _of_function(policy: Reading) -> Decisions:
         answers.append(policy.ask(position))
         return world.explored(answers[-1], draw)
 
-    while len(answers) < FUNCTION_DECISIONS:
+    while len(answers) < min(FUNCTION_DECISIONS, MOST_CHANCES / len(world.actions)):
         if begin:
             begin()
         episode(world, choose, draw, world.rigged(draw), LONGEST_EPISODE)

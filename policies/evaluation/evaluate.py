@@ -40,8 +40,9 @@ def evaluate(
     """Score a policy in the real game, from the initial state and with no training aid.
 
     The result is exact if the action probabilities can be read state by state, and real episodes confirm that
-    reading. Otherwise the policy is simulated, and the result has 95% intervals. A policy may keep a memory.
-    If it has a `reset()` method, that is called before each episode.
+    reading. In a game with a discount or with too many totals, it is bounded instead. Otherwise the policy is
+    simulated, and the result has 95% intervals. A policy may keep a memory. If it has a `reset()` method,
+    that is called before each episode.
 
     Args:
         policy: A stable-baselines3 model, `ActionProbabilities`, `Greedy`, any object with `predict`, or one
@@ -94,9 +95,12 @@ def value_of_policy(policy: Any, problem: Problem, observation: str | None) -> f
     """The value alone, for learning curves: no solver is run."""
     found = prepared(policy, problem, Options(observation=observation))
     if isinstance(found.policy, Reading) and found.policy.keeps_no_memory and not found.policy.is_wrapped:
-        with suppress(NotTabular), seeded_globals(0):  # Real play could only repeat this reading.
+        with (
+            suppress(NotTabular, TooManyStates),
+            seeded_globals(0),
+        ):  # Real play could only repeat this reading.
             found = found._replace(policy=found.backend.read(found.policy))
-    return _outcome(found, Request()).value_to(problem.preferences)
+    return _outcome(found, Request(effort=0.05)).value_to(problem.preferences)
 
 
 def _outcome(found: Prepared, request: Request) -> Outcome:
@@ -108,7 +112,11 @@ def _outcome(found: Prepared, request: Request) -> Outcome:
             if isinstance(policy, Reading) and (not request.episodes or backend.may_sample(policy)):
                 policy = confirmed(policy, backend.read)
             if not isinstance(policy, Reading):
-                outcome = backend.sample(policy, request) if request.episodes else backend.outcome(policy)
+                outcome = (
+                    backend.sample(policy, request)
+                    if request.episodes
+                    else backend.outcome(policy, request.effort)
+                )
                 assumptions = {**policy.assumptions, **outcome.assumptions}
                 return replace(outcome, assumptions=assumptions, unmatched=policy.unmatched)
         except (NotTabular, TooManyStates) as error:

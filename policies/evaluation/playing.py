@@ -11,7 +11,7 @@ import numpy as np
 
 from casino_env import CasinoError, Preferences, get_game, get_scenario
 from casino_env.common.arrays import Array, drawn_rows
-from casino_env.common.checks import blamed_on, doubts_noted, shown, whole
+from casino_env.common.checks import blamed_on, doubts_noted, number, shown, whole
 from casino_env.common.seeding import stream
 from casino_env.cpt.published import chosen_preferences
 from casino_env.envs.interface import CasinoInterface
@@ -46,6 +46,7 @@ def estimate_agent(
     episodes: int = 1000,
     deterministic: bool | None = None,
     seed: int | None = 0,
+    discount: float | None = None,
 ) -> Estimate:
     """Play an agent in any env, and estimate the CPT value of its raw returns as `estimate` does.
 
@@ -61,6 +62,8 @@ def estimate_agent(
         episodes: The number of episodes to play.
         deterministic: It is passed to `predict`. By default it is True for a DQN, and False for other agents.
         seed: Seeds the env, the agent and the interval.
+        discount: A return is the sum of discountᵗ · reward. By default it is that of the env's risk reward
+            or of our `Game-v0`, and otherwise 1.
 
     Returns:
         The value, with its 95% interval.
@@ -80,8 +83,9 @@ def estimate_agent(
         raise CasinoError(f"env is {shown(env)}; pass a single Gymnasium env, or a stable-baselines3 VecEnv")
     deterministic = is_value_based(agent) if deterministic is None else deterministic
     stack = take_apart(env)
+    discount = _own_discount(stack) if discount is None else number("discount", discount, 0, 1)
     with doubts_noted() as doubts:
-        if problem := _problem_for_evaluate(agent, stack, preferences):
+        if problem := _problem_for_evaluate(agent, stack, preferences, discount):
             policy = _Predicting(agent) if _maps_observations(agent) else agent
             options: dict[str, Any] = {"env": env, "deterministic": deterministic, "optimum": NoOptimum("")}
             result = evaluate(policy, problem, episodes=episodes, seed=seed, **options)
@@ -90,12 +94,19 @@ def estimate_agent(
         blamed = blamed_on("playing the agent", "pass the env on which it was trained")
         in_evaluation_mode = evaluating(source_of(agent), gradients=True)
         with blamed, _raw_and_frozen(stack) as raw, seeded_globals(seed), in_evaluation_mode:
-            played = _returns(agent, env, raw, episodes, deterministic, seed)
+            played = _returns(agent, env, raw, episodes, deterministic, seed, discount)
     found = estimate(played, preferences, bounds, seed=seed)
     remarks = [f"The agent played with deterministic={deterministic}."] * hasattr(agent, "predict")
     if stack.may_change_rewards:
         remarks.append("The returns are those of the env below its wrappers, which may change rewards.")
     return replace(found, notes=(*doubts, *found.notes, *remarks))
+
+
+def _own_discount(stack: Stack) -> float:
+    if "RiskReward" in stack.remote:
+        return stack.vector.get_attr("_discount")[0]
+    own = [layer._discount for layer in stack.layers if isinstance(layer, Bookkeeper)]
+    return [*own, *(getattr(core, "game_discount", 1) for core in stack.cores), 1][0]
 
 
 def _maps_observations(agent: Any) -> bool:
@@ -115,24 +126,26 @@ class _Predicting:
         return np.array([self._function(taken(observations, 0))]), None
 
 
-def _problem_for_evaluate(agent: Any, stack: Stack, preferences: Preferences) -> Any:
+def _problem_for_evaluate(agent: Any, stack: Stack, preferences: Preferences, discount: float) -> Any:
     """The problem of one of our envs, if its rewards are not raw or the policy reads its true state."""
     core = stack.cores[0] if stack.cores else None
     reads_the_state = not (reads_observations(agent) or _maps_observations(agent))
     if isinstance(core, CasinoInterface):
         is_raw = core.reward == "wealth" and not core.config.practice
         if reads_the_state or not is_raw:
+            if discount < 1:
+                raise CasinoError("the casino's exit wealth has no discount; leave that out")
             return get_scenario(core.config.scenario, preferences=preferences)
     is_q_table = isinstance(agent, Reader) and not callable(source_of(agent))
     if isinstance(core, GameInterface) and (reads_the_state or is_q_table):
         horizon = min(core.time_limit, stack.time_limit or core.time_limit)
-        return get_game(core.game, preferences=preferences, horizon=horizon)
+        return get_game(core.game, preferences=preferences, horizon=horizon, discount=discount)
     return None
 
 
 @contextmanager
 def _raw_and_frozen(stack: Stack) -> Iterator[Array]:
-    """Meanwhile no wrapper learns, and the array gains each raw reward of each sub-environment."""
+    """Meanwhile no wrapper learns, and the array holds the last raw reward of each sub-environment."""
     members = [(stack.wrappers, stack.base)]
     if stack.vector:
         members = [single_apart(one) for one in vars(stack.vector).get("envs", ())]
@@ -152,10 +165,9 @@ def _raw_and_frozen(stack: Stack) -> Iterator[Array]:
     def recording(step: Callable[..., Any], envs: Any) -> Callable[..., Any]:
         def recorded(*action: Any) -> Any:
             result = step(*action)
-            if "RiskReward" in stack.remote:
-                raw[:] = [info["raw_return"] for info in result[3]]
-            else:
-                raw[envs] += result[1]
+            raw[envs] += (
+                [info["raw_reward"] for info in result[3]] if "RiskReward" in stack.remote else result[1]
+            )
             return result
 
         return recorded
@@ -176,7 +188,7 @@ def _raw_and_frozen(stack: Stack) -> Iterator[Array]:
 
 
 def _returns(
-    agent: Any, env: Any, raw: Array, episodes: int, deterministic: bool, seed: int | None
+    agent: Any, env: Any, raw: Array, episodes: int, deterministic: bool, seed: int | None, discount: float
 ) -> list[float]:
     """Each sub-environment plays a set number of episodes, since the first to finish would be short ones."""
     is_single, begin = isinstance(env, gym.Env), reset_of(source_of(agent))
@@ -187,7 +199,7 @@ def _returns(
     choose = None if is_batched else _chooser(agent, env.action_space, seed)
     env_seed = int(stream(seed, "env").integers(2**31))
     observations = env.reset(seed=env_seed)[0] if is_single else (env.seed(env_seed), env.reset())[1]
-    returns: list[float] = []
+    returns, totals = list[float](), np.zeros(len(raw))
     memory = None
     with on_terminal("playing") as progress:
         while owed.any():
@@ -195,21 +207,23 @@ def _returns(
                 begin()
             if choose:
                 first = observations if is_single else taken(observations, 0)
-                action = choose(first, int(lengths[0]), float(raw[0]))
+                action = choose(first, int(lengths[0]), float(totals[0]))
                 actions = action if is_single else np.array([action] * len(raw))
             else:
                 masks = _masks(env) if takes_masks(agent) else None
                 options = {"state": memory, "episode_start": lengths == 0, "deterministic": deterministic}
                 actions, memory = agent.predict(observations, **options, **masking(masks))
+            raw[:] = 0
             observations, done = _step_single(env, actions) if is_single else env.step(actions)[::2]
+            totals += raw * discount**lengths
             lengths += 1
             if lengths[owed > 0].max() > LONGEST_EPISODE:
                 raise CasinoError(f"an episode passed {LONGEST_EPISODE:,} steps; give the env a TimeLimit")
             for at in np.flatnonzero(done & (owed > 0)):
-                returns.append(float(raw[at]))
+                returns.append(float(totals[at]))
                 owed[at] -= 1
                 progress(len(returns) / episodes, f"{len(returns):,} episodes")
-            raw[done] = lengths[done] = 0
+            totals[done] = lengths[done] = 0
     return returns
 
 

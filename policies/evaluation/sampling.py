@@ -17,7 +17,7 @@ from casino_env import CasinoError, Lottery, Preferences
 from casino_env.common.arrays import Array, first_true, suffix_sums
 from casino_env.common.checks import blamed_on, doubt, shown
 from casino_env.common.seeding import stream
-from casino_env.cpt.preferences import sure_amount, value_of
+from casino_env.cpt.preferences import caveats, sure_amount, value_of
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
 
@@ -111,7 +111,7 @@ def estimate(
     law = Lottery(zip(outcomes.tolist(), (tally / tally.sum()).tolist(), strict=True))
     value = preferences.value(law)
     interval = value_interval(preferences, outcomes, tally, (low, high), stream(seed, "interval"))
-    points, masses = _rounded(outcomes, tally, upward=True)
+    points, masses = rounded_sample(outcomes, tally)
     resampled = stream(seed, "bootstrap").multinomial(int(tally.sum()), masses / masses.sum(), DRAWS)
     return Estimate(
         value=value,
@@ -121,7 +121,7 @@ def estimate(
         mean=law.mean,
         episodes=int(tally.sum()),
         bounds=(low, high),
-        notes=(*notes, *open_ends(interval)),
+        notes=(*notes, *open_ends(interval), *caveats(preferences)),
     )
 
 
@@ -140,7 +140,7 @@ def value_interval(
     """
     ends = []
     for upward, bound in enumerate(bounds):
-        points, tally = _rounded(outcomes, counts, bool(upward))
+        points, tally = rounded_sample(outcomes, counts, bool(upward))
         extreme = float(np.clip(bound, -FAR, FAR))
         grid = np.union1d(points, [extreme] if limits is None else limits[0])
         masses = np.zeros((DRAWS, len(grid)))
@@ -152,8 +152,10 @@ def value_interval(
         level = 0.975 if upward else 0.025
         with np.errstate(over="ignore", invalid="ignore"):
             end = float(np.quantile(value_of(preferences, grid, masses), level))
-            nearer = value_of(preferences, np.where(abs(grid) == FAR, grid / 2, grid), masses)
-        grows_for_ever = math.isinf(bound) and not math.isclose(end, np.quantile(nearer, level))
+            nearer = np.where(abs(grid) == FAR, grid / 2, grid)
+            grows_for_ever = math.isinf(bound) and not math.isclose(
+                end, np.quantile(value_of(preferences, nearer, masses), level)
+            )
         ends.append(bound if grows_for_ever or not math.isfinite(end) else end)
     sampled = float(value_of(preferences, outcomes, counts / counts.sum()))
     return min(ends[0], sampled), max(ends[1], sampled)
@@ -178,7 +180,7 @@ def _within(masses: Array, outcomes: Array, limits: Array) -> Array:
     return capped
 
 
-def _rounded(outcomes: Array, counts: Array, upward: bool) -> tuple[Array, Array]:
+def rounded_sample(outcomes: Array, counts: Array, upward: bool = True) -> tuple[Array, Array]:
     """At most `MOST_POINTS` of the outcomes, closest together in the tails. Each takes in its neighbours."""
     if len(outcomes) <= MOST_POINTS:
         return outcomes, counts

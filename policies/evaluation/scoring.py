@@ -8,7 +8,7 @@ from typing import Any
 from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line
-from casino_env.cpt.preferences import sure_amount
+from casino_env.cpt.preferences import caveats, sure_amount
 from casino_env.distributions.lottery import distances
 from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
@@ -41,7 +41,8 @@ class Evaluation:
         peak_tail: P(peak ≥ n) for n = 0, 1, …, where the peak is the highest wealth of an episode.
         intervals: For some of these figures, a 95% interval of a simulation or the bounds of a limit.
         notes: Sentences that say why it was simulated, why a figure is missing, and what was cut off.
-        method: "exact" or "simulated". Where no rule limits wealth, it may also be "limit" or "cut off".
+        method: "exact", "simulated", or "bounded" if the value is proved to lie in `intervals["value"]`.
+            Where no rule limits wealth, it may also be "limit" or "cut off".
         assumptions: A phrase for each thing that had to be assumed.
         unmatched: The probability of reaching a state that a dict of Q-values lacks.
         exit_value: With a peak weight b, the part V(exit wealth) of `value`.
@@ -88,9 +89,8 @@ class Evaluation:
             "expected_tosses",
         ):
             if (figure := getattr(self, name)) is not None:
-                interval = (
-                    "  ({:.4g} to {:.4g})".format(*self.intervals[name]) if name in self.intervals else ""
-                )
+                style = "  ({:.4g} to {:.4g})" if self.episodes else "  ({:.7g} to {:.7g})"
+                interval = style.format(*self.intervals[name]) if name in self.intervals else ""
                 lines.append(f"{name:<16} {figure:.7g}{interval}")
         lines += self.notes
         if self.assumptions:
@@ -112,7 +112,10 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
         figures["regret"] = peer.value - value
         figures["share"] = value / peer.value if peer.value > 0 else None
         figures |= distances(law, peer.exit_law)
+        if "bounded" in (outcome.method, peer.method):  # Rounded totals do not meet, however close they are.
+            figures["total_variation"] = None
     ranges = intervals(outcome, value, problem, peer, seed)
+    ranges = {name: ends for name, ends in ranges.items() if figures.get(name, 0) is not None}
     unbounded = open_ends(ranges["value"]) if outcome.episodes else []
     return Evaluation(
         **figures,
@@ -125,7 +128,7 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
         peak_tail=outcome.peak_tail,
         intervals=ranges,
         standard_error=standard_error(outcome, preferences, seed),
-        notes=(*notes(outcome, best), *unbounded),
+        notes=(*notes(outcome, best), *unbounded, *caveats(preferences)),
         method=outcome.method,
         unmatched=outcome.unmatched,
     )

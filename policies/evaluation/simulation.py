@@ -33,6 +33,7 @@ class Request:
     seed: int | None = 0
     threads: int = 1
     progress: Progress = ignore
+    effort: float = 1  # A point of a learning curve gets less.
 
     @property
     def wanted(self) -> int:

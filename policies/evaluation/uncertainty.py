@@ -11,7 +11,7 @@ from casino_env.cpt.preferences import value_of
 from casino_env.distributions.lottery import distances, sizes_of
 from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.sampling import value_interval
+from policies.evaluation.sampling import rounded_sample, value_interval
 from policies.evaluation.underflow import UNDERFLOW
 from policies.solvers.solution import NoOptimum, Optimum, Solution
 
@@ -34,7 +34,7 @@ def intervals(
 
 def ranges_beside(best: Solution, value: float, interval: tuple[float, float] | None) -> Intervals:
     """Of the regret and the share, if the value has an interval or the solver has left a gap."""
-    gap = best.gap if best.gap and best.gap > WIDE_GAP else 0.0
+    gap = best.gap if best.gap and (best.gap > WIDE_GAP or best.method == "bounded") else 0.0
     if not (interval or gap):
         return {}
     low, high = interval or (value, value)
@@ -49,14 +49,14 @@ def standard_error(outcome: Outcome, preferences: Preferences, seed: int | None)
     """Of a simulated value. The parts for the exit and the peak are taken to err together, the worst case."""
     if not outcome.episodes:
         return None
-    errors = [
-        weight * value_of(preferences, points, _resampled(masses, outcome.episodes, seed)).std()
-        for weight, points, masses in _parts(outcome, preferences)
-    ]
-    return float(sum(errors))
+    error = 0.0
+    for weight, *atoms in _parts(outcome, preferences):
+        points, masses = rounded_sample(*atoms)
+        error += weight * value_of(preferences, points, _resampled(masses, outcome.episodes, seed)).std()
+    return float(error)
 
 
-def _parts(outcome: Outcome, preferences: Preferences) -> list[tuple[float, Array, Array]]:
+def _parts(outcome: Outcome, preferences: Preferences) -> list[Any]:
     """The distributions that are valued, each with its weight."""
     parts: list[Any] = [(1.0, *outcome.exit_law.atoms())]
     if preferences.peak_weight:
@@ -85,7 +85,7 @@ def _value_interval(outcome: Outcome, problem: Problem, seed: int | None) -> tup
 def _bootstrap(outcome: Outcome, best: Solution | None, seed: int | None) -> Intervals:
     """A distance to the optimum is off by at most the distance from the sample to the true distribution."""
     law = outcome.exit_law
-    wealth, masses = law.atoms()
+    wealth, masses = rounded_sample(*law.atoms())
     laws = _resampled(masses, outcome.episodes or 1, seed)
     found = {}
     if best:
@@ -106,7 +106,7 @@ def notes(outcome: Outcome, best: Optimum) -> list[str]:
     elif best.gap and best.gap > WIDE_GAP:
         found.append(
             f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges. For tighter "
-            "ones, pass optimum=solve(scenario, time_limit=600), or --time-limit 600 to casino evaluate."
+            "ones, pass optimum=solve(scenario, gap=1e-6, time_limit=600), or --time-limit 600 to evaluate."
         )
     if isinstance(best, Solution) and best.value <= 0:
         found.append("The optimal value is not above 0, so there is no share.")

@@ -51,6 +51,11 @@ class BaseJob:
         return self._rules.deadline
 
     @property
+    def discount(self) -> float:
+        """The factor on each later reward of a game. In the casino it is 1."""
+        return getattr(self._task, "discount", 1.0)
+
+    @property
     def max_win(self) -> int | None:
         """The gain at which play ends, or None."""
         return self._rules.max_win

@@ -1,9 +1,21 @@
 """When a search must stop with its gap still open."""
 
 import math
+import time
+from collections.abc import Callable
 from typing import NamedTuple
+
+DEFAULT_GAP = 1e-6
+Tell = Callable[[float, float, float], object]  # It takes a value, a bound, and the share of the limit spent.
 
 
 class Limit(NamedTuple):
     seconds: float = math.inf
     work: float = math.inf  # About as many seconds, but counted, so the result is the same on a busy machine.
+
+    def spent(self, started: float, work: float) -> float:
+        return max((time.monotonic() - started) / self.seconds, work / self.work)
+
+    def since(self, started: float) -> "Limit":
+        """What is left of it."""
+        return self._replace(seconds=max(self.seconds - (time.monotonic() - started), 0.01))

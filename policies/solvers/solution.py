@@ -11,7 +11,7 @@ from policies.tables.base import MemorylessPolicy
 
 @dataclass(frozen=True)
 class Solution:
-    """A strategy and its exact value, as `solve` returns them. Print it for a summary.
+    """A strategy and its value, as `solve` returns them. Print it for a summary.
 
     Attributes:
         value: The CPT value of `policy`, judged from the initial state.
@@ -27,6 +27,8 @@ class Solution:
         risk_neutral_value: In a game, what a policy with the highest mean total is worth under these
             preferences. Among equally good actions, that policy takes the first.
         problem: The scenario or the game that it solves.
+        method: "exact", or "bounded" in a game with a discount or with too many totals. Then `value` is a
+            proved lower bound for `policy`, and `note` says how `exit_law` was made.
     """
 
     value: float
@@ -37,6 +39,7 @@ class Solution:
     peak_law: Distribution | None = None  # The distribution of the peak, if that is valued.
     risk_neutral_value: float | None = None
     problem: Problem | None = field(default=None, repr=False, compare=False)
+    method: str = "exact"
 
     @property
     def gap(self) -> float | None:
@@ -44,7 +47,7 @@ class Solution:
         return None if self.upper_bound is None else self.upper_bound - self.value
 
     def __str__(self) -> str:
-        lines = [f"value        {self.value:.10g}"]
+        lines = [f"{'value' if self.method == 'exact' else 'at least':<13}{self.value:.10g}"]
         if self.upper_bound is not None:
             lines.append(f"upper bound  {self.upper_bound:.10g}")
         if self.risk_neutral_value is not None:

@@ -1,7 +1,6 @@
 """`solve`: the one way in to every solver."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,24 +11,22 @@ from casino_env import CasinoError, Distribution, Game, HouseRules, Preferences,
 from casino_env.common.arrays import Array
 from casino_env.common.checks import choice, number
 from casino_env.common.meter import note_model_use
-from casino_env.cpt.preferences import sides
+from casino_env.cpt.measures import Threshold, Tilt
+from casino_env.cpt.preferences import caveats, sides, unweighted_measure
 from casino_env.cpt.weighting import CustomWeighting
-from casino_env.finite.game import nodes_of
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, world_of
 from casino_env.walk.grid import Grid
 from casino_env.walk.world import Walk
 from policies.embeddings.target import MAX_DRIFT
 from policies.progress import Progress, on_terminal
-from policies.solvers.limit import Limit
+from policies.solvers.limit import DEFAULT_GAP, Limit
 from policies.solvers.solution import NoOptimum, Optimum, Solution
 from policies.solvers.walk.limits import check_gambler
-from policies.tables.actions import GameTable
 from policies.tables.stops import PolicyTable
 
 GAMBLERS = ("precommitted", "naive", "sophisticated")
 MAX_TABLE_LIMIT = 2000
-DEFAULT_GAP = 1e-6
 WORK_FOR_A_SCORE, WORK_FOR_A_STUDY = 5.0, 60.0  # As in `Limit`. A study with training runs can afford more.
 OWN_WEIGHTING_GAP = 5e-5  # Monotonicity alone proves no smaller gap, as a rule.
 
@@ -39,7 +36,7 @@ def solve(
     *,
     gambler: str = "precommitted",
     coins: bool = True,
-    gap: float = DEFAULT_GAP,
+    gap: float | None = None,
     time_limit: float = 60.0,
     work: float | None = None,
     seed: int | None = None,
@@ -52,7 +49,8 @@ def solve(
         gambler: "precommitted" chooses the best strategy at the start, and keeps to it. "naive" chooses again
             in every state, and "sophisticated" foresees that she will. These two need a deadline.
         coins: False allows only deterministic policies, and needs a deadline.
-        gap: The search stops once the upper bound is this close to the value.
+        gap: The search stops once the upper bound is this close to the value. By default it is 1e-6,
+            or 0.03% of the value in a game whose rewards must be rounded.
         time_limit: It also stops after this many seconds, with the gap still open.
         work: A limit in place of `time_limit`. It counts operations, in units of about a second, so the
             result is the same on a slow or busy machine.
@@ -61,7 +59,7 @@ def solve(
             shows those after two seconds.
 
     Returns:
-        The strategy, its exact value, its exit distribution and the upper bound.
+        The strategy, its value, its exit distribution and the upper bound.
 
     Raises:
         NoOptimum: If no strategy is best.
@@ -73,30 +71,30 @@ def solve(
     """
     gambler = choice("gambler", gambler, GAMBLERS)
     limit = (
-        Limit(seconds=number("time_limit", time_limit, 0))
-        if work is None
-        else Limit(work=number("work", work, 0))
+        Limit(number("time_limit", time_limit, 0)) if work is None else Limit(work=number("work", work, 0))
     )
-    solution = _solve(get_problem(scenario), gambler, coins, number("gap", gap, 1e-12), limit, progress)
+    gap = None if gap is None else number("gap", gap, 1e-12)
+    solution = _solve(get_problem(scenario), gambler, coins, gap, limit, progress)
     solution.policy.seed(seed)
     return solution
 
 
 def _solve(
-    scenario: Problem, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress | None
+    scenario: Problem, gambler: str, coins: bool, gap: float | None, limit: Limit, report: Progress | None
 ) -> Solution:
     note_model_use(scenario)
-    if _has_own_weighting(scenario.preferences):
-        gap = max(gap, OWN_WEIGHTING_GAP)
+    if any(isinstance(side.weight, CustomWeighting) for side in sides(scenario.preferences)):
+        gap = max(gap or 0, OWN_WEIGHTING_GAP)
     solver: Any = _of_game if isinstance(scenario, Game) else _of_casino
     with nullcontext(report) if report else on_terminal("solving") as report:
-        return replace(solver(scenario, gambler, coins, gap, limit, report), problem=scenario)
+        solution = replace(solver(scenario, gambler, coins, gap, limit, report), problem=scenario)
+    return _noted(solution, *caveats(scenario.preferences))
 
 
 def _of_casino(
-    scenario: Scenario, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress
+    scenario: Scenario, gambler: str, coins: bool, wanted: float | None, limit: Limit, report: Progress
 ) -> Solution:
-    preferences, rules = scenario.preferences, scenario.rules
+    preferences, rules, gap = scenario.preferences, scenario.rules, wanted or DEFAULT_GAP
     check_gambler(scenario, gambler, coins)
     if gambler != "precommitted":
         return _uncommitted(preferences, rules, gambler, coins, gap, limit, report)
@@ -110,19 +108,13 @@ def _of_casino(
     return solve_open_sides(preferences, rules, gap, limit, MAX_TABLE_LIMIT, bounded)
 
 
-def _has_own_weighting(preferences: Preferences) -> bool:
-    return any(isinstance(side.weight, CustomWeighting) for side in sides(preferences))
-
-
 def find_optimum(
     scenario: Problem,
     progress: Progress | None = None,
     work: float = WORK_FOR_A_SCORE,
-    gap: float = DEFAULT_GAP,
+    gap: float | None = None,
 ) -> Optimum:
     """The solution to compare with, or why there is none. It does not depend on the clock."""
-    if isinstance(scenario, Game):
-        nodes_of(scenario)  # A game past the limits has no scores either, so it is refused here, and once.
     try:
         return _solve(scenario, "precommitted", True, gap, Limit(work=work), progress)
     except CasinoError as error:
@@ -161,7 +153,9 @@ def _solves(best: Solution, problem: Problem) -> bool:
 def _precommitted(
     preferences: Preferences, rules: HouseRules, coins: bool, gap: float, limit: Limit, report: Progress
 ) -> Solution:
-    from policies.solvers.walk.bounded import search_on  # HiGHS and SciPy load only when they are needed.
+    from policies.solvers.search.branch_and_bound import why_open  # HiGHS and SciPy load only when needed.
+    from policies.solvers.walk.bounded import search_on
+    from policies.solvers.walk.measures import best_under
 
     if not rules.deadline:
         drift = abs(math.log(rules.win_probability / (1 - rules.win_probability)))
@@ -173,40 +167,27 @@ def _precommitted(
                 f"{rules.win_probability:g} the solver handles up to {widest:,}"
             )
     grid = Grid(rules)
-    search = search_on(preferences, grid, gap, coins)
     tell = _teller(report, gap)
+    if isinstance(preferences._measure, (Threshold, Tilt)):
+        stop, bound = best_under(preferences, grid, gap, limit, tell)
+        return _bounded(_played(preferences, grid, stop), bound, gap, "", limit)
+    search = search_on(preferences, grid, gap, coins)
     search.run(limit, lambda search: tell(search.value, search.upper_bound, search.spent))
-    cause = _why_open(preferences, limit, search.spent, search.failed_programs)
-    return _bounded(_played(preferences, grid, search.table()), search.upper_bound, gap, cause)
+    cause = why_open(search)
+    return _bounded(_played(preferences, grid, search.table()), search.upper_bound, gap, cause, limit)
 
 
-def _of_game(game: Game, gambler: str, coins: bool, gap: float, limit: Limit, report: Progress) -> Solution:
-    from policies.solvers.finite.on_nodes import GameMixtures, best_under_cvar, cvar_level
-    from policies.solvers.search.branch_and_bound import Search
-    from policies.solvers.search.terms import Terms
+def _of_game(
+    game: Game, gambler: str, coins: bool, gap: float | None, limit: Limit, report: Progress
+) -> Solution:
+    from policies.solvers.finite.solve import solve_game
 
     if gambler != "precommitted" or not coins:
         raise CasinoError(
             "a game is solved for the precommitted gambler with random choices; leave those out"
         )
-    started = time.monotonic()
-    nodes = nodes_of(game)
-    preferences = game.preferences
-    tell = _teller(report, gap)
-    if level := cvar_level(preferences) or len(nodes.outcomes) == 1:
-        actions, bound = best_under_cvar(game, level, gap, limit, tell)
-        table = nodes.surely(actions)
-        cause = _why_open(preferences, limit, math.inf, 0)
-    else:
-        search = Search(GameMixtures(nodes, Terms(preferences, nodes.outcomes), gap), gap)
-        limit = limit._replace(seconds=max(limit.seconds - (time.monotonic() - started), 0.01))
-        search.run(limit, lambda search: tell(search.value, search.upper_bound, search.spent))
-        cause = _why_open(preferences, limit, search.spent, search.failed_programs)
-        table, bound = search.table(), search.upper_bound
-    law = nodes.law(table)
-    neutral = nodes.law(nodes.risk_neutral_actions())
-    solution = Solution(preferences.value(law), None, law, GameTable(game, table))
-    return _bounded(replace(solution, risk_neutral_value=preferences.value(neutral)), bound, gap, cause)
+    solution, gap, cause = solve_game(game, gap, limit, _teller(report, gap or DEFAULT_GAP))
+    return _bounded(solution, solution.upper_bound or 0, gap, cause, limit)
 
 
 def _teller(report: Progress, gap: float) -> Callable[[float, float, float], None]:
@@ -218,22 +199,18 @@ def _teller(report: Progress, gap: float) -> Callable[[float, float, float], Non
     return tell
 
 
-def _why_open(preferences: Preferences, limit: Limit, spent: float, failed_programs: int) -> str:
-    if spent > 1:
-        return (
-            "time ran out; raise the time limit" if limit.seconds < math.inf else "the search was cut short"
-        )
-    if _has_own_weighting(preferences):
-        return "of a function of your own, the bound knows only that it increases"
-    if failed_programs:
-        return f"HiGHS failed on {failed_programs} of its linear programs"
-    return "the search found no way to tighten it"
+def _bounded(solution: Solution, bound: float, gap: float, cause: str, limit: Limit) -> Solution:
+    """With no `cause`, a gap that is left is due to the limit."""
+    at_the_limit = (
+        "time ran out; raise the time limit" if limit.seconds < math.inf else "the search was cut short"
+    )
+    if (left := bound - solution.value) > gap * (1 + 1e-3):
+        solution = _noted(solution, f"The gap is still {left:.2g}: {cause or at_the_limit}.")
+    return replace(solution, upper_bound=max(bound, solution.value))
 
 
-def _bounded(solution: Solution, bound: float, gap: float, cause: str) -> Solution:
-    left = max(bound - solution.value, 0)
-    note = f"The gap is still {left:.2g}: {cause}." if left > gap * (1 + 1e-3) else None
-    return replace(solution, upper_bound=max(bound, solution.value), note=note)
+def _noted(solution: Solution, *notes: str) -> Solution:
+    return replace(solution, note=" ".join(filter(None, [solution.note, *notes])) or None)
 
 
 def _uncommitted(
@@ -261,6 +238,8 @@ def _uncommitted(
 def _played(preferences: Preferences, grid: Grid, stop: Array) -> Solution:
     table = PolicyTable(grid, stop)
     law = Distribution.from_arrays(grid.wealth, grid.exits(table.stop))
+    if measure := unweighted_measure(preferences):
+        return Solution(float(measure.value(grid.wealth, grid.log_exits(table.stop))), None, law, table)
     if not preferences.peak_weight:
         return Solution(preferences.value(law), None, law, table)
     peak = Distribution(dict(enumerate(grid.peaks(grid.arrivals(table.stop) * table.stop))))

@@ -9,6 +9,7 @@ from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, drawn_rows, first_true
 from casino_env.common.checks import shown
 from casino_env.finite.game import nodes_of
+from casino_env.finite.nodes import Nodes
 from casino_env.problem import world_of
 from casino_env.risk.observations import positions_shown
 from policies.tables.base import OwnPolicy, State
@@ -53,11 +54,16 @@ class GameTable(OwnPolicy):
         (4,)
     """
 
+    _own_nodes: Nodes | None = None  # Only those that it reaches, in place of all the game's.
     _known: Array | None = None  # The nodes at which it has a choice, unless it has one at all of them.
 
     def __init__(self, game: Game, probabilities: Array, seed: int | None = None) -> None:
         super().__init__(seed)
         self.game, self.probabilities = game, probabilities
+
+    @property
+    def _nodes(self) -> Nodes:
+        return self._own_nodes or nodes_of(self.game)
 
     def __call__(self, state: Any, time: int, total: float) -> Array:
         dynamics = self.game.dynamics
@@ -127,9 +133,8 @@ class GameTable(OwnPolicy):
         state, time, total, action = last
         dynamics = self.game.dynamics
         outcomes = dynamics.listed(int(state), int(action))[2]
-        totals = {
-            total + units / dynamics.per_unit for to, units, ends in outcomes if to == onward and not ends
-        }
+        scale = self.game.discount**time / dynamics.per_unit
+        totals = {total + units * scale for to, units, ends in outcomes if to == onward and not ends}
         if len(totals) != 1:
             raise CasinoError(
                 "the states do not show this game's rewards; use policy.act(observation, info), or put "
@@ -139,8 +144,7 @@ class GameTable(OwnPolicy):
 
     def _chances_at(self, positions: Array) -> Array:
         """A row is nan where the table has no choice."""
-        state, time, total = positions
-        nodes = nodes_of(self.game).find(state.astype(int), time.astype(int), total)
+        nodes = self._nodes.find(positions)
         is_known = nodes >= 0 if self._known is None else (nodes >= 0) & self._known[nodes]
         return np.where(is_known[:, None], self.probabilities[nodes], np.nan)
 
@@ -159,7 +163,7 @@ class GameTable(OwnPolicy):
         Returns:
             The lists state, time, total, action and probability, for the choices that play can reach.
         """
-        nodes = nodes_of(self.game)
+        nodes = self._nodes
         at, actions = np.nonzero(self.probabilities * (nodes.reach(self.probabilities)[0] > 0)[:, None])
         return {
             "state": [self.game.states[state] for state in nodes.state[at]],

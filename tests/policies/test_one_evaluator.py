@@ -149,8 +149,9 @@ def test_a_memory_in_a_game_is_found_on_any_path(chance):
     path = []
 
     def policy(state, time):
-        path[:] = [*path[:time], state]
-        return "leave" if "rare" in path[:-1] else "go"
+        path[:] = [*path, state] if time else [state]
+        is_in_play = len(path) == time + 1  # So that only play, and no reading, can show the memory.
+        return "leave" if is_in_play and "rare" in path[:-1] else "go"
 
     with pytest.raises(CasinoError, match="in real play"):
         tabulate(policy, rare_game(chance))

@@ -1,8 +1,10 @@
 """The evaluator's work in a finite game."""
 
 from collections import Counter
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,19 @@ from casino_env import Game
 from casino_env.common.arrays import drawn_rows
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
-from casino_env.cpt.preferences import value_of
-from casino_env.distributions.lottery import distribution_of
-from casino_env.finite.game import nodes_of
 from casino_env.finite.judge import Disagreement, Judge
-from policies.evaluation import simulation
+from casino_env.finite.nodes import Ask
 from policies.evaluation.backend import Backend
-from policies.evaluation.finite.tables import read_table
+from policies.evaluation.finite.tables import answers_at, on_all_nodes, read_table
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.simulation import Counts, Request, play_in_turn, play_through_wrappers
+from policies.evaluation.simulation import (
+    AGENT_CALLS,
+    FEWEST_EPISODES,
+    Counts,
+    Request,
+    play_in_turn,
+    play_through_wrappers,
+)
 from policies.evaluation.underflow import SMALLEST, bracket_underflow
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, Recognised
@@ -28,10 +34,15 @@ from policies.reading.finite.view import doubt_the_game
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.writes import watching_writes
 from policies.reading.wrappers.stack import Stack
+from policies.solvers.finite.solve import risk_neutral_table
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
+from policies.tables.base import NotTabular
+from policies.tables.totals import SHARE_FOR_A_SCORE, played, totals_of
 
 FOLLOWED_STEPS = 1000
+WORK = 2.0  # For the bounds of a score, as in `Limit`.
+DECISIONS = 4_000_000  # By default, episodes that are played side by side have at most so many.
 
 
 @dataclass
@@ -64,58 +75,69 @@ class GameBackend(Backend):
                 self._env_remark = "its env disagrees with the table"
 
     def read(self, policy: Reading) -> GameTable:
-        return read_table(policy, self.problem, everywhere=False)
+        return read_table(policy, self.problem)
 
     def read_all(self, policy: Reading) -> GameTable:
-        return read_table(policy, self.problem, everywhere=True)
+        table = self.read(policy)
+        return on_all_nodes(table, policy) if self.problem._world.is_small else table
 
     def table_of(self, policy: GameTable) -> GameTable:
         table = copy(policy)
         table.game = self.problem
         return table
 
-    def outcome(self, policy: GameTable) -> Outcome:
-        nodes = nodes_of(self.problem)
-        reached, masses = nodes.reach(policy.probabilities)
-        tosses = float(reached @ ((policy.probabilities > 0).sum(axis=1) > 1))
-        outcome = Outcome(distribution_of(nodes.outcomes, masses), np.zeros(0), float(reached.sum()), tosses)
+    def outcome(self, policy: GameTable, effort: float = 1) -> Outcome:
+        preferences = self.problem.preferences
+        totals = totals_of(policy, preferences, effort * WORK, SHARE_FOR_A_SCORE / effort)
         self._follow(policy)
-        preferences, dynamics = self.problem.preferences, nodes.dynamics
-        if slack := dynamics.error * self.problem.horizon:
-            low, high = (
-                float(value_of(preferences, nodes.outcomes + shift, masses)) for shift in (-slack, slack)
-            )
-            outcome = replace(outcome, method="bounded", bracket=(low, high))
-        rarest_step = dynamics.probability.min() * policy.probabilities[policy.probabilities > 0].min()
-        if reached[reached > 0].min() * rarest_step < SMALLEST:  # A path may have been lost anywhere.
+        outcome = Outcome(
+            totals.law, np.zeros(0), float(totals.lengths.sum()), totals.tosses, value=totals.value
+        )
+        if totals.bracket:
+            notes = (totals.note,) if totals.note else ()
+            outcome = replace(outcome, method="bounded", bracket=totals.bracket, notes=notes)
+        if totals.rarest < SMALLEST:  # A path may have been lost anywhere.
             outcome = replace(outcome, visits=(np.array([-1, 1]), np.full(2, SMALLEST / 2)))
-            outcome = bracket_underflow(outcome, nodes.outcomes[[0, -1]], preferences)
+            outcome = bracket_underflow(outcome, self.problem._world.bounds(), preferences)
         return outcome
 
     def may_sample(self, policy: Reading) -> bool:
         return policy.keeps_no_memory and not policy.is_wrapped
 
     def sample(self, policy: GameTable, request: Request) -> Outcome:
-        """The totals and the lengths are drawn from their exact distributions."""
-        nodes, rng = nodes_of(self.problem), stream(request.seed, "simulation")
-        reached, masses = nodes.reach(policy.probabilities)
-        totals = rng.multinomial(request.wanted, masses / masses.sum())
-        ending = np.maximum(-np.diff(np.bincount(nodes.time, reached), append=0), 0)
-        lengths, steps = (
-            rng.multinomial(request.wanted, ending / ending.sum()),
-            np.arange(1.0, len(ending) + 1),
-        )
-        counts = Counts(Counter(dict(zip(nodes.outcomes.tolist(), totals.tolist(), strict=True))))
-        tosses = (self.outcome(policy).expected_tosses or 0) * request.wanted
+        """In a small game, the totals and the lengths are drawn from their exact distributions."""
+        if not self.problem._world.is_small:
+            return self._side_by_side(policy._sure_chances, request)
+        totals, rng = totals_of(policy, self.problem.preferences, WORK), stream(request.seed, "simulation")
+        self._follow(policy)
+        outcomes, masses = totals.law.atoms()
+        exits = rng.multinomial(request.wanted, masses / masses.sum())
+        ending = np.maximum(-np.diff(totals.lengths, append=0), 0)
+        lengths, steps = rng.multinomial(request.wanted, ending / ending.sum()), 1.0 + np.arange(len(ending))
+        counts = Counts(Counter(dict(zip(outcomes.tolist(), exits.tolist(), strict=True))))
+        tosses = (totals.tosses or 0) * request.wanted
         return counts.outcome(0, np.array([lengths @ steps, lengths @ steps**2]), tosses)
+
+    def _side_by_side(self, ask: Ask, request: Request) -> Outcome:
+        world, rng = self.problem._world, stream(request.seed, "simulation")
+        affordable = max(int(request.effort * DECISIONS / world.steps), FEWEST_EPISODES)
+        wanted, counts, bets = request.episodes or min(request.wanted, affordable), Counts(), np.zeros(2)
+        while (done := counts.exits.total()) < wanted:
+            request.progress(done / wanted, "")
+            totals, lengths = played(world, ask, wanted - done, rng)
+            counts.exits.update(totals.tolist())
+            bets += lengths.sum(), lengths @ lengths
+        return counts.outcome(0, bets)
 
     def play(self, policy: Reading, request: Request) -> Outcome:
         if isinstance(policy, AgentReading) and policy.is_wrapped:
             return play_through_wrappers(policy, request)
         with seeded_globals(request.seed):
-            return play_in_turn(policy, request, simulation.AGENT_CALLS)
+            if self.may_sample(policy):
+                with suppress(NotTabular):
+                    return self._side_by_side(partial(answers_at, policy), request)
+            return play_in_turn(policy, request, int(request.effort * AGENT_CALLS))
 
     def references(self, best: Solution) -> dict[str, Recognised]:
-        nodes = nodes_of(self.problem)
-        neutral = GameTable(self.problem, nodes.surely(nodes.risk_neutral_actions()))
+        neutral = risk_neutral_table(self.problem)
         return {"the optimum": Recognised(best.policy), "the risk-neutral optimum": Recognised(neutral)}

@@ -1,55 +1,101 @@
 """Reading a user's policy for a game into a table."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, first_true
-from casino_env.finite import kernels
-from casino_env.finite.game import nodes_of
+from casino_env.finite.induction import visits
+from casino_env.finite.nodes import Nodes, cells_of
 from policies.reading.base import Reading, unmatched_assumption
 from policies.tables.actions import GameTable
+from policies.tables.thresholds import ThresholdTable
+from policies.tables.totals import positions_at
 
 MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that its own play never reaches.
 
 
-def read_table(policy: Reading, game: Game, everywhere: bool) -> GameTable:
-    """Step by step, the policy is asked where play can get. Then it may be asked `everywhere` else."""
-    nodes, world = nodes_of(game), policy.world
-    positions = nodes.positions
-    # Nodes that the policy cannot tell apart share an answer.
-    keys = np.arange(len(nodes.state)) if len(policy.columns) > 1 else nodes.state
-    answers = np.full((keys.max() + 1, nodes.shape[1]), np.nan)
+def answers_at(policy: Reading, positions: Array) -> Array:
+    """For positions that its play reaches."""
+    chances = policy.chances_at(positions)
+    if (at := first_true(np.isnan(chances[:, 0]))) is not None:
+        policy.ask(tuple(positions[:, at]))  # It says why there is no answer.
+        raise CasinoError(f"the policy had no answer at {policy.world.named(positions[:, at])}")
+    return chances
 
-    def ask_at(places: Array) -> None:
-        places = places[np.isnan(answers[keys[places], 0])]
-        fresh, first = np.unique(keys[places], return_index=True)
-        if 0 < fresh.size <= MOST_UNREACHED or mass[places].any():
-            answers[fresh] = policy.chances_at(positions[:, places[first]])
 
-    mass = np.zeros(nodes.shape[0] + len(nodes.outcomes))
-    mass[: len(nodes.start)] = nodes.start
-    for begin, end in zip(nodes.layers[:-1], nodes.layers[1:], strict=True):
-        if not (reached := begin + np.flatnonzero(mass[begin:end])).size:
-            break
-        ask_at(reached)
-        if (at := first_true(np.isnan(answers[keys[reached], 0]))) is not None:
-            policy.ask(tuple(positions[:, reached[at]]))  # It says why there is no answer.
-            raise CasinoError(f"the policy had no answer at {nodes.named(reached[at])}")
-        kernels.spread(
-            nodes.graph, world.as_taken(answers[keys[begin:end]], positions[:, begin:end]), mass, begin, end
-        )
-    if everywhere:
-        ask_at(np.arange(nodes.shape[0]))
-    known = ~np.isnan(answers[keys, 0])
-    chosen = np.where(known[:, None], answers[keys], np.arange(nodes.shape[1]) == 0)
-    table = GameTable(game, world.as_taken(chosen, positions))
-    table._known, table.assumptions = known, dict(policy.assumptions)
-    if lacking := float(mass[: len(known)] @ (chosen * ~nodes.allowed).sum(axis=1)):
+def read_table(policy: Reading, game: Game) -> GameTable:
+    """Step by step, the policy is asked where its play can get."""
+    world, is_timed = game._world, len(policy.columns) > 1
+    lacking: list[Array] = []  # For each time and position, the probability of an action that it lacks.
+    known = np.full(game.dynamics.allowed.shape, np.nan)
+
+    def ask(positions: Array) -> Array:
+        states = positions[0].astype(int)
+        if is_timed:
+            chances = answers_at(policy, positions)
+        else:
+            if (is_new := np.isnan(known[states, 0])).any():
+                known[states[is_new]] = answers_at(policy, positions[:, is_new])
+            chances = known[states]
+        lacking.append((chances * ~game.dynamics.allowed[states]).sum(axis=1))
+        return world.as_taken(chances, positions)
+
+    def layers() -> Iterator[Array]:
+        for states, mass, chances in visits(world, lambda states, time: ask(positions_at(states, time))):
+            lacked.append(float(mass @ lacking.pop()))
+            layer = np.full(known.shape, np.nan)
+            layer[states] = chances
+            yield from [layer] * is_timed
+        if not is_timed:
+            yield world.as_taken(known, positions_at(np.arange(len(known)), 0))
+
+    lacked: list[float] = []
+    if "total" in policy.columns:
+        nodes = Nodes(world, ask)
+        table = GameTable(game, nodes.policy)
+        table._own_nodes = nodes
+        lacked.append(float(nodes.reach(nodes.policy)[0] @ np.concatenate(lacking)))
+    else:
+        table = ThresholdTable.by_time(game, layers())
+    table.assumptions = dict(policy.assumptions)
+    if sum(lacked):
         table.assumptions |= {
-            "missing_actions": f"{lacking:.3g} times an episode it chooses an action that the state lacks, "
-            "and the first one that the state has is taken"
+            "missing_actions": f"{sum(lacked):.3g} times an episode it chooses an action that the state "
+            "lacks, and the first one that the state has is taken"
         }
-    if (lacks := policy.lacks(positions)) is not None and lacks.any():
-        table.unmatched = float(nodes.reach(table.probabilities * ~lacks[:, None])[0] @ lacks)
-        table.assumptions |= unmatched_assumption(table.unmatched) if table.unmatched else {}
+    if not is_timed and (unmatched := _unmatched(policy, table)):
+        table.unmatched = unmatched
+        table.assumptions |= unmatched_assumption(unmatched)
     return table
+
+
+def _unmatched(policy: Reading, table: GameTable) -> float:
+    """The probability of reaching a state for which a dict has only its default."""
+    lacks = policy.lacks(positions_at(np.arange(len(table.game.states)), 0))
+    if lacks is None or not lacks.any():
+        return 0.0
+
+    def until_then(states: Array, time: int) -> Array:
+        return table._chances_at(positions_at(states, time)) * ~lacks[states, None]
+
+    return float(sum(mass @ lacks[states] for states, mass, _ in visits(table.game._world, until_then)))
+
+
+def on_all_nodes(table: GameTable, policy: Reading) -> GameTable:
+    """The table with the policy's choices in the nodes that its own play never reaches, too."""
+    nodes = table.game._world.states()
+    chances = table._chances_at(positions := nodes.positions)
+    unknown = np.flatnonzero(np.isnan(chances[:, 0]))
+    is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
+    _, first, places = np.unique(
+        cells_of(positions[:, unknown] * is_read), return_index=True, return_inverse=True
+    )
+    if 0 < len(first) <= MOST_UNREACHED:
+        chances[unknown] = policy.chances_at(positions[:, unknown[first]])[places]
+    known = ~np.isnan(chances[:, 0])
+    chances[~known] = np.arange(chances.shape[1]) == 0
+    whole = GameTable(table.game, policy.world.as_taken(chances, positions))
+    whole._known, whole.assumptions, whole.unmatched = known, table.assumptions, table.unmatched
+    return whole

@@ -56,7 +56,7 @@ class CasinoBackend(Backend):
     def table_of(self, policy: Policy) -> PolicyTable:
         return table_of(policy, self.problem.rules)
 
-    def outcome(self, policy: Policy) -> Outcome:
+    def outcome(self, policy: Policy, effort: float = 1) -> Outcome:
         rules = self.problem.rules
         outcome = exact_outcome(exact_form(policy, rules), rules, self.problem.preferences)
         return replace(outcome, assumptions={"far_states": FAR_STATES}) if outcome.far_states else outcome
@@ -73,9 +73,7 @@ class CasinoBackend(Backend):
             return jump_between_peaks(policy, request.wanted, request.seed)
         policy = copy(policy)  # An evaluation depends on its own seed alone.
         policy.seed(request.seed)
-        return play_in_env(
-            policy, self.problem, "drawdown", request
-        )  # It reads only the entries that it needs.
+        return play_in_env(policy, self.problem, "drawdown", request)  # It reads the entries that it needs.
 
     def play(self, policy: Reading, request: Request) -> Outcome:
         if not isinstance(policy, AgentReading):

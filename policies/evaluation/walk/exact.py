@@ -7,7 +7,8 @@ import numpy as np
 
 from casino_env import Distribution, HouseRules, Preferences
 from casino_env.common.arrays import Array, suffix_sums
-from casino_env.cpt.preferences import sides
+from casino_env.cpt.measures import Measure
+from casino_env.cpt.preferences import sides, unweighted_measure
 from casino_env.distributions.distribution import MAX_WEALTH
 from casino_env.distributions.tails import Tail
 from casino_env.walk import flows
@@ -18,7 +19,7 @@ from policies.evaluation.outcome import Outcome
 from policies.evaluation.underflow import bracket_underflow, hidden_by_underflow
 from policies.evaluation.walk.drawdown import drawdown_outcome
 from policies.evaluation.walk.far_states import Chain, cut_matters, limit_outcome
-from policies.evaluation.walk.log_tails import value_from_logs
+from policies.evaluation.walk.log_tails import log_exits, value_from_logs
 from policies.evaluation.walk.memory import arrivals_with_memory
 from policies.tables.base import Policy
 from policies.tables.stops import PolicyTable
@@ -46,6 +47,8 @@ def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | 
     outcome = _table_outcome(policy)
     if preferences is None:
         return outcome
+    if (measure := unweighted_measure(preferences)) and not policy.by_peak:
+        return _measured(outcome, policy, measure)
     whole = _uncut(outcome, policy, preferences) if outcome.unfinished else outcome
     return _with_rare_tails(whole, policy, preferences)
 
@@ -78,6 +81,23 @@ def _table_outcome(table: PolicyTable) -> Outcome:
     law = Distribution.from_arrays(grid.wealth, masses)
     visits = (grid.wealth, arrivals.reshape(-1, len(grid.wealth)).sum(axis=0))
     return Outcome(law, peak_tail, *_effort(arrivals, stop), float(unfinished), visits=visits)
+
+
+def _measured(outcome: Outcome, table: PolicyTable, measure: Measure) -> Outcome:
+    """The value from the logarithms of the probabilities. It is exact if far wealths add nothing to it."""
+    grid = table.grid
+    if grid.rules.deadline:
+        return replace(outcome, value=float(measure.value(grid.wealth, grid.log_exits(table.stop))))
+    chain = _chain_of(table)
+    logs, is_open = log_exits(chain), np.where(chain.wealth < 0, *grid.open_ends)
+    nearer = np.where(is_open, chain.wealth.clip(*grid.wealth[[0, -1]] // 2), chain.wealth)
+    near, far = (float(measure.value(wealth, logs)) for wealth in (nearer, chain.wealth))
+    if math.isclose(near, far, rel_tol=1e-9, abs_tol=1e-12):
+        return replace(outcome, value=far, unfinished=outcome.unfinished * (outcome.unfinished > 1e-20))
+    if abs(far) > MAX_WEALTH / 1e6:  # It grows with the wealth to which play is followed.
+        value = math.copysign(math.inf, far)
+        return replace(outcome, method="limit", value=value, bracket=(value, value), far_states=True)
+    return replace(outcome, method="cut off", bracket=(-math.inf, math.inf))
 
 
 def _uncut(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Outcome:

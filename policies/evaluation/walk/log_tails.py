@@ -27,18 +27,26 @@ class Bracketed(NamedTuple):
 
 def value_from_logs(chain: Chain, preferences: Preferences) -> Bracketed | None:
     """V of a walk on the chain's nodes. None if gains and losses are both worth infinity."""
-    mirrored = Chain(-chain.wealth[::-1], chain.stop[::-1].copy(), 1 - chain.p, chain.endless[::-1])
     of_gains, of_losses = sides(preferences)
-    gains, losses = _gains(chain, of_gains), _gains(mirrored, of_losses)
+    gains, losses = _gains(chain, of_gains), _gains(_mirrored(chain), of_losses)
     if math.isinf(gains.value) and math.isinf(losses.value):
         return None
     return Bracketed(gains.low - losses.high, gains.value - losses.value, gains.high - losses.low)
 
 
+def log_exits(chain: Chain) -> Array:
+    """ln P(S = wealth) at each node."""
+    return np.append(_log_gains(_mirrored(chain))[:0:-1], _log_gains(chain))
+
+
+def _mirrored(chain: Chain) -> Chain:
+    return Chain(-chain.wealth[::-1], chain.stop[::-1].copy(), 1 - chain.p, chain.endless[::-1])
+
+
 def _gains(chain: Chain, side: Side) -> Bracketed:
     """The size of Σ Δu(n) w(P(S ≥ n)) over the chain's positive wealths."""
     wealth = chain.wealth[chain.wealth >= 0]
-    log_tails = _log_tails(chain)
+    log_tails = np.minimum(np.logaddexp.accumulate(_log_gains(chain)[::-1])[::-1], 0)
     weights = side.weight.from_log(log_tails)
     steps = np.abs(np.diff(side.worth(wealth.astype(float))))
     # A node's exits stand for those around it, so across a gap the tail lies between its neighbours'.
@@ -70,8 +78,8 @@ def _rises_again(side: Side, log_tail: float, last_fall: float, growth: float) -
     return bool((terms[1:] > max(terms[0], NEGLIGIBLE)).any())
 
 
-def _log_tails(chain: Chain) -> Array:
-    """ln P(S ≥ wealth) at each node from wealth 0 up. Only ratios of probabilities are held as floats."""
+def _log_gains(chain: Chain) -> Array:
+    """ln P(S = wealth) at each node from wealth 0 up. Only ratios of probabilities are held as floats."""
     from scipy.special import expit
 
     stop, log_up, log_down = _exact_moves(chain)
@@ -90,8 +98,7 @@ def _log_tails(chain: Chain) -> Array:
         log_climbs -= np.log(np.maximum(up + leaving_below, 1e-300))
         log_reach = np.append(0.0, np.cumsum(log_climbs))
         stops_here = stop[inner] / np.maximum(leaving_below + up * rises[following], 1e-300)
-        log_exits = log_reach + np.log(np.append(stops_here, lost_above))
-    return np.minimum(np.logaddexp.accumulate(log_exits[::-1])[::-1], 0)
+        return log_reach + np.log(np.append(stops_here, lost_above))
 
 
 def _exact_moves(chain: Chain) -> tuple[Array, Array, Array]:

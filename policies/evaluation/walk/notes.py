@@ -54,7 +54,7 @@ def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
         effect = "so the value is infinite" if is_infinite else "which these preferences give a finite value"
         return [f"{share} never ends: the odds carry her away for ever, {effect}."]
     if outcome.method == "limit" and is_infinite:
-        return ["The exits have a power tail, and under this weighting every power tail has infinite value."]
+        return ["These preferences give this tail of the exits an infinite value, like every power tail."]
     if outcome.method == "limit":
         return [f"Play goes beyond wealth ±{SAFETY_CAP:,}. The value is its limit with no cut, in a bracket."]
     if outcome.method == "cut off":

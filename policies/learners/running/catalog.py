@@ -38,6 +38,7 @@ class Agent:
     env_options: Mapping[str, Any] = field(default_factory=dict)  # Off the tracks.
     refusal: Callable[[Problem], str | None] = lambda problem: None
     plays_games: bool = False
+    takes_a_discount: bool = False
     needs: str | None = None  # A package of the extra [contrib].
     model_based: bool = False
     chooses_states: bool = False  # Whether it jumps to states of its choice, which no real env allows.
@@ -51,6 +52,8 @@ class Agent:
         if isinstance(problem, Game) and not self.plays_games:
             names = ", ".join(name for name, agent in CATALOG.items() if agent.plays_games)
             return f"plays only the casino; for a game, choose from {names}"
+        if getattr(problem, "discount", 1) < 1 and not self.takes_a_discount:
+            return "adds up rewards with no discount; use risk-ppo"
         if not world_of(problem).is_bounded and not self.maker and self.on_track != "shaped":
             return "needs episodes that end; set a deadline, or both max_win and max_loss"
         return self.refusal(problem)
@@ -84,7 +87,7 @@ class Agent:
 def _sought(job: Job) -> Preferences:
     """The preferences whose value is the mean of the job's reward."""
     if job.reward == "utility":
-        return replace(job.preferences, weighting="power", delta_gain=1, delta_loss=1)
+        return replace(job.preferences, weighting="power", delta_gain=1, delta_loss=1, measure=None)
     return NAMED_PREFERENCES["risk-neutral"] if job.reward == "wealth" else job.preferences
 
 
@@ -143,7 +146,14 @@ CATALOG = {
     "replay-pg": Agent("baselines.replay_pg", 2**20),
     "cvar-pg": Agent("baselines.cvar_pg", 2**20, plays_games=True),
     "qr-srm": Agent("baselines.qr_srm", 2**20, plays_games=True),
-    "risk-ppo": Agent("baselines.risk_ppo", 2**21, plays_games=True),
-    "raw-ppo": Agent("baselines.risk_ppo", 2**21, on_track=None, plays_games=True, function="on_raw_rewards"),
+    "risk-ppo": Agent("baselines.risk_ppo", 2**21, plays_games=True, takes_a_discount=True),
+    "raw-ppo": Agent(
+        "baselines.risk_ppo",
+        2**21,
+        on_track=None,
+        plays_games=True,
+        takes_a_discount=True,
+        function="on_raw_rewards",
+    ),
     "no-lookahead": Agent("baselines.no_lookahead", 2**20, "any", "shaped"),
 }

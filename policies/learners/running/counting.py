@@ -4,7 +4,7 @@ import inspect
 import multiprocessing
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +14,11 @@ import numpy as np
 from casino_env import CasinoError, Scenario
 from casino_env.common.meter import Meter, meter_for, metered
 from casino_env.envs.config import EnvConfig
+from casino_env.problem import world_of
 from policies.learners.jobs import Job, TrackJob
+from policies.reading.agent_policy import reads_observations
+from policies.reading.base import reset_of
+from policies.reading.signatures import of_observation
 
 Stage = Callable[[int, Any], None]  # Takes the steps so far and a policy.
 Trained = tuple[int, Any, dict[str, Any]]  # The steps, the last policy, and what was used.
@@ -34,7 +38,31 @@ def run_on_track(learner: Callable[[Any], Any], job: Job, track: str) -> Trained
         finally:
             # Several processes may pass the budget together, or one may have died of doing so.
             meter.check(meter.read().steps)
-    return job.steps, policy, usage
+    return job.steps, by_numbers(policy, job.scenario), usage
+
+
+def by_numbers(policy: Any, game: Any) -> Any:
+    """A policy that knows a game's states and actions only by the numbers that its env shows."""
+    if not differs_from_its_numbers(game):
+        return policy
+    if isinstance(policy, dict):
+        return by_numbers(lambda state: policy[state], game)
+    if not callable(policy) or hasattr(policy, "predict") or reads_observations(policy):
+        return policy
+    call = of_observation(policy)
+
+    def numbered(state: Any, time: int, total: float) -> Any:
+        answer = call(game.dynamics.state_number[state], time, total)
+        if isinstance(answer, Mapping):
+            return {game.actions[action]: chance for action, chance in answer.items()}
+        return answer if answer is None or np.ndim(answer) else game.actions[int(answer)]
+
+    vars(numbered)["reset"] = reset_of(policy)
+    return numbered
+
+
+def differs_from_its_numbers(problem: Any) -> bool:
+    return any([*labels] != [*range(len(labels))] for labels in world_of(problem).labels())
 
 
 @contextmanager
@@ -81,8 +109,8 @@ def _for_the_task(policy: Any, job: Job) -> Any:
     return with_peak if per_peak else lambda wealth, time: with_peak(wealth, time, 0)
 
 
-# Off the tracks, a learner may make its own envs from
-# `job.scenario`, so the meter must travel in that, and processes that were given no meter must be noticed.
+# Off the tracks, a learner may make its own envs from `job.scenario`. So the meter must travel in that, and
+# processes that were given no meter must be noticed.
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,18 +4,18 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casino_env import CasinoError, HouseRules
-from casino_env.common.checks import choice, whole
+from casino_env.common.checks import choice, doubt, whole
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import own_functions
 from casino_env.envs.config import OBSERVATIONS, REWARDS
-from casino_env.finite.game import nodes_of
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, settings_of
 from casino_env.walk.grid import Grid
@@ -25,7 +25,13 @@ from policies.learners.jobs import Job
 from policies.learners.parts.base import Learner
 from policies.learners.running.catalog import CATALOG
 from policies.learners.running.checkpoint import load_checkpoint, save_checkpoint
-from policies.learners.running.counting import NotApplicable, run_on_track, run_with_scenario
+from policies.learners.running.counting import (
+    NotApplicable,
+    by_numbers,
+    differs_from_its_numbers,
+    run_on_track,
+    run_with_scenario,
+)
 from policies.learners.running.fingerprint import fingerprint
 
 AGENTS = tuple(CATALOG)
@@ -107,6 +113,7 @@ def run_job(
 ) -> Run:
     """`train` for a job that has been checked, which may be on a track of the suite."""
     recorder = _Recorder(job, progress)
+    is_ours = isinstance(agent, str)
     if isinstance(agent, str):
         record = CATALOG[agent]
         if track and record.objection(job.scenario):
@@ -122,7 +129,14 @@ def run_job(
         raise CasinoError("this agent cannot be checkpointed; leave checkpoint out")
     if track:
         return recorder.finish(*run_on_track(agent, job, track))
-    return recorder.finish(*run_with_scenario(agent, job, recorder.record))
+    steps, policy, usage = run_with_scenario(agent, job, recorder.record)
+    if is_ours:
+        policy = by_numbers(policy, job.scenario)
+    elif isfunction(policy) and differs_from_its_numbers(job.scenario):
+        doubt(
+            "Off the suite's tracks, a learner's function gets a state's name, and not its number in the env."
+        )
+    return recorder.finish(steps, policy, usage)
 
 
 def make_job(
@@ -150,7 +164,6 @@ def make_job(
     if not job.is_game:
         _check_fits_a_table(job.scenario.rules, observation)
         return job
-    nodes_of(job.scenario)  # A game that is too large to score is refused before training.
     return replace(job, reward=raw_returns("an agent in a game", reward), observation="wealth")
 
 

@@ -8,6 +8,7 @@ from gymnasium import spaces
 from casino_env import CasinoError, Game
 from casino_env.common.checks import describe, doubt, shown
 from casino_env.common.meter import UNCOUNTED, metered
+from casino_env.cpt.preferences import alike
 from casino_env.finite.envs import GameEnv, GameInterface
 from casino_env.finite.judge import Disagreement, Judge
 from casino_env.problem import world_of
@@ -93,7 +94,8 @@ def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: O
         if augmented := behind_a_risk_reward(network.observation_space, len(game.states)):
             view.augment(augmented)
         stack = stack.without(stack.inner_layers)
-    elif len(risk_rewards) == len(stack.inner_layers) == 1:  # It is quicker computed than played.
+    elif len(risk_rewards) == len(stack.inner_layers) == 1 and risk_rewards[0]._discount == game.discount:
+        # It is quicker computed than played.
         view.augment(risk_rewards[0]._augmented)
         stack = stack.without(stack.inner_layers)
     elif risk_rewards:
@@ -131,18 +133,20 @@ def _check_record(model: Any, view: GameView) -> None:
 
 def _notes(stack: Stack, game: Game) -> list[str]:
     """Where the agent's env differs from the game, which alone decides the score."""
-    notes = []
+    notes, steps = [], game._world.steps
     limits = [stack.time_limit, *(core.time_limit for core in stack.cores if isinstance(core, GameInterface))]
-    if (limit := min(filter(None, limits), default=game.horizon)) != game.horizon:
+    if (limit := min(filter(None, limits), default=steps)) != steps:
         notes.append(
-            f"The env ends an episode after {limit} steps, and the score is for the game's {game.horizon}. "
+            f"The env ends an episode after {limit} steps, and the score is for the game's {steps}. "
             f"For the env's, score it in a game with horizon={limit}."
         )
     if any(
-        isinstance(one, Bookkeeper) and one.estimate.preferences != game.preferences for one in stack.layers
+        not alike(one.estimate.preferences, game.preferences) or one._discount != game.discount
+        for one in stack.layers
+        if isinstance(one, Bookkeeper)
     ):
         notes.append(
-            "The risk reward has other preferences than the game, and the score is for the game's. "
-            "For the reward's, score it in a game that has them."
+            "The risk reward has other preferences or another discount than the game, and the score is "
+            "for the game's. For the reward's, score it in a game that has them."
         )
     return notes

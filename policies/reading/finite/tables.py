@@ -124,7 +124,7 @@ def _by_keys(table: Mapping[Any, Any], names: Sequence[Any]) -> Lookup:
 
 def _by_places(table: Any, game: Game, is_per_action: bool | None, observed: Sequence[Any] = ()) -> Lookup:
     """An array by state, by time and state, or with an axis for each part of states that are tuples."""
-    count, horizon, states = len(game.states), game.horizon, game.dynamics.shown
+    count, horizon, states = len(game.states), game._world.steps, game.dynamics.shown
     if not isinstance(table, (list, tuple, np.ndarray)):
         raise CasinoError(
             f"{shown(table)} is not a policy for {game.name}; pass a function of the state, time and total, "

@@ -10,7 +10,8 @@ from casino_env.common.arrays import Array
 from casino_env.common.checks import doubt
 from casino_env.finite.envs import GameEnv
 from casino_env.finite.judge import Disagreement, Judge, copy_of, key_of
-from casino_env.problem import Position, world_of
+from casino_env.finite.world import Finite
+from casino_env.problem import Position
 from casino_env.risk.observations import Augmented
 from policies.reading.wrappers.batches import stacked, taken
 from policies.reading.wrappers.view import Scripted, View
@@ -46,6 +47,9 @@ class _TableEnv(gym.Env[Any, Any]):
         state, time, total = self._position
         return self._view.observations[state], {"time": time, "total": total}
 
+    def _number_of(self, action: Any) -> int:
+        return self._view.numbers[key_of(action)]
+
     def action_masks(self) -> Array:
         return self._view.masks(np.array(self._position)[:, None])[0]
 
@@ -60,13 +64,13 @@ class _TableEnv(gym.Env[Any, Any]):
     def step(self, action: Any) -> Any:
         view, before = self._view, self._position
         if not view.judge:
-            self._position, is_over = view.world.after(
-                before, view.numbers[key_of(action)], self._rng.random, self._odds
-            )
-            return self._shown()[0], self._position[2] - before[2], is_over, False, self._shown()[1]
+            entry = view.world.transition(before[0], self._number_of(action), self._rng.random, self._odds)
+            self._position, is_over = view.world.moved(before, entry)
+            observation, info = self._shown()
+            return observation, view.game.dynamics.reward.item(entry), is_over, False, info
         observation, reward, *_, info = result = self._copy.step(key_of(action))
         try:
-            self._position, is_over = view.judge.stepped(before, view.numbers[key_of(action)], result)
+            self._position, is_over = view.judge.stepped(before, self._number_of(action), result)
         except Disagreement as error:
             doubt_the_game(error)
             is_over = True
@@ -81,13 +85,11 @@ class ScriptedGame(Scripted, _TableEnv):
     def rig(self, odds: Any, cap: int) -> None:
         self._odds = odds
 
-    def _number_of(self, action: Any) -> int:
-        return self._view.numbers[key_of(action)]
-
     def _jump(self, position: Position) -> tuple[Any, float, dict[str, Any]]:
         """It pays the whole total, since a risk reward above it has been set back to 0."""
         self._position = int(position[0]), int(position[1]), position[2]
-        return self._shown()[0], position[2], self._shown()[1]
+        factor = self._view.game.discount ** max(position[1] - 1, 0)
+        return self._shown()[0], position[2] / factor, self._shown()[1]
 
 
 class GameView(View):
@@ -97,10 +99,11 @@ class GameView(View):
     the table, so wrappers are played around copies of it.
     """
 
+    world: Finite
     offers_masks, copies_additions = True, False  # Its envs pass on the attributes of the user's own.
 
     def __init__(self, game: Game, namer: Judge | None = None, judge: Judge | None = None) -> None:
-        self.game, self.world, self.judge, self.columns = game, world_of(game), judge, ("state",)
+        self.game, self.world, self.judge, self.columns = game, game._world, judge, ("state",)
         self.model = namer.env if namer else GameEnv(game)
         self.observations = namer.observations if namer else [*range(len(game.states))]
         self.actions = namer.actions if namer else [*range(len(game.actions))]

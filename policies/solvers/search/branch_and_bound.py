@@ -17,6 +17,8 @@ from dataclasses import replace
 import numpy as np
 
 from casino_env.common.arrays import Array
+from casino_env.cpt.preferences import sides
+from casino_env.cpt.weighting import CustomWeighting
 from policies.solvers.limit import Limit
 from policies.solvers.search.mixtures import Mixtures
 from policies.solvers.search.polish import climb, polish
@@ -74,9 +76,7 @@ class Search:
     @property
     def spent(self) -> float:
         """The share of the limit that has been used."""
-        return max(
-            (time.monotonic() - self._started) / self._limit.seconds, self._model.work / self._limit.work
-        )
+        return self._limit.spent(self._started, self._model.work)
 
     def _must_stop(self) -> bool:
         return self.spent > 1 or bool(self._done(self))
@@ -209,3 +209,14 @@ class Search:
         if value > self._playable + margin and self._model.is_playable(mixture):
             self._playable, self.best = value, mixture
         self.value = max(self.value, value)
+
+
+def why_open(search: Search) -> str:
+    """The cause of a gap that is left. It is empty if the limit was reached."""
+    if search.spent > 1:
+        return ""
+    if any(isinstance(side.weight, CustomWeighting) for side in sides(search._terms.preferences)):
+        return "of a function of your own, the bound knows only that it increases"
+    if search.failed_programs:
+        return f"HiGHS failed on {search.failed_programs} of its linear programs"
+    return "the search found no way to tighten it"

@@ -9,7 +9,8 @@ import numpy as np
 from casino_env import CasinoError, Distribution, GeometricTail, HouseRules, Preferences
 from casino_env.common.arrays import Array, suffix_sums
 from casino_env.cpt.families import DeltaFamily, Power
-from casino_env.cpt.preferences import Side, sides
+from casino_env.cpt.measures import Tilt
+from casino_env.cpt.preferences import Side, sides, unweighted_measure
 from casino_env.cpt.weighting import PiecewiseLinear
 from casino_env.walk.rules import MAX_RULE
 from policies.embeddings.coin import MarkovianCoin
@@ -47,6 +48,13 @@ def solve_open_sides(
             "Set max_loss for a real choice."
         )
         return Solution(value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules), note)
+    if measure := unweighted_measure(preferences):
+        is_averse = isinstance(measure, Tilt) and measure.aversion >= 0  # Then no value is above the mean.
+        if not (is_averse and (p < 0.5 or (p == 0.5 and rules.max_loss))):
+            raise CasinoError(f"under {measure}, {CLOSE_IT}")
+        return Solution(
+            0.0, 0.0, stays_out := Distribution({0: 1}), MarkovianCoin(stays_out, win_probability=p)
+        )
     if p > 0.5:
         return _through_window(rules, bounded, *_winning_window(gains, rules, gap, widest))
     if p < 0.5:

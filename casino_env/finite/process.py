@@ -1,0 +1,64 @@
+"""A table with its start, its horizon and its discount: all that decides which totals play can have."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from casino_env.common.arrays import Array
+from casino_env.finite.dynamics import Dynamics
+
+FLOAT_ERROR = 1e-13  # Of the largest total. A discounted game's bounds allow this much for arithmetic.
+
+
+@dataclass(frozen=True)
+class Process:
+    """Totals are whole numbers of 1 / `per_unit`. An endless one is cut off after `steps`."""
+
+    dynamics: Dynamics
+    packed_start: bytes
+    steps: int
+    discount: float = 1.0
+    is_endless: bool = False
+
+    @cached_property
+    def start(self) -> Array:
+        return np.frombuffer(self.packed_start)
+
+    @cached_property
+    def factors(self) -> Array:
+        return self.discount ** np.arange(self.steps)
+
+    @cached_property
+    def per_unit(self) -> float:
+        if self.discount == 1:
+            return self.dynamics.per_unit
+        return 2.0 ** (50 - math.ceil(math.log2(max(*np.abs(self.rest(0)), 1e-200))))
+
+    def units_at(self, entries: Any, time: Any) -> Any:
+        """What these transitions add to the total."""
+        if self.discount == 1:
+            return self.dynamics.units[entries]
+        return np.rint(self.dynamics.reward[entries] * self.factors[time] * self.per_unit).astype(np.int64)
+
+    @cached_property
+    def table(self) -> tuple[Array, ...]:
+        """As `kernels.advance` takes it."""
+        names = ("first", "probability", "target", "units", "ends", "taken", "reward")
+        scales = self.factors * self.per_unit if self.discount < 1 else np.zeros(0)
+        return *(getattr(self.dynamics, name) for name in names), scales
+
+    def rest(self, time: int) -> Array:
+        """The least and the most that all the steps from this time on can add."""
+        after_the_cut = self.discount**self.steps / (1 - self.discount) if self.is_endless else 0
+        rewards = np.array([min(self.dynamics.reward.min(), 0), max(self.dynamics.reward.max(), 0)])
+        return rewards * (self.factors[time:].sum() + after_the_cut)
+
+    def slack(self, longest: int) -> Array:
+        """The least and the most by which a true total exceeds ours, if no episode is longer than this."""
+        error = longest * self.dynamics.error
+        if self.discount < 1:
+            error = longest / self.per_unit + FLOAT_ERROR * np.abs(self.rest(0)).max()
+        return np.array([-error, error]) + (longest == self.steps) * self.rest(self.steps)
