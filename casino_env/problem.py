@@ -83,6 +83,10 @@ class World(ABC):
     def states(self, by_peak: bool = False) -> States: ...
 
     @abstractmethod
+    def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
+        """The positions that a policy reaches, its expected visits to each, and its answers there."""
+
+    @abstractmethod
     def bounds(self) -> tuple[float, float]:
         """No outcome lies outside these."""
 
@@ -169,4 +173,5 @@ def tagged(problem: Kind, **labels: Any) -> Kind:
 
 def scenario_assumption(problem: Problem) -> dict[str, str]:
     """Where the problem came from, as an entry of a result's `assumptions`."""
-    return {"scenario": f"the {world_of(problem).kind} {problem.name} {problem.origin}"}
+    words = dict.fromkeys((world_of(problem).kind, problem.name))  # A game's name is "game" by default.
+    return {"scenario": f"the {' '.join(words)} {problem.origin}"}

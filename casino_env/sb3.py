@@ -293,8 +293,8 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         venv: The vector env, with `Box`, `Discrete` or `Dict` observations.
         preferences: A `Preferences`, or the name of published ones.
         memory: The number of recent episodes from which φ is estimated.
-        warm_up: The number of steps over which the weighting of bad totals is phased in. Use about half of
-            the training.
+        warm_up: The number of steps over which the mean fades out of the reward. Use about three quarters of
+            the training. With 0, the mean never counts.
         discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:

@@ -10,11 +10,11 @@ from casino_env.sb3 import VecRiskReward
 from policies import evaluate
 
 STEPS = 2_000_000
-cvar = Preferences(1, 1, 1, 1, 1, "cvar(0.2)")  # The mean of the worst fifth of the totals.
+cvar = Preferences.cvar(0.2)  # The mean of the worst fifth of the totals.
 game = get_game("jackpot", preferences=cvar)
 
 env = make_vec_env(lambda: gym.make("casino_env/Game-v0", game=game), 512, seed=0)  # Any env will do.
-env = VecRiskReward(env, cvar, warm_up=STEPS // 2)
+env = VecRiskReward(env, cvar, warm_up=3 * STEPS // 4)
 settings = {"gamma": 1, "n_steps": 16, "batch_size": 2048, "n_epochs": 4}
 model = PPO("MlpPolicy", env, learning_rate=lambda left: 5e-3 * left, verbose=1, seed=0, **settings)
 

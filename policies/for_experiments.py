@@ -24,5 +24,5 @@ from policies.solvers.solution import Optimum
 from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY, find_optimum
 from policies.solvers.walk.entry import who_enters
 from policies.tables.actions import ANY, Lookup
-from policies.tables.base import MemorylessPolicy, Policy
+from policies.tables.base import MemorylessPolicy, NoChoice, Policy
 from policies.tables.thresholds import ALWAYS, ThresholdTable

@@ -72,3 +72,4 @@ def pictures(request, monkeypatch):
     """A report's plots are always built. Rendering them takes seconds, so only marked tests do that."""
     if "pictures" not in request.keywords and "casino_env" not in request.path.parent.name:
         monkeypatch.setattr("experiments.report.page.image", lambda figure, kind: b"")
+        monkeypatch.setattr("experiments.studies.compare.paper.write_figures", lambda folder, plots: None)

@@ -11,7 +11,7 @@ PROMISED = {
     "casino_env": "SCENARIOS CasinoEnv CasinoError CasinoVectorEnv Distribution Game GeometricTail "
     "HouseRules Lottery PowerTail PracticeOptions Preferences RiskReward Scenario betting_game get_game "
     "get_scenario mixed_geometric",
-    "casino_env.sb3": "CasinoVecEnv VecRiskReward",
+    "casino_env.sb3": "CasinoVecEnv RiskReplayBuffer VecRiskReward",
     "policies": "ActionProbabilities AzemaYor Diagnosis Estimate Evaluation GameTable Greedy MarkovianCoin "
     "NoOptimum PolicyTable Solution average_policy can_reach diagnose estimate estimate_agent evaluate "
     "peak_bound root_rule solve tabulate",

@@ -111,5 +111,15 @@ def blamed_on(what: str, fix: str) -> Iterator[None]:
         raise CasinoError(f"{what} failed: {describe(error)}; {fix}") from error
 
 
+@contextmanager
+def prefixed(place: object) -> Iterator[None]:
+    """Make an error of ours name the file or the key that it is about."""
+    try:
+        yield
+    except CasinoError as error:
+        error.args = (f"{place}: {error}",)
+        raise
+
+
 def _is_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)

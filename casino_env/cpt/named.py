@@ -5,7 +5,7 @@ from dataclasses import fields
 from fractions import Fraction
 from typing import Any
 
-from casino_env.common.checks import CasinoError, choice, shown
+from casino_env.common.checks import CasinoError, choice, prefixed, shown
 from casino_env.cpt import families, measures
 from casino_env.cpt.weighting import Weighting
 
@@ -52,10 +52,8 @@ def named_weighting(text: str, delta: float, side: str) -> Weighting:
     if name_in(text) in MEASURES.keys() - FAMILIES.keys():
         raise CasinoError(f"{shown(text)} is no weighting; give it as preferences= (--preferences)")
     family, arguments = FAMILIES[choice("weighting", name_in(text), FAMILIES)], _arguments_in(text)
-    try:
+    with prefixed(f"the weighting {shown(text)} of a {side}"):
         weight: Any = _through(arguments) if family is families.Points else _with(family, arguments, delta)
-    except CasinoError as error:
-        raise CasinoError(f"the weighting {shown(text)} of a {side}: {error}") from None
     if family is families.TverskyKahneman and weight.delta < LOWEST_TK_DELTA:
         raise CasinoError(
             f"delta_{side} is {weight.delta:g}, where tk weighting is not monotone; "

@@ -10,7 +10,8 @@ from casino_env.cpt.named import MEASURES, name_in
 from casino_env.cpt.preferences import Inherited, Preferences, measured
 from casino_env.cpt.weighting import name_of
 
-PREFERENCE_KEYS = tuple(field.name for field in fields(Preferences))
+FIELDS = tuple(field.name for field in fields(Preferences))
+PREFERENCE_KEYS = FIELDS[:-1]  # A measure is given as the preferences.
 OPTIONAL_KEYS = ("utility", "peak_weight", "measure")  # Plain data leaves them out unless they are set.
 
 
@@ -32,7 +33,7 @@ NAMED_PREFERENCES: Mapping[str, Preferences] = MappingProxyType(
 
 def chosen_preferences(given: Preferences | str | Mapping[str, Any]) -> Preferences:
     if isinstance(given, Mapping):  # `EnvSpec.to_json` makes a dict of them.
-        check_keywords(given, PREFERENCE_KEYS)
+        check_keywords(given, FIELDS)
         return Preferences(**given)
     if isinstance(given, Preferences):
         return given
@@ -42,7 +43,7 @@ def chosen_preferences(given: Preferences | str | Mapping[str, Any]) -> Preferen
 
 
 def plain_settings(preferences: Preferences) -> dict[str, Any]:
-    values = {key: getattr(preferences, key) for key in PREFERENCE_KEYS}
+    values = {key: getattr(preferences, key) for key in FIELDS}
     return {key: plain(value) for key, value in values.items() if key not in OPTIONAL_KEYS or value}
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 SHORT_CUT = (".......", ".#####.", "S~~~~~G")
-HOME = 14
 MOVES = {"left": (0, -1), "down": (1, 0), "right": (0, 1), "up": (-1, 0)}
 
 

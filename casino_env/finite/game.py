@@ -15,7 +15,7 @@ from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import real_numbers
 from casino_env.finite.dynamics import MAX_HORIZON, SUM_TOLERANCE, Dynamics
 from casino_env.finite.judge import Disagreement, Judge
-from casino_env.finite.toy_text import read_env, start_of, table_of
+from casino_env.finite.toy_text import map_of, read_env, start_of, table_of
 from casino_env.finite.world import Finite
 from casino_env.problem import Problem, tagged
 
@@ -62,6 +62,7 @@ class Game(Problem):
     horizon: int | None
     discount = 1.0
     stakes: tuple[float, ...] | None = None  # Of a betting game, for each action.
+    _map: tuple[str, ...] = ()  # Of a grid, with a letter for each state.
 
     def __init__(
         self,
@@ -139,7 +140,7 @@ class Game(Problem):
                 f"{name} disagrees with its table P: {error}; correct P, start= or horizon=, "
                 "or switch off what changes the game outside P"
             ) from None
-        return tagged(game, origin=f"is the env's table, and {judge.coverage}")
+        return tagged(game, origin=f"is the env's table, and {judge.coverage}", _map=map_of(base, dynamics))
 
     @property
     def _world(self) -> Finite:

@@ -106,7 +106,7 @@ def extent(process: Process, flows: Flows = None) -> Extent:
     for time in reversed(range(process.steps)):
         choices = choices_at(process, flows, time)
         ranges = widened(choices, dynamics.reward * process.factors[time], ranges)
-        widths = ranges[1] - ranges[0]
+        widths = (ranges[1] - ranges[0]) * process.fineness[time]
         widest = max(widest, widths.sum())
         volume += (
             widths[source[choices[1] > 0]].sum() + 4 * widths.sum()

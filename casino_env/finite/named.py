@@ -1,9 +1,11 @@
 """Betting games, and the built-in games by their names."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
+from pkgutil import resolve_name
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +16,7 @@ from casino_env.cpt.published import PREFERENCE_KEYS, chosen_preferences
 from casino_env.finite import classics
 from casino_env.finite.dynamics import LARGEST_DENOMINATOR, MAX_HORIZON
 from casino_env.finite.game import Game, changed
+from casino_env.finite.toy_text import map_of
 from casino_env.problem import Problem, tagged
 from casino_env.walk.scenarios import SCENARIOS, get_scenario
 
@@ -116,13 +119,20 @@ def _toy_text(kind: str, steps: int, **settings: Any) -> Callable[[Any, Any], Ga
 
         env = getattr(toy_text, kind)(**settings)
         first = env.initial_state_distrib if start is None else start
-        return Game(env.P, start=first, horizon=steps if horizon is None else horizon)
+        game = Game(env.P, start=first, horizon=steps if horizon is None else horizon)
+        return tagged(game, _map=map_of(env, game.dynamics))
 
     return make
 
 
-def _classic(table: Callable[[], Any], **settings: Any) -> Callable[[Any, Any], Game]:
-    return lambda horizon, start: changed(game := Game(table(), **settings), game.preferences, horizon, start)
+def _classic(
+    table: Callable[[], Any], first: int, discount: float, level: float, steps: Any = None, **labels: Any
+) -> Any:
+    def make(horizon: int | None, start: Any) -> Game:
+        game = Game(table(), start=first, horizon=steps, discount=discount)
+        return tagged(changed(game, Preferences.cvar(level), horizon, start), **labels)
+
+    return make
 
 
 GAMES = {
@@ -132,14 +142,10 @@ GAMES = {
     "jackpot": _betting(10, 5, stakes=range(1, 6), payoffs={1: 0.7, 10: 0.05, -1: 0.25}, max_money=100),
     "slippery-cliff": _toy_text("CliffWalkingEnv", 60, is_slippery=True),
     "frozen-lake": _toy_text("FrozenLakeEnv", 200, map_name="8x8"),
-    "river-swim": _classic(
-        classics.river_swim, start=1, horizon=100, discount=0.98, preferences="cvar(0.01)"
-    ),
-    "machine-replacement": _classic(
-        classics.machine_replacement, start=0, discount=0.9, preferences="cvar(0.1)"
-    ),
-    "inventory": _classic(classics.inventory, start=0, discount=0.9, preferences="cvar(0.1)"),
-    "short-cut": _classic(classics.short_cut, start=classics.HOME, discount=0.95, preferences="cvar(0.1)"),
+    "river-swim": _classic(classics.river_swim, first=1, discount=0.98, level=0.01, steps=100),
+    "machine-replacement": _classic(classics.machine_replacement, first=0, discount=0.9, level=0.1),
+    "inventory": _classic(classics.inventory, first=0, discount=0.9, level=0.1),
+    "short-cut": _classic(classics.short_cut, first=14, discount=0.95, level=0.1, _map=classics.SHORT_CUT),
 }
 
 
@@ -154,7 +160,7 @@ def get_game(
     """Get a game by its name, with any settings changed.
 
     Args:
-        game: The name of a built-in game, such as "jackpot" or "river-swim", or a `Game`.
+        game: The name of a built-in game, such as "jackpot", that of a task of the suite, or a `Game`.
         horizon: Another number of steps.
         start: Another start. In a built-in betting game it is the bankroll.
         discount: Another discount.
@@ -174,6 +180,7 @@ def get_game(
     """
     for key in overrides:
         choice("setting of a game", key, ("preferences", *PREFERENCE_KEYS))
+    game = _task_named(game) or game
     if not isinstance(game, Game):
         choice("game", game, GAMES)
         if not isinstance(start, (int, float, type(None))):
@@ -188,9 +195,16 @@ def _built_in(name: str, horizon: int | None, start: float | None) -> Game:
     return tagged(GAMES[name](horizon, start), name=name)
 
 
+def _task_named(name: Any) -> Any:
+    """The problem of a task of the suite, such as short-cut-0.3. The suite is loaded only for such a name."""
+    if isinstance(name, str) and re.fullmatch(r".+-\d+\.\d", name):
+        return getattr(resolve_name("experiments.suites.tracks:task_named")(name), "scenario", None)
+    return None
+
+
 def get_problem(problem: str | Problem) -> Problem:
     """A casino or a game."""
-    if isinstance(problem, Problem):
+    if isinstance(problem := _task_named(problem) or problem, Problem):
         return problem
     if hasattr(problem, "step") or (isinstance(problem, str) and problem in gym.registry):
         raise CasinoError(

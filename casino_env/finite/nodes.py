@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, drawn_rows
 from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
@@ -16,6 +16,7 @@ from casino_env.problem import TooManyStates
 MAX_NODES, MAX_OUTCOMES = 4_000_000, 1_000_000
 MAX_EDGES = 80_000_000  # Transitions out of all nodes, and also pairs of a node and an action.
 DISCOUNTED_SHARE = 0.025  # Of those limits. Under a discount, few paths share a total.
+MOST_CHANCES = 2**22  # Episodes that are played side by side, times actions.
 TIMES = 2**24  # More than any horizon.
 Ask = Callable[[Array], Array]  # The probabilities of the actions at some positions.
 
@@ -166,3 +167,15 @@ def _check(count: Any, limit: int, time: int, what: str) -> None:
             f"by step {time + 1} there are more than {limit:,} {what}, which is the most that can be listed "
             "(a shorter horizon or rounder rewards give fewer)"
         )
+
+
+def played(process: Process, ask: Ask, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The totals and the lengths of episodes that are played side by side. It may return fewer."""
+    episodes = min(episodes, 2**16, max(MOST_CHANCES // len(process.dynamics.actions), 1))
+    position, is_over = np.zeros((3, episodes), np.int64), np.zeros(episodes, dtype=bool)
+    position[0] = rng.choice(len(process.start), episodes, p=process.start)
+    actions = np.zeros(episodes, np.int64)
+    while (live := np.flatnonzero(~is_over)).size:
+        actions[live] = drawn_rows(ask((position[:, live].T / [1, 1, process.per_unit]).T), rng)
+        kernels.advance(process.table, process.steps, actions, rng.random(episodes), position, is_over)
+    return position[2] / process.per_unit, position[1]

@@ -32,6 +32,12 @@ class Process:
         return self.discount ** np.arange(self.steps)
 
     @cached_property
+    def fineness(self) -> Array:
+        """By how much `rounded` divides its unit at each time. The root of the discount costs least work."""
+        halvings = np.arange(self.steps) * min(-math.log2(self.discount) / 2, 1)
+        return 2.0 ** np.minimum(halvings, 40).astype(int)
+
+    @cached_property
     def per_unit(self) -> float:
         if self.discount == 1:
             return self.dynamics.per_unit

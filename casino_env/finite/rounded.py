@@ -7,8 +7,10 @@ Outside those, it goes on in a straight line.
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import cycle
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -18,7 +20,7 @@ from casino_env.common.compiled import compiled
 from casino_env.finite.induction import Choices, Flows, choices_at, extent, widened
 from casino_env.finite.process import Process
 
-BLOCK = 1024  # So many totals go through SIMD together, and stay in the nearest cache.
+BLOCK = 2048  # So many totals go through SIMD together, and stay in a near cache.
 TIE = 1e-12  # An action replaces the preferred one only if it is better by this share.
 MAX_CELLS = 2**25  # At one time. Each takes 20 bytes.
 CELLS_PER_WORK = 4e9  # Transitions times totals.
@@ -41,61 +43,66 @@ class Rounded:
         self.process, self.unit, self._flows = process, unit, flows
         self.is_exact = process.discount == 1 and unit == 1 / process.per_unit
         # Once no reward reaches a unit, it is cheaper to allow for all the rest.
-        matters = process.factors * np.abs(process.dynamics.reward).max() >= unit / 2
+        matters = process.factors * np.abs(process.dynamics.reward).max() >= unit / 4
         self.steps = max(int(matters.sum()), 1) if process.discount < 1 else process.steps
+        self._units = unit / process.fineness[: self.steps]
         self._errors, self._changes = np.zeros((self.steps, 2)), list[Array]()
 
     @property
     def slack(self) -> Array:
+        """It also allows for a best threshold that lies between two units."""
         if self.is_exact:
             return self.process.slack(self.steps)
-        return self._errors.sum(axis=0) + self.process.rest(self.steps)
+        return self._errors.sum(axis=0) + self.process.rest(self.steps) + [0, self.unit * (not self._flows)]
 
     def expected(
-        self, payoff: Callable[[Array], Array], preferred: list[Array] | None = None
+        self, payoff: Callable[[Array], Array], preferred: Sequence[Array] = ()
     ) -> tuple[Array, Array]:
         """Rising thresholds z, and the highest E payoff(total − z) for each. They span all the totals.
 
         With the `preferred` action of each state at each time, it also notes the best actions for `rules`.
+        Under a policy, the payoff must be 1 at 0 and 0 elsewhere, which gives the probability of each total.
         """
         process, states = self.process, len(self.process.start)
-        corner = payoff(self.unit * np.arange(-2.0, 3))
-        slopes = np.diff(corner)[[0, -1]]
-        room = int(extent(process, self._flows).widest / self.unit) + (states + 1) * (self.steps + 4)
-        buffers, chosen = np.empty((2, room)), np.zeros(room, np.int32)
+        (low, high), widest, _ = extent(process, self._flows)
+        room = int(max(widest, high - low) / self.unit) + (states + 1) * (2 * self.steps + 8)
+        buffers, chosen = cycle(np.empty((2, room))), np.zeros(room, np.int32)
         ranges, self._changes = np.zeros((2, states + 1)), []
+        corner = payoff(self._units[-1] * np.arange(-2.0, 3))
         rows = _rows(ranges, np.tile(corner[1:4], states + 1))
+
+        def shifted(choices: Choices, units: Array, liked: Array) -> Rows:
+            now, slopes = _rows(widened(choices, units, ranges), next(buffers)), np.diff(corner)[[0, -1]]
+            now.values[now.first[-2] : now.first[-1]] = corner[1:4]
+            parts = THREADS if now.first[-1] * len(units) > 1e6 * states else 1
+            arguments = choices, units.astype(np.int64), rows, now, slopes, liked, chosen, parts
+            [*(pool.map if parts > 1 else map)(partial(shift_rows, *arguments), range(parts))]
+            return now
+
         with ThreadPoolExecutor(THREADS) as pool:
-
-            def shifted(choices: Choices, units: Array, liked: Array, values: Array) -> Rows:
-                now = _rows(ranges, values)
-                values[now.first[-2] : now.first[-1]] = corner[1:4]
-                parts = THREADS if now.first[-1] * len(units) > 1e6 * states else 1
-                arguments = choices, units.astype(np.int64), rows, now, slopes, liked, chosen, parts
-                [*(pool.map if parts > 1 else map)(lambda part: shift_rows(*arguments, part), range(parts))]
-                return now
-
             for time in reversed(range(self.steps)):
                 choices = choices_at(process, self._flows, time)
-                units = self._units(time, choices[1] > 0)
+                units = self._rounded(time, choices[1] > 0)
+                rows = shifted(choices, units, preferred[time] if preferred else np.zeros(states, np.int32))
                 ranges = widened(choices, units, ranges)
-                liked = preferred[time] if preferred else np.zeros(states, np.int32)
-                rows = shifted(choices, units, liked, buffers[time % 2])
-                if preferred:
-                    self._changes.append(_changes(rows, chosen, time))
+                self._changes += [_changes(rows, chosen, time)] if preferred else []
+                if time and self._units[time - 1] > self._units[time]:
+                    ranges = np.stack([np.floor(ranges[0] / 2), np.ceil(ranges[1] / 2)])
+                    rows = _doubled(
+                        rows, _rows(ranges, next(buffers)), np.diff(corner)[[0, -1]], bool(self._flows)
+                    )
+                    corner = payoff(self._units[time - 1] * np.arange(-2.0, 3))
+                    self._errors[time, 0] -= self._units[time] * bool(self._flows)
             # The start is one more step, from a single state.
             starts = np.flatnonzero(process.start)
             choices = np.array([0, len(starts)]), process.start[starts], 1, starts
-            ranges = widened(choices, np.zeros(len(starts)), ranges)
-            chosen = np.zeros(int(ranges[1, 0] - ranges[0, 0]) + 6, np.int32)
-            rows = shifted(choices, 0 * starts, np.zeros(1, np.int32), np.empty(len(chosen)))
+            rows = shifted(choices, np.zeros(len(starts)), np.zeros(1, np.int32))
         length = rows.first[1]
-        return -self.unit * (rows.lowest[0] + np.arange(length))[::-1], rows.values[:length][::-1]
+        return -self.unit * (rows.lowest[0] + np.arange(length))[::-1], rows.values[:length][::-1].copy()
 
-    def _units(self, time: int, is_possible: Array) -> Array:
-        rewards = self.process.dynamics.reward * self.process.factors[time]
-        units = np.rint(rewards / self.unit)
-        errors = (rewards - units * self.unit)[is_possible]
+    def _rounded(self, time: int, is_possible: Array) -> Array:
+        rewards, unit = self.process.dynamics.reward * self.process.factors[time], self._units[time]
+        errors = (rewards - (units := np.rint(rewards / unit)) * unit)[is_possible]
         allowance = self.process.dynamics.error + 1e-4 * self.unit  # It covers the arithmetic of a total.
         self._errors[time] = errors.min(initial=0) - allowance, errors.max(initial=0) + allowance
         return units
@@ -107,16 +114,28 @@ class Rounded:
         the rounded one. So they earn at least what the rounded game promises, plus `slack[0]`.
         """
         state, time, units, action = np.concatenate(self._changes, axis=1)
-        drift = np.append(0, self._errors[:, 0].cumsum())[time.astype(int)] * (not self.is_exact)
-        total = np.maximum(threshold + drift + units * self.unit, ALWAYS)
-        # Totals that no play can have by that time need no rule.
-        low, high = np.transpose([self.process.rest(0) - self.process.rest(t) for t in range(self.steps)])
+        time, reward = time.astype(int), self.process.dynamics.reward
+        drift = np.append(0, self._errors[:, 0].cumsum())[time] * (not self.is_exact)
+        total = np.maximum(threshold + drift + units * self._units[time], ALWAYS)
         until = np.where(np.roll(total, -1) == ALWAYS, np.inf, np.roll(total, -1))
-        is_needed = (total <= high[time.astype(int)] + self.unit) & (
-            until > low[time.astype(int)] - self.unit
-        )
+        # Totals that no play can have by that time need no rule.
+        passed = np.append(0, self.process.factors.cumsum())[time]
+        is_needed = (total <= passed * reward.max() + self.unit) & (until > passed * reward.min() - self.unit)
         total[is_needed & ~np.roll(is_needed, 1)] = ALWAYS
         return np.stack([state, time, total])[:, is_needed], action[is_needed].astype(np.int32)
+
+
+@compiled
+def _doubled(fine: Rows, coarse: Rows, slopes: Array, adds_up: bool) -> Rows:
+    """The rows at twice the unit. Probabilities of totals add up in pairs, and other payoffs are sampled."""
+    for state in range(len(fine.lowest)):
+        row = fine.values[fine.first[state] : fine.first[state + 1]]
+        for k in range(coarse.first[state + 1] - coarse.first[state]):
+            wanted = 2 * (coarse.lowest[state] + k) - fine.lowest[state]
+            at = min(max(wanted, 0), len(row) - 1)
+            beside = row[wanted + 1] if adds_up and 0 <= wanted + 1 < len(row) else 0
+            coarse.values[coarse.first[state] + k] = row[at] + slopes[int(at > 0)] * (wanted - at) + beside
+    return coarse
 
 
 def _rows(ranges: Array, values: Array) -> Rows:
@@ -149,7 +168,8 @@ def shift_rows(
     """Fill in one of so many `parts` of `now` and of `chosen`."""
     first, chances, actions, onward = choices
     values, source = now.values, later.values
-    sums, ends = np.empty(BLOCK), now.lowest + np.diff(now.first)
+    sums, best, picks = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
+    ends = now.lowest + np.diff(now.first)
     blocks = range(now.lowest.min(), ends.max(), BLOCK)
     for number, block in enumerate(blocks):
         for state in range(len(liked)):
@@ -183,10 +203,11 @@ def shift_rows(
                             source[last] + slopes[1] * (shift + high + k - last)
                         )
                 for k in range(count):
-                    at = place + np.uint64(k)
-                    is_better = (turn == 0) | (sums[k] > values[at] + TIE * abs(values[at]))
-                    values[at] = sums[k] if is_better else values[at]
-                    chosen[at] = action if is_better else chosen[at]
+                    is_better = (turn == 0) | (sums[k] > best[k] + TIE * abs(best[k]))
+                    best[k] = sums[k] if is_better else best[k]
+                    picks[k] = action if is_better else picks[k]
+            for k in range(count):
+                values[place + np.uint64(k)], chosen[place + np.uint64(k)] = best[k], picks[k]
 
 
 class Bounded(Protocol):

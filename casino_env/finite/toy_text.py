@@ -3,6 +3,7 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from casino_env.common.bystanders import BYSTANDERS, name_of
 from casino_env.common.checks import CasinoError, blamed_on, shown
@@ -67,3 +68,12 @@ def start_of(env: Any, dynamics: Dynamics, name: str) -> Any:
     if others or (listed is not None and listed[dynamics.state_number.get(first, 0)] > 0.9):
         return listed
     return first
+
+
+def map_of(env: Any, dynamics: Dynamics) -> tuple[str, ...]:
+    """The rows of a grid world, if it shows them as FrozenLake does, or its shape as CliffWalking does."""
+    cells = np.asarray(getattr(env.unwrapped, "desc", None))
+    if isinstance(shape := getattr(env.unwrapped, "shape", None), tuple) and cells.ndim != 2:
+        cells = np.where(getattr(env.unwrapped, "_cliff", np.zeros(shape)), "C", ".")
+    is_a_grid = cells.ndim == 2 and dynamics.states == tuple(range(cells.size))
+    return tuple("".join(row) for row in cells.astype("U1")) if is_a_grid else ()

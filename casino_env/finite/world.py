@@ -1,6 +1,8 @@
 """A game as a `World`. A position is the state's number, the time and the total so far."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,8 @@ from casino_env.problem import PREFERENCE, Draw, Position, TooManyStates, World
 if TYPE_CHECKING:
     from casino_env.finite.nodes import Nodes
 
+SHOWN_FACTOR = 0.01  # Of a discount. Later choices hardly matter.
+SHOWN_CHANCES = 10**6  # Decisions times actions.
 MOST_LIMITED, LIMITS_WORK = 1001, 1e9  # A game with more outcomes, or outcomes times edges, has no limits.
 
 
@@ -49,6 +53,26 @@ class Finite(Process, World):
     def is_small(self) -> bool:
         """Whether all its nodes can be listed."""
         return not isinstance(_unfolded(self), str)
+
+    def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
+        """Where it reaches many positions, those of some episodes stand for them."""
+        from casino_env.finite.nodes import Nodes, played
+
+        if (steps := int((self.factors > SHOWN_FACTOR).sum())) < self.steps:
+            return replace(self, steps=steps).visits(ask)
+        with suppress(TooManyStates):
+            nodes = Nodes(self, ask, share=0.05)
+            return nodes.positions, nodes.reach(nodes.policy)[0], nodes.policy
+        seen: list[Array] = []
+
+        def noted(positions: Array) -> Array:
+            seen.append(positions)
+            return ask(positions)
+
+        wanted = max(SHOWN_CHANCES // self.steps // len(self.actions), 1)
+        episodes = len(played(self, noted, wanted, np.random.default_rng(0))[0])
+        positions = np.concatenate(seen, axis=1)
+        return positions, np.full(positions.shape[1], 1 / episodes), ask(positions)
 
     def bounds(self) -> tuple[float, float]:
         from casino_env.finite.induction import extent

@@ -15,7 +15,8 @@ from casino_env.distributions.distribution import MAX_WEALTH
 FORMAT_VERSION = 4
 MEMORY, WARM_UP = 4000, 100_000
 FIRST_UPDATE, UPDATES_PER_MEMORY = 32, 16
-FIRST_WEIGHT, NEWEST, GAIN, NOISE, MOST = 0.5, 8, 1.0, 4.0, 0.9
+FIRST_WEIGHT, MOST_WEIGHT = 0.5, 0.9  # Of the mean.
+NEWEST_SHARE, NOISE = 1 / 8, 4.0  # Of the recent totals, and the standard errors that progress must exceed.
 LEAST_SCALE = 0.05  # Of the largest scale so far. An agent whose totals no longer vary must not be shaken.
 
 
@@ -54,8 +55,7 @@ class RiskEstimate:
 
     def has_seen(self, total: float, among: int) -> bool:
         """Whether one of so many latest episodes had this total. A frozen estimate cannot tell."""
-        latest = self._totals[(self._episodes - 1 - np.arange(among)) % len(self._totals)]
-        return self.frozen or among > len(self._totals) or total in latest
+        return self.frozen or among > len(self._totals) or total in self._latest(among)
 
     def pay(self, before: Array, rewards: Any, ended: Array, steps: int) -> tuple[Array, Array]:
         """The risk rewards and the new totals, for one step of some envs. It records that step."""
@@ -108,22 +108,16 @@ class RiskEstimate:
         """
         if not self.warm_up:
             return 0.0
-        newest = self._totals[(self._episodes - 1 - np.arange(len(recent) // NEWEST + 1)) % len(self._totals)]
-        now, before = (
-            value_of(self.preferences, np.sort(some), np.full(len(some), 1 / len(some)))
-            for some in (newest, recent)
-        )
-        progress = (now - before) / (self.preferences.sure_value(recent).std() or 1)
-        return float(
-            np.clip(
-                max(
-                    FIRST_WEIGHT * (1 - self.steps / self.warm_up),
-                    GAIN * (progress - NOISE / len(newest) ** 0.5),
-                ),
-                0,
-                MOST,
-            )
-        )
+        newest = self._latest(int(len(recent) * NEWEST_SHARE) + 1)
+        gain = self._value(newest) - self._value(recent)
+        progress = gain / (self.preferences.sure_value(recent).std() or 1) - NOISE / len(newest) ** 0.5
+        return float(np.clip(max(FIRST_WEIGHT * (1 - self.steps / self.warm_up), progress), 0, MOST_WEIGHT))
+
+    def _latest(self, count: int) -> Array:
+        return self._totals[(self._episodes - 1 - np.arange(count)) % len(self._totals)]
+
+    def _value(self, totals: Array) -> float:
+        return float(value_of(self.preferences, np.sort(totals), np.full(len(totals), 1 / len(totals))))
 
     def save(self, path: str | Path) -> None:
         """Write plain arrays to a new file."""

@@ -28,8 +28,8 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
             wrapper, whose sub-environments share one estimate.
         preferences: A `Preferences`, or the name of published ones.
         memory: The number of recent episodes from which φ is estimated.
-        warm_up: The number of steps over which the weighting of bad totals is phased in. Use about half of
-            the training.
+        warm_up: The number of steps over which the mean fades out of the reward. Use about three quarters of
+            the training. With 0, the mean never counts.
         discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:
@@ -44,9 +44,17 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         (19,)
     """
 
-    def __new__(cls, env: Any = None, preferences: Any = None, **options: Any) -> Any:
+    def __new__(
+        cls,
+        env: Any = None,
+        preferences: Any = None,
+        *,
+        memory: int = MEMORY,
+        warm_up: int = WARM_UP,
+        discount: float | None = None,
+    ) -> Any:
         if isinstance(env, gym.vector.VectorEnv):
-            return VectorRiskReward(env, preferences, **options)
+            return VectorRiskReward(env, preferences, memory=memory, warm_up=warm_up, discount=discount)
         return super().__new__(cls)
 
     def __init__(

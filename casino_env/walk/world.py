@@ -1,7 +1,7 @@
 """The casino as a `World`. A position is the wealth, the time and the peak."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from casino_env.common.checks import CasinoError
 from casino_env.problem import PREFERENCE, Draw, Position, States, World
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
 
+SHOWN_REACH = 1000  # Of an open side, where its states are listed.
 WIDEST_LIMITED = 1000  # A wider casino does without the limits on its tails.
 
 
@@ -49,7 +50,12 @@ class Walk(World):
     def states(self, by_peak: bool = False) -> States:
         from casino_env.walk.grid import Choices, Grid  # It loads numba, which a single env does without.
 
-        return Choices(Grid(self.rules), by_peak)
+        return Choices(Grid(self.rules, SHOWN_REACH), by_peak)
+
+    def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
+        states = self.states(by_peak)
+        chances = np.nan_to_num(ask(states.positions), nan=0.5)
+        return states.positions, states.reach(chances)[0], chances
 
     def bounds(self) -> tuple[float, float]:
         low, high = self.rules.wealth_range(MAX_RULE + 1)

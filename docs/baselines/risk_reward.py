@@ -61,12 +61,31 @@ def wrapped(env, preferences, steps):
 
 
 def in_crashes(agent, steps, seed):
-    """Each agent has its default settings, but for a discount of 1. PPO's rollouts keep their 2,048 steps."""
-    env = wrapped(make_vec_env(lambda: Crashes(agent == "sac"), 8, seed=seed), "cvar(0.1)", steps)
+    """All have a discount of 1 and no entropy bonus, but for SAC's own."""
+    count = 64 if agent == "ppo" else 8
+    env = wrapped(make_vec_env(lambda: Crashes(agent == "sac"), count, seed=seed), "cvar(0.1)", steps)
     replay = {"replay_buffer_class": RiskReplayBuffer, "replay_buffer_kwargs": {"estimate": env.estimate}}
-    kind, settings = {"ppo": (PPO, {"n_steps": 256}), "dqn": (DQN, replay), "sac": (SAC, replay)}[agent]
+    batches = {"n_steps": 32, "batch_size": 512, "n_epochs": 4, "learning_rate": lambda left: 5e-3 * left}
+    kind, settings = {
+        "ppo": (PPO, batches),
+        "ppo, minibatches of 64": (PPO, {"n_steps": 256}),
+        "dqn": (
+            DQN,
+            replay
+            | {
+                "batch_size": 256,
+                "train_freq": 2,
+                "learning_rate": lambda left: 1e-3 * left,
+                "target_update_interval": 1000,
+            },
+        ),
+        "sac": (
+            SAC,
+            replay | {"policy_kwargs": {"net_arch": [64, 64]}, "learning_rate": lambda left: 1e-3 * left},
+        ),
+    }[agent]
     model = kind("MlpPolicy", env, gamma=1, seed=seed, **settings).learn(steps)
-    result = estimate_agent(model, env, "cvar(0.1)", episodes=4000, deterministic=agent != "ppo")
+    result = estimate_agent(model, env, "cvar(0.1)", episodes=4000, deterministic=kind is not PPO)
     return {"value": result.value, "mean": result.mean, "error": result.standard_error}
 
 
@@ -94,7 +113,7 @@ TASKS = {
     "jackpot": (in_game(get_game("jackpot", preferences="cvar(0.2)")), {"risk-ppo": 2**21}),
     "slot-machine": (in_game(get_game("slot-machine", preferences="barberis-2012")), {"risk-ppo": 2**22}),
     "machine-replacement": (in_game(get_game("machine-replacement")), {"risk-ppo": 2**21}),
-    "crashes": (in_crashes, {"ppo": 2**18, "dqn": 2**19, "sac": 2**16}),
+    "crashes": (in_crashes, {"ppo": 2**18, "dqn": 2**18, "sac": 2**16, "ppo, minibatches of 64": 2**18}),
 }
 
 if __name__ == "__main__":

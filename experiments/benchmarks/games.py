@@ -4,13 +4,17 @@ import math
 import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from casino_env import Game, Preferences, betting_game, get_game
+from casino_env.common.arrays import Array
+from casino_env.cpt.measures import Cvar
 from casino_env.finite.game import nodes_of
 from casino_env.finite.named import GAMES
+from casino_env.finite.rounded import Rounded
 from experiments.benchmarks.timing import Measurement, cartpole, megabytes_of, once, rates, stepping
 from policies import evaluate, solve
 
@@ -21,7 +25,8 @@ SECONDS = 10
 def finite_games(turns: int) -> Iterator[Measurement]:
     solve(betting_game(stakes=[1], payoffs={2: 0.3, -1: 0.7}, bankroll=2, bets=3))  # It compiles the kernels.
     yield from _scaling()
-    for name in GAMES:
+    yield from _discounted(turns)
+    for name in (name for name in GAMES if get_game(name).discount == 1):
         best = solve(name, gap=1e-5, time_limit=SECONDS)
         yield Measurement(
             f"{name} within {SECONDS} s", "gap, %", 100 * (best.gap or 0) / abs(best.value), None, 0.1
@@ -32,18 +37,68 @@ def finite_games(turns: int) -> Iterator[Measurement]:
     yield Measurement("4,096 sub-environments of a game, vector CartPole", "steps/s", ours, peer, 1)
 
 
-def _random_game(states: int) -> Game:
-    """Three actions with three outcomes each, over 30 steps. It has about 2,000 nodes for each state."""
+def _random_game(states: int, least: int = -3, branches: int = 3, **settings: Any) -> Game:
+    """It has three actions. Over 30 steps, it has about 2,000 nodes for each state."""
     rng = np.random.default_rng(0)
 
     def outcomes() -> list[tuple[float, int, int, bool]]:
         return [
-            (p, int(rng.integers(states)), int(rng.integers(-3, 4)), False) for p in rng.dirichlet([1] * 3)
+            (p, int(rng.integers(states)), least + int(rng.integers(7)), False)
+            for p in rng.dirichlet([1] * branches)
         ]
 
-    return Game(
-        [[outcomes() for _ in range(3)] for _ in range(states)], start=0, horizon=30, preferences=CVAR
-    )
+    table = [[outcomes() for _ in range(3)] for _ in range(states)]
+    return Game(table, start=0, **(settings or {"horizon": 30, "preferences": CVAR}))
+
+
+def _discounted(turns: int) -> Iterator[Measurement]:
+    def cost(states: int, preferences: str, share: float) -> tuple[float, float]:
+        game = _random_game(states, 0, discount=0.9, preferences=preferences)
+        gap = share * solve(game, gap=1).value
+        started, solutions = time.perf_counter(), []
+        megabytes = megabytes_of(lambda: solutions.append(solve(game, gap=gap)))
+        return time.perf_counter() - started if (solutions[0].gap or 0) <= gap else math.inf, megabytes
+
+    for preferences in ("cvar(0.25)", "var(0.25)"):
+        for unit, ours, target in zip(
+            ("s", "MB"), cost(667, preferences, 1e-3), (SECONDS, 1000), strict=True
+        ):
+            yield Measurement(
+                f"{preferences} to 0.1%, 6,000 transitions, discount 0.9", unit, ours, None, target
+            )
+    small = cost(67, "cvar(0.25)", 2e-3)
+    for name, large in (("ten times the transitions", (667, 2e-3)), ("a tenth of the gap", (67, 2e-4))):
+        for unit, ours, peer in zip(("s", "MB"), cost(large[0], "cvar(0.25)", large[1]), small, strict=True):
+            yield Measurement(f"{name}, and 600 transitions to 0.2%", unit, ours, peer, 15)
+    for branches, target in ((16, 10), (3, 3)):
+        rounded = Rounded(_random_game(21, 0, branches, discount=0.9)._world, 1e-3)
+        passes = once(partial(rounded.expected, Cvar(0.25).payoff)), once(partial(_in_numpy, rounded))
+        ours, peer = rates(turns, *passes)
+        yield Measurement(
+            f"a pass with {branches} outcomes an action, in NumPy", "passes/s", ours, peer, target
+        )
+
+
+def _in_numpy(rounded: Rounded) -> Array:
+    """The least expected shortfall of each state below each target, in units from the lowest up."""
+    process, dynamics = rounded.process, rounded.process.dynamics
+    later = np.zeros((len(process.start), 1))
+    for step in reversed(range(rounded.steps)):
+        units = np.rint(
+            dynamics.reward * process.factors[step] * process.fineness[step] / rounded.unit
+        ).astype(int)
+        span, width = np.ptp(units), later.shape[1] + np.ptp(units)
+        padded = np.hstack([np.zeros((len(later), span)), later, later[:, -1:] + np.arange(1, span + 1)])
+        later = np.full((len(later), width), np.inf)
+        for pair in np.flatnonzero(dynamics.allowed):
+            entries, state = range(*dynamics.first[pair : pair + 2]), pair // len(dynamics.actions)
+            rows = (
+                dynamics.probability[at] * padded[dynamics.target[at], units.max() - units[at] :][:width]
+                for at in entries
+            )
+            np.minimum(later[state], sum(rows), out=later[state])
+        later = later[:, ::2] if step and process.fineness[step - 1] < process.fineness[step] else later
+    return later
 
 
 def _scaling() -> Iterator[Measurement]:

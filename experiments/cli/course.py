@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import experiments
-from experiments.cli.options import UNCHANGED, Casino, Json, output_folder, show
+from experiments.cli.options import UNCHANGED, Casino, Columns, Json, chosen_columns, output_folder, show
 
 
 def play(*, seed: int | None = None, casino: Casino = UNCHANGED) -> None:
@@ -21,6 +21,8 @@ def assignment(
     /,
     *,
     student: str = "student",
+    roster: Path | None = None,
+    column: Columns = None,
     course: str | None = None,
     partial_credit: bool = False,
     check: bool = False,
@@ -33,6 +35,7 @@ def assignment(
     Args:
         name: cpt, embeddings, inconsistency, learning, cvar-stakes, or the folder of your own.
         student: The student's id, which decides the numbers.
+        roster: A table of the class. Each student gets a folder, and you get the answer key.
         course: A key of your choice. It draws numbers whose answers differ, so that copying does not pay.
         partial_credit: Say in the handout that each right entry of a table earns its share.
         check: Write nothing. Solve a sample of students, and report trivial draws and what copying earns.
@@ -42,6 +45,13 @@ def assignment(
     if check:
         trial = experiments.check_assignment(name, students=students, course=course)
         return show(json, trial.to_dict(), trial)
+    if roster:
+        from experiments.teaching.roster import ANSWER_KEY, Roster, copy_for_class
+
+        listed = Roster(roster, columns=chosen_columns(column))
+        folder = copy_for_class(name, out, listed, course, partial_credit)
+        text = f"Each of {len(listed.students):,} students has a folder. Keep {ANSWER_KEY} to yourself."
+        return show(json, {}, text, folder, assumptions=listed.assumptions)
     folder = experiments.copy_assignment(
         name, out, student=student, course=course, partial_credit=partial_credit
     )
@@ -57,6 +67,7 @@ def grade(
     course: str | None = None,
     ignore_metadata: bool = False,
     roster: Path | None = None,
+    column: Columns = None,
     due: str | None = None,
     partial_credit: bool = False,
     jobs: int | None = None,
@@ -72,7 +83,7 @@ def grade(
         student: Accept only this student's id.
         course: Mark by this course key, and accept no other.
         ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
-        roster: A table with the column student, and perhaps name, email and due. Each student gets one row.
+        roster: A table of the class. Each student gets one row, also in upload.csv.
         due: The deadline for the roster, such as "2026-10-31 23:59".
         partial_credit: Let each right entry of a table of numbers earn its share of the points.
         jobs: The number of processes. Default: one for each core, from 100 submissions on.
@@ -92,6 +103,7 @@ def grade(
             course=course,
             ignore_metadata=ignore_metadata,
             roster=roster,
+            columns=chosen_columns(column),
             due=due,
             partial_credit=partial_credit,
             jobs=jobs,

@@ -244,6 +244,8 @@ def suite(
     track: str | None = None,
     draw: int | None = None,
     quick: bool = False,
+    family: list[str] | None = None,
+    budget: list[int] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     fresh: Fresh = False,
@@ -254,13 +256,14 @@ def suite(
     """Score an agent from 0 to 100 on many tasks. Run it again to resume.
 
     Args:
-        agent: As for compare, and can be repeated. Default: ppo, cpt-pg on returns, and count-and-plan on
-            games.
+        agent: As for compare, and can be repeated. NAME=FILE names it. Default: ppo, cpt-pg on returns, and
+            count-and-plan on games.
         track: returns gives casinos with raw returns, shaped gives them in practice mode, and games gives
-            finite games. Without a track,
-            version 1 of the suite runs.
+            finite games. Without a track, version 1 of the suite runs.
         draw: Which set of tasks a track uses. Report on 0, the default, and tune on others.
         quick: Use only the first task of each family or, without a track, the first seed.
+        family: Run only this family, such as short-cut. It can be repeated.
+        budget: Run only this one of the track's budgets, in steps. It can be repeated.
         jobs: The number of runs to do at once. Default: one for each core.
         scheduler: The address of a Dask scheduler, to run there.
         time_limit: The seconds after which a run is ended, and scores 0. Default: an hour for a file of
@@ -284,6 +287,8 @@ def suite(
             scheduler=scheduler,
             fresh=fresh,
             time_limit=time_limit,
+            families=family or (),
+            budgets=budget or (),
         )
     text = f"{result}\n\nThe report names each task's preferences and weighting."
     show(json, result.to_dict(), text, out)

@@ -92,7 +92,7 @@ def solve(
     show(
         json,
         header | solution_data(solution),
-        f"{scenario.name}, {gambler} gambler\n{solution}",
+        "" if json else f"{scenario.name}{'' if finite.game else f', {gambler} gambler'}\n{solution}",
         scenarios=[scenario],
         assumptions=assumed,
     )

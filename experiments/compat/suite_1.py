@@ -85,7 +85,9 @@ class Version1:
             raise CasinoError("version 1 of the suite has fixed tasks and no draws; give a track, or no draw")
         return {"suite_version": VERSION}
 
-    def edition(self, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition:
+    def edition(self, draw: int | None, quick: bool, jobs: int, progress: bool, *part: Any) -> Edition:
+        if any(part):
+            raise CasinoError("version 1 of the suite has no families or budgets to choose; give a track")
         tasks = tuple(replace(task, seeds=task.seeds[:1]) if quick else task for task in TASKS)
         return Edition(tasks, (STEPS,), len(tasks))
 

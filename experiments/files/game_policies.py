@@ -10,7 +10,7 @@ import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import first_true
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blamed_on, prefixed, shown
 from experiments.files.games import ALIASES, label_of, texts_in
 from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout, Sheet, name_of
@@ -81,10 +81,8 @@ def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[in
 
 
 def _tabulated(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
-    try:
+    with prefixed(f"{source}, on {game.name}"):
         result = tabulate(policy, game)
-    except CasinoError as error:
-        raise CasinoError(f"{source}, on {game.name}: {error}") from None
     result.assumptions = {
         key: text for key, text in result.assumptions.items() if key == "missing_actions"
     } | assumptions

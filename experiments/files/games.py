@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Game, Preferences, get_game
-from casino_env.common.checks import doubt, shown
+from casino_env.common.checks import doubt, prefixed, shown
 from casino_env.finite.dynamics import Dynamics
 from casino_env.finite.judge import key_of
 from casino_env.problem import tagged
@@ -107,7 +107,7 @@ def read_game(
         transitions[state][action].append(
             (chances[row], after, rewards[row], ends[row] or after not in moving)
         )
-    try:
+    with prefixed(sheet.source):
         game = Game(
             transitions,
             start=state_of.get(str(start), label_of(start)) if isinstance(start, (str, int)) else start,
@@ -116,8 +116,6 @@ def read_game(
             name=Path(sheet.source).stem,
             discount=1 if discount is None else discount,
         )
-    except CasinoError as error:
-        raise CasinoError(f"{sheet.source}: {error}") from None
     return tagged(game, origin=f"is from {sheet.source}, where we {table.assumptions['columns']}")
 
 

@@ -116,13 +116,14 @@ def write_csv(
     header: Sequence[str],
     rows: Iterable[Iterable[Any]],
     replace: bool = False,
-    version: int = FORMAT_VERSION,
+    version: int | None = FORMAT_VERSION,
+    delimiter: str = ",",
 ) -> None:
-    """Adds the format's version. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Adds any version. Text that a spreadsheet would run as a formula gets an apostrophe."""
     buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow([*header, "format_version"])
-    writer.writerows([*map(_inert, row), version] for row in rows)
+    writer, count = csv.writer(buffer, delimiter=delimiter), int(version is not None)
+    writer.writerow([*map(_inert, header), *["format_version"] * count])
+    writer.writerows([*map(_inert, row), *[version] * count] for row in rows)
     text = buffer.getvalue()
     mark = "" if text.isascii() else "\ufeff"  # Excel needs it to see UTF-8.
     write_file(path, mark + text, replace)

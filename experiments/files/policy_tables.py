@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env import CasinoError, Scenario
 from casino_env.common.arrays import Array, first_true
-from casino_env.common.checks import shown
+from casino_env.common.checks import prefixed, shown
 from casino_env.common.labels import action_named
 from casino_env.envs.config import OBSERVATIONS, EnvConfig
 from experiments.files.spreadsheets.cells import to_chance, to_number
@@ -49,13 +49,11 @@ def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
     if clash := _clash(states, stop):
         raise _listed_twice(table, states, *clash)
     columns = {name: values[given] for name, values in (states | {POLICY.values: stop}).items()}
-    try:
+    with prefixed(f"{sheet.source}, on {scenario.name}"):
         if FAR in table.names:
             policy = _with_far_part(columns, table.whole(FAR)[given] > 0, scenario)
         else:
             policy = PolicyTable.from_columns(columns, scenario)
-    except CasinoError as error:
-        raise CasinoError(f"{sheet.source}, on {scenario.name}: {error}") from None
     policy.assumptions = table.assumptions
     return policy
 

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from casino_env import SCENARIOS, CasinoError, Game, Scenario, get_game, get_scenario
-from casino_env.common.checks import choice
+from casino_env.common.checks import choice, prefixed
 from casino_env.cpt.published import PREFERENCE_KEYS
 from casino_env.finite.named import GAMES
 from casino_env.problem import tagged
@@ -34,7 +34,7 @@ def read_scenario(path: str | Path) -> Scenario:
         CasinoError: If the file is invalid, or a setting is unknown or out of range.
     """
     document = read_toml(path := Path(path))
-    try:
+    with prefixed(path):
         for section in ("preferences", "rules"):
             settings = document.pop(section) if isinstance(document.get(section), dict) else {}
             for key, value in settings.items():
@@ -48,8 +48,6 @@ def read_scenario(path: str | Path) -> Scenario:
         base = str(document.pop("scenario", "open-ended"))
         scenario = replace(changed(get_scenario(base.strip().lower()), document), name=name or path.stem)
         return tagged(scenario, origin=f"is {base} with the settings of {path.name}")
-    except CasinoError as error:
-        raise CasinoError(f"{path}: {error}") from None
 
 
 def find_scenario(name_or_path: str, folder: Path = Path()) -> Scenario:
@@ -92,7 +90,7 @@ def typed(key: str, value: Any) -> Any:
         return tuple(typed(key, part) for part in value)
     if not isinstance(value, str):
         return value
-    if key in ("weighting", "preferences", "measure"):
+    if key in ("weighting", "preferences"):
         return value.strip().lower()
     if key in LIMITS and value.strip().lower() == "none":
         return None

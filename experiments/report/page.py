@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -10,21 +11,26 @@ from matplotlib.axes import Axes
 
 from casino_env import CasinoError, Game
 from casino_env.common.checks import assumptions_line
-from casino_env.problem import settings_of, world_of
+from casino_env.problem import Problem, world_of
 from experiments.report import game_panels, panels
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from experiments.results.comparison import COLLAPSED, by_name, notes, summary
-from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
+from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summary_cells
+from experiments.terminal import gambler_text
 from policies import Solution, diagnose
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
+DIAGNOSTIC = ("totals", "maps", "actions", "exits", "regions", "stops", "drawdowns")
+Plots = Mapping[str, Mapping[str, Axes]]  # By kind, and then by caption.
 
 
-def render_report(comparisons: Sequence[Comparison]) -> str:
+def render_report(comparisons: Sequence[Comparison], plots: Sequence[Plots] = ()) -> str:
+    """`plots` are those of the first comparisons, if they have been drawn."""
     rows = [row for comparison in comparisons for row in summary(comparison)]
     has_many = len(comparisons) > 1 or any(row["seeds"] > 1 for row in rows)
-    sections = [_section(comparison, at < MAX_PICTURED) for at, comparison in enumerate(comparisons)]
+    plots = plots or [*map(plots_of, comparisons[:MAX_PICTURED])]
+    sections = [_section(*pair) for pair in zip_longest(comparisons, plots)]
     return _render(sections, summary=[*map(summary_cells, rows)] if has_many else [])
 
 
@@ -43,27 +49,25 @@ def render_suite(
     ranked = sorted(
         comparisons, key=lambda one: 101 if scores[one.scenario.name] is None else scores[one.scenario.name]
     )
-    sections = [_section(comparison, None) for comparison in ranked]
+    sections = [_section(comparison, {}) for comparison in ranked]
     return _render(sections, suite={**overview, "plots": _sources(overview["plots"]), "worst": worst})
 
 
 def _failing(agent: str, task: Mapping[str, Any], comparison: Comparison, pictured: bool) -> dict[str, Any]:
-    """The agent's worst run at its largest budget."""
+    """The agent's worst run."""
     runs = [
         s for s in comparison.policies if s.seed is not None and agent in (s.name, s.name.rpartition(" (")[0])
     ]
     found = {"title": f"{agent} on {task['name']}", "score": task["score"], "rows": [], "pictures": []}
     if not runs:
         return found | {"verdict": "Every run failed."}
-    run = min(runs, key=lambda score: (-(score.steps or 0), score.evaluation.value))
+    run = min(runs, key=lambda score: score.evaluation.value)
     try:
         diagnosis = diagnose(run.table, comparison.scenario, most=5, optimum=comparison.optimum)
     except CasinoError:
         return found | {"verdict": "Its policy has no finite table, so its states cannot be compared."}
     if pictured:
-        plots = _plots(
-            replace(comparison, policies=(run,)), ("totals", "exits", "regions", "stops", "drawdowns")
-        )
+        plots = _sources(plots_of(replace(comparison, policies=(run,))), DIAGNOSTIC)
         found["pictures"] = [picture for pictures in plots.values() for picture in pictures]
     return found | {"rows": diagnosis.rows(), "verdict": f"This is {run.name}. {diagnosis.verdict}"}
 
@@ -82,27 +86,40 @@ def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
     )
 
 
-def _section(comparison: Comparison, pictured: bool | None) -> dict[str, Any]:
-    """`pictured` is None where no section has pictures."""
+def _section(comparison: Comparison, plots: Plots | None) -> dict[str, Any]:
+    """With None for its plots, it says that they were left out."""
     return {
         "name": comparison.scenario.name,
         "kind": world_of(comparison.scenario).kind,
-        "settings": {
-            key: value for key, value in settings_of(comparison.scenario).items() if value is not None
-        },
+        "settings": _settings(comparison.scenario),
         "headline": headline(comparison.optimum),
-        "header": header(comparison.scenario),
-        "rows": [*map(cells, comparison.policies)],
+        "table": score_table(comparison.scenario, comparison.policies),
         "notes": [
             *notes(comparison),
             *map(str, comparison.failures),
             assumptions_line(comparison.assumptions),
         ],
-        "plots": _plots(comparison) if pictured else {} if pictured is None else None,
+        "plots": None if plots is None else _sources(plots),
     }
 
 
-def _plots(comparison: Comparison, kinds: Sequence[str] | None = None) -> dict[str, list[tuple[str, str]]]:
+def _settings(problem: Problem) -> list[str]:
+    settings = world_of(problem).settings()
+    if settings.pop("table", None):
+        first, *others = settings["start"]
+        states, actions = map(len, world_of(problem).labels())
+        settings |= {
+            "start": f"{1 + len(others):,} states" if others else first,
+            "states": states,
+            "actions": actions,
+        }
+    return [
+        gambler_text(problem.preferences),
+        *(f"{key} {value}" for key, value in settings.items() if value is not None),
+    ]
+
+
+def plots_of(comparison: Comparison) -> Plots:
     """For each kind of plot, its captions and pictures. Of several seeds, the worst is drawn."""
     groups, shown = by_name(comparison), {}
     for name, scores in groups.items():
@@ -116,12 +133,10 @@ def _plots(comparison: Comparison, kinds: Sequence[str] | None = None) -> dict[s
         if scores[0].curve
     }
     draw = game_panels.plots if isinstance(comparison.scenario, Game) else panels.plots
-    return _sources(draw(comparison, shown, best) | {"curves": curves}, kinds)
+    return draw(comparison, shown, best) | {"curves": curves}
 
 
-def _sources(
-    plots: Mapping[str, Mapping[str, Axes]], kinds: Sequence[str] | None = None
-) -> dict[str, list[tuple[str, str]]]:
+def _sources(plots: Plots, kinds: Sequence[str] | None = None) -> dict[str, list[tuple[str, str]]]:
     return {
         kind: [(name, _source(axes)) for name, axes in plot.items()]
         for kind, plot in plots.items()

@@ -79,15 +79,8 @@ def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Arr
     stops = _stops(table, wealth)
     _dots(axes, wealth, np.where(stops > RARE_STOP, stops, np.nan))
     if (never := stops <= RARE_STOP).any():
-        axes.plot(
-            wealth[never],
-            np.full(never.sum(), 0.7 * RARE_STOP),
-            "v",
-            color=INK,
-            mfc="white",
-            ms=4,
-            label="about 0",
-        )
+        heights = np.full(never.sum(), 0.7 * RARE_STOP)
+        axes.plot(wealth[never], heights, "v", color=INK, mfc="white", ms=4, label="about 0")
     legend(axes)
     return axes
 
@@ -95,11 +88,9 @@ def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Arr
 def stop_region(table: PolicyTable, wealth: Array) -> Axes:
     axes = panel("bets made", "wealth")
     stops = _stops(table, wealth)
-    # Wealth has the parity of time, so each state can fill the empty cell beside it.
-    cells = np.repeat(stops, 2, axis=0)
-    padded = np.pad(cells, ((1, 1), (0, 0)), constant_values=np.nan)
-    wide = np.fmax(np.fmax(padded, np.roll(padded, 1, axis=0)), np.roll(padded, -1, axis=0))
-    _shade(axes, wide, (-1, len(stops), wealth[0] - 0.5, wealth[-1] + 0.5))
+    # Wealth has the parity of time, so each state also fills the empty cell after it.
+    stops[1:] = np.fmax(stops[1:], stops[:-1])
+    _shade(axes, stops, (-0.5, len(stops) - 0.5, wealth[0] - 0.5, wealth[-1] + 0.5))
     return axes
 
 
@@ -117,15 +108,8 @@ def drawdown_region(table: PolicyTable, rule: AzemaYor, wealth: Array) -> Axes:
     levels = {peak: pairs for peak, pairs in rule.levels().items() if peak < top and pairs}
     outline = [withStroke(linewidth=3, foreground="white")]
     floors = [pairs[-1][0] for pairs in levels.values()]
-    axes.stairs(
-        floors,
-        np.arange(len(floors) + 1) - 0.5,
-        baseline=None,
-        color=BOUND,
-        lw=1.6,
-        path_effects=outline,
-        label="Azéma–Yor's floor",
-    )
+    edges, label = np.arange(len(floors) + 1) - 0.5, "Azéma–Yor's floor"
+    axes.stairs(floors, edges, baseline=None, color=BOUND, lw=1.6, path_effects=outline, label=label)
     tossed = [(peak, level) for peak, pairs in levels.items() for level, _ in pairs[:-1]]
     axes.plot(*np.reshape(tossed, (-1, 2)).T, "o", color=BOUND, mfc="white", ms=5, label="its random stops")
     legend(axes)
@@ -162,20 +146,13 @@ def peak(score: Score, azema_yor: Score | None, wealth: Array) -> Axes:
 
 
 def learning_curves(scores: Sequence[Score], optimum: float | None) -> Axes:
-    axes = panel("training steps", "exact CPT value")
+    axes = panel("training steps", "value")
     for at, score in enumerate(scores):
         steps, values = np.array(
             [point for point in score.curve if point[0]] or [(1, score.evaluation.value)]
         ).T
         axes.plot(
-            steps,
-            values,
-            color=INK,
-            lw=1.1,
-            marker="o",
-            ms=4,
-            markevery=[-1],
-            label=None if at else "one seed",
+            steps, values, "o-", color=INK, lw=1.1, ms=4, markevery=[-1], label=None if at else "one seed"
         )
     logarithmic(axes.xaxis)
     if optimum is not None:

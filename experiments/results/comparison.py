@@ -11,7 +11,7 @@ from casino_env.common.checks import assumptions_line
 from casino_env.common.seeding import stream
 from casino_env.problem import Problem, scenario_assumption
 from experiments.files.records import scenario_data, solution_data
-from experiments.results.rows import SUMMARY_HEADER, cells, header, headline, summary_cells
+from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summary_cells
 from experiments.results.score import Failure, Score
 from experiments.terminal import text_table
 from policies import Evaluation
@@ -59,7 +59,7 @@ class Comparison:
     def __str__(self) -> str:
         parts = [
             f"{self.scenario.name}: {headline(self.optimum)}",
-            text_table(header(self.scenario), map(cells, self.policies)),
+            text_table(*score_table(self.scenario, self.policies)),
         ]
         rows = summary(self)
         if any(row["seeds"] > 1 for row in rows):
@@ -82,9 +82,11 @@ def notes(comparison: Comparison) -> list[str]:
 
 
 def _sampling(result: Evaluation) -> list[str]:
-    if result.episodes is None:
+    if result.episodes is None and result.method != "bounded":
         return []
     low, high = result.intervals["value"]
+    if result.episodes is None:
+        return [f"The value is proved to lie from {low:.6f} to {high:.6f}."]
     return [
         f"Simulated with {result.episodes:,} episodes. "
         f"The 95% interval of the value is {low:.6f} to {high:.6f}."

@@ -1,6 +1,6 @@
 """Scores as the rows of a table, for the terminal and for the page."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from casino_env.problem import Problem, world_of
@@ -12,33 +12,31 @@ from policies.for_experiments import Optimum
 SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "worst", "collapsed", "failed")
 
 
-def header(scenario: Problem) -> tuple[str, ...]:
+def score_table(scenario: Problem, scores: Sequence[Score]) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, without the columns that are empty."""
     parts = ("from the exit", "from the peak") if scenario.preferences.peak_weight else ()
-    return (
-        "policy",
-        "seed",
-        "value",
-        *parts,
-        "share",
-        "regret",
-        "total variation",
-        world_of(scenario).steps_name,
-        "steps",
-        "seconds",
-    )
+    figures = ("share", "regret", "total variation", world_of(scenario).steps_name, "steps", "seconds")
+    columns = zip(("policy", "seed", "value", *parts, *figures), *map(_cells, scores), strict=True)
+    kept = [column for column in columns if {*column[1:]} != {figure(None)}]
+    header, *rows = map(list, zip(*kept, strict=True))
+    return header, rows
 
 
 def headline(optimum: Optimum) -> str:
     if isinstance(optimum, NoOptimum):
         return f"no optimum to compare with: {optimum}"
-    return f"the optimal value is {optimum.value:.7g}, and no strategy beats {optimum.upper_bound:.7g}"
+    at_least = "at least " * (optimum.method == "bounded")
+    return (
+        f"the optimal value is {at_least}{optimum.value:.7g}, and no strategy beats {optimum.upper_bound:.7g}"
+    )
 
 
-def cells(score: Score) -> list[str]:
+def _cells(score: Score) -> list[str]:
     result = score.evaluation
     ranges = {} if result.episodes or result.method == "cut off" else result.intervals
+    is_optimal = score.seed is None and result.regret is not None and abs(result.regret) < 1e-9
     return [
-        score.name,
+        score.name + " (optimal)" * (is_optimal and "optim" not in score.name),
         figure(score.seed, "d"),
         *(
             figure(value, ".6f")
@@ -57,16 +55,8 @@ def cells(score: Score) -> list[str]:
 def summary_cells(row: dict[str, Any]) -> list[str]:
     low, high, mean, worst = (share_text(row[f"share_{name}"]) for name in ("low", "high", "mean", "worst"))
     interval = "–" if row["share_low"] is None else f"{low} to {high}"
-    return [
-        row["scenario"],
-        row["name"],
-        row["seeds"],
-        mean,
-        interval,
-        worst,
-        figure(row["collapsed"], ".0%"),
-        row["failed"],
-    ]
+    collapsed = figure(row["collapsed"], ".0%")
+    return [row["scenario"], row["name"], row["seeds"], mean, interval, worst, collapsed, row["failed"]]
 
 
 def share_text(share: float | None) -> str:

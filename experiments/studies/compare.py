@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import whole
+from casino_env.common.checks import doubt, whole
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
 from experiments.progress import progress_bar
+from experiments.report import paper
 from experiments.results import Comparison
+from experiments.results.comparison import notes
+from experiments.results.rows import headline, score_table
 from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.references import references, score_of
@@ -48,7 +51,8 @@ def compare(
             is trained a second time with "drawdown".
         jobs: The number of runs to do at once. By default it is one for each core, or 1 if an agent is a
             function.
-        out: A folder for results.json, report.html and the runs. By default nothing is written.
+        out: A folder for results.json, report.html, table.tex, the figures and the runs. By default nothing
+            is written.
         progress: Whether to show progress.
 
     Returns:
@@ -97,7 +101,7 @@ def compare_policies(
     Args:
         policies: The policies by name. Each is anything that `evaluate` takes.
         scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is that of the env.
-        out: A folder for results.json and report.html. By default nothing is written.
+        out: A folder for results.json, report.html, table.tex and the figures. By default nothing is written.
         **options: Further arguments of `evaluate`, such as `env`.
 
     Returns:
@@ -124,10 +128,24 @@ def compare_policies(
 
 def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
     if folder:
-        from experiments.report.page import render_report
+        from experiments.report.page import plots_of, render_report
 
-        page = render_report([comparison])
-        with all_or_none(folder, FILES):
+        page = render_report([comparison], [plots := plots_of(comparison)])
+        # A folder that has such files of its own could always be written to, and they must stay.
+        is_free = not any((folder / name).exists() for name in paper.FILES)
+        with all_or_none(folder, FILES + paper.FILES * is_free):
             write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
             write_file(folder / "report.html", page)
+            if is_free:
+                _write_for_a_paper(comparison, plots, folder)
+            else:
+                doubt(f"{folder} has a table.tex or figures of its own, so ours were not written.")
     return replace(comparison, folder=folder)
+
+
+def _write_for_a_paper(comparison: Comparison, plots: Any, folder: Path) -> None:
+    header, rows = score_table(comparison.scenario, comparison.policies)
+    sentences = [f"{comparison.scenario.name}: {headline(comparison.optimum)}.", *notes(comparison)]
+    header, *rows = ([*map(paper.latex, row)] for row in (header, *rows))
+    paper.write_table(folder / "table.tex", paper.latex(" ".join(sentences)), header, rows)
+    paper.write_figures(folder / "figures", plots)

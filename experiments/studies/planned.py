@@ -116,15 +116,17 @@ class Contender(NamedTuple):
 
     @classmethod
     def of(cls, agent: AgentSpec, folder: Path = Path()) -> "Contender":
-        """`agent` is an `AgentName` as text, with any file in `folder`, or a function."""
+        """`agent` is a function, or an `AgentName` as text. That may follow "TITLE="."""
         if callable(agent):
             return cls(getattr(agent, "__name__", str(agent)), agent, DEFAULT_REWARD)
         if not isinstance(agent, str):
             raise CasinoError(
                 f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
             )
-        name, function, reward = AgentName.parse(agent)
-        return cls(agent, FileLearner.read(folder / name, function) if name.endswith(".py") else name, reward)
+        is_named = re.match(r"([^=/]+)=(.+)", agent) and not (folder / AgentName.parse(agent).agent).is_file()
+        title, text = agent.split("=", 1) if is_named else (agent, agent)
+        name, function, reward = AgentName.parse(text)
+        return cls(title, FileLearner.read(folder / name, function) if name.endswith(".py") else name, reward)
 
     @property
     def is_function(self) -> bool:

@@ -83,7 +83,10 @@ def load_run(folder: str | Path) -> Score:
 
 
 def _problem_of(saved: dict[str, Any], folder: Path) -> Problem:
-    scenario = get_scenario(**{key: saved[key] for key in SETTINGS if key in saved})
+    scenario = get_scenario(
+        preferences=saved.get("measure", "risk-neutral"),
+        **{key: saved[key] for key in SETTINGS if key in saved},
+    )
     problem = read_game(folder / GAME, preferences=scenario.preferences) if "table" in saved else scenario
     return tagged(problem, name=saved["name"])
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import assumptions_line, choice, shown, whole
+from casino_env.common.checks import assumptions_line, choice, prefixed, shown, whole
 from casino_env.problem import settings_of
 from experiments.files.output import claimed, new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES, PARTS
@@ -97,10 +97,8 @@ def sweep(
 
 def read_sweep(path: Path) -> list[PlannedRun]:
     document = read_toml(path)
-    try:
+    with prefixed(path):
         return _planned(document, path.parent)
-    except CasinoError as error:
-        raise CasinoError(f"{path}: {error}") from None
 
 
 def _planned(document: dict[str, Any], folder: Path) -> list[PlannedRun]:

@@ -12,9 +12,11 @@ from casino_env import CasinoError
 from casino_env.common.checks import choice, whole
 from casino_env.problem import settings_of
 from experiments.files.cache import cached, is_cached
+from experiments.files.output import slug
 from experiments.progress import progress_bar
 from experiments.results import Comparison
 from experiments.suites.packaged import packaged
+from experiments.suites.scores import score_of_share, summed
 from experiments.suites.track import (
     AgentScores,
     Edition,
@@ -22,7 +24,6 @@ from experiments.suites.track import (
     Task,
     by_kind,
     interval_text,
-    is_partial,
     marked_name,
     score_text,
 )
@@ -61,9 +62,11 @@ class Track(ABC):
             )
         return self.task_of(draw, family, number, settings)
 
-    def tasks(self, draw: int, count: int, jobs: int, progress: bool) -> tuple[Task, ...]:
+    def tasks(
+        self, draw: int, count: int, jobs: int, progress: bool, families: Sequence[str] = ()
+    ) -> tuple[Task, ...]:
         """The first `count` tasks of each family."""
-        places = [*product([draw], self.families, range(count))]
+        places = [*product([draw], families or self.families, range(count))]
         missing = [place for place in places if draw and not is_cached((self.kind, *place))]
         drawn = {}
         with progress_bar(f"drawing {len(missing)} tasks", progress) as advance:
@@ -92,9 +95,29 @@ class Track(ABC):
         """What a folder of results is for."""
         return {"suite_version": 2, "track": self.name, "draw": whole("draw", draw or 0, 0, 10**9)}
 
-    def edition(self, draw: int | None, quick: bool, jobs: int, progress: bool) -> Edition:
-        tasks = self.tasks(draw or 0, 1 if quick else self.tasks_per_family, jobs, progress)
-        return Edition(tasks, self.budgets, len({task.group for task in tasks}), self.name, draw or 0)
+    def edition(
+        self,
+        draw: int | None,
+        quick: bool,
+        jobs: int,
+        progress: bool,
+        families: Sequence[str] = (),
+        budgets: Sequence[int] = (),
+    ) -> Edition:
+        named = {slug(family).lower(): family for family in self.families}
+        wanted = {named[choice("family", slug(str(family)).lower(), named)] for family in families}
+        steps = {int(choice("budget", str(budget), map(str, self.budgets))) for budget in budgets}
+        count = 1 if quick else self.tasks_per_family
+        tasks = self.tasks(
+            draw or 0, count, jobs, progress, [name for name in self.families if name in wanted]
+        )
+        return Edition(
+            tasks,
+            tuple(sorted(steps or self.budgets)),
+            len({task.group for task in tasks}),
+            self.name,
+            draw or 0,
+        )
 
     def checked_reward(self, agent: object, reward: str) -> str:
         """The reward on which an agent trains here. It refuses an agent or a reward of another track."""
@@ -109,12 +132,28 @@ class Track(ABC):
 
     def stored(self, edition: Edition) -> list[AgentScores]:
         """Our agents' scores, if they were measured on the very same tasks."""
-        stored = packaged(self.name)
-        if stored["casinos_digest"] != self._described(edition)["casinos_digest"]:
+        stored, whole_draw = packaged(self.name), self.edition(0, False, 1, False)
+        is_whole_families = len(edition.tasks) == edition.strata * self.tasks_per_family
+        if (
+            edition.draw
+            or not is_whole_families
+            or stored["casinos_digest"] != self._described(whole_draw)["casinos_digest"]
+        ):
             return []
-        return [
+        agents = [
             {"release": stored["release"]} | a | {"name": f"{a['name']} (stored)"} for a in stored["agents"]
         ]
+        return (
+            agents if edition == whole_draw else [agent | self._on_a_part(agent, edition) for agent in agents]
+        )
+
+    def _on_a_part(self, agent: AgentScores, edition: Edition) -> dict[str, Any]:
+        tasks, runs = {task["name"]: task for task in agent["tasks"]}, {}
+        for name in (task.scenario.name for task in edition.tasks):
+            shares = [tasks[name]["shares"][self.budgets.index(budget)] for budget in edition.budgets]
+            applies = tasks[name]["score"] is not None
+            runs[name] = [{"share": x, "score": score_of_share(x) if applies else None} for x in shares]
+        return summed(agent["name"], runs, edition, self.spread) | {"model_based": agent["model_based"]}
 
     def _described(self, edition: Edition) -> dict[str, Any]:
         settings = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
@@ -163,8 +202,10 @@ class Track(ABC):
         from experiments.report.suite_panels import by_budget, profile
 
         everyone = [agent for agent in (*data["agents"], *baselines) if agent["score"] is not None]
-        # A stored agent that covers only some tasks would mislead in a profile.
-        shown = [agent for agent in everyone if agent in data["agents"] or not is_partial(agent)]
+        # A stored agent that covers few of the tasks would mislead in a profile.
+        shown = [
+            a for a in everyone if a in data["agents"] or np.isnan(np.array(a["matrix"], float)).mean() < 0.5
+        ]
         return {
             "profile": {"all families": profile(shown, everyone)},
             "budgets": {"by family": by_budget(everyone, [*data["groups"]], data["budgets"])},
@@ -183,16 +224,8 @@ def _overall(agents: Sequence[AgentScores]) -> Table:
             str(agent["failed_runs"]),
         ]
 
-    rows = by_kind(agents, row)
-    return [
-        "agent",
-        "score",
-        "95% interval",
-        "interquartile mean",
-        "runs below 0",
-        "worst share",
-        "failed runs",
-    ], rows
+    header = ["agent", "score", "95% interval", "interquartile mean", "runs below 0", "worst share"]
+    return [*header, "failed runs"], by_kind(agents, row)
 
 
 def _by_family(agent: AgentScores, budgets: Sequence[int]) -> Table:

@@ -199,4 +199,6 @@ class Games(Track):
     def task_of(self, draw: int, family: str, number: int, settings: Settings) -> Task:
         name, origin = task_name(draw, family, number), f"is a task of the suite's draw {draw}"
         game = tagged(game_of(family, settings), name=name, origin=origin)
+        if "width" in settings:
+            game = tagged(game, _map=("." * settings["width"],) * settings["height"])
         return Task(family, game, (task_seed(draw, family, number),), zero=value_without_risk_sense(game))

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line, number
 from experiments.files.output import claimed, new_folder, to_json, write_file, write_json
 from experiments.files.text import parse_json, read_text
+from experiments.report.paper import write_figures
 from experiments.results import Comparison, Failure
 from experiments.studies.pipeline import cores, study
 from experiments.studies.planned import Contender, FileLearner, PlannedRun
@@ -28,7 +29,7 @@ from experiments.terminal import text_table
 from policies.for_experiments import AgentSpec, digest
 
 MARKER, DRAWN = "suite.json", ".drawn"
-FILES = ("results.json", "report.html", "runs", *paper.FILES)
+FILES = ("results.json", "report.html", "runs", "scores.csv", "table.tex", "figures")
 TIME_LIMIT = 3600
 
 
@@ -144,11 +145,14 @@ def suite(
     progress: bool = True,
     fresh: bool = False,
     time_limit: float | None = None,
+    families: str | Sequence[str] = (),
+    budgets: int | Sequence[int] = (),
 ) -> Suite:
     """Train each agent on every task of the suite, and score it from 0 to 100.
 
     Args:
-        agents: Names, "FILE.py:FUNCTION" or functions, as for `compare`. On a track, a function gets a
+        agents: Names, "FILE.py:FUNCTION" or functions, as for `compare`. "NAME=" before a text gives the
+            agent that name. On a track, a function gets a
             `TrackJob`. The default is "ppo", "cpt-pg" on "returns", and "count-and-plan" on "games".
         out: The folder for the runs, the report and the files for a paper. Runs that it holds are not done
             again.
@@ -163,6 +167,8 @@ def suite(
         time_limit: The seconds after which a run is ended, and scores 0. For a learner in a file it is an
             hour by default. With a limit, every run is done in another process. It cannot be set with a
             `scheduler`.
+        families: Run only the tasks of these families.
+        budgets: Run only these of the track's budgets.
 
     Returns:
         A suite, which prints as tables. It has the first agent's `score`, the details of all `agents` and
@@ -172,7 +178,7 @@ def suite(
         CasinoError: If an argument is wrong, or `out` holds another version, track or draw.
     """
     rules = track_named(track)
-    identity = rules.identity(draw)
+    identity, part = rules.identity(draw), [np.ravel(chosen).tolist() for chosen in (families, budgets)]
     own = _contenders(rules.default_agent if agents is None else agents, rules)
     if time_limit is not None and scheduler:
         raise CasinoError("a run on a Dask cluster cannot be ended from here; leave the time limit out")
@@ -181,18 +187,12 @@ def suite(
     controls = [Contender.of(name) for name in rules.controls if name not in [one.name for one in own]]
     folder = None if out is None else _opened(Path(out), identity)
     with claimed(folder) if folder else nullcontext():
-        edition = rules.edition(draw, quick, cores(jobs), progress)
+        edition = rules.edition(draw, quick, cores(jobs), progress, *part)
         jobs = 1 if jobs is None and any(one.is_function for one in own) else cores(jobs)
         planned = {key: run for one in own + controls for key, run in _planned(one, edition).items()}
+        limits = {"work": rules.work, "time_limit": time_limit}
         found, comparisons, assumptions = study(
-            [*planned.values()],
-            folder,
-            jobs,
-            scheduler,
-            progress,
-            fresh,
-            work=rules.work,
-            time_limit=time_limit,
+            [*planned.values()], folder, jobs, scheduler, progress, fresh, **cast(Any, limits)
         )
         results = {key: found[run.folder] for key, run in planned.items()}
         scored = [agent_scores(one.name, results, edition, rules.spread) for one in own]
@@ -223,7 +223,7 @@ def _planned(contender: Contender, edition: Edition) -> dict[RunKey, PlannedRun]
     planned = {}
     for key, task in edition.runs(contender.name):
         run = contender.planned(task.scenario, task.observation, key.budget, key.seed, edition.track)
-        name = f"{run.name} ({key.budget} steps)" if len(edition.budgets) > 1 else run.name
+        name = f"{run.name} ({key.budget} steps)" if edition.track else run.name
         planned[key] = replace(run, name=name)
     return planned
 
@@ -245,8 +245,8 @@ def _save(done: Suite, track: AnyTrack, folder: Path) -> None:
     plots = track.plots(data, done.baselines)
     pairs = [paired_table(done.paired), family_table(done.paired)] if done.paired else []
     paper.write_scores(folder / "scores.csv", done.agents)
-    paper.write_table(folder / "table.tex", track.title(data), everyone, done.edition)
-    paper.write_figures(folder / "figures", plots)
+    paper.write_main_table(folder / "table.tex", track.title(data), everyone, done.edition)
+    write_figures(folder / "figures", plots)
     overview = done._overview() | {"plots": plots, "paired": pairs}
     write_file(folder / "report.html", render_suite(overview, done.agents, done.comparisons), replace=True)
     write_file(stamp, content)

@@ -14,6 +14,7 @@ from policies.for_experiments import NotApplicable
 
 OVERRUN = 1.05  # Version 1 lets a learner finish its last batch. A track stops it at the budget.
 RESAMPLES = 10_000
+DECLINED = "it returned NotImplemented, though it covers this task in other runs"
 
 
 def agent_scores(
@@ -25,6 +26,15 @@ def agent_scores(
     by_task: dict[str, list[dict[str, Any]]] = {task.scenario.name: [] for task in edition.tasks}
     for key, task in edition.runs(name):
         by_task[key.task].append(_run(results[key], key.budget, task.zero))
+    for runs in by_task.values():  # Declining only the hard budgets must not raise a score.
+        for run in runs if any(run["score"] is not None for run in runs) else ():
+            run |= {"score": 0.0, "error": DECLINED} if run["score"] is None else {}
+    return summed(name, by_task, edition, spread_of)
+
+
+def summed(
+    name: str, by_task: Mapping[str, list[dict[str, Any]]], edition: Edition, spread_of: Callable[..., Any]
+) -> dict[str, Any]:
     runs = [run for own in by_task.values() for run in own]
     tasks = [
         {"name": task, "group": group, "score": _mean_of([run["score"] for run in own]), "runs": own}
@@ -67,14 +77,19 @@ def _run(result: Score | Failure, budget: int, zero: float) -> dict[str, Any]:
     if zero and evaluation.regret is not None:
         share = (evaluation.value - zero) / (evaluation.value + evaluation.regret - zero)
     return run | {
-        "score": 100 * float(np.clip(share or 0, 0, 1)),
+        "score": score_of_share(share),
         "share": share,
+        "share_of_optimum": evaluation.share,
         "method": evaluation.method,
         "env_steps": steps,
         "model_based": result.settings["model_based"],
         "overrun": steps > OVERRUN * budget,
         "uncounted": "uncounted_processes" in result.settings,
     }
+
+
+def score_of_share(share: float | None) -> float:
+    return 100 * float(np.clip(share or 0, 0, 1))
 
 
 def _mean(scores: Array) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Finding the submissions in what a course system exports. A zip is read in memory, and never unpacked."""
 
 import io
+import json
 import re
 import zipfile
 from collections import Counter
@@ -22,14 +23,17 @@ MAX_INNER_ARCHIVE = 20 * 10**6  # Of a zip that a student uploaded.
 # What course systems, and we, put beside the answers.
 COMPANIONS = re.compile(
     r"(.*(metadata|onlinetext|parameters|starter|handout).*|results|gradebook|grades|index|comments|timestamp"
-    r"|readme|thumbs|desktop)\.\w+",
+    r"|feedback|readme|thumbs|desktop)\.\w+",
     re.IGNORECASE,
 )
 # The part of a name that says whose it is, in each course system whose exports we know.
 OWNERS = {
     "Moodle": re.compile(r"(.+?)_assignsubmission_"),
     "Blackboard": re.compile(r"(.+?)_attempt_"),
-    "Canvas": re.compile(r"([^_]+?)(?:_LATE)?(_\d+)_\d+_"),  # Names are not unique, but the first number is.
+    # Names are not unique, but the first number is. Under anonymous grading, a code stands in its place.
+    "Canvas": re.compile(
+        r"(?:LATE_)?([^_]+?)(?:_LATE)?((?<=anon)_[^_]+|(?<=anon_LATE)_[^_]+|_\d+)_(?:LATE_)?\d+_"
+    ),
     "Gradescope": re.compile(r"(submission_\d+)$"),
 }
 BY_ID = "ids"
@@ -53,6 +57,7 @@ class Upload:
     time: datetime | None = None  # When it was handed in, as far as is known.
     owner: PurePosixPath | None = None  # The part of its name that says whose it is.
     system: str = ""  # The course system that named it, or BY_ID.
+    instead: PurePosixPath | None = None  # Of a stand-in, a file that the student did hand in.
 
     @property
     def named_id(self) -> str | None:
@@ -65,7 +70,21 @@ class Upload:
 
     @property
     def is_marked_late(self) -> bool:
-        return self.system == "Canvas" and bool(re.search(r"(^|/)[^_/]+_LATE_\d", str(self.name)))
+        return self.system == "Canvas" and "LATE" in self._canvas_part.split("_")
+
+    @property
+    def is_anonymous(self) -> bool:
+        return self.system == "Canvas" and "anon" in self._canvas_part.split("_")[:2]
+
+    @property
+    def _canvas_part(self) -> str:
+        return next((found[0] for part in self.name.parts if (found := OWNERS["Canvas"].match(part))), "")
+
+    @property
+    def answers(self) -> str | None:
+        """Those of a file that was marked, unless it is blank."""
+        given = {key: one for key, one in json.loads(self.text)["answers"].items() if one is not None}
+        return json.dumps(given, sort_keys=True) if given else None
 
     @property
     def is_stand_in(self) -> bool:
@@ -128,7 +147,7 @@ def _sorted_by_student(uploads: list[Upload]) -> Export:
         if upload.is_failed_attempt or (owner and name.suffix.lower() == ".json" and not _is_companion(name)):
             missing[owner or name] = upload
         elif owner:
-            missing.setdefault(owner, Upload(owner, error=NO_ANSWERS))
+            missing.setdefault(owner, Upload(owner, error=NO_ANSWERS, instead=name))
         else:
             unassigned.append(str(name.parent) + "/" if name.name == EMPTY else str(name))
     rows = sorted([*answers, *missing.values()], key=lambda upload: upload.name)

@@ -1,7 +1,6 @@
 """Grading a class into a gradebook."""
 
 import csv
-import json
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,19 +11,19 @@ from joblib import Parallel, delayed
 
 from casino_env import CasinoError
 from casino_env.common.checks import shown, whole
-from experiments.files.output import all_or_none, new_folder, slug, write_json, write_records
+from experiments.files.output import all_or_none, new_folder, slug, write_file, write_json, write_records
 from experiments.progress import progress_bar
 from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
 from experiments.teaching.handout import PARAMETERS, course_key, folded, source_of, student_key
 from experiments.teaching.marking import Grade, Marker, printable
 from experiments.teaching.questions import FULL_MARKS
-from experiments.teaching.roster import Entry, Roster, deadline_of
+from experiments.teaching.roster import ANSWER_KEY, Entry, Roster, deadline_of, write_answer_key
 from experiments.terminal import text_table
 from experiments.workers import safe_starts
 
 PARALLEL_FROM = 100  # Submissions.
-UNASSIGNED = "unassigned.csv"
+UNASSIGNED, UPLOAD, FEEDBACK = "unassigned.csv", "upload.csv", "feedback.txt"
 FILES = ("gradebook.csv", "results.json", "gradescope", UNASSIGNED)
 TIMES = "a file was handed in when Blackboard's name for it says, or else when it was last changed"
 
@@ -46,6 +45,7 @@ def grade(
     ignore_metadata: bool = False,
     roster: str | Path | None = None,
     due: str | None = None,
+    columns: Mapping[str, str] | None = None,
     partial_credit: bool = False,
     jobs: int | None = None,
     progress: bool = True,
@@ -57,15 +57,17 @@ def grade(
 
     Args:
         path: A submission.json, or a folder or a zip of submissions.
-        out: A folder for gradebook.csv and Gradescope's results.json. By default nothing is written.
+        out: A folder for gradebook.csv, each student's feedback and, with a roster, upload.csv and the
+            answer key. By default nothing is written.
         assignment: Accept only this assignment. Give its folder if it is one of your own.
         student: Accept only this student's id.
         course: Mark by this course key, and accept no other.
         ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
-        roster: A table of the class, with the column student and perhaps name, email and due. Each student
+        roster: A table of the class, as a course system exports it, or with the column student. Each student
             then gets exactly one grade, with its `status`, the `attempt` that counted and whether it was
             `late`.
         due: The deadline for the roster, such as "2026-10-31 23:59".
+        columns: The roster's heading to read in a role, as in `{"student": "Username"}`.
         partial_credit: Whether each right entry of a table of numbers earns its share of the points.
         jobs: The number of processes. By default there is one for each core, from 100 submissions on.
         progress: Whether to show progress.
@@ -77,11 +79,13 @@ def grade(
     Raises:
         CasinoError: If `path` is missing, empty or too large, or `out` already holds marks.
     """
-    if due and not roster:
-        raise CasinoError("a deadline needs a roster; add --roster, with a table of the student ids")
+    if (due or columns) and not roster:
+        raise CasinoError(
+            "a deadline or a column needs a roster; add --roster, with a table of the student ids"
+        )
     source = source_of(assignment) if assignment else None
     own = student_key(student) if student else None
-    listed = Roster(roster, deadline_of(due) if due else None) if roster else None
+    listed = Roster(roster, deadline_of(due) if due else None, columns) if roster else None
     export = _submissions(Path(path), must_report=out is not None)
     found = export.submissions
     assumptions = {"layout": export.layout} if export.layout else {}
@@ -98,7 +102,8 @@ def grade(
     workers = whole("jobs", jobs, 1, 1024) if jobs is not None else -1 if len(found) >= PARALLEL_FROM else 1
     if source and source.definition:
         source.version("student", marker.course)  # A mistake in her file is no fault of the students.
-    folder = None if out is None else new_folder(out, FILES if is_class else ())
+    files = FILES + (UPLOAD, ANSWER_KEY) * bool(listed)
+    folder = None if out is None else new_folder(out, files if is_class else ())
     grades: list[Grade] = []
     with progress_bar("grading", progress and is_class) as advance, safe_starts():
         for result in Parallel(workers, return_as="generator")(map(delayed(marker.grade), found)):
@@ -108,19 +113,29 @@ def grade(
     unassigned = list(export.unassigned)
     if listed:
         _check_one_assignment(grades)
-        entries, strangers = listed.entries(found, grades)
-        grades, unassigned = [*entries], sorted(unassigned + strangers)
+        entries, unassigned = listed.entries(found, grades, unassigned)
+        grades = [*entries]
         assumptions = {key: text for key, text in assumptions.items() if key == "course"}
         assumptions |= listed.assumptions | {"times": TIMES}
     elif Path(path).is_file() and (edits := marker.edits_in(Path(path).with_name(PARAMETERS), grades[0])):
         grades[0] = replace(grades[0], warning=edits)
     if folder:
         is_regrading = not is_class and (metadata_for(Path(path)) or _holds_only(grades[0], folder))
-        with all_or_none(folder, () if is_regrading else FILES):
+        with all_or_none(folder, () if is_regrading else files):
             _write(grades, unassigned, folder)
+            if listed:
+                _write_the_way_back(listed, grades, marker, folder)
     book = Grades(grades)
     book.unassigned, book.assumptions = tuple(unassigned), assumptions
     return book
+
+
+def _write_the_way_back(roster: Roster, grades: list[Grade], marker: Marker, folder: Path) -> None:
+    marked = next((result for result in grades if result.tests), None)
+    roster.write_upload(folder / UPLOAD, str(marked.assignment) if marked else "marks", grades)
+    if marked:
+        students = [student.id for student in roster.students.values()]
+        write_answer_key(folder / ANSWER_KEY, marker.source_named(marked.assignment), students, marked.course)
 
 
 def _check_one_assignment(grades: list[Grade]) -> None:
@@ -132,7 +147,7 @@ def _with_warnings(uploads: list[Upload], grades: list[Grade], has_roster: bool)
     """Say what a teacher should look at. A roster settles by itself whose a file is."""
     keys = [folded(result.student) if result.student else None for result in grades]
     answers = [
-        _answers_of(upload) if result.tests else None for upload, result in zip(uploads, grades, strict=True)
+        upload.answers if result.tests else None for upload, result in zip(uploads, grades, strict=True)
     ]
     by_id, by_answers = defaultdict(list), defaultdict(set)
     for upload, result, key, answer in zip(uploads, grades, keys, answers, strict=True):
@@ -158,11 +173,6 @@ def _with_warnings(uploads: list[Upload], grades: list[Grade], has_roster: bool)
             warnings.append("the files have different course keys; give yours")
         warned.append(replace(result, warning="; ".join(warnings) or None))
     return warned
-
-
-def _answers_of(upload: Upload) -> str | None:
-    given = {key: answer for key, answer in json.loads(upload.text)["answers"].items() if answer is not None}
-    return json.dumps(given, sort_keys=True) if given else None
 
 
 def gradebook_text(grades: Grades) -> str:
@@ -233,6 +243,8 @@ def _write(grades: list[Grade], unassigned: Sequence[str], folder: Path) -> None
             {"score": result.score, "output": result.error or "", "tests": result.tests, **formats},
             replace=True,
         )
+        feedback = f"{result.error}\n" if result.error else f"{replace(result, warning=None)}\n"
+        write_file((folder / target).with_name(FEEDBACK), feedback, replace=True)
         data = {key: value for key, value in result.to_dict().items() if key != "tests"}
         data["results"] = target
         record = dict(data)

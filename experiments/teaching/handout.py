@@ -11,6 +11,7 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import choice, shown
+from casino_env.problem import world_of
 from experiments.files.output import all_or_none, slug, write_file, write_json
 from experiments.teaching import cpt, embeddings, inconsistency, learning, own
 from experiments.teaching.own_file import (
@@ -21,7 +22,8 @@ from experiments.teaching.own_file import (
     read_definition,
     share_scale,
 )
-from experiments.teaching.questions import TOLERANCE, Assignment
+from experiments.teaching.questions import Assignment
+from experiments.terminal import gambler_text
 
 BUILT_IN: dict[str, Any] = {
     "cpt": cpt,
@@ -164,24 +166,49 @@ def _own_files(definition: Definition, assignment: Assignment) -> dict[str, byte
         f"- `{key}`, {question['points']} points: {_marking(question)}\n"
         for key, question in definition.questions.items()
     )
-    closing = (SHIPPED / "own/hand_in.md").read_text("utf-8").replace("{rules}", rules)
+    closing = (SHIPPED / "own/hand_in.md").read_text("utf-8")
+    text = str(filled(definition.handout, drawn)).rstrip()
+    parts = {
+        "rules": rules,
+        "row": _row_text(assignment.problem),
+        "preferences": gambler_text(assignment.problem.preferences),
+    }
+    own_table = (
+        {f"your-{definition.problem}": filled(definition.template, drawn).encode()}
+        if definition.template
+        else {}
+    )
     starter = (SHIPPED / "own/starter.py").read_text("utf-8")
     blanks = "".join(f'        "{key}": None,\n' for key in definition.questions)
-    return {name: path.read_bytes() for name, path in files.items()} | {
-        HANDOUT: f"{str(filled(definition.handout, drawn)).rstrip()}\n\n{closing}".encode(),
-        "starter.py": starter.replace('        "question": None,\n', blanks).encode(),
-    }
+    return (
+        {name: path.read_bytes() for name, path in files.items()}
+        | own_table
+        | {
+            HANDOUT: f"{text}\n\n{filled(closing, parts)}".encode(),
+            "starter.py": starter.replace('        "question": None,\n', blanks).encode(),
+        }
+    )
+
+
+def _row_text(problem: Any) -> str:
+    if not world_of(problem).labels():
+        return 'A row looks like `{"wealth": 0, "time": 0, "stop_probability": 0.5}`.'
+    state = problem.start.argmax()
+    action = problem.actions[problem.dynamics.taken[state, 0]]
+    row = json.dumps({"state": problem.states[state], "time": 0, "action": action}, ensure_ascii=False)
+    return f"A row looks like `{row}`.\nIt may also give the `total` so far, and the action's `probability`."
 
 
 def _marking(question: dict[str, Any]) -> str:
-    zero_at, full_at = share_scale(question)
+    (zero_at, full_at), tolerance = share_scale(question), question["tolerance"]
     below = (
         f"They fall in a straight line to none at {zero_at:.1%}." if zero_at < full_at else "Less earns none."
     )
     return {
-        "value": f"A number. It must be right to within {TOLERANCE:g}.",
-        "distribution": f"A dict from each outcome to its probability, right to within {TOLERANCE:g}.",
+        "value": f"A number. It must be right to within {tolerance:g}.",
+        "distribution": f"A dict of the probability of each outcome, each to within {tolerance:g}.",
         "target": "A policy. "
-        f"It must reach your target in `parameters.json`, to within {own.NEAR:g} in total variation.",
-        "share": f"A policy. It earns all points at {full_at:.1%} of the optimal value. {below}",
+        f"It must reach your target in `parameters.json`, to {own.NEAR * tolerance:g} in total variation.",
+        "share": f"A policy. It earns all points at {full_at:.1%} of the optimal value. {below} "
+        "That share is 1 − regret / |optimal value|.",
     }[question["kind"]]

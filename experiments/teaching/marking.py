@@ -76,7 +76,7 @@ class Marker:
             if UNKNOWN in student + str(data.get("course")):
                 raise CasinoError(f"{name} has a letter of its ids in an unknown code page; save it as UTF-8")
             result = replace(result, student=printable(data["student"]))
-            source = self._source(data.get("assignment"))
+            source = self.source_named(data.get("assignment"))
             course = course_key(data.get("course")) or self.course
             result = replace(result, assignment=source.name, course=course and printable(course))
             self._check(name, source.name, student, course)
@@ -92,7 +92,9 @@ class Marker:
             given = parse_json(read_text(parameters, SMALL), parameters, KEYED_VERSION)
         except CasinoError:
             given = {PARAMETERS: "unreadable"}
-        own = self._source(result.assignment).version(student_key(result.student), course_key(result.course))
+        own = self.source_named(result.assignment).version(
+            student_key(result.student), course_key(result.course)
+        )
         expected = json.loads(json.dumps(own.parameters, default=float))
         if not isinstance(given, dict) or given.get("assignment", result.assignment) != result.assignment:
             return None
@@ -107,7 +109,7 @@ class Marker:
             "use those; copy the assignment out again"
         )
 
-    def _source(self, name: Any) -> Source:
+    def source_named(self, name: Any) -> Source:
         """A file never chooses a folder to be read."""
         if self.source and name == self.source.name:
             return self.source

@@ -2,53 +2,59 @@
 
 import random
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, cast
 
 import numpy as np
 
 from casino_env import CasinoError, Distribution, Scenario
-from casino_env.common.checks import shown
+from casino_env.common.checks import prefixed, shown
 from casino_env.problem import Problem, world_of
 from experiments.files.games import label_of
 from experiments.files.policy_files import read_policy
 from experiments.files.scenario_files import changed, find_game, find_scenario
 from experiments.files.spreadsheets.cells import to_number
-from experiments.teaching.own_file import DEFINITION, Definition, at_key, filled, share_scale
+from experiments.teaching.own_file import DEFINITION, Definition, filled, share_scale
 from experiments.teaching.questions import (
     RIGHT,
     TOLERANCE,
     Assignment,
     Mark,
     Question,
+    completed_policy,
     number_question,
     policy_from,
     table_question,
 )
-from policies import GameTable, MarkovianCoin, PolicyTable, Solution, root_rule, solve, tabulate
-from policies.for_experiments import Lookup, backend_of
+from policies import MarkovianCoin, Solution, root_rule, solve, tabulate
+from policies.for_experiments import Lookup, Outcome, backend_of
 
 OPTIMAL = "optimal"
-NEAR = 10 * TOLERANCE  # The total variation within which a policy reaches its target.
+NEAR = 10  # Within so many tolerances in total variation, a policy reaches its target.
 
 
 def build(definition: Definition, rng: random.Random) -> Assignment:
     drawn = definition.drawn(rng)
     settings = filled(definition.settings, drawn)
     parameters = {definition.kind: definition.problem, "settings": settings}
-    with at_key(str(definition.folder / DEFINITION)):
-        version = Version(definition, _problem(definition, settings))
+    with prefixed(str(definition.folder / DEFINITION)):
+        version = Version(definition, _problem(definition, settings, drawn))
         questions, targets = [], {}
         for key, given in filled(definition.questions, drawn).items():
-            with at_key(f"questions.{key}"):
+            with prefixed(f"questions.{key}"):
                 if given["kind"] == "target":
                     targets[key] = version.target(given)
                 questions.append(version.question(key, given, targets.get(key)))
-    return Assignment(parameters | {"drawn": drawn, "targets": targets}, tuple(questions))
+    return Assignment(parameters | {"drawn": drawn, "targets": targets}, tuple(questions), version.problem)
 
 
-def _problem(definition: Definition, settings: dict[str, Any]) -> Problem:
+def _problem(definition: Definition, settings: dict[str, Any], drawn: dict[str, Any]) -> Problem:
     name, folder, others = definition.problem, definition.folder, dict(settings)
-    with at_key(f"{definition.kind} or its settings"):
+    with prefixed(f"{definition.kind} or its settings"), TemporaryDirectory() as scratch:
+        if template := definition.template:
+            folder, name = Path(scratch), Path(name).name
+            (folder / name).write_text(filled(template, drawn), "utf-8")
         if definition.kind == "game":
             return find_game(name, others.pop("start", None), others.pop("horizon", None), others, folder)
         scenario = changed(find_scenario(name, folder), others)
@@ -72,18 +78,18 @@ class Version:
             return self._target_question(key, given, target)
         if given["kind"] == "value":
             value = self._value(self._policy(given["policy"]))
-            return number_question(
-                key, value, "Find the distribution of the outcome first, and then weight its tails."
-            )
+            hint = "Find the distribution of the outcome first, and then apply the preferences to it."
+            return number_question(key, value, hint, tolerance=given["tolerance"])
         if given["policy"] == OPTIMAL:
             raise CasinoError("policy is optimal, and several distributions may be; ask for its value")
         law = self._chances(self._policy(given["policy"]))
-        return table_question(key, law, "Follow the probability of each state, step by step.", is_whole=True)
+        hint = "Follow the probability of each state, step by step."
+        return table_question(key, law, hint, is_whole=True, tolerance=given["tolerance"])
 
     def target(self, given: dict[str, Any]) -> dict[float, float]:
         if "policy" in given:
             return self._chances(self._policy(given["policy"]))
-        with at_key("target"):
+        with prefixed("target"):
             if self.world.kind != "scenario" or not isinstance(given["target"], dict):
                 raise CasinoError(
                     "this must be a table of probabilities by wealth, in a casino; or give a policy"
@@ -94,15 +100,18 @@ class Version:
 
     def _share_question(self, key: str, zero_at: float, full_at: float) -> Question:
         def mark(answer: Any) -> Mark:
-            value = self._value(policy_from(answer, self.problem))
-            best = self.optimum().value
-            if best <= TOLERANCE:  # A share of such an optimum means nothing.
+            policy, remark = completed_policy(answer, self.problem)
+            value, best = self._value(policy), self.optimum().value
+            if abs(best) <= TOLERANCE:  # A share of such an optimum means nothing.
                 is_best = value >= best - TOLERANCE
-                return RIGHT if is_best else (0.0, f"It is worth {value:.4f}, and more is possible.")
-            if (share := value / best) >= full_at - TOLERANCE:
-                return 1.0, f"Right: {share:.1%} of the optimal value."
+                return RIGHT if is_best else (0.0, f"It is worth {value:.4f}, and more is possible.{remark}")
+            if (share := 1 - (best - value) / abs(best)) >= full_at - TOLERANCE:
+                return 1.0, f"Right: {share:.1%} of the optimal value.{remark}"
             credit = max(share - zero_at, 0) / (full_at - zero_at) if zero_at < full_at else 0.0
-            return credit, f"{share:.1%} of the optimal value; {full_at:.1%} is needed for all points."
+            return (
+                credit,
+                f"{share:.1%} of the optimal value; {full_at:.1%} is needed for all points.{remark}",
+            )
 
         def model() -> Any:
             return self._policy(OPTIMAL).to_columns()
@@ -118,11 +127,11 @@ class Version:
             distance = miss(policy_from(answer, self.problem))
             return (
                 RIGHT
-                if distance <= NEAR
+                if distance <= NEAR * given["tolerance"]
                 else (0.0, f"It misses the target by {distance:.3g} in total variation.")
             )
 
-        with at_key("target"):
+        with prefixed("target"):
             policy = self._policy(given["policy"]) if "policy" in given else self._embedding(target)
             if miss(policy) > TOLERANCE:
                 raise CasinoError("no policy reaches it under these rules; choose another")
@@ -136,7 +145,7 @@ class Version:
 
     def _policy(self, given: Any) -> Any:
         """The optimum, the table in a file, or one answer that is given in every state."""
-        with at_key("policy"):
+        with prefixed("policy"):
             if given == OPTIMAL:
                 return tabulate(self.optimum().policy, self.problem)
             answer = given if given in self.world.plain_answers else label_of(given)
@@ -159,14 +168,16 @@ class Version:
             raise CasinoError("the optimum is not proved closely enough to mark by; make the problem smaller")
         return best
 
-    def _law(self, policy: PolicyTable | GameTable) -> Any:
-        return backend_of(self.problem).outcome(policy).exit_law
+    def _outcome(self, policy: Any) -> Outcome:
+        if (outcome := backend_of(self.problem).outcome(policy)).notes:
+            raise CasinoError("this game has too many totals for exact marks; use a shorter horizon")
+        return outcome
 
     def _value(self, policy: Any) -> float:
-        return self.problem.preferences.value(self._law(policy))
+        return self._outcome(policy).value_to(self.problem.preferences)
 
     def _chances(self, policy: Any) -> dict[float, float]:
-        outcomes, chances = self._law(policy).atoms()
+        outcomes, chances = self._outcome(policy).exit_law.atoms()
         return {
             label_of(str(np.round(x, 9))): float(p) for x, p in zip(outcomes, chances, strict=True) if p > 0
         }

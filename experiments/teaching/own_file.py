@@ -2,26 +2,27 @@
 
 import random
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import choice, number, shown, whole
+from casino_env.common.checks import choice, number, prefixed, shown, whole
 from experiments.files.text import SMALL, UNKNOWN, read_text, read_toml
-from experiments.teaching.questions import FULL_MARKS, pick
+from experiments.teaching.questions import FULL_MARKS, TOLERANCE, pick
 
 DEFINITION, HANDOUT = "assignment.toml", "handout.md"
-KEYS = ("name", "scenario", "game", "draw", "settings", "questions")
-KINDS = {  # With the keys that each takes beside its kind and its points.
+KEYS = ("name", "scenario", "game", "draw", "settings", "questions", "tolerance")
+KINDS = {  # With the keys that each takes beside its kind, its points and its tolerance.
     "value": ("policy",),
     "distribution": ("policy",),
     "target": ("policy", "target"),
     "share": ("zero_at", "full_at"),
 }
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
+COMPLEMENT = re.compile(r"\{1 ?- ?(\w+)\}")
+NOT_PROSE = re.compile(r"```.*?```|`[^`]*`|\$[^$]*\$|(\\[a-zA-Z]+|[_^])(\{[^}]*\})+|^    [^\n]*", re.M | re.S)
 MAX_QUESTIONS = 50
 
 
@@ -42,18 +43,26 @@ class Definition:
     def points(self) -> dict[str, int]:
         return {key: int(question["points"]) for key, question in self.questions.items()}
 
+    @property
+    def template(self) -> str | None:
+        """The text of its game's file, if drawn numbers stand in that."""
+        path = self.folder / self.problem
+        is_text = (
+            self.kind == "game"
+            and path.suffix.lower() in (".csv", ".tsv", ".txt", ".json")
+            and path.is_file()
+        )
+        text = read_text(path) if is_text else ""
+        return text if {*PLACEHOLDER.findall(text), *COMPLEMENT.findall(text)} & self.draw.keys() else None
+
+    def check_names(self) -> None:
+        """Braces in code and in formulas are left alone."""
+        _check_placeholders(HANDOUT, NOT_PROSE.sub("", self.handout), self.draw)
+        _check_placeholders(self.problem, self.template, self.draw)
+
     def drawn(self, rng: random.Random) -> dict[str, Any]:
         """In the order of their names, so that moving a line changes no student's numbers."""
         return {name: _one_of(rng, self.draw[name]) for name in sorted(self.draw)}
-
-
-@contextmanager
-def at_key(key: str) -> Iterator[None]:
-    """Make an error name the key of the file that it is about."""
-    try:
-        yield
-    except CasinoError as error:
-        raise CasinoError(f"{key}: {error}") from None
 
 
 def filled(value: Any, drawn: Mapping[str, Any]) -> Any:
@@ -66,7 +75,12 @@ def filled(value: Any, drawn: Mapping[str, Any]) -> Any:
         return value
     if (alone := PLACEHOLDER.fullmatch(value)) and alone[1] in drawn:
         return drawn[alone[1]]
+    value = COMPLEMENT.sub(lambda found: _complement(drawn.get(found[1])) or found[0], value)
     return PLACEHOLDER.sub(lambda found: str(drawn.get(found[1], found[0])), value)
+
+
+def _complement(chance: Any) -> str | None:
+    return str(round(1 - chance, 12)) if isinstance(chance, (int, float)) else None
 
 
 def read_definition(path: Path) -> Definition:
@@ -75,7 +89,7 @@ def read_definition(path: Path) -> Definition:
     document, handout = read_toml(file), read_text(file.parent / HANDOUT, SMALL)
     if UNKNOWN in handout:
         raise CasinoError(f"{file.parent / HANDOUT} is in an unknown code page; save it as UTF-8")
-    with at_key(str(file)):
+    with prefixed(str(file)):
         for key in document:
             choice("key", key, KEYS)
         if ("game" in document) == ("scenario" in document):
@@ -84,11 +98,13 @@ def read_definition(path: Path) -> Definition:
         name, problem = (_text(document, key) for key in ("name", kind))
         draw, settings, questions = (_table(document, key) for key in ("draw", "settings", "questions"))
         for key, values in draw.items():
-            with at_key(f"draw.{key}"):
+            with prefixed(f"draw.{key}"):
                 _check_draw(values)
         for key, value in settings.items():
             _check_placeholders(f"settings.{key}", value, draw)
         _check_questions(questions, draw)
+        for question in questions.values():
+            number("tolerance", question.setdefault("tolerance", document.get("tolerance", TOLERANCE)), 1e-9)
     return Definition(file.parent, name, kind, problem, draw, settings, questions, handout)
 
 
@@ -125,7 +141,7 @@ def _one_of(rng: random.Random, values: Any) -> Any:
 
 
 def _check_placeholders(key: str, value: Any, draw: dict[str, Any]) -> None:
-    for name in PLACEHOLDER.findall(str(value)):
+    for name in (*PLACEHOLDER.findall(str(value)), *COMPLEMENT.findall(str(value))):
         if name not in draw:
             raise CasinoError(f"{key} uses {{{name}}}, which is not drawn; add {name} under [draw]")
 
@@ -136,7 +152,7 @@ def _check_questions(questions: dict[str, Any], draw: dict[str, Any]) -> None:
             f"questions must have 1 to {MAX_QUESTIONS} tables, each headed like [questions.best]"
         )
     for key in questions:
-        with at_key(f"questions.{key}"):
+        with prefixed(f"questions.{key}"):
             _check_question(key, _table(questions, key))
         _check_placeholders(f"questions.{key}", questions[key], draw)
     if (total := sum(question["points"] for question in questions.values())) != FULL_MARKS:
@@ -151,7 +167,7 @@ def _check_question(key: str, question: dict[str, Any]) -> None:
     kind = choice("kind", question.get("kind"), KINDS)
     whole("points", question.get("points"), 1, FULL_MARKS)
     for given in question:
-        choice("key", given, ("kind", "points", *KINDS[kind]))
+        choice("key", given, ("kind", "points", "tolerance", *KINDS[kind]))
     if kind == "share":
         zero_at, full_at = share_scale(question)
         number("zero_at", zero_at, -100, number("full_at", full_at, 0, 1))

@@ -1,24 +1,27 @@
 """Questions, and the marking of answers that are numbers, tables or policies."""
 
+import json
 import math
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.problem import Problem
+from casino_env.problem import Problem, world_of
 from experiments.files.policy_files import table_format
 from experiments.files.spreadsheets.cells import to_number
 from experiments.files.spreadsheets.json_sheets import sheet_from_json
 from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.tables import table_from_json
 from policies import PolicyTable
+from policies.for_experiments import NoChoice
 
 FULL_MARKS = 100
 TOLERANCE = 1e-4
+MOST_MISSING_ROWS = 10
 Mark = tuple[float, str]  # The share of the points, and a hint.
 RIGHT: Mark = (1.0, "Right.")
 
@@ -38,6 +41,17 @@ class Assignment:
 
     parameters: dict[str, Any]
     questions: tuple[Question, ...]
+    problem: Any = None  # Of an assignment in TOML.
+
+    def key(self) -> dict[str, Any]:
+        """A right answer to each question. A table or a policy is in JSON."""
+        answers = {question.key: question.model() for question in self.questions}
+        texts = {key: json.dumps(one, default=float) for key, one in answers.items() if isinstance(one, dict)}
+        return (
+            answers
+            | texts
+            | {key: "any policy that does as asked" for key, one in answers.items() if one is None}
+        )
 
 
 def marked(question: Question, answer: Any, partial_credit: bool) -> Mark:
@@ -57,19 +71,30 @@ def decimal(rng: random.Random, low: float, high: float, digits: int = 3) -> flo
     return pick(rng, round(low * 10**digits), round(high * 10**digits)) / 10**digits
 
 
-def number_question(key: str, right: float, hint: str, slips: Mapping[str, float] | None = None) -> Question:
+def number_question(
+    key: str, right: float, hint: str, slips: Mapping[str, float] | None = None, tolerance: float = TOLERANCE
+) -> Question:
     """`slips` maps a hint to the number that its mistake gives."""
 
     def mark(answer: Any) -> Mark:
         value = to_number(answer)
-        if math.isclose(value, right, abs_tol=TOLERANCE):
+        if math.isclose(value, right, abs_tol=tolerance):
             return RIGHT
-        return 0.0, next(
-            (text for text, wrong in (slips or {}).items() if math.isclose(value, wrong, abs_tol=TOLERANCE)),
-            hint,
+        known = (
+            text for text, wrong in (slips or {}).items() if math.isclose(value, wrong, abs_tol=tolerance)
         )
+        return 0.0, next(known, _near_miss(value, right, tolerance) or hint)
 
     return Question(key, mark, model=lambda: right, plain_answers=lambda: [0])
+
+
+def _near_miss(value: float, right: float, tolerance: float) -> str | None:
+    """A hint if the method seems right."""
+    if math.isclose(-value, right, abs_tol=tolerance):
+        return "The size is right, but the sign is wrong."
+    if value and any(value in (round(right, n), math.trunc(right * 10**n) / 10**n) for n in range(2, 10)):
+        return f"It is rounded too much. Give it to within {tolerance:g}."
+    return None
 
 
 def table_question(
@@ -78,6 +103,7 @@ def table_question(
     hint: str,
     slips: Mapping[str, Mapping[Any, float]] | None = None,
     is_whole: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Question:
     """The answer is an object of numbers keyed by outcome.
 
@@ -89,7 +115,7 @@ def table_question(
         return [
             k
             for k in outcomes
-            if not math.isclose(given.get(k, unlisted), expected.get(k, 0), abs_tol=TOLERANCE)
+            if not math.isclose(given.get(k, unlisted), expected.get(k, 0), abs_tol=tolerance)
         ]
 
     def read(answer: Any) -> dict[float, float]:
@@ -99,9 +125,9 @@ def table_question(
         given, unlisted = read(answer), 0 if is_whole else math.nan
         if not (wrong := misses(given, right, unlisted)):
             return RIGHT
-        text = next(
-            (text for text, values in (slips or {}).items() if not misses(given, values, unlisted)), hint
-        )
+        near = [_near_miss(given.get(k, 0), right.get(k, 0), tolerance) for k in wrong]
+        known = (text for text, values in (slips or {}).items() if not misses(given, values, unlisted))
+        text = next(known, near[0] if all(near) else hint)
         return 0.0, f"The entry for {wrong[0]:g} is {'wrong' if wrong[0] in given else 'missing'}. {text}"
 
     def credit(answer: Any) -> float:
@@ -120,10 +146,48 @@ def policy_from(answer: Any, problem: Problem, is_sure: bool = False) -> Any:
         return _policy_in(_within_tolerance(answer, is_sure=True), problem)
 
 
-def _policy_in(answer: Any, problem: Problem) -> Any:
+def _policy_in(answer: Any, problem: Problem, added: Sequence[Mapping[str, Any]] = ()) -> Any:
     layout, read = table_format(problem)
     layout = replace(layout, trusts_unnamed=True)  # The handouts say which probabilities they ask for.
-    return read(sheet_from_json(answer, layout, "the answer"), problem)
+    sheet = sheet_from_json(answer, layout, "the answer")
+    names = layout.names(sheet.header)
+    columns = [
+        [*cells, *(row.get(name) for row in added)] for name, cells in zip(names, sheet.columns, strict=True)
+    ]
+    return read(replace(sheet, columns=columns, places=[*sheet.places, *[0] * len(added)]), problem)
+
+
+def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
+    """The same, where each of a few missing rows takes the state's first action. A remark names them."""
+    world, added = world_of(problem), list[dict[str, Any]]()
+    try:
+        return policy_from(answer, problem), ""
+    except NoChoice as error:
+        first = missing = error
+    while len(added) < MOST_MISSING_ROWS:
+        state = missing.position.get("state")
+        action = (
+            0 if state is None else problem.actions[problem.dynamics.taken[problem.states.index(state), 0]]
+        )
+        added.append(
+            {
+                **missing.position,
+                "action": action,
+                "probability": 1,
+                "stop_probability": 1,
+                "bet_probability": 0,
+            }
+        )
+        try:
+            policy = _policy_in(_within_tolerance(answer, is_sure=True), problem, added)
+        except NoChoice as error:
+            missing = error
+        except CasinoError:  # The answer is not in rows, so none can be added.
+            break
+        else:
+            where = ", ".join(f"{name} {first.position[name]}" for name in world.coordinates[:2])
+            return policy, f" {len(added)} missing row(s) took the first action, beginning with {where}."
+    raise first
 
 
 def _within_tolerance(answer: Any, is_sure: bool) -> Any:

@@ -1,18 +1,20 @@
 """Trying an assignment on a sample of students, before it is handed out."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
+from textwrap import shorten
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import whole
+from casino_env.common.checks import prefixed, whole
+from casino_env.cpt.preferences import caveats
 from experiments.progress import progress_bar
 from experiments.teaching.handout import course_key, source_of
-from experiments.teaching.own_file import DEFINITION, at_key
+from experiments.teaching.own_file import DEFINITION
 from experiments.teaching.questions import FULL_MARKS, Question, marked
-from experiments.terminal import text_table
+from experiments.terminal import gambler_text, text_table
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Trial:
     versions: int
     questions: tuple[dict[str, Any], ...]
     trivial_draws: tuple[dict[str, Any], ...]
+    sample: dict[str, Any] = field(default_factory=dict)  # One student's numbers, preferences and answers.
 
     @property
     def copied(self) -> float:
@@ -40,6 +43,11 @@ class Trial:
             f"{self.assignment}: {self.students} students drew {self.versions} different versions.",
             text_table(("question", "points", "a copied answer earns", "trivial draws"), rows),
             f"A classmate's right answers earn {self.copied:.1f} of {FULL_MARKS} on average.",
+        ]
+        lines += [
+            "",
+            "One student's version:",
+            *(f"  {key}: {shorten(str(text), 300)}" for key, text in self.sample.items()),
         ]
         if self.trivial_draws:
             lines.append("In a trivial draw, the answer 0 or a constant policy earns all points. Examples:")
@@ -67,6 +75,7 @@ def check_assignment(
     source, count = source_of(folder), whole("students", students, 2, 1000)
     if not source.definition:
         raise CasinoError(f"{source.name} has no {DEFINITION}; only an assignment of your own can be checked")
+    source.definition.check_names()
     versions, trivial = [], []
     answers: list[dict[str, Any]] = []
     with progress_bar("solving", progress) as advance:
@@ -74,7 +83,7 @@ def check_assignment(
             versions.append(version := source.version(f"sample-{student}", course_key(course)))
             answers.append({})
             for question in version.questions:
-                with at_key(f"questions.{question.key}, with {version.parameters['drawn']}"):
+                with prefixed(f"questions.{question.key}, with {version.parameters['drawn']}"):
                     answers[-1][question.key] = question.model()
                 if any(_earned(question, answer) == 1 for answer in question.plain_answers()):
                     trivial.append({"question": question.key, "drawn": version.parameters["drawn"]})
@@ -85,8 +94,16 @@ def check_assignment(
         copied = fmean(_earned(own.questions[at], answers[k - 1][key]) for k, own in enumerate(versions))
         easy = sum(draw["question"] == key for draw in trivial)
         rows.append({"name": key, "points": points, "copied": copied * points, "trivial": easy})
+    first, preferences = versions[0], versions[0].problem.preferences
+    sample = {
+        "drawn": first.parameters["drawn"],
+        "preferences": " ".join(
+            [gambler_text(preferences).removeprefix("Preferences: "), *caveats(preferences)]
+        ),
+    }
+    sample |= {f"answer to {key}": answer for key, answer in first.key().items()}
     different = len({json.dumps(version.parameters) for version in versions})
-    return Trial(source.name, count, different, tuple(rows), tuple(trivial))
+    return Trial(source.name, count, different, tuple(rows), tuple(trivial), sample)
 
 
 def _earned(question: Question, answer: Any) -> float:

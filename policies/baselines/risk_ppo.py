@@ -16,7 +16,7 @@ from casino_env.sb3 import VecRiskReward
 from policies.learners import TrackJob
 
 LEARNING_RATE, EPOCHS, ROLLOUT = 5e-3, 4, 16
-WARM_UP = 0.5  # Of the budget.
+WARM_UP = 0.75  # Of the budget.
 # The policy must stay open to change while φ moves, and end sharp, since weighting magnifies its slips.
 ENTROPY_BONUS, BONUS_FADES = 0.08, (0.55, 0.85)
 

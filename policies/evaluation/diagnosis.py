@@ -149,6 +149,7 @@ def diagnose(
             "cost": costs[state],
         }
         for state in sorted(costs, key=lambda state: -costs[state])[:most]
+        if abs(costs[state]) > 1e-10 * max(abs(value), 1)
     )
     verdict = (
         f"The regret is {regret:.3g}. Costs do not add up to it, since changes in several states interact."

@@ -16,6 +16,10 @@ from policies.evaluation.sampling import open_ends
 from policies.evaluation.uncertainty import intervals, notes, standard_error
 from policies.solvers.solution import Optimum, Solution
 
+PRINTED = ("value", "standard_error", "exit_value", "peak_value", "regret", "share")
+PRINTED_TOO = ("total_variation", "wasserstein", "expected_bets", "expected_tosses")
+IN_A_GAME = {"expected_bets": "steps", "expected_tosses": "random choices"}  # A game has no peak.
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -76,22 +80,12 @@ class Evaluation:
 
     def __str__(self) -> str:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
-        for name in (
-            "value",
-            "standard_error",
-            "exit_value",
-            "peak_value",
-            "regret",
-            "share",
-            "total_variation",
-            "wasserstein",
-            "expected_bets",
-            "expected_tosses",
-        ):
+        for name in PRINTED + PRINTED_TOO:
             if (figure := getattr(self, name)) is not None:
                 style = "  ({:.4g} to {:.4g})" if self.episodes else "  ({:.7g} to {:.7g})"
                 interval = style.format(*self.intervals[name]) if name in self.intervals else ""
-                lines.append(f"{name:<16} {figure:.7g}{interval}")
+                label = name if len(self.peak_tail) else IN_A_GAME.get(name, name)
+                lines.append(f"{label:<16} {figure:.7g}{interval}")
         lines += self.notes
         if self.assumptions:
             lines.append(assumptions_line(self.assumptions))

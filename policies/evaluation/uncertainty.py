@@ -29,7 +29,11 @@ def intervals(
         found = {"value": _value_interval(outcome, problem, seed)} | _bootstrap(outcome, best, seed)
     if outcome.bracket:
         found["value"] = outcome.bracket
-    return found | (ranges_beside(best, value, found.get("value")) if best else {})
+    found |= ranges_beside(best, value, found.get("value")) if best else {}
+    if outcome.method == "bounded":  # No policy beats the optimum.
+        found |= {"regret": (max(found["regret"][0], 0), found["regret"][1])} if "regret" in found else {}
+        found |= {"share": (found["share"][0], min(found["share"][1], 1))} if "share" in found else {}
+    return found
 
 
 def ranges_beside(best: Solution, value: float, interval: tuple[float, float] | None) -> Intervals:
@@ -111,6 +115,6 @@ def notes(outcome: Outcome, best: Optimum) -> list[str]:
     if isinstance(best, Solution) and best.value <= 0:
         found.append("The optimal value is not above 0, so there is no share.")
     if outcome.episodes and outcome.expected_tosses is None:
-        uncounted = "random choices" if outcome.expected_bets is not None else "random choices or bets"
+        uncounted = "random choices" if outcome.expected_bets is not None else "random choices or steps"
         found.append(f"This simulation does not count {uncounted}.")
     return found

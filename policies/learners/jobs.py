@@ -139,7 +139,11 @@ class BaseJob:
         return {"game": self._task, "meter": self._meter}
 
     def declare_model_based(self) -> None:
-        """Mark this run as model-based. Call it if the learner solves a model, or builds in the ±1 walk."""
+        """Mark this run as model-based. Call it if the learner uses a step anywhere but where it was played.
+
+        That is so if it fits transitions, builds in the ±1 walk, or replays a step at another time or
+        total.
+        """
         if meter := self._meter or meter_for(self._task):
             meter.add_model_use()
 

@@ -15,6 +15,7 @@ from casino_env.problem import Position, World
 from policies.reading.base import Reading
 from policies.reading.signatures import bound
 from policies.tables.actions import GameTable, Lookup
+from policies.tables.base import NoChoice
 
 
 class FunctionReading(Reading):
@@ -56,6 +57,7 @@ class FunctionReading(Reading):
                 else f"failed at {where}"
             )
             raise CasinoError(f"the policy {cause}: {describe(error)}") from error
-        raise CasinoError(
+        missing = NoChoice(
             f"the policy can reach {world.named(position)} but has no {world.answer_name} there; add one"
         )
+        raise missing.at(**dict(zip(world.coordinates, world.arguments(position), strict=True)))

@@ -3,10 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from casino_env import CasinoError, Distribution
+from casino_env.common.arrays import Array
 from casino_env.problem import Problem, world_of
 from policies.tables.actions import GameTable
 from policies.tables.base import MemorylessPolicy
+from policies.tables.thresholds import risk_neutral_table
+from policies.tables.wording import described
+
+LEVELS = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 
 
 @dataclass(frozen=True)
@@ -59,10 +66,30 @@ class Solution:
         if not law.is_finite or len(listed) < len(law.atoms()[0]):
             rest = max(1 - sum(mass for _, mass in listed), 0)
             lines.append(f"  elsewhere  {rest:.7g}{'' if law.is_finite else ', without end'}")
+        if sum(mass for _, mass in listed) < 0.5 or (self.method == "bounded" and len(listed) > 10):
+            # The likeliest outcomes say little.
+            outcomes, masses = law.atoms()
+            quantiles = (f"{outcomes[masses.cumsum().searchsorted(p)]:>11.5g}  {p:g}" for p in LEVELS)
+            lines[-len(listed) - 2 :] = [heading + " of so much or less", *quantiles]
         if self.peak_law:
             peaks = list(self.peak_law.to_dict().items())[:25]
             lines += ["", "       peak  probability", *(f"{peak:>11}  {mass:.7g}" for peak, mass in peaks)]
-        return "\n".join([*lines, self.note] if self.note else lines)
+        if self.problem:
+            lines += ["", "What it does in its most visited states:", *self._choices(self.problem)]
+        return "\n".join([*lines, "", self.note] if self.note else lines)
+
+    def _choices(self, problem: Any) -> list[str]:
+        world, policy = world_of(problem), self.policy
+        if not isinstance(policy, MemorylessPolicy):
+            return described(world, policy._sure_chances, risk_neutral_table(problem)._sure_chances)
+
+        def ask(positions: Array) -> Array:
+            return np.column_stack([stop := policy.stop_probability(*positions), 1 - stop])
+
+        # At fair odds every policy has the same mean.
+        drift = problem.rules.win_probability - 0.5
+        neutral = (lambda positions: np.eye(2)[int(drift > 0)]) if drift else None
+        return described(world, ask, neutral, bool(problem.preferences.peak_weight))
 
 
 class NoOptimum(CasinoError):

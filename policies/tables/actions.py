@@ -13,6 +13,7 @@ from casino_env.finite.nodes import Nodes
 from casino_env.problem import world_of
 from casino_env.risk.observations import positions_shown
 from policies.tables.base import OwnPolicy, State
+from policies.tables.wording import described
 
 ANY = ...
 
@@ -172,6 +173,9 @@ class GameTable(OwnPolicy):
             "action": [self.game.actions[action] for action in actions],
             "probability": self.probabilities[at, actions].tolist(),
         }
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *described(world_of(self.game), self._sure_chances)])
 
     def __repr__(self) -> str:
         return f"GameTable({len(self.probabilities):,} nodes of {self.game.name})"

@@ -26,6 +26,16 @@ class NotTabular(CasinoError):
     """The policy's probabilities cannot be written down state by state."""
 
 
+class NoChoice(CasinoError):
+    """A table lacks a position that its play can reach. `position` has its parts, by their names."""
+
+    position: Mapping[str, Any] = MappingProxyType({})
+
+    def at(self, **position: Any) -> "NoChoice":
+        self.position = position
+        return self
+
+
 class OwnPolicy:
     """A policy of ours. It draws its own random numbers, and needs no check by play."""
 

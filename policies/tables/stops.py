@@ -13,7 +13,7 @@ from casino_env.envs.config import observed
 from casino_env.envs.encodings import Discrete
 from casino_env.walk.grid import Grid
 from casino_env.walk.rules import MAX_RULE
-from policies.tables.base import MemorylessPolicy
+from policies.tables.base import MemorylessPolicy, NoChoice
 
 COLUMNS = ("wealth", "time", "peak", "stop_probability")
 
@@ -61,9 +61,10 @@ class PolicyTable(MemorylessPolicy):
                 f"the stop probability at {self._name(bad)} is {stop[bad][0]}; use one from 0 to 1"
             )
         if undefined.any() and (bad := undefined & (grid.arrivals(self.stop) > 0)).any():
-            raise CasinoError(
+            error = NoChoice(
                 f"the policy can reach {self._name(bad)} but has no stop probability there; add one"
             )
+            raise error.at(**{name: int(parts[0]) for name, parts in grid.states(bad).items()})
 
     @classmethod
     def from_columns(

@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env import Game
 from casino_env.common.arrays import Array
-from casino_env.finite.induction import Flows
+from casino_env.finite.induction import Flows, induced, size_of
 from casino_env.finite.nodes import TIMES, cells_of
 from casino_env.finite.rounded import ALWAYS
 from policies.tables.actions import GameTable
@@ -107,3 +107,17 @@ class ThresholdTable(GameTable):
 
     def __repr__(self) -> str:
         return f"GameTable({len(self.cells):,} rules for {self.game.name})"
+
+
+def actions_by_time(game: Game, aversion: float) -> list[Array]:
+    size_of(game._world)
+    actions: list[Array] = []
+    induced(game._world, aversion, actions=actions)
+    return actions[::-1]
+
+
+def risk_neutral_table(game: Game) -> GameTable:
+    if not game._world.is_small:
+        return ThresholdTable.by_time(game, actions_by_time(game, 0))
+    nodes = game._world.states()
+    return GameTable(game, nodes.surely(nodes.risk_neutral_actions()))

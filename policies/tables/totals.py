@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casino_env import Preferences
-from casino_env.common.arrays import Array, drawn_rows
+from casino_env.common.arrays import Array
 from casino_env.cpt.measures import GOLDEN_STEPS, Tilt
 from casino_env.cpt.preferences import form_of, value_of
 from casino_env.distributions.lottery import distribution_of
-from casino_env.finite import kernels
 from casino_env.finite.induction import induced, visits
-from casino_env.finite.nodes import Ask, Nodes
-from casino_env.finite.process import Process
+from casino_env.finite.nodes import Nodes
 from casino_env.finite.rounded import Rounded, refined
 from casino_env.problem import TooManyStates
 from policies.tables.actions import GameTable
@@ -21,7 +19,6 @@ from policies.tables.thresholds import ThresholdTable
 SHARE_FOR_A_SCORE = 2e-4  # The width of a bracket, as a share of the value.
 SHOWN_TOTALS = 1000
 TILTED_PER_WORK = 1e8  # Transitions in `induced`.
-DECISIONS_AT_ONCE = 2**22  # Episodes times actions.
 
 
 class Totals(NamedTuple):
@@ -123,15 +120,3 @@ def coarse(totals: Array, masses: Array) -> Any:
     bins = np.unique((totals - totals.min()) // width, return_inverse=True)[1]
     merged = np.bincount(bins, masses)
     return distribution_of(np.bincount(bins, masses * totals) / merged, merged)
-
-
-def played(process: Process, ask: Ask, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The totals and the lengths of episodes that are played side by side. It may return fewer."""
-    episodes = min(episodes, 2**16, max(DECISIONS_AT_ONCE // len(process.dynamics.actions), 1))
-    position, is_over = np.zeros((3, episodes), np.int64), np.zeros(episodes, dtype=bool)
-    position[0] = rng.choice(len(process.start), episodes, p=process.start)
-    actions = np.zeros(episodes, np.int64)
-    while (live := np.flatnonzero(~is_over)).size:
-        actions[live] = drawn_rows(ask((position[:, live].T / [1, 1, process.per_unit]).T), rng)
-        kernels.advance(process.table, process.steps, actions, rng.random(episodes), position, is_over)
-    return position[2] / process.per_unit, position[1]

@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from casino_env import CasinoError, Game, Preferences, RiskReward, get_game
-from casino_env.sb3 import VecRiskReward
+from casino_env.sb3 import RiskReplayBuffer, VecRiskReward
 from policies import estimate_agent, evaluate
 
 CVAR = Preferences(1, 1, 1, 1, 1, "cvar(0.25)")
@@ -142,4 +142,41 @@ def test_a_beginner_is_paid_for_good_totals_too():
     """Plain CVaR would pay all totals above the quantile alike."""
     env = RiskReward(Noise(), CVAR, warm_up=10**6)
     played(env, 300)
-    assert np.diff(env.estimate.payoff([0.5, 1.5]))[0] > 0.3
+    below, above = np.diff(env.estimate.payoff([-2.5, -1.5, 0.5, 1.5]))[[0, 2]]
+    assert above / below == pytest.approx(0.5 / (0.5 + 0.5 / 0.25), abs=0.02)
+
+
+def test_the_mean_counts_for_as_long_as_the_worst_episodes_improve():
+    env, rng = RiskReward(Noise(), CVAR, warm_up=1, memory=800), np.random.default_rng(0)
+
+    def slope_above_the_cap(levels):
+        for total in levels + rng.normal(size=len(levels)):
+            env.estimate.pay(np.zeros(1), np.array([total]), np.ones(1, bool), 1)
+        return np.diff(env.estimate.payoff([levels[-1], levels[-1] + 1]))[0]
+
+    assert slope_above_the_cap(np.linspace(0, 20, 1000)) > 0.1
+    assert slope_above_the_cap(np.full(1000, 20)) == 0
+
+
+@pytest.mark.parametrize("kind", [DQN, SAC])
+def test_the_replay_buffer_pays_by_the_present_phi(kind, tmp_path):
+    def make():
+        return gym.make("CartPole-v1", max_episode_steps=9) if kind is DQN else Noise()
+
+    env = VecRiskReward(DummyVecEnv([make] * 2), CVAR, warm_up=200, discount=0.9)
+    options = {"replay_buffer_class": RiskReplayBuffer, "replay_buffer_kwargs": {"estimate": env.estimate}}
+    model = kind("MlpPolicy", env, buffer_size=400, learning_starts=390, seed=0, **options).learn(400)
+    batch = model.replay_buffer.sample(200)
+    before, after = (
+        np.sinh(2 * part[:, -1].numpy()) for part in (batch.observations, batch.next_observations)
+    )
+    paid = env.estimate.payoff(after) - env.estimate.payoff(before)
+    assert batch.rewards.ravel().numpy() == pytest.approx(paid, abs=1e-4) and paid.any()
+    model.save(tmp_path / "model")
+    loaded = kind.load(tmp_path / "model", new := VecRiskReward(DummyVecEnv([make] * 2), CVAR))
+    with pytest.raises(CasinoError, match="does not follow this env"):
+        loaded.learn(100)
+    loaded.replay_buffer.estimate = new.estimate
+    assert loaded.learn(40).replay_buffer.size() > 0
+    with pytest.raises(CasinoError, match="replay_buffer_kwargs"):
+        kind("MlpPolicy", env, buffer_size=9, replay_buffer_class=RiskReplayBuffer)

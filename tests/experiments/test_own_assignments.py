@@ -91,7 +91,7 @@ def hand_in(path, content, when="2026-10-30 09:00"):
 def own(definition=IN_A_CASINO):
     Path("own").mkdir(exist_ok=True)
     Path("own/assignment.toml").write_text(definition, "utf-8")
-    Path("own/handout.md").write_text("Your λ is {aversion}, and {braces} stay.", "utf-8")
+    Path("own/handout.md").write_text("Your λ is {aversion}, and `{braces}` stay.", "utf-8")
     Path("own/rule.csv").write_text("wealth,stop_probability\n-1,1\n0,0\n1,1\n", "utf-8")
     return "own"
 
@@ -210,7 +210,7 @@ def test_a_bad_roster_is_refused_by_its_line(roster, cause):
 
 def test_a_student_checks_her_work_in_her_folder_and_is_told_of_edits(casino):
     casino(f"assignment {own()} --student s1 --course k --out mine")
-    assert re.match(r"Your λ is 1\.\d, and \{braces\} stay", Path("mine/handout.md").read_text("utf-8"))
+    assert re.match(r"Your λ is 1\.\d, and `\{braces\}` stay", Path("mine/handout.md").read_text("utf-8"))
     runpy.run_path("mine/starter.py", run_name="__main__")
     assert "--assignment" in casino("grade mine/submission.json", 2).err
     assert "Warning" not in casino("grade mine/submission.json --assignment mine").out

@@ -314,7 +314,7 @@ class Cheating(FrozenLakeEnv):
         (lambda: Game({"a": {"x": [(1, "b", 0, False)]}}, start="a", horizon=1), "'b'"),
         (lambda: Game(BET, horizon=1), "no start"),
         (lambda: Game(BET, start="a"), "no horizon"),
-        (lambda: Game(BET, start="a", horizon=1, discount=0.9), "discount"),
+        (lambda: Game(BET, start="a", horizon=1, discount=1.1), "discount"),
         (lambda: Game(BET, start="a", horizon=1, preferences=get_scenario("peak-end").preferences), "peak"),
         (lambda: Game.from_env(Cheating(), horizon=5), "its table|P"),
         (lambda: Game.from_env("CartPole-v1"), "P"),

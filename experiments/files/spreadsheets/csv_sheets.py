@@ -88,6 +88,12 @@ class _Rows:
         is_labelled = (
             self._has_labels and is_full and cells[0][:1] != "#" and [*map(name_of, used)] != self._used_names
         )
+        # A family name may be Sum.
+        is_labelled |= (
+            "student" in self._roles
+            and cells[0] in TOTALS
+            and any(re.search(r"[^\W\d]", cell) for cell in cells[1:])
+        )
         is_remark = cells[0].startswith("#") or cells[0] in TOTALS
         if (
             not is_labelled

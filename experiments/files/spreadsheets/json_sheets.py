@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import shown
+from casino_env.common.checks import prefixed, shown
 from experiments.files.spreadsheets.csv_sheets import MAX_ROWS
 from experiments.files.spreadsheets.headings import missing_columns
 from experiments.files.spreadsheets.sheets import (
@@ -23,10 +23,8 @@ Columns = dict[str, Sequence[Any]]
 
 
 def sheet_from_json(document: Any, layout: Layout, source: str) -> Sheet:
-    try:
+    with prefixed(source):
         columns = _columns(document, layout)
-    except CasinoError as error:
-        raise CasinoError(f"{source}: {error}") from None
     count = max(map(len, columns.values()), default=0)
     if any(len(cells) != count for cells in columns.values()):
         raise CasinoError(f"{source}: the columns must be lists of one length; give each an entry per row")

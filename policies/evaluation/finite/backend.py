@@ -14,7 +14,7 @@ from casino_env.common.arrays import drawn_rows
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.finite.judge import Disagreement, Judge
-from casino_env.finite.nodes import Ask
+from casino_env.finite.nodes import Ask, played
 from policies.evaluation.backend import Backend
 from policies.evaluation.finite.tables import answers_at, on_all_nodes, read_table
 from policies.evaluation.outcome import Outcome
@@ -34,11 +34,11 @@ from policies.reading.finite.view import doubt_the_game
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.writes import watching_writes
 from policies.reading.wrappers.stack import Stack
-from policies.solvers.finite.solve import risk_neutral_table
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
 from policies.tables.base import NotTabular
-from policies.tables.totals import SHARE_FOR_A_SCORE, played, totals_of
+from policies.tables.thresholds import risk_neutral_table
+from policies.tables.totals import SHARE_FOR_A_SCORE, totals_of
 
 FOLLOWED_STEPS = 1000
 WORK = 2.0  # For the bounds of a score, as in `Limit`.

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from casino_env import Game
-from casino_env.common.arrays import Array
 from casino_env.common.seeding import stream
 from casino_env.cpt.measures import Cvar, Threshold, Tilt
 from casino_env.cpt.preferences import cvar_level, form_of, value_of
 from casino_env.finite.induction import extent, induced, size_of
+from casino_env.finite.nodes import played
 from casino_env.finite.rounded import TIE, Rounded, refined
 from casino_env.problem import TooManyStates
 from policies.solvers.limit import DEFAULT_GAP, Limit, Tell
 from policies.solvers.search.scans import best_aversion, best_threshold
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
-from policies.tables.thresholds import ThresholdTable
-from policies.tables.totals import TILTED_PER_WORK, Totals, coarse, played, totals_of
+from policies.tables.thresholds import ThresholdTable, actions_by_time, risk_neutral_table
+from policies.tables.totals import TILTED_PER_WORK, Totals, coarse, totals_of
 
 SHARE_OF_THE_VALUE = 3e-4  # The gap of a rounded game, unless the user asks for another.
 SEARCHED_PER_WORK = 50_000  # The most outcomes that the search takes.
@@ -107,20 +107,6 @@ def _on_nodes(game: Game, gap: float, limit: Limit, tell: Tell) -> Found:
     return Found(GameTable(game, table), (-np.inf, bound + 1e-13 * abs(bound)), cause)
 
 
-def _actions_by_time(game: Game, aversion: float) -> list[Array]:
-    size_of(game._world)
-    actions: list[Array] = []
-    induced(game._world, aversion, actions=actions)
-    return actions[::-1]
-
-
-def risk_neutral_table(game: Game) -> GameTable:
-    if not game._world.is_small:
-        return ThresholdTable.by_time(game, _actions_by_time(game, 0))
-    nodes = game._world.states()
-    return GameTable(game, nodes.surely(nodes.risk_neutral_actions()))
-
-
 def _by_induction(game: Game, measure: Tilt, gap: float, limit: Limit, tell: Tell) -> Found:
     world = game._world
     span, cost = np.ptp(extent(world).bounds) or 1.0, size_of(world) / TILTED_PER_WORK + 1e-5 * world.steps
@@ -128,11 +114,11 @@ def _by_induction(game: Game, measure: Tilt, gap: float, limit: Limit, tell: Tel
         measure, lambda aversion: induced(world, aversion), span, cost, gap, limit, tell
     )
     low, high = bracket + world.slack(world.steps) + 1e-13 * span * np.array([-1, 1])
-    return Found(ThresholdTable.by_time(game, _actions_by_time(game, aversion)), (low, high))
+    return Found(ThresholdTable.by_time(game, actions_by_time(game, aversion)), (low, high))
 
 
 def _by_rows(game: Game, measure: Threshold, gap: float | None, work: float, tell: Tell) -> Found:
-    neutral = _actions_by_time(game, 0)  # Where nothing is at stake, the policy seeks the highest mean.
+    neutral = actions_by_time(game, 0)  # Where nothing is at stake, the policy seeks the highest mean.
 
     def attempt(rounded: Rounded) -> Found:
         thresholds, expected = rounded.expected(measure.payoff, neutral)
@@ -154,7 +140,7 @@ def _by_trial(game: Game, work: float) -> Found:
     world, preferences = game._world, game.preferences
     span = np.ptp(extent(world).bounds) or 1.0
     tried = TRIED_AVERSIONS[: max(int(work * TILTED_PER_WORK / size_of(world) / 20), 1)]
-    tables = [ThresholdTable.by_time(game, _actions_by_time(game, aversion / span)) for aversion in tried]
+    tables = [ThresholdTable.by_time(game, actions_by_time(game, aversion / span)) for aversion in tried]
     table = max(tables, key=lambda table: totals_of(table, preferences, work / 100, 2e-3).value)
 
     def attempt(rounded: Rounded) -> Found:
