@@ -115,7 +115,11 @@ def extent(process: Process, flows: Flows = None) -> Extent:
     return Extent((float(at_start.min()), float(at_start.max())), widest, volume)
 
 
-def visits(process: Process, ask: Callable[[Array, int], Array]) -> Iterator[tuple[Array, Array, Array]]:
+def positions_at(states: Array, time: int) -> Array:
+    return np.stack(np.broadcast_arrays(states, time, 0))
+
+
+def visits(process: Process, ask: Callable[[Array], Array]) -> Iterator[tuple[Array, Array, Array]]:
     """For each time: the states that a policy can reach, their probabilities, and its answers there."""
     size_of(process)
     dynamics, mass, is_reached = process.dynamics, process.start, process.start > 0
@@ -123,7 +127,7 @@ def visits(process: Process, ask: Callable[[Array, int], Array]) -> Iterator[tup
         if not (states := np.flatnonzero(is_reached)).size:
             return
         table = np.zeros(dynamics.allowed.shape)
-        table[states] = answers = ask(states, time)
+        table[states] = answers = ask(positions_at(states, time))
         yield states, mass[states], answers
         flows = table.ravel()[dynamics.pair] * dynamics.probability
         is_reached = np.bincount(dynamics.onward[flows > 0], minlength=len(mass) + 1)[:-1] > 0

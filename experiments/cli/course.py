@@ -46,10 +46,10 @@ def assignment(
         trial = experiments.check_assignment(name, students=students, course=course)
         return show(json, trial.to_dict(), trial)
     if roster:
-        from experiments.teaching.roster import ANSWER_KEY, Roster, copy_for_class
+        from experiments.teaching.roster import ANSWER_KEY, Roster
 
-        listed = Roster(roster, columns=chosen_columns(column))
-        folder = copy_for_class(name, out, listed, course, partial_credit)
+        listed = Roster(roster, chosen_columns(column))
+        folder = listed.hand_out(name, out, course, partial_credit)
         text = f"Each of {len(listed.students):,} students has a folder. Keep {ANSWER_KEY} to yourself."
         return show(json, {}, text, folder, assumptions=listed.assumptions)
     folder = experiments.copy_assignment(

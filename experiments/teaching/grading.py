@@ -13,12 +13,13 @@ from casino_env import CasinoError
 from casino_env.common.checks import shown, whole
 from experiments.files.output import all_or_none, new_folder, slug, write_file, write_json, write_records
 from experiments.progress import progress_bar
+from experiments.teaching.entries import Entry, entries
 from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
 from experiments.teaching.handout import PARAMETERS, course_key, folded, source_of, student_key
 from experiments.teaching.marking import Grade, Marker, printable
 from experiments.teaching.questions import FULL_MARKS
-from experiments.teaching.roster import ANSWER_KEY, Entry, Roster, deadline_of, write_answer_key
+from experiments.teaching.roster import ANSWER_KEY, Roster, deadline_of
 from experiments.terminal import text_table
 from experiments.workers import safe_starts
 
@@ -85,7 +86,7 @@ def grade(
         )
     source = source_of(assignment) if assignment else None
     own = student_key(student) if student else None
-    listed = Roster(roster, deadline_of(due) if due else None, columns) if roster else None
+    listed, deadline = Roster(roster, columns) if roster else None, deadline_of(due) if due else None
     export = _submissions(Path(path), must_report=out is not None)
     found = export.submissions
     assumptions = {"layout": export.layout} if export.layout else {}
@@ -113,8 +114,8 @@ def grade(
     unassigned = list(export.unassigned)
     if listed:
         _check_one_assignment(grades)
-        entries, unassigned = listed.entries(found, grades, unassigned)
-        grades = [*entries]
+        rows, unassigned = entries(listed, [*zip(found, grades, strict=True)], unassigned, deadline)
+        grades = [*rows]
         assumptions = {key: text for key, text in assumptions.items() if key == "course"}
         assumptions |= listed.assumptions | {"times": TIMES}
     elif Path(path).is_file() and (edits := marker.edits_in(Path(path).with_name(PARAMETERS), grades[0])):
@@ -132,10 +133,11 @@ def grade(
 
 def _write_the_way_back(roster: Roster, grades: list[Grade], marker: Marker, folder: Path) -> None:
     marked = next((result for result in grades if result.tests), None)
-    roster.write_upload(folder / UPLOAD, str(marked.assignment) if marked else "marks", grades)
+    roster.write_upload(
+        folder / UPLOAD, str(marked.assignment) if marked else "marks", (one.score for one in grades)
+    )
     if marked:
-        students = [student.id for student in roster.students.values()]
-        write_answer_key(folder / ANSWER_KEY, marker.source_named(marked.assignment), students, marked.course)
+        roster.write_answer_key(folder, marker.source_named(marked.assignment), marked.course)
 
 
 def _check_one_assignment(grades: list[Grade]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env import Game
 from casino_env.common.arrays import Array
-from casino_env.finite.induction import Flows, induced, size_of
+from casino_env.finite.induction import Flows, induced, positions_at, size_of
 from casino_env.finite.nodes import TIMES, cells_of
 from casino_env.finite.rounded import ALWAYS
 from policies.tables.actions import GameTable
@@ -79,7 +79,7 @@ class ThresholdTable(GameTable):
         @lru_cache(maxsize=max(2**23 // len(dynamics.pair), 1))
         def since(time: int) -> Array:
             states = np.arange(len(dynamics.states))
-            chances = np.nan_to_num(self._chances_at(np.stack(np.broadcast_arrays(states, time, 0))))
+            chances = np.nan_to_num(self._chances_at(positions_at(states, time)))
             return chances.ravel()[dynamics.pair] * dynamics.probability
 
         return lambda time: since(changes[np.searchsorted(changes, time, "right") - 1])

@@ -42,25 +42,21 @@ def totals_of(
     world, flows = table.game._world, table.flows()
     if table.proof and table.proof[:2] == (world, preferences):
         return table.proof[2]
-    tilt = None if table.reads_the_total else form_of(preferences)
-    passes = GOLDEN_STEPS if getattr(tilt, "price", 0) else 1
-    is_induced = (
-        isinstance(tilt, Tilt) and passes * world.steps * len(world.dynamics.pair) < work * TILTED_PER_WORK
-    )
+    form = None if table.reads_the_total else form_of(preferences)
+    cost = (GOLDEN_STEPS if getattr(form, "price", 0) else 1) * world.steps * len(world.dynamics.pair)
+    tilt = form if isinstance(form, Tilt) and cost < work * TILTED_PER_WORK else None
     try:
         nodes = Nodes(world, table._sure_chances, min(work / 2, 1))
-        found = _on_nodes(nodes, nodes.policy, preferences)
-        slack = nodes.slack
+        found, slack = _on_nodes(nodes, nodes.policy, preferences), nodes.slack
     except TooManyStates:
         if table.reads_the_total:
             raise
-        found, slack = (
-            _rounded(table, preferences, work, 0.01 if is_induced else share),
-            world.slack(world.steps),
-        )
-    if not (is_induced and isinstance(tilt, Tilt)):
+        found, slack = _rounded(table, preferences, work, 0.01 if tilt else share), world.slack(world.steps)
+    if not tilt:
         return found
-    value = float(tilt.best(lambda aversion: np.array(induced(world, aversion, flows)))[0])
+    value = float(
+        tilt.best(lambda aversion: np.array(induced(world, aversion, flows)))[0]
+    )  # With no rounding.
     return found._replace(value=value, bracket=found.bracket and _widened(value + slack), rarest=1.0)
 
 
@@ -85,9 +81,7 @@ def _on_nodes(nodes: Nodes, policy: Array, preferences: Preferences) -> Totals:
 
 def _rounded(table: ThresholdTable, preferences: Preferences, work: float, share: float) -> Totals:
     world, lengths, tosses = table.game._world, [], 0.0
-    for _, masses, answers in visits(
-        world, lambda states, time: table._sure_chances(positions_at(states, time))
-    ):
+    for _, masses, answers in visits(world, table._sure_chances):
         lengths.append(masses.sum())
         tosses += masses @ ((answers > 0).sum(axis=1) > 1)
 
@@ -95,23 +89,15 @@ def _rounded(table: ThresholdTable, preferences: Preferences, work: float, share
         totals, masses = rounded.expected(lambda excess: 1.0 * (excess == 0))
         totals, masses = totals[masses > 0], masses[masses > 0] / masses.sum()
         totals = np.rint(totals / rounded.unit) / world.per_unit if rounded.is_exact else totals
-        value, bracket = (
-            float(value_of(preferences, totals, masses)),
-            _bracket(preferences, totals, masses, rounded.slack),
-        )
+        value = float(value_of(preferences, totals, masses))
+        bracket = _bracket(preferences, totals, masses, rounded.slack)
         found = Totals(None, value, bracket, np.array(lengths), tosses, masses.min())
         if rounded.is_exact:
             return found._replace(law=distribution_of(totals, masses))
         note = "The game has too many totals to list, so the distribution shows rounded ones."
-        return found._replace(
-            law=coarse(totals, masses), value=min(max(value, bracket[0]), bracket[1]), note=note
-        )
+        return found._replace(law=coarse(totals, masses), note=note)
 
     return refined(world, table.flows(), attempt, work, None, share)
-
-
-def positions_at(states: Array, time: int) -> Array:
-    return np.stack(np.broadcast_arrays(states, time, 0))
 
 
 def coarse(totals: Array, masses: Array) -> Any:

@@ -6,12 +6,11 @@ import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, first_true
-from casino_env.finite.induction import visits
+from casino_env.finite.induction import positions_at, visits
 from casino_env.finite.nodes import Nodes, cells_of
 from policies.reading.base import Reading, unmatched_assumption
 from policies.tables.actions import GameTable
 from policies.tables.thresholds import ThresholdTable
-from policies.tables.totals import positions_at
 
 MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that its own play never reaches.
 
@@ -43,7 +42,7 @@ def read_table(policy: Reading, game: Game) -> GameTable:
         return world.as_taken(chances, positions)
 
     def layers() -> Iterator[Array]:
-        for states, mass, chances in visits(world, lambda states, time: ask(positions_at(states, time))):
+        for states, mass, chances in visits(world, ask):
             lacked.append(float(mass @ lacking.pop()))
             layer = np.full(known.shape, np.nan)
             layer[states] = chances
@@ -77,8 +76,8 @@ def _unmatched(policy: Reading, table: GameTable) -> float:
     if lacks is None or not lacks.any():
         return 0.0
 
-    def until_then(states: Array, time: int) -> Array:
-        return table._chances_at(positions_at(states, time)) * ~lacks[states, None]
+    def until_then(positions: Array) -> Array:
+        return table._chances_at(positions) * ~lacks[positions[0], None]
 
     return float(sum(mass @ lacks[states] for states, mass, _ in visits(table.game._world, until_then)))
 

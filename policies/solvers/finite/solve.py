@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,15 +54,8 @@ def solve_game(game: Game, gap: float | None, limit: Limit, tell: Tell) -> tuple
     totals = _totals(found, work / 4)
     value = float(totals.bracket[0] if totals.bracket else totals.value)
     neutral = totals_of(risk_neutral_table(game), preferences, min(work / 4, 1), 1e-3).value
-    solution = Solution(
-        value,
-        float(found.bracket[1]),
-        totals.law,
-        found.table,
-        totals.note,
-        risk_neutral_value=neutral,
-        method="bounded" if totals.bracket else "exact",
-    )
+    solution = Solution(value, float(found.bracket[1]), totals.law, found.table, totals.note)
+    solution = replace(solution, risk_neutral_value=neutral, method="bounded" if totals.bracket else "exact")
     return solution, (gap or DEFAULT_GAP) + 2 * np.ptp(world.slack(world.steps)), found.cause
 
 
