@@ -1,3 +1,4 @@
+import ast
 import inspect
 import re
 import runpy
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 from test_docstrings import PUBLIC
 
+import policies
 from experiments.studies.sweep import read_sweep
 from policies.learners.running.catalog import Agent
 
@@ -106,3 +108,12 @@ def test_the_manual_the_handouts_and_the_public_docstrings_use_the_fields_words(
         texts[name] = re.sub(r"^    \w+: ", "", inspect.getdoc(thing), flags=re.M)  # Argument names stay.
     found = {name: words for name, text in texts.items() if (words := PRIVATE_WORDS.findall(prose(text)))}
     assert found == {}
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/other_libraries/*.py")), ids=lambda script: script.name
+)
+def test_the_recipes_for_other_libraries_import_only_names_that_we_have(script):
+    imports = [node for node in ast.parse(script.read_text("utf-8")).body if isinstance(node, ast.ImportFrom)]
+    [ours] = [node for node in imports if node.module == "policies"]
+    assert {alias.name for alias in ours.names} <= {*policies.__all__}

@@ -13,7 +13,7 @@ from pytest import approx
 
 from casino_env import Preferences, RiskReward, get_game, get_scenario
 from experiments import copy_assignment, grade, load_run, read_policy, sweep
-from policies import evaluate
+from policies import NoOptimum, evaluate, solve
 from policies.learners import train
 from policies.learners.running import training
 from policies.learners.running.catalog import CATALOG
@@ -143,10 +143,7 @@ def test_a_run_and_a_checkpoint_that_value_the_peak(here, monkeypatch):
     check_resumes(folder / "ppo.npz", "ppo", "peak-end", 30_000, monkeypatch)
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3"])
-def test_pickled_envs_play_on_as_they_did_in_their_release(version):
-    sample = Path(__file__).parent / "stored" / version / "envs.pkl.gz"
-    stored = pickle.loads(gzip.decompress(sample.read_bytes()))
+def check_envs(stored):
     for name, (data, expected) in stored["envs"].items():
         env = pickle.loads(pickle.dumps(pickle.loads(data)))
         count = getattr(env, "num_envs", 0)
@@ -157,6 +154,13 @@ def test_pickled_envs_play_on_as_they_did_in_their_release(version):
             assert np.hstack([*map(np.ravel, result[:3])]) == approx(then, rel=1e-5, abs=1e-6), name
             if not count and (result[2] or result[3]):
                 env.reset()
+
+
+@pytest.mark.parametrize("version", ["1", "2", "3"])
+def test_pickled_envs_play_on_as_they_did_in_their_release(version):
+    sample = Path(__file__).parent / "stored" / version / "envs.pkl.gz"
+    stored = pickle.loads(gzip.decompress(sample.read_bytes()))
+    check_envs(stored)
     assert evaluate(stored["policy"], "barberis").value == approx(stored["solution"].value, abs=1e-12)
     assert evaluate(stored["open solution"].policy, "open-ended").value == approx(0.0632115239, abs=1e-9)
     with pytest.warns(UserWarning, match="read as one raw observation"):
@@ -175,3 +179,24 @@ def test_the_files_of_a_game():
     env.estimate.load(folder / "estimate.npz")
     assert env.estimate.steps == 600
     assert env.estimate.payoff([-3, 0, 5]) == approx([4.8383507, 5.33568752, 5.9507815])
+
+
+def test_a_pickled_game_its_envs_and_its_solution():
+    stored = pickle.loads(gzip.decompress((Path(__file__).parent / "stored/4/game.pkl.gz").read_bytes()))
+    check_envs(stored)
+    game, best = stored["game"], stored["solution"]
+    assert evaluate(best.policy, game, optimum=best).value == approx(10.8755492) == solve(game).value
+    assert evaluate(lambda state: "run", game).value == approx(stored["evaluation"].value)
+    assert "10.8755" in str(best) and "5.09889" in str(stored["evaluation"])
+    assert solve(stored["betting game"]).value == approx(5.7610997)
+
+
+def test_the_files_of_a_discount_and_of_a_risk_measure():
+    folder = Path(__file__).parent / "stored" / "5"
+    discounted, measured = load_run(folder / "discounted-run"), load_run(folder / "evar-run")
+    assert (discounted.scenario.discount, measured.scenario.preferences) == (0.95, Preferences.evar(0.9))
+    for run, value in ((discounted, -5.7361944), (measured, 0.6662821)):
+        assert evaluate(run.table, run.scenario).value == approx(run.evaluation.value) == approx(value)
+    thresholds = read_policy(folder / "thresholds.csv", "machine-replacement")
+    result = evaluate(thresholds, "machine-replacement", episodes=4000, optimum=NoOptimum(""))
+    assert result.value == approx(64.1, abs=2)  # Its proved bounds were 63.75 and 65.16.

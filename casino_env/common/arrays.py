@@ -27,6 +27,10 @@ def first_true(mask: Array) -> int | None:
     return int(mask.argmax()) if mask.any() else None
 
 
+def one_hot(places: Array, width: int) -> Array:
+    return (places[:, None] == np.arange(width)).astype(float)
+
+
 def drawn(chances: Sequence[float], draw: float) -> int:
     """The place on which a uniform `draw` falls. The `chances` need not sum to 1."""
     edges = [*accumulate(chances)]

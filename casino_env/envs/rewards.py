@@ -1,4 +1,8 @@
-"""The rewards as tables. A CPT reward pays V's first-order expansion around an exit distribution."""
+"""The rewards as tables. A CPT reward pays V's first-order expansion around an exit distribution.
+
+With a peak weight b, let ψ be b times the φ of the peak's own distribution. `cpt` then adds ψ(peak) at the
+exit, `cpt-dense` adds p (ψ(n+1) − ψ(n)) for a bet at the peak n, and `utility` adds b · v(peak).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -50,10 +50,14 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
             adds the peak, which is the highest wealth so far.
         render_mode: None, "ansi" or "rgb_array".
         encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
+            With L(x) = sign(x) ln(1 + |x|) / 2, the features are L(wealth), its sign, and whether it is 0, 1
+            and −1; L(time), 2 · time / deadline − 1, and whether it is 0; and L(peak).
         practice: True switches on all training aids, and a `PracticeOptions` some of them.
         estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
             "tally" of stops and bets in each state. By default it is "tally" in practice mode, else "exits".
-        reward_memory: How much play that estimate remembers. By default it depends on the estimate.
+        reward_memory: How much play that estimate remembers. For "exits" it counts exits, by default 20,000.
+            For "tally" it counts each state's choices of its less frequent action, by default 1,000, or in
+            practice mode 3 times the number of environments, up to 100.
         safety_cap: Where no house rule ends play, an episode is truncated after this many bets.
         max_episode_steps: Only recorded here, since `gymnasium.make` enforces it with a wrapper.
         deadline: The most bets allowed, or None. This and all that follow replace the scenario's setting.

@@ -168,10 +168,8 @@ class GameVectorEnv(GameInterface, VectorEnv):
         render_mode: str | None = None,
         meter: Meter | None = None,
     ) -> None:
-        from casino_env.finite.kernels import advance  # It loads numba, which a single env does without.
-
         self._configure(game, meter)
-        self._advance, self.num_envs = advance, whole("num_envs", num_envs, 1, 2**22)
+        self.num_envs = whole("num_envs", num_envs, 1, 2**22)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(choice("autoreset_mode", mode, ("NextStep", "SameStep")))
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
@@ -208,6 +206,8 @@ class GameVectorEnv(GameInterface, VectorEnv):
 
     def play(self, actions: Any) -> tuple[Array, Array, Array]:
         """One step of the episodes that are under way, with no restart."""
+        from casino_env.finite.kernels import advance  # It loads numba, which a single env does without.
+
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
         dynamics, was_over = self._game.dynamics, self._over.copy()
@@ -219,7 +219,7 @@ class GameVectorEnv(GameInterface, VectorEnv):
         self._count(self.num_envs - int(np.count_nonzero(was_over)))
         draws = self.np_random.random(self.num_envs)
         last = 0 if self._world.is_endless else self.horizon
-        units = self._advance(self._world.table, last, actions, draws, self._position, self._over)
+        units = advance(self._world.table, last, actions, draws, self._position, self._over)
         terminated = self._over & ~was_over
         truncated = ~self._over & (self._position[1] >= self.time_limit)
         self._over |= truncated

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array, drawn_rows
+from casino_env.common.arrays import Array, drawn_rows, one_hot
 from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
@@ -142,9 +142,7 @@ class Nodes:
 
     def surely(self, actions: Array) -> Array:
         """The policy that takes one given action in each node."""
-        policy = np.zeros(self.shape)
-        policy[np.arange(len(policy)), actions] = 1
-        return policy
+        return one_hot(actions, self.shape[1])
 
     def risk_neutral_actions(self) -> Array:
         """An action in each node that gets the highest mean total."""

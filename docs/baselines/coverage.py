@@ -1,4 +1,7 @@
-"""How often the 95% interval of a simulated value holds the exact one, and how wide it is."""
+"""How often the 95% interval of a simulated value holds the exact one, and how wide it is.
+
+It simulates each of five policies 200 times, with 200 and with 10,000 episodes.
+"""
 
 import numpy as np
 

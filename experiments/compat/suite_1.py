@@ -1,4 +1,15 @@
-"""Version 1 of the suite, which is kept so that its scores can be reproduced. Nothing in it may change."""
+"""Version 1 of the suite, which is kept so that its scores can be reproduced. Nothing in it may change.
+
+Its learner gets a `Job`, and makes its envs from `job.scenario`, which carries the step counter to other
+threads and processes. Every learner may use practice mode.
+
+A run scores 100 times its share. It scores 0 if it is no better than staying out, if it fails, or if it
+relies on unlimited credit. The score is the mean of the runs. The 95% intervals resample the seeds within
+each task, and are somewhat too narrow.
+
+A run is flagged if it is more than 5% over its budget, or if it started processes that counted nothing. It is
+marked model-based if it reads `P`, calls `solve` or `evaluate`, or takes no counted step.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -41,6 +41,20 @@ def read_law(
 ) -> Any:
     """Read one distribution from a file or a DataFrame.
 
+    Policies, games and rosters are read in the same way. These forms are accepted:
+
+    - Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending. Commas, semicolons, tabs,
+      bars or spaces may separate the cells. A title, empty rows, comments and a row of totals are skipped.
+    - What pandas writes with `to_csv`, `to_excel`, `to_string`, and `to_json` in every orient that names its
+      columns. A workbook's formulas are read by their saved values.
+    - NumPy's `savetxt` with a header, .npz and structured .npy files. R's `write.csv`, `write.csv2`,
+      `write.table` and jsonlite.
+    - JSON as a list of rows, an object of columns, an object keyed by wealth, the layout of the choices13k
+      collection, or the output of one of our commands.
+    - Headings such as outcome, payoff, prob, p_stop and t, in any order and letter case. A heading with %
+      holds percentages.
+    - Numbers such as 0.25, 0,25, 1/4, 25%, 2.5e-1, −1 and (1).
+
     Args:
         path: A table, or a Python file with the function `probability(wealth)`.
         win_probability: If given, bets with these odds must be able to reach the distribution.

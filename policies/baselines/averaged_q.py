@@ -2,6 +2,9 @@
 
 Each greedy policy is a best reply to the reward around the average so far, as in fictitious play. Each is
 deterministic, but their average is randomized (He, Hu, Obłój and Zhou, 2019, section 2).
+
+Three quarters of its environments explore. They jump to states of its choice, which an agent in a real game
+cannot do, and they do not count towards the average. At first it does not bet when it is behind.
 """
 
 from collections.abc import Callable, Mapping

@@ -3,6 +3,8 @@
 It assumes nothing about the game. Where the counts show that an action's rewards are alike in all states,
 each state borrows from the others. A transition that was never seen leads to a state called unknown, which
 behaves as the average state does.
+
+The solver gets a fixed amount of work, so the result does not depend on the machine's load.
 """
 
 import heapq

@@ -3,6 +3,8 @@
 Only the episodes below the batch's quantile count, each by how far it falls short. That is blind to success,
 so the level starts at 1, as in the soft risk of Greenberg, Chow, Ghavamzadeh and Mannor (2022). We add a
 baseline and a fading entropy bonus. It applies only to CVaR.
+
+The logits are a sum of four tables: by state, by state and time, by time and total, and by all three.
 """
 
 from collections.abc import Callable

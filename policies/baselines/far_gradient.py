@@ -1,4 +1,8 @@
-"""The natural gradient on an open side, where the table goes on at ever wider spaced wealths."""
+"""The natural gradient on an open side, where the table goes on at ever wider spaced wealths.
+
+That far out, a small error in the win probability would decide everything. So the agent takes the bets to be
+fair, unless its count of wins is four standard errors away from that.
+"""
 
 import math
 from collections.abc import Mapping

@@ -2,6 +2,10 @@
 
 For a softmax table, the natural gradient in each logit is that state's advantage, however rare the
 state. The model gives advantages, and the tails that φ needs, where samples would give none.
+
+Each advantage is divided by its own recent size. The logits are limited at first, so that no choice becomes
+certain too early. At the end, the agent restarts from each threshold rule, once from soft rules and once from
+firm ones. These restarts use only its model, and it keeps whatever its model rates best.
 """
 
 import heapq

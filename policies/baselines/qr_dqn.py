@@ -1,6 +1,8 @@
 """QR-DQN that acts greedily on a distorted mean of its quantiles (after Dabney et al., 2018).
 
 It learns from raw returns, and decides anew in each state. This module loads sb3-contrib.
+
+So it does not optimize the pre-committed objective, and serves as a control.
 """
 
 from typing import Any

@@ -4,6 +4,8 @@ A node is a state with the time and the total so far. The agent learns quantiles
 and takes the action with the highest mean of φ(total + rest). φ comes from the quantiles of the initial
 states, and is renewed after each round of play. That can end in a local optimum, so we also try a shifted φ
 in each round. It applies only where worse outcomes weigh more, as under CVaR and Wang's transform.
+
+The original uses a network, which may generalize better than this table.
 """
 
 from collections import Counter

@@ -1,4 +1,26 @@
-"""Stock stable-baselines3 agents with our settings, each as a fresh model on the envs of its job."""
+"""Stock stable-baselines3 agents with our settings, each as a fresh model on the envs of its job.
+
+`stock-ppo` has the default network, and uses nothing of ours except the env. `ppo` and `a2c` are linear in
+piecewise-linear features, and `policies.learners.sb3` has their settings. Each of these answers one failure:
+
+- A choice in a rare state becomes certain before the later states are learned. So there is an entropy bonus.
+- No sample corrects a wrong action with probability 1e-6, and weighting magnifies it. So from 30% of training
+  on the bonus becomes a penalty, and Adam forgets its second moments quickly.
+- The estimated distribution and the optimizer's momentum lag behind the policy, and training oscillates. So
+  there is no momentum, and the learning rate falls to 0. The value still swings on the way, so choose a
+  smaller budget and do not stop a run early.
+- GAE discounts a reward at the exit, and exploring starts make it too noisy. So the rewards `cpt` and
+  `utility` get Monte Carlo returns in the real game, with a forced first bet.
+
+In a bounded casino, both first play episodes in which they never stop. One such episode shows where every
+threshold rule would have left. They start from the rule with the best sampled value less one standard error.
+
+Where wealth has no limit, they multiply their odds of stopping at a gain by c / wealth², and learn c. That
+gives a power tail whose exponent β has c = β(β − 1) / 2. A discount of 0.9 keeps the critic steady there. In
+a long run it biases c upwards, so the default budget there is smaller.
+
+`dqn` has the same features. It does better in the real game, with a forced first bet, than in practice mode.
+"""
 
 import math
 from functools import partial

@@ -5,6 +5,9 @@ episodes are first played one after another from `reset`, with one call for each
 
 These episodes are possible, but not typical. Half of them have other odds, and they favour rare actions,
 since rare paths matter under probability weighting.
+
+They are interleaved only if the model and the wrappers consist of code from Gymnasium, stable-baselines3,
+torch and this package, which keeps no memory that we cannot see.
 """
 
 import random
@@ -94,7 +97,7 @@ def _of_agent(policy: AgentReading) -> Decisions:
         replica = policy.replica(INTERLEAVED if policy.may_interleave else 1)
         weights = np.ones((replica.count, count))
         replica.reset()
-        for _ in range(max(decisions // replica.count, 16)):
+        for _ in range(max(min(decisions, MOST_CHANCES // count) // replica.count, 16)):
             starts = replica.starts()
             for at in np.flatnonzero(starts):
                 replica.scripted_envs[at].rig(world.rigged(rng.random), LONGEST_EPISODE)

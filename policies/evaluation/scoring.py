@@ -28,7 +28,7 @@ class Evaluation:
     A figure that does not exist is None, and `notes` says why.
 
     Attributes:
-        value: The CPT value of the policy.
+        value: The value of the policy under the preferences.
         certainty_equivalent: The sure payment that is worth as much.
         regret: The optimal value minus `value`.
         share: `value` divided by the optimal value. It is None unless that is above 0.
@@ -43,7 +43,7 @@ class Evaluation:
         exit_law: The distribution of the exit wealth. In a game it is that of the total, and is a `Lottery`
             unless all totals are whole numbers.
         peak_tail: P(peak ≥ n) for n = 0, 1, …, where the peak is the highest wealth of an episode.
-        intervals: For some of these figures, a 95% interval of a simulation or the bounds of a limit.
+        intervals: For some of these figures, a 95% interval of a simulation, or a lower and an upper bound.
         notes: Sentences that say why it was simulated, why a figure is missing, and what was cut off.
         method: "exact", "simulated", or "bounded" if the value is proved to lie in `intervals["value"]`.
             Where no rule limits wealth, it may also be "limit" or "cut off".

@@ -1,4 +1,8 @@
-"""`average_policy`: all that was played in an env, as one table."""
+"""`average_policy`: all that was played in an env, as one table.
+
+The play after n steps has the weight n⁸, so early mistakes fade. The policy stops in a state that was never
+seen. A bet is ignored as a slip if it was made fewer than 5 times, and less than once in 1,000 stops.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, one_hot
 from casino_env.common.checks import blamed_on, shown
 from casino_env.common.labels import by_action, by_state
 from casino_env.common.loaded import loaded
@@ -95,7 +95,7 @@ class Greedy(Reader):
         return not callable(self.q) and not isinstance(self.q, Mapping)
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        return np.eye(actions)[self.scores(observations, masks, actions).argmax(axis=1)]
+        return one_hot(self.scores(observations, masks, actions).argmax(axis=1), actions)
 
     def scores(self, observations: Any, masks: Array | None, actions: int) -> Array:
         """Look up the Q-values. `evaluate` calls this.
@@ -191,7 +191,7 @@ class Deterministic(Reader):
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
         with evaluating(network_of(self._agent)):
-            return np.eye(actions)[_predicted(self._agent, observations, masks, True)]
+            return one_hot(_predicted(self._agent, observations, masks, True), actions)
 
 
 def source_of(agent: Any) -> Any:

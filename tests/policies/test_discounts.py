@@ -1,5 +1,6 @@
 """Discounted games, and games with too many totals: the bounds hold, and they are tight."""
 
+import tracemalloc
 from fractions import Fraction
 from pathlib import Path
 
@@ -183,6 +184,11 @@ def test_many_actions():
         [[[(1, 0, action, True)] for action in range(30_000)]], start=0, horizon=1, preferences="cvar(0.5)"
     )
     assert evaluate(lambda state: 7, game).regret == 29_992
+    peaked = Greedy(lambda states: -np.abs(np.arange(30_000) - 7) + np.zeros((len(states), 1)))
+    tracemalloc.start()
+    regret, (_, most_bytes) = evaluate(peaked, game).regret, tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert regret == 29_992 and most_bytes < 1e9  # A matrix of actions by actions would take 7 GB.
 
 
 def test_the_risk_reward_takes_the_discount():

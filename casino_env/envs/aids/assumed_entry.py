@@ -1,6 +1,10 @@
 """Under a deadline, the reward may assume another probability of making the first bet than the agent's.
 
 Weighting makes every stop-loss a local optimum, and staying out too. Each of the two rules avoids one.
+
+While the first bet is delayed, φ is computed as if that bet were rare, which keeps the stop-loss small.
+Later, a frequent first bet may pay while a rare one does not. Then φ assumes the lowest probability that
+pays.
 """
 
 from functools import cached_property

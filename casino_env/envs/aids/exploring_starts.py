@@ -1,6 +1,9 @@
 """Half of the episodes start away from the initial state.
 
 A beginner never gets to the far states, so it would never learn what to do there.
+
+A state has the weight 1 / ((1 + |wealth|)² (1 + time) (1 + drawdown)), where only the part of the drawdown
+above wealth 0 counts.
 """
 
 import numpy as np

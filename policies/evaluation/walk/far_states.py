@@ -1,7 +1,14 @@
 """A policy far out on a side that no house rule closes, where wealth cannot be followed one by one.
 
 Beyond the table the policy is read at wealths 0.1% apart, out to 1e15, and the walk is followed on
-those nodes. docs/maths.md gives the method.
+those nodes.
+
+The walk from one node to the next is a gambler's ruin problem. If it takes D bets on average, and the stop
+probability is h, then the gambler stops at the node with the probability hD / (hD + 1 − h).
+
+If h is 0 from 1e9 on, she is taken never to stop on that side. Otherwise the value is computed with cuts at
+1e9, 1e12 and 1e15, and extrapolated as a geometric series. Its bounds allow the remainder of that series to
+be 0 or twice as large, and h to be anything between its values at the neighbouring nodes.
 """
 
 import math

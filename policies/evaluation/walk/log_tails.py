@@ -1,6 +1,12 @@
 """The value of tails whose probabilities are too small for a float, computed from their logarithms.
 
 Strong weighting makes them count: prelec(0.2) gives a probability of 1e-300 the weight 0.025.
+
+The step between two nodes is a gambler's ruin with a constant stop probability, which has a closed form. The
+bounds let the tail between two nodes be anything between its values at those nodes.
+
+Under Prelec weighting with δ < 1, a power tail has an infinite value. A tail counts as one if its logarithm
+falls no more from 1e9 to 1e12 than from 1e6 to 1e9, to within 5%.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 Under probability weighting, each stop-loss and each target can be a local optimum. A learner chooses among
 these starts by its own model or by its own samples, and never sees the solver's answer.
+
+For example, take five bets with a win probability of 0.63, and the weighting wang(-0.58). The best policy
+never stops, and is worth 0.07. Gradient steps from a uniform policy can end at a local optimum of −0.20.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,7 @@
-"""Prices that are linear between knots. They keep the program of a long deadline small and quick."""
+"""Prices that are linear between knots. They keep the program of a long deadline small and quick.
+
+Any prices give a valid bound. So knots are added only where they keep the gap open.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""The reachable distributions as mixtures of deterministic policies. Only wide tables use another form."""
+"""The reachable distributions as mixtures of deterministic policies. Only wide tables use another form.
+
+The best value found comes from such a mixture. A local search adds the best reply to the present slopes, and
+reweights the mixture by Newton's method.
+"""
 
 import math
 from abc import abstractmethod

@@ -1,6 +1,10 @@
 """The maximum of step · w(z) − price · z over low ≤ z ≤ high, bounded from above, for each term.
 
 All arrays have one entry for each term. `step` is positive for gains, and negative for losses.
+
+The maximum lies at an end of the interval, at a corner of w, or where the term is concave and its slope
+equals the price. Of a user's own weighting we assume only that it increases. It is read at over a million
+points, and between two of them w lies between their values. That proves a gap of about 5e-5.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,11 @@
 
 Those gains have tails x(n) with some sum m. If w(p) ≤ c p^δ there, Hölder's inequality bounds their
 worth by a multiple of m^δ, and a power tail nearly attains that. One atom, so far out that it
-constrains no other, is worth the same multiple of m^δ. docs/maths.md gives the details.
+constrains no other, is worth the same multiple of m^δ.
+
+Beyond the wealth N, the bound is c m^δ (Σ Δu(n)^(1 / (1 − δ)))^(1 − δ), and the tails that nearly attain it
+are proportional to Δu(n)^(1 / (1 − δ)). The search runs on the wealths up to N and that atom, and the atom is
+then replaced by the power tail. The gap comes from the distance between w(p) and c p^δ beyond N.
 """
 
 import math
