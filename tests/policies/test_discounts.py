@@ -65,6 +65,21 @@ def test_random_mdps_on_rounded_rewards(batch, no_nodes):
         check_both_pairs_of_bounds(seed, 0.5 if seed % 3 else 0.003)
 
 
+@pytest.mark.parametrize("text", ["cvar(0.25)", "var(0.25)", "mean-cvar(0.25, 0.5)"])
+@pytest.mark.parametrize("gap", [0.3, 0.003])
+def test_thresholds_in_the_total_earn_the_lower_bound(text, gap, no_nodes):
+    """The best stake depends on the total at nearly every step, which is rare in the tiny MDPs."""
+    odds = Fraction(2, 3), Fraction(1, 3)
+    table = [[[(odds[0], 0, stake, False), (odds[1], 0, -stake, False)] for stake in (0, 1, 3)]]
+    best = solve(Game(table, start=0, horizon=8, discount=0.9, preferences=text), gap=gap)
+
+    def choose(state, time, total):
+        return int(best.policy(state, time, float(total)).argmax())
+
+    [law] = laws_of_all_policies(table, 8, Fraction(9, 10), choose=choose)
+    assert best.value <= by_definition(text, law) <= best.upper_bound
+
+
 def test_random_mdps_on_their_nodes():
     for seed in range(24):
         check_both_pairs_of_bounds(seed, 1e-5)
