@@ -103,11 +103,12 @@ def _own_places(table: Table, name: str, known: tuple[Any, ...]) -> list[int]:
 
 def game_matrix_in(path: Path, game: Any, encoding: str | None) -> GameTable | None:
     """From a file with a row for each state and a column for each action. None if it is no such file."""
-    table: Any = (
-        _array_in(path)
-        if path.suffix.lower() == ".npy"
-        else _matrix_in(read_text(path, encoding=encoding), game)
-    )
+    if path.suffix.lower() == ".npy":
+        table = _array_in(path)
+    else:
+        text = read_text(path, encoding=encoding)
+        with prefixed(path):
+            table = _matrix_in(text, game)
     if table is None:
         return None
     numbers = np.array([[*row.values()] for row in table.values()] if isinstance(table, dict) else table)
@@ -126,10 +127,7 @@ def _array_in(path: Path) -> Any:
 
 
 def _matrix_in(text: str, game: Game) -> Any:
-    """An array, if the file has only numbers.
-
-    A dict, if its first row and column name the actions and states.
-    """
+    """An array if the file has only numbers, or a dict if its headings name the actions."""
     lines = [
         line.strip(" ") for line in text.splitlines() if line.strip(" ,;\t") and not line.startswith("#")
     ]
@@ -140,14 +138,23 @@ def _matrix_in(text: str, game: Game) -> Any:
         for action in game.actions
         for name in (name_of(str(action)), f"q_{name_of(str(action))}")
     }
-    states = {tidy(str(state)): state for state in game.states}
-    with suppress(CasinoError, LookupError, ValueError):
+    with suppress(CasinoError, ValueError):
         if len(header) == len(game.actions) and len(rows) + 1 == len(game.states):
             return np.array([[*map(to_number, row)] for row in (header, *rows)])
-        if len(header) == len(game.actions) + 1 and rows and isinstance(label_of(header[0]), str):
-            columns = [actions[name_of(heading)] for heading in header[1:]]
-            return {
-                states[tidy(state)]: dict(zip(columns, map(to_number, cells), strict=True))
-                for state, *cells in rows
-            }
-    return None
+    names = [*map(name_of, header)]
+    columns = {actions[name]: at for at, name in enumerate(names) if name in actions}
+    own = names.index("state") if "state" in names else 0
+    has_other_roles = ({*names} - actions.keys()) & {*POLICY.roles[1:]}
+    if len(columns) < len(game.actions) or has_other_roles or own in columns.values() or not rows:
+        return None
+    states = {tidy(str(state)): state for state in game.states}
+    table = {}
+    for row in rows:
+        cells = row + [""] * len(header)
+        if (state := states.get(tidy(cells[own]))) is None or state in table:
+            raise CasinoError(
+                f"{shown(cells[own])} is listed twice, or is none of the states {shown(game.states)}"
+            )
+        with prefixed(f"state {state}"):
+            table[state] = {action: to_number(cells[at]) for action, at in columns.items()}
+    return table

@@ -74,7 +74,7 @@ class Roster:
         self._header, self._delimiter = [sheet.header[at] for at in kept], ",;"[sheet.has_semicolons]
         texts = (["" if cell is None else tidy(str(cell)) for cell in cells] for cells in sheet.columns)
         rows = {
-            row: cells for row, cells in enumerate(zip(*texts, strict=True)) if cells[0] != POINTS_POSSIBLE
+            row: cells for row, cells in enumerate(zip(*texts, strict=True)) if POINTS_POSSIBLE not in cells
         }
         candidates = places["id"][:1] if "student" in names else places["id"] + places["email"]
         own = next((at for at in candidates if all(cells[at] for cells in rows.values())), candidates[0])
@@ -126,7 +126,8 @@ class Roster:
         """Another program imports it, so it has no column with our format's version."""
         rows = [[*one.cells, f"{score:g}"] for one, score in zip(self.students.values(), scores, strict=True)]
         if self._is_canvas:
-            rows.insert(0, [f"    {POINTS_POSSIBLE}", *[""] * (len(self._header) - 1), FULL_MARKS])
+            labels = [f"    {POINTS_POSSIBLE}" * (name_of(heading) == "student") for heading in self._header]
+            rows.insert(0, [*labels, FULL_MARKS])
         write_csv(path, [*self._header, title], rows, version=None, delimiter=self._delimiter)
 
     def write_answer_key(self, folder: Path, source: Source, course: str | None) -> None:

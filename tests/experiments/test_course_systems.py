@@ -9,6 +9,7 @@ import pytest
 
 from casino_env import CasinoError
 from experiments import check_assignment, copy_assignment, grade
+from experiments.teaching.roster import Roster
 
 pytestmark = pytest.mark.usefixtures("here")
 DUE, BEFORE, AFTER = "2026-10-31 12:00", (2026, 10, 30, 8, 0, 0), (2026, 11, 2, 8, 0, 0)
@@ -219,3 +220,12 @@ def test_the_handout_of_a_game_speaks_of_that_game():
         and "wealth" not in handout
     )
     assert f"far,slow,near,{p},-1" in (folder / "your-game.csv").read_text()
+
+
+def test_canvas_columns_in_another_order(here):
+    (here / "roster.csv").write_text("ID,SIS User ID,Student\n,,    Points Possible\n7,s1,First Student\n")
+    Roster("roster.csv").write_upload(here / "upload.csv", "cpt", [80])
+    assert (here / "upload.csv").read_text().splitlines()[1:] == [
+        ",,    Points Possible,100",
+        "7,s1,First Student,80",
+    ]

@@ -5,6 +5,7 @@ import json
 import math
 import random
 from collections import defaultdict
+from contextlib import nullcontext
 from pathlib import Path
 
 import gymnasium as gym
@@ -316,3 +317,22 @@ def test_a_training_log_is_no_sample():
     assert "drift" not in str(estimate(returns, MEAN))
     with pytest.warns(UserWarning, match="training log"):
         assert "drift" in str(estimate(returns + np.linspace(0, 20, 300), MEAN))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("go,state,stay,remarks\n2.5,here,1,fine\n", None),
+        ("state,stay,go,\nhere,1,2.5,\n", None),
+        ("state,stay,go\nhere,1,NaN\n", "q.csv: state here: .*NaN"),
+        ("state,stay,go\nthere,1,2\n", "'there' is listed twice, or is none of the states"),
+        ("state,stay,go\nhere,1,2\nhere,2,1\n", "'here' is listed twice"),
+    ],
+)
+def test_a_matrix_of_q_values_is_read_by_its_headings(text, cause, here):
+    game = Game(
+        {"here": {"stay": [(1, "here", 0, True)], "go": [(1, "here", 1, True)]}}, start="here", horizon=1
+    )
+    (here / "q.csv").write_text(text)
+    with pytest.raises(CasinoError, match=cause) if cause else nullcontext():
+        assert evaluate(read_policy("q.csv", game), game).value == 1
