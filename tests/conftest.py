@@ -73,3 +73,11 @@ def pictures(request, monkeypatch):
     if "pictures" not in request.keywords and "casino_env" not in request.path.parent.name:
         monkeypatch.setattr("experiments.report.page.image", lambda figure, kind: b"")
         monkeypatch.setattr("experiments.studies.compare.paper.write_figures", lambda folder, plots: None)
+
+
+@pytest.fixture(autouse=True)
+def confirmation(request, monkeypatch):
+    """Each exact score is confirmed by real play. Only marked tests play as long as users' scores do."""
+    if "full_confirmation" not in request.keywords and "casino_env" not in request.path.parent.name:
+        monkeypatch.setattr("policies.evaluation.confirmation.FUNCTION_DECISIONS", 1000)
+        monkeypatch.setattr("policies.evaluation.confirmation.AGENT_DECISIONS", 400)

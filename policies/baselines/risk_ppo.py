@@ -4,6 +4,7 @@ Under CVaR this is return capping (Mead, Costen, Lacerda and Hawes, 2025). It ap
 do not value the peak.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,7 @@ def learner(job: TrackJob) -> Any:
         return trained(env, job)
     network = trained(env, job, features_extractor_class=CasinoFeatures).policy
 
+    @cache
     def policy(wealth: int, time: int) -> float:
         shown = np.append(inner.encode(wealth, time if job.deadline else None), np.zeros(3))
         with torch.no_grad():

@@ -116,12 +116,12 @@ def test_why_it_fails_takes_the_worst_run_and_lists_no_rounding_error(few):
 
 def test_a_part_of_a_track_has_a_name_and_the_stored_scores_of_that_part(casino):
     Path("mine.py").write_text("def learner(job):\n    return lambda state: 0\n")
-    flags = "--track games --family random-MDP --budget 1024 --agent Stay=mine.py --json"
+    flags = "--track games --family short-cut --budget 1024 --agent Stay=mine.py --json"
     data = casino(f"suite {flags}").json
-    assert (data["name"], data["budgets"], [*data["groups"]]) == ("Stay", [1024], ["random MDP"])
+    assert (data["name"], data["budgets"], [*data["groups"]]) == ("Stay", [1024], ["short cut"])
     whole = TRACKS["games"].stored(edition := TRACKS["games"].edition(0, False, 1, False))
     for part, agent in zip(data["baselines"], whole, strict=True):
-        assert part["score"] == pytest.approx(agent["groups"]["random MDP"]["by_budget"][0], abs=0.01)
+        assert part["score"] == pytest.approx(agent["groups"]["short cut"]["by_budget"][0], abs=0.01)
     plots = TRACKS["games"].plots(
         {"agents": [], "groups": whole[0]["groups"], "budgets": edition.budgets}, whole
     )

@@ -58,10 +58,10 @@ def check_both_pairs_of_bounds(seed, gap):
     assert result.method == "bounded" and low - noise <= value(own) <= high + noise and high - low < 0.01
 
 
-@pytest.mark.parametrize("batch", range(5))
-@pytest.mark.slow(*range(1, 5))
+@pytest.mark.parametrize("batch", range(10))
+@pytest.mark.slow(*range(1, 10))
 def test_random_mdps_on_rounded_rewards(batch, no_nodes):
-    for seed in range(40 * batch, 40 * batch + 40):
+    for seed in range(20 * batch, 20 * batch + 20):
         check_both_pairs_of_bounds(seed, 0.5 if seed % 3 else 0.003)
 
 
@@ -80,8 +80,10 @@ def test_thresholds_in_the_total_earn_the_lower_bound(text, gap, no_nodes):
     assert best.value <= by_definition(text, law) <= best.upper_bound
 
 
-def test_random_mdps_on_their_nodes():
-    for seed in range(24):
+@pytest.mark.parametrize("first_seed", [0, 12])
+@pytest.mark.slow(12)
+def test_random_mdps_on_their_nodes(first_seed):
+    for seed in range(first_seed, first_seed + 12):
         check_both_pairs_of_bounds(seed, 1e-5)
 
 

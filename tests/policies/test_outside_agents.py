@@ -141,7 +141,7 @@ def score(policy, method, episodes=EPISODES, **options):
 
 @pytest.mark.parametrize("algorithm", [PPO, DQN, QRDQN])
 @pytest.mark.parametrize("name", STACKS)
-@pytest.mark.slow("hidden memory-PPO", "hidden memory-QRDQN")
+@pytest.mark.slow("hidden memory-PPO", *(f"{name}-QRDQN" for name in STACKS if name != "plain"))
 def test_a_model_live_and_reloaded(name, algorithm):
     make, method = STACKS[name]
     model = trained(algorithm, env := make())

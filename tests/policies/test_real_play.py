@@ -20,7 +20,7 @@ from casino_env import CasinoError, Distribution, get_scenario
 from policies import ActionProbabilities, Greedy, evaluate, tabulate
 from policies.evaluation import simulation
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.full_confirmation]
 FIVE, LONG = get_scenario("barberis"), get_scenario("long-night")
 MEMORY = {}
 
@@ -340,6 +340,7 @@ def plain_play(agent, env):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow(*range(10, 30))
 def test_random_memories_and_wrappers(seed):
     for attempt in range(100):  # Most random agents stay out, which would test little.
         rng = np.random.default_rng([seed, attempt])

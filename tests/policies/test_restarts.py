@@ -43,6 +43,7 @@ def share(agent, trap, steps, seed=0):
 
 
 @pytest.mark.parametrize(("trap", "seed"), [*((trap, 0) for trap in TRAPS), ("wang", 1), ("wang", 2)])
+@pytest.mark.slow("wang-1", "wang-2")
 def test_natural_gradient_leaves_local_optima(trap, seed):
     assert share("natural-gradient", trap, 2_000_000, seed) > 0.97
 

@@ -60,8 +60,10 @@ def test_the_constructors_are_the_texts_and_print_as_one_phrase():
 
 
 @pytest.mark.parametrize("text", MEASURES)
-def test_each_optimum_against_all_deterministic_policies(text):
-    for seed in range(12):
+@pytest.mark.parametrize("first_seed", [0, 4, 8])
+@pytest.mark.slow("4-evar(0.25)", "8-evar(0.25)")
+def test_each_optimum_against_all_deterministic_policies(text, first_seed):
+    for seed in range(first_seed, first_seed + 4):
         table, horizon = tiny_mdp(seed)
         expected = max(by_definition(text, law) for law in laws_of_all_policies(table, horizon))
         best = solve(game := Game(table, start=0, horizon=horizon, preferences=text))
@@ -129,6 +131,7 @@ def test_huge_and_tiny_aversions():
 
 
 @pytest.mark.parametrize("aversion", [2, 5])
+@pytest.mark.slow(2)
 def test_an_aversion_that_weighs_outcomes_too_rare_for_a_float(aversion):
     casino = get_scenario("barberis", deadline=1000, win_probability=0.9, preferences=f"entropic({aversion})")
     of_a_bet = -math.log(0.9 * math.exp(-aversion) + 0.1 * math.exp(aversion)) / aversion

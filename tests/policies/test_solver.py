@@ -99,6 +99,7 @@ def best_by_local_search(scenario, rng, by_peak):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow(*range(12, 24))
 def test_nothing_beats_the_bound_under_a_deadline(seed):
     scenario, rng = random_casino(seed), np.random.default_rng(seed)
     solution, pure = solve(scenario), solve(scenario, coins=False, gap=1e-9)

@@ -139,6 +139,7 @@ def test_a_risk_reward_below_vec_normalize(kind, tmp_path):
     assert loaded.value == approx(result.value)
 
 
+@pytest.mark.full_confirmation
 def test_the_confirmation_does_not_end_by_the_clock(monkeypatch):
     game, clock = get_game("frozen-lake", preferences=MEAN), [0.0]
     policy = solve(game).policy
@@ -162,7 +163,7 @@ def test_the_confirmation_does_not_end_by_the_clock(monkeypatch):
 
 
 @pytest.mark.parametrize("rules", [{}, {"sab": False, "natural": True}, {"sab": False}])
-@pytest.mark.slow("rules2")
+@pytest.mark.slow("rules1", "rules2")
 def test_blackjack(rules):
     env = gym.make("Blackjack-v1", **rules)
     game = Game.from_env(env, MEAN)

@@ -4,13 +4,12 @@ from collections import Counter
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from casino_env import Game
-from casino_env.common.arrays import drawn_rows
+from casino_env.common.arrays import Array, drawn_rows
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.finite.judge import Disagreement, Judge
@@ -132,10 +131,15 @@ class GameBackend(Backend):
     def play(self, policy: Reading, request: Request) -> Outcome:
         if isinstance(policy, AgentReading) and policy.is_wrapped:
             return play_through_wrappers(policy, request)
+
+        def ask_each_once(positions: Array) -> Array:
+            distinct, places = np.unique(positions, axis=1, return_inverse=True)
+            return answers_at(policy, distinct)[places.ravel()]
+
         with seeded_globals(request.seed):
             if self.may_sample(policy):
                 with suppress(NotTabular):
-                    return self._side_by_side(partial(answers_at, policy), request)
+                    return self._side_by_side(ask_each_once, request)
             return play_in_turn(policy, request, int(request.effort * AGENT_CALLS))
 
     def references(self, best: Solution) -> dict[str, Recognised]:
