@@ -292,6 +292,7 @@ def test_a_network_in_a_global_is_found_without_a_call_of_it():
     assert result.method == "exact" and LOGS.pop("network").training
 
 
+@pytest.mark.full_confirmation
 def test_seeded_scores_are_those_of_release_1_3():
     assert seeded_scores() == approx(
         [
