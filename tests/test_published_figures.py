@@ -54,8 +54,8 @@ def test_stored_scores_are_shown_only_for_their_own_tasks(track):
 def test_the_risk_reward():
     runs = defaultdict(list)
     for row in csv.DictReader((ROOT / "docs/baselines/risk_reward.csv").read_text("utf-8").splitlines()):
-        figure = f"{100 * float(row['share']):.1f}" if row["share"] else f"{float(row['value']):.0f}"
-        runs[row["task"], row["agent"], row["steps"]].append(figure)
+        figure = f"{100 * float(row['share']):.1f}" if row["share"] else f"{float(row['value']):.1f}"
+        runs[row["task"], row["agent"], row["steps"]].append(figure.replace("-", "−"))
     assert runs and all(", ".join(figures) in BASELINES for figures in runs.values())
 
 

@@ -26,6 +26,7 @@ SHARE_OF_THE_VALUE = 3e-4  # The gap of a rounded game, unless the user asks for
 SEARCHED_PER_WORK = 50_000  # The most outcomes that the search takes.
 TRIED_AVERSIONS = (0, 2, -2, 8, -8, 32, -32, 128)  # Times the range of the totals.
 SAMPLED_EPISODES = 20_000
+SHARE_FOR_TOTALS = 0.1  # Of the work, for each of the two distributions that follow the search.
 
 
 class Found(NamedTuple):
@@ -51,9 +52,10 @@ def solve_game(game: Game, gap: float | None, limit: Limit, tell: Tell) -> tuple
             _by_rows(game, form, gap, work, tell) if isinstance(form, Threshold) else _by_trial(game, work)
         )
         gap = gap or SHARE_OF_THE_VALUE * max(map(abs, found.bracket))
-    totals = _totals(found, work / 4)
+    spare = work * SHARE_FOR_TOTALS
+    totals = _totals(found, spare)
     value = float(totals.bracket[0] if totals.bracket else totals.value)
-    neutral = totals_of(risk_neutral_table(game), preferences, min(work / 4, 1), 1e-3).value
+    neutral = totals_of(risk_neutral_table(game), preferences, min(spare, 1), 1e-3).value
     solution = Solution(value, float(found.bracket[1]), totals.law, found.table, totals.note)
     solution = replace(solution, risk_neutral_value=neutral, method="bounded" if totals.bracket else "exact")
     return solution, (gap or DEFAULT_GAP) + 2 * np.ptp(world.slack(world.steps)), found.cause
