@@ -70,7 +70,7 @@ def test_the_links_lead_somewhere(page):
 def test_the_baselines_sweeps_are_valid():
     runs = {path.stem: len(read_sweep(path)) for path in ROOT.glob("docs/baselines/*.toml")}
     assert runs == {
-        "main": 150,
+        "main": 125,
         "carry-over": 60,
         "rewards": 10,
         "wide-table": 5,

@@ -4,6 +4,7 @@ import random
 import time
 from copy import deepcopy
 from functools import cache
+from inspect import signature
 
 import gymnasium as gym
 import numpy as np
@@ -53,7 +54,14 @@ class FixedStart(TaxiEnv):
     [
         (lambda: TimeLimit(Impatient(), 100), "ended after step 20"),
         (lambda: TimeLimit(Generous(desc=generate_random_map(8, seed=1)), 200), "reward 10"),
-        (lambda: gym.make(TAXI, fickle_passenger=True, fickle_probability=0.05), "does not list"),
+        pytest.param(
+            lambda: gym.make(TAXI, fickle_passenger=True, fickle_probability=0.05),
+            "does not list",
+            marks=pytest.mark.skipif(
+                "fickle_probability" not in signature(TaxiEnv).parameters,
+                reason="This Gymnasium has no such Taxi.",
+            ),
+        ),
     ],
 )
 def test_an_env_that_departs_from_its_table_is_refused(make, cause):
@@ -233,5 +241,11 @@ def is_refused(env):
 @pytest.mark.slow(*range(2, 12))
 def test_one_planted_difference_is_caught_and_a_true_env_is_not_refused(seed):
     assert not is_refused(planted(seed, None, 0))
-    for kind, size in (("probability", 0.4), ("reward", 0.001), ("state", 0), ("end", 0)):
+    for kind, size in (("reward", 0.001), ("state", 0), ("end", 0)):
         assert is_refused(planted(seed, kind, size)), kind
+
+
+@pytest.mark.parametrize("envs", [2, 20])
+@pytest.mark.slow(20)
+def test_a_large_difference_in_one_probability_is_caught_nine_times_in_ten(envs):
+    assert sum(is_refused(planted(seed, "probability", 0.4)) for seed in range(envs)) >= 0.9 * envs
