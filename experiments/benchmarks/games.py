@@ -37,14 +37,14 @@ def finite_games(turns: int) -> Iterator[Measurement]:
     yield Measurement("4,096 sub-environments of a game, vector CartPole", "steps/s", ours, peer, 1)
 
 
-def _random_game(states: int, least: int = -3, branches: int = 3, **settings: Any) -> Game:
+def _random_game(states: int, least: int = -3, **settings: Any) -> Game:
     """It has three actions. Over 30 steps, it has about 2,000 nodes for each state."""
     rng = np.random.default_rng(0)
 
     def outcomes() -> list[tuple[float, int, int, bool]]:
         return [
             (p, int(rng.integers(states)), least + int(rng.integers(7)), False)
-            for p in rng.dirichlet([1] * branches)
+            for p in rng.dirichlet([1] * 3)
         ]
 
     table = [[outcomes() for _ in range(3)] for _ in range(states)]
@@ -70,13 +70,11 @@ def _discounted(turns: int) -> Iterator[Measurement]:
     for name, large in (("ten times the transitions", (667, 2e-3)), ("a tenth of the gap", (67, 2e-4))):
         for unit, ours, peer in zip(("s", "MB"), cost(large[0], "cvar(0.25)", large[1]), small, strict=True):
             yield Measurement(f"{name}, and 600 transitions to 0.2%", unit, ours, peer, 15)
-    for branches, target in ((16, 10), (3, 3)):
-        rounded = Rounded(_random_game(21, 0, branches, discount=0.9)._world, 1e-3)
+    for states, unit, target in ((667, 1e-2, 10), (21, 1e-3, 2)):  # Threads do not help a small game.
+        rounded = Rounded(_random_game(states, 0, discount=0.9)._world, unit)
         passes = once(partial(rounded.expected, Cvar(0.25).payoff)), once(partial(_in_numpy, rounded))
         ours, peer = rates(turns, *passes)
-        yield Measurement(
-            f"a pass with {branches} outcomes an action, in NumPy", "passes/s", ours, peer, target
-        )
+        yield Measurement(f"a pass over {9 * states:,} transitions, in NumPy", "passes/s", ours, peer, target)
 
 
 def _in_numpy(rounded: Rounded) -> Array:

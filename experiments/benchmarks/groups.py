@@ -128,7 +128,8 @@ def _wrapped_network(turns: int) -> Measurement:
     model = PPO("MlpPolicy", env, gamma=1, seed=0, device="cpu").learn(20_000)
     [ours] = rates(4 * turns, once(partial(evaluate, model, env=env)))
     [peer] = rates(1, once(partial(evaluate_policy, model, env, 10_000, deterministic=False)))
-    return Measurement("exact network behind a wrapper, evaluate_policy", "scores/s", ours, peer, 300)
+    # Nearly all of our time is the real play that confirms the table.
+    return Measurement("exact network behind a wrapper, evaluate_policy", "scores/s", ours, peer, 20)
 
 
 def _scaling(turns: int) -> Iterator[Measurement]:
