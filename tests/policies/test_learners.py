@@ -30,7 +30,7 @@ def share(agent, scenario, **options):
 
 
 @pytest.mark.parametrize("scenario", BOUNDED)
-@pytest.mark.slow("deadline-50", "long-night")
+@pytest.mark.slow("deadline-50", "long-night", "house-edge")
 def test_natural_gradient_reaches_the_optimum(scenario):
     assert share("natural-gradient", scenario, steps=10**7, seed=7) > 0.995
 

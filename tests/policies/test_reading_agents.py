@@ -61,6 +61,7 @@ def test_a_small_difference_from_the_network_is_noticed(algorithm, policy):
 
 
 @pytest.mark.parametrize("algorithm", [PPO, DQN])
+@pytest.mark.slow("DQN")
 def test_a_subclass_that_only_calls_its_parent_is_exact(algorithm):
     class Logging(algorithm):
         def predict(self, *arguments, **options):

@@ -116,6 +116,7 @@ def test_nothing_beats_the_bound_under_a_deadline(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow(*range(12, 24))
 def test_nothing_beats_the_bound_within_limits(seed):
     rules = {
         "max_win": 2 + seed % 7,
