@@ -50,7 +50,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
             adds the peak, which is the highest wealth so far.
         render_mode: None, "ansi" or "rgb_array".
         encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
-            With L(x) = sign(x) ln(1 + |x|) / 2, the features are L(wealth), its sign, and whether it is 0, 1
+            With L(x) = sign(x) ln(1 + abs(x)) / 2, the features are L(wealth), its sign, whether it is 0, 1
             and −1; L(time), 2 · time / deadline − 1, and whether it is 0; and L(peak).
         practice: True switches on all training aids, and a `PracticeOptions` some of them.
         estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
