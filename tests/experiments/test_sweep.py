@@ -32,20 +32,17 @@ def rows(folder, name="results.csv"):
 
 
 @pytest.mark.parametrize(
-    "agents",
-    [["ppo", "dqn", "natural-gradient"], ["cpt-pg", "threshold-q", "spsa"]],
-    ids=["networks", "tables"],
+    "text", [SWEEP, SWEEP.replace('"ppo", "dqn"', '"cpt-pg", "threshold-q"')], ids=["networks", "tables"]
 )
 @pytest.mark.slow("networks")
-def test_serial_joblib_and_dask_give_the_same_results(agents):
+def test_serial_joblib_and_dask_give_the_same_results(text):
     from distributed import LocalCluster
 
-    text = f'agents = {agents}\nscenarios = ["barberis"]\nseeds = 2\nsteps = 9000'
     sweep(write(text), "serial", jobs=1)
     sweep("sweep.toml", "joblib", jobs=2)
     with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
         sweep("sweep.toml", "dask", scheduler=cluster.scheduler_address)
-    assert len(rows("serial")) == 2 * len(agents)
+    assert len(rows("serial")) == 8
     assert not any(row["error"] for row in rows("serial"))
     assert rows("serial") == rows("joblib") == rows("dask")
     assert rows("serial")[0]["value"] != rows("serial")[1]["value"]
