@@ -4,7 +4,6 @@ Under CVaR this is return capping (Mead, Costen, Lacerda and Hawes, 2025). It ap
 do not value the peak.
 """
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -71,11 +70,17 @@ def learner(job: TrackJob) -> Any:
         return trained(env, job)
     network = trained(env, job, features_extractor_class=CasinoFeatures).policy
 
-    @cache
-    def policy(wealth: int, time: int) -> float:
+    def stop_probability(wealth: int, time: int) -> float:
         shown = np.append(inner.encode(wealth, time if job.deadline else None), np.zeros(3))
         with torch.no_grad():
             return float(network.get_distribution(network.obs_to_tensor(shown)[0]).distribution.probs[0, 0])  # type: ignore[union-attr]
+
+    known: dict[tuple[int, int], float] = {}  # A local function under `functools.cache` cannot be pickled.
+
+    def policy(wealth: int, time: int) -> float:
+        if (wealth, time) not in known:
+            known[wealth, time] = stop_probability(wealth, time)
+        return known[wealth, time]
 
     return policy
 

@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pytest
 from plain import BOUNDED, ENV, cpt
@@ -173,3 +174,8 @@ def test_a_learner_of_ones_own():
 
     run = train(learner, get_scenario("barberis"), steps=20)
     assert run.curve == ((10, evaluate(lambda wealth: 0.5, "barberis").value), (20, 0))
+
+
+def test_the_policy_of_risk_ppo_can_be_pickled():
+    policy = train("risk-ppo", "barberis", steps=256).policy
+    assert cloudpickle.loads(cloudpickle.dumps(policy))(1, 1) == policy(1, 1)
