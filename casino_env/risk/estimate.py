@@ -91,7 +91,7 @@ class RiskEstimate:
         rises = np.diff(expansion_of(self.preferences, grid, masses, 1 / len(recent))[1])
         widths = np.diff(self._knots)
         slopes = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
-        slopes += self._weight_of_the_mean(recent) * (1 - slopes)
+        slopes += self._weight_of_the_mean(recent) * (_without_caution(slopes) - slopes)
         payoffs = np.append(0, np.cumsum(slopes * widths))
         spread = float(np.sqrt(masses @ (payoffs - masses @ payoffs) ** 2))
         self._largest_scale = max(self._largest_scale, spread)
@@ -99,7 +99,7 @@ class RiskEstimate:
         self._payoffs, self._end_slopes = payoffs / scale, slopes[[0, -1]] / scale
 
     def _weight_of_the_mean(self, recent: Array) -> float:
-        """How far φ is moved towards the payoff of a gambler who does not weight probabilities.
+        """How far φ is moved towards the payoff of a gambler with no caution. Under CVaR that is the mean.
 
         A beginner's totals are poor, and φ around them rewards only caution. So this weight starts high, and
         fades over `warm_up` steps. But φ also comes from older episodes, and does not pay for outgrowing
@@ -142,6 +142,16 @@ class RiskEstimate:
             raise CasinoError(f"{path} has format version {version}; upgrade casino-env to read it")
         for name, value in state.items():
             setattr(self, name, value if value.ndim else value.item())
+
+
+def _without_caution(slopes: Array) -> Array:
+    """The slopes of φ with every total weighted evenly, but for the extra weight on the best ones.
+
+    That weight is the only reason to play a long shot. An agent that starts without it unlearns the bets that
+    it needs later.
+    """
+    least_from_here_up = np.minimum.accumulate(slopes[::-1])[::-1]
+    return np.maximum(least_from_here_up, 1)
 
 
 _SAVED = (

@@ -180,3 +180,18 @@ def test_the_replay_buffer_pays_by_the_present_phi(kind, tmp_path):
     assert loaded.learn(40).replay_buffer.size() > 0
     with pytest.raises(CasinoError, match="replay_buffer_kwargs"):
         kind("MlpPolicy", env, buffer_size=9, replay_buffer_class=RiskReplayBuffer)
+
+
+def test_a_beginner_keeps_the_weight_on_long_shots_but_not_that_on_rare_losses():
+    preferences = Preferences(1, 1, 0.5, 0.5, 1, "power")
+    totals, slopes = np.repeat([-2, -1, 1, 2], [1000, 99_000, 99_000, 1000]), {}
+    np.random.default_rng(0).shuffle(totals)
+    for warm_up in (0, 10**9):
+        estimate = RiskReward(Noise(), preferences, warm_up=warm_up, memory=len(totals)).estimate
+        estimate.pay(0 * totals, totals, np.ones(len(totals), dtype=bool), len(totals))
+        slopes[warm_up] = np.diff(estimate.payoff([-2, -1, 0, 1, 2]))
+    rare, common = 0.5 / 0.005**0.5, 0.5 / 0.5**0.5  # The slope of √p.
+    full = np.array([rare, common, common, rare])
+    eased = (full + np.array([1, 1, 1, rare])) / 2
+    assert slopes[0] / slopes[0][1] == pytest.approx(full / full[1], rel=1e-3)
+    assert slopes[10**9] / slopes[10**9][1] == pytest.approx(eased / eased[1], rel=1e-3)
