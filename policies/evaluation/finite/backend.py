@@ -15,7 +15,7 @@ from casino_env.common.seeding import stream
 from casino_env.finite.judge import Disagreement, Judge
 from casino_env.finite.nodes import Ask, played
 from policies.evaluation.backend import Backend
-from policies.evaluation.finite.tables import answers_at, on_all_nodes, read_table
+from policies.evaluation.finite.tables import alike_for, answers_at, on_all_nodes, read_table
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import (
     AGENT_CALLS,
@@ -133,8 +133,8 @@ class GameBackend(Backend):
             return play_through_wrappers(policy, request)
 
         def ask_each_once(positions: Array) -> Array:
-            distinct, places = np.unique(positions, axis=1, return_inverse=True)
-            return answers_at(policy, distinct)[places.ravel()]
+            asked, groups = alike_for(policy, positions)
+            return answers_at(policy, asked)[groups]
 
         with seeded_globals(request.seed):
             if self.may_sample(policy):

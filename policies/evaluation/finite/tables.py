@@ -24,6 +24,13 @@ def answers_at(policy: Reading, positions: Array) -> Array:
     return chances
 
 
+def alike_for(policy: Reading, positions: Array) -> tuple[Array, Array]:
+    """One of each group of positions that the policy cannot tell apart, and the group of each position."""
+    is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
+    _, first, groups = np.unique(cells_of(positions * is_read), return_index=True, return_inverse=True)
+    return positions[:, first], groups
+
+
 def read_table(policy: Reading, game: Game) -> GameTable:
     """Step by step, the policy is asked where its play can get."""
     world, is_timed = game._world, len(policy.columns) > 1
@@ -46,9 +53,16 @@ def read_table(policy: Reading, game: Game) -> GameTable:
             lacked.append(float(mass @ lacking.pop()))
             layer = np.full(known.shape, np.nan)
             layer[states] = chances
-            yield from [layer] * is_timed
-        if not is_timed:
-            yield world.as_taken(known, positions_at(np.arange(len(known)), 0))
+            yield layer
+
+    def only_layer() -> Array:
+        """After a step that reaches no new state, none will. Later steps could only add to `lacked`."""
+        unknown = known.size
+        for _ in layers():
+            before, unknown = unknown, np.count_nonzero(np.isnan(known))
+            if unknown == before and not any(lacked):
+                break
+        return world.as_taken(known, positions_at(np.arange(len(known)), 0))
 
     lacked: list[float] = []
     if "total" in policy.columns:
@@ -57,7 +71,7 @@ def read_table(policy: Reading, game: Game) -> GameTable:
         table._own_nodes = nodes
         lacked.append(float(nodes.reach(nodes.policy)[0] @ np.concatenate(lacking)))
     else:
-        table = ThresholdTable.by_time(game, layers())
+        table = ThresholdTable.by_time(game, layers() if is_timed else [only_layer()])
     table.assumptions = dict(policy.assumptions)
     if sum(lacked):
         table.assumptions |= {
@@ -87,12 +101,9 @@ def on_all_nodes(table: GameTable, policy: Reading) -> GameTable:
     nodes = table.game._world.states()
     chances = table._chances_at(positions := nodes.positions)
     unknown = np.flatnonzero(np.isnan(chances[:, 0]))
-    is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
-    _, first, places = np.unique(
-        cells_of(positions[:, unknown] * is_read), return_index=True, return_inverse=True
-    )
-    if 0 < len(first) <= MOST_UNREACHED:
-        chances[unknown] = policy.chances_at(positions[:, unknown[first]])[places]
+    asked, groups = alike_for(policy, positions[:, unknown])
+    if 0 < asked.shape[1] <= MOST_UNREACHED:
+        chances[unknown] = policy.chances_at(asked)[groups]
     known = ~np.isnan(chances[:, 0])
     chances[~known] = np.arange(chances.shape[1]) == 0
     whole = GameTable(table.game, policy.world.as_taken(chances, positions))
