@@ -23,7 +23,7 @@ from casino_env.common.checks import CasinoError, describe
 Call = Callable[[Callable[[float, str], None]], Any]  # Takes a function to tell its share done and status.
 Watch = Callable[[int, float, str], None]  # Takes a call's number, its share done and its status.
 CONNECT_SECONDS, POLL_SECONDS, IDLE_SECONDS = 10, 0.2, 300
-SAFE_PATH = "PYTHONSAFEPATH"
+SAFE_PATH, SET_BY_US = "PYTHONSAFEPATH", "casino-env"  # Any text switches it on.
 _IDLE: list[Any] = []  # Workers that are kept for the next calls, since starting one takes seconds.
 
 
@@ -132,7 +132,7 @@ def safe_starts() -> Iterator[None]:
     if os.environ.get(SAFE_PATH):
         yield
         return
-    os.environ[SAFE_PATH] = "1"
+    os.environ[SAFE_PATH] = SET_BY_US
     try:
         yield
     finally:
@@ -154,7 +154,8 @@ def _in_folder(
 ) -> tuple[int, bytes]:
     """A worker outlives one study, and the next may be elsewhere."""
     os.chdir(folder)
-    os.environ.pop(SAFE_PATH, None)  # A learner's own scripts import as they usually do.
+    if os.environ.get(SAFE_PATH) == SET_BY_US:  # A learner's own scripts import as they usually do.
+        del os.environ[SAFE_PATH]
     sys.path += [place for place in import_path if place not in sys.path]
     (mailbox / str(number)).write_text("0 started", "utf-8")
     return _remotely(number, call, mailbox)

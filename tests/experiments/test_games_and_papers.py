@@ -130,11 +130,16 @@ def test_a_learner_that_exits_or_hangs_costs_one_run(name, cause):
     assert cause in str(failure)
 
 
-def test_a_file_with_the_name_of_a_standard_module_does_not_break_the_workers(here):
+@pytest.mark.parametrize("own_setting", ["", "yes"])
+def test_a_file_with_the_name_of_a_standard_module_does_not_break_the_workers(own_setting, monkeypatch):
+    monkeypatch.setenv("PYTHONSAFEPATH", own_setting)
     Path("copy.py").write_text("raise SystemExit('this copy.py was imported')")
-    code = "from experiments.workers import run_all; print(*run_all([callable], 1, None, max, time_limit=60))"
+    code = (
+        "import os; from experiments.workers import run_all; "
+        "print(*run_all([lambda tell: os.getenv('PYTHONSAFEPATH', '')], 1, None, max, time_limit=60))"
+    )
     done = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True, check=True)
-    assert (done.stdout, done.stderr) == ("(0, True)\n", "")
+    assert (done.stdout, done.stderr) == (f"{(0, own_setting)}\n", "")
 
 
 def test_a_lead_from_one_family_is_named():
