@@ -1,7 +1,7 @@
 """Stock agents behind the risk reward, with one setting of the wrapper for all.
 
-It writes risk_reward.csv beside itself. The wrapper was tuned on crashes, CartPole, the maze and `jackpot`,
-with the seeds from 100 on.
+It writes risk_reward.csv beside itself. The wrapper and the agents were tuned on these tasks, with the seeds
+from 100 on.
 """
 
 import csv
@@ -62,10 +62,10 @@ def wrapped(env, preferences, steps):
 
 def in_crashes(agent, steps, seed):
     """All have a discount of 1 and no entropy bonus, but for SAC's own."""
-    count = 64 if agent == "ppo" else 8
+    count, episodes = (128, 20_000) if agent == "ppo" else (8, 4000)
     env = wrapped(make_vec_env(lambda: Crashes(agent == "sac"), count, seed=seed), "cvar(0.1)", steps)
     replay = {"replay_buffer_class": RiskReplayBuffer, "replay_buffer_kwargs": {"estimate": env.estimate}}
-    batches = {"n_steps": 32, "batch_size": 512, "n_epochs": 4, "learning_rate": lambda left: 5e-3 * left}
+    batches = {"n_steps": 40, "batch_size": 5120, "n_epochs": 8, "learning_rate": lambda left: 2e-2 * left}
     kind, settings = {
         "ppo": (PPO, batches),
         "ppo, minibatches of 64": (PPO, {"n_steps": 256}),
@@ -85,7 +85,7 @@ def in_crashes(agent, steps, seed):
         ),
     }[agent]
     model = kind("MlpPolicy", env, gamma=1, seed=seed, **settings).learn(steps)
-    result = estimate_agent(model, env, "cvar(0.1)", episodes=4000, deterministic=kind is not PPO)
+    result = estimate_agent(model, env, "cvar(0.1)", episodes=episodes, deterministic=kind is not PPO)
     return {"value": result.value, "mean": result.mean, "error": result.standard_error}
 
 
