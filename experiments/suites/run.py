@@ -112,10 +112,11 @@ class Suite:
         title = self._track.title(data)
         if data["score"] is not None and not data["interval"]:
             title += " This is the quick form, with no intervals."
-        releases = dict.fromkeys(agent["release"] for agent in self.baselines if "release" in agent)
+        releases = " or ".join(sorted({agent["release"] for agent in self.baselines if "release" in agent}))
         remarks = [line for agent in self.agents for line in _failures(agent)]
         remarks += narrow_leads(self.paired)
-        remarks += [f"The stored scores were measured with release {one} of casino-env." for one in releases]
+        if releases:
+            remarks.append(f"The stored scores were measured with release {releases} of casino-env.")
         return {
             "title": title,
             "overall": overall,
