@@ -112,11 +112,11 @@ class Suite:
         title = self._track.title(data)
         if data["score"] is not None and not data["interval"]:
             title += " This is the quick form, with no intervals."
-        releases = " or ".join(sorted({agent["release"] for agent in self.baselines if "release" in agent}))
+        releases = sorted({f"release {agent['release']}" for agent in self.baselines if "release" in agent})
         remarks = [line for agent in self.agents for line in _failures(agent)]
         remarks += narrow_leads(self.paired)
         if releases:
-            remarks.append(f"The stored scores were measured with release {releases} of casino-env.")
+            remarks.append(f"The stored scores were measured with {' or '.join(releases)} of casino-env.")
         return {
             "title": title,
             "overall": overall,
