@@ -59,7 +59,7 @@ def read_table(policy: Reading, game: Game) -> GameTable:
         """After a step that reaches no new state, none will. Later steps could only add to `lacked`."""
         unknown = known.size
         for _ in layers():
-            before, unknown = unknown, np.count_nonzero(np.isnan(known))
+            before, unknown = unknown, int(np.isnan(known).sum())
             if unknown == before and not any(lacked):
                 break
         return world.as_taken(known, positions_at(np.arange(len(known)), 0))
