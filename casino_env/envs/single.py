@@ -192,8 +192,11 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
             self._wealth = self._time = self._peak = 0
             self._number = -self._low
         else:
-            pool, column = starts.draw(self.np_random)
-            self._move_to(*pool[:, column].tolist())
+            if starts.is_empty:
+                draws_ahead = self._draws_ahead
+                starts.fill(self.np_random)
+                self._draws_ahead = draws_ahead  # The pool does not keep the stream.
+            self._move_to(*starts.start_at(self._ahead.pop() if self._ahead else self._draw()))
         if self.render_mode:
             self._path = [(self._time, self._wealth)]
         return self._observe(), {}

@@ -25,12 +25,23 @@ class StartPool:
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, int]:
         """The pool, with shape (3, POOL_SIZE), and a random column of it."""
-        if not self._pool.size:
-            weights = (~self.states.any(axis=0)).astype(float)
-            for aid in self._aids:
-                weights = aid.start_weights(weights, self.states)
-            self._pool = self.states[:, rng.choice(len(weights), POOL_SIZE, p=weights / weights.sum())].copy()
+        if self.is_empty:
+            self.fill(rng)
         return self._pool, int(rng.random() * POOL_SIZE)
+
+    def start_at(self, draw: float) -> list[int]:
+        """The start that this random number chooses from a filled pool."""
+        return self._pool[:, int(draw * POOL_SIZE)].tolist()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._pool.size
+
+    def fill(self, rng: np.random.Generator) -> None:
+        weights = (~self.states.any(axis=0)).astype(float)
+        for aid in self._aids:
+            weights = aid.start_weights(weights, self.states)
+        self._pool = self.states[:, rng.choice(len(weights), POOL_SIZE, p=weights / weights.sum())].copy()
 
     def renew(self, steps: int) -> None:
         """Drop the pool if it has grown old, or an aid has changed its mind."""
