@@ -70,7 +70,7 @@ def _discounted(turns: int) -> Iterator[Measurement]:
     for name, large in (("ten times the transitions", (667, 2e-3)), ("a tenth of the gap", (67, 2e-4))):
         for unit, ours, peer in zip(("s", "MB"), cost(large[0], "cvar(0.25)", large[1]), small, strict=True):
             yield Measurement(f"{name}, and 600 transitions to 0.2%", unit, ours, peer, 15)
-    for states, rounding, target in ((667, 1e-2, 10), (21, 1e-3, 2)):  # Threads help only the first.
+    for states, rounding, target in ((667, 1e-2, 10), (21, 1e-3, 3)):  # Threads help only the first.
         rounded = Rounded(_random_game(states, 0, discount=0.9)._world, rounding)
         passes = once(partial(rounded.expected, Cvar(0.25).payoff)), once(partial(_in_numpy, rounded))
         ours, peer = rates(turns, *passes)
