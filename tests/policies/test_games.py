@@ -360,3 +360,12 @@ def test_the_diagnosis_finds_a_planted_error():
 def test_the_diagnosis_names_a_local_optimum():
     both = {0: [[(1, 0, 0, True)], [(1, 1, -1, False)]], 1: [[(1, 1, 0, True)], [(1, 1, 5, True)]]}
     assert diagnose([0, 0], Game(both, start=0, horizon=2, preferences="risk-neutral")).is_local_optimum
+
+
+def test_a_missing_action_is_counted_at_every_step_however_late_it_begins():
+    table = {state: {"walk": [(1, state + 1, 1, False)], "fly": [(1, 5, 0, False)]} for state in range(5)}
+    table[5] = {"walk": [(1, 5, 2, False)]}
+    game = Game(table, start=0, horizon=12, preferences="risk-neutral")
+    result = evaluate(dict.fromkeys(range(5), "walk") | {5: "fly"}, game)
+    assert (result.method, result.value) == ("exact", 5 + 7 * 2)
+    assert result.assumptions["missing_actions"].startswith("7 times an episode")
