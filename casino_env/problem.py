@@ -50,7 +50,7 @@ class World(ABC):
     steps_name: ClassVar[str]
     answer_name: ClassVar[str]
     answer_meaning: ClassVar[str]
-    misleading_names: ClassVar[tuple[str, ...]] = ()  # A policy function's first parameter has none of these.
+    misleading_names: ClassVar[tuple[str, ...]] = ()  # No policy function's parameter has one of these.
     coordinates: ClassVar[tuple[str, str, str]]  # The parts of a position, as a policy function names them.
 
     @property
@@ -130,6 +130,10 @@ class World(ABC):
     def arguments(self, position: Position) -> Position:
         """What a policy function is given."""
         return position
+
+    def argument_lists(self, positions: Array) -> list[list[Any]]:
+        """The same for many positions, as a list for each of their parts."""
+        return positions.tolist()
 
     def named(self, position: Any, columns: Sequence[str] = ()) -> str:
         """The position in words, or only its `columns`."""

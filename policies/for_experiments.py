@@ -21,7 +21,7 @@ from policies.learners.running.training import (
 from policies.progress import Progress, ignore
 from policies.reading.recognition import problem_in_question
 from policies.solvers.solution import Optimum
-from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY, find_optimum
+from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY, checked_optimum, find_optimum
 from policies.solvers.walk.entry import who_enters
 from policies.tables.actions import ANY, Lookup
 from policies.tables.base import MemorylessPolicy, NoChoice, Policy

@@ -81,3 +81,17 @@ def confirmation(request, monkeypatch):
     if "full_confirmation" not in request.keywords and "casino_env" not in request.path.parent.name:
         monkeypatch.setattr("policies.evaluation.confirmation.FUNCTION_DECISIONS", 1000)
         monkeypatch.setattr("policies.evaluation.confirmation.AGENT_DECISIONS", 400)
+
+
+@pytest.fixture
+def no_nodes(monkeypatch):
+    """Even a tiny game is then rounded, and coarsely, so that a wrong allowance shows."""
+    from casino_env.finite import nodes, rounded, world
+
+    monkeypatch.setattr(nodes, "MAX_NODES", 0)
+    monkeypatch.setattr(nodes, "MAX_OUTCOMES", 0)
+    monkeypatch.setattr(rounded, "FIRST_POINTS", 64)
+    monkeypatch.setattr("policies.solvers.finite.solve.SAMPLED_EPISODES", 100)
+    world._unfolded.cache_clear()
+    yield
+    world._unfolded.cache_clear()

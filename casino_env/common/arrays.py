@@ -10,6 +10,21 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+ROUNDING = 2.5e-7  # Two steps of single precision, in which networks and many tables keep probabilities.
+
+
+def mend_rounding(probability: Any) -> Any:
+    """Move a probability to 0 or 1 if it lies outside by rounding alone, as 1 − 0.8 − 0.2 does.
+
+    It takes a float or an array. Whatever lies further out is left for the caller to refuse.
+    """
+    if isinstance(probability, float):  # Tables ask for millions of these, and NumPy would be slow.
+        if -ROUNDING <= probability < 0 or 1 < probability <= 1 + ROUNDING:
+            return float(probability > 0)
+        return probability
+    clipped = np.clip(probability, 0, 1)
+    return np.where(np.abs(probability - clipped) <= ROUNDING, clipped, probability)
+
 
 def suffix_sums(terms: Array) -> Array:
     """Sums from each entry to the end of the last axis, in extended precision where there is any."""

@@ -1,9 +1,12 @@
 """Compiling with numba."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
+
+THREADS = min(os.cpu_count() or 1, 8)  # Compiled code releases the GIL.
 
 
 def compiled(function: Callable[..., Any]) -> Any:

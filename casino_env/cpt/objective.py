@@ -13,8 +13,9 @@ class Objective:
     from 0 follows. A `payoff` has the same layout, so `masses @ payoff` is E[φ(exit) + ψ(peak)].
     """
 
-    def __init__(self, preferences: Preferences, wealth: Array) -> None:
-        self.preferences, self.wealth = preferences, wealth
+    def __init__(self, preferences: Preferences, wealth: Array, unit: float = 1) -> None:
+        """Values and payoffs are counted in `unit`."""
+        self.preferences, self.wealth, self.unit = preferences, wealth, unit
         self.peaks = wealth[wealth >= 0] if preferences.peak_weight else wealth[:0]
 
     def split(self, vector: Array) -> tuple[Array, Array]:
@@ -27,22 +28,23 @@ class Objective:
         value = value_of(self.preferences, self.wealth, exits)
         if self.peaks.size:
             value = value + self.preferences.peak_weight * value_of(self.preferences, self.peaks, peaks)
-        return value
+        return value / self.unit
 
     def expansion(self, masses: Array, floor: float) -> tuple[float, Array]:
         """The value, and its derivative in each of the masses. `floor` is as in `expansion_of`."""
         exits, peaks = self.split(masses)
         value, payoff = expansion_of(self.preferences, self.wealth, exits, floor)
         if not self.peaks.size:
-            return value, payoff
+            return value / self.unit, payoff / self.unit
         weight = self.preferences.peak_weight
         of_peak, by_peak = expansion_of(self.preferences, self.peaks, peaks, floor)
-        return value + weight * of_peak, np.append(payoff, weight * by_peak)
+        return (value + weight * of_peak) / self.unit, np.append(payoff, weight * by_peak) / self.unit
 
     def unweighted_payoff(self) -> Array:
         """The payoff of a gambler who does not weight probabilities."""
         sure_value = self.preferences.sure_value
-        return np.append(sure_value(self.wealth), self.preferences.peak_weight * sure_value(self.peaks))
+        of_peaks = self.preferences.peak_weight * sure_value(self.peaks)
+        return np.append(sure_value(self.wealth), of_peaks) / self.unit
 
     def staying_out(self) -> Array:
         return np.append(self.wealth == 0, self.peaks == 0).astype(float)

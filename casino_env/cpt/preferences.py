@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casino_env.common.arrays import Array, power_step, suffix_sums
+from casino_env.common.arrays import Array, mend_rounding, power_step, suffix_sums
 from casino_env.common.checks import CasinoError, choice, number, shown
 from casino_env.cpt import measures
 from casino_env.cpt.families import MAX_EXPONENT, Cvar, DeltaFamily, Power
@@ -237,7 +237,7 @@ class Preferences:
         """
         if unweighted_measure(self):
             raise CasinoError(f"{self} is no probability weighting; use CVaR, or a method that needs none")
-        p = np.asarray(p, dtype=float)
+        p = mend_rounding(np.asarray(p, dtype=float))
         if not ((p >= 0) & (p <= 1)).all():
             raise CasinoError(f"p is {shown(p)}; use probabilities from 0 to 1")
         return self._sides[choice("side", side, ("gain", "loss")) == "loss"].weight(p, 1 - p)

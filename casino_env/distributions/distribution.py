@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casino_env.common.arrays import Array, suffix_sums
+from casino_env.common.arrays import Array, mend_rounding, suffix_sums
 from casino_env.common.checks import CasinoError, number, shown
 from casino_env.distributions.tails import GeometricTail, Tail, infinite_sum
 from casino_env.distributions.truncation import truncated
@@ -395,8 +395,8 @@ def _checked(wealth: Array, masses: Array) -> tuple[Array, Array]:
             "a Lottery takes other amounts"
         )
     order = np.argsort(wealth, kind="stable")
-    points, masses = wealth[order].astype(np.int64), masses[order]
-    if (bad := ~((masses >= 0) & (masses <= 1 + TOLERANCE))).any():
+    points, masses = wealth[order].astype(np.int64), mend_rounding(masses[order])
+    if (bad := ~((masses >= 0) & (masses <= 1))).any():
         raise CasinoError(
             f"the probability of wealth {points[bad][0]} is {masses[bad][0]}; use a number from 0 to 1"
         )

@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import CasinoError, shown
 from casino_env.distributions.distribution import MAX_WEALTH, TOLERANCE, Distribution, real_numbers
 
@@ -37,7 +37,7 @@ class Lottery:
         except (TypeError, ValueError):
             raise CasinoError(f"a lottery lists (amount, probability) pairs; got {shown(outcomes)}") from None
         wealth = real_numbers("amount", amounts)
-        masses = real_numbers("probability", chances)
+        masses = mend_rounding(real_numbers("probability", chances))
         if not (np.abs(wealth) <= MAX_WEALTH).all():
             raise CasinoError(f"an amount is not a number within ±{MAX_WEALTH:.0e}; use a larger unit")
         if not (masses.min() >= 0 and abs(masses.sum() - 1) <= TOLERANCE):

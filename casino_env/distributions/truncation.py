@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from casino_env.common.arrays import mend_rounding
 from casino_env.common.checks import CasinoError, blamed_on
 
 MAX_REACH = 2**20
@@ -37,7 +38,7 @@ def _listed(probability: Callable[[int], float], tolerance: float) -> tuple[dict
             with blamed_on(
                 f"the distribution's function at wealth {wealth}", "return 0 where there is no probability"
             ):
-                mass = float(probability(wealth))
+                mass = mend_rounding(float(probability(wealth)))
             if not 0 <= mass <= 1:
                 raise CasinoError(f"the probability of wealth {wealth} is {mass}; use a number from 0 to 1")
             if mass:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import CasinoError, shown
 
 MAX_HORIZON = 100_000
@@ -80,6 +80,43 @@ class Dynamics:
         for name in ("digest", "_listed"):
             vars(finer).pop(name, None)
         return finer
+
+    def only(self, is_kept: Array) -> "Dynamics":
+        """Return the table with only the marked actions of each state. All keep their numbers."""
+        entries = is_kept.ravel()[self.pair]
+        part = object.__new__(Dynamics)
+        for name in ("states", "actions", "state_number", "action_number", "shown", "per_unit", "error"):
+            setattr(part, name, getattr(self, name))
+        for name in ("probability", "target", "ends", "reward", "units"):
+            setattr(part, name, getattr(self, name)[entries])
+        part.allowed = self.allowed & is_kept
+        part.first = np.append(0, np.cumsum(np.diff(self.first) * is_kept.ravel()))
+        return part
+
+    def reached_from(self, is_start: Array, is_taken: Array) -> Array:
+        """Mark the states to which play can get, if it takes only the marked actions of each state."""
+        is_edge = is_taken.ravel()[self.pair] & ~self.ends
+        first = np.append(0, is_edge.cumsum())[self.first_of_state].tolist()
+        targets = self.target[is_edge].tolist()
+        is_reached = is_start.tolist()
+        waiting = np.flatnonzero(is_start).tolist()
+        while waiting:
+            state = waiting.pop()
+            for target in targets[first[state] : first[state + 1]]:
+                if not is_reached[target]:
+                    is_reached[target] = True
+                    waiting.append(target)
+        return np.array(is_reached)
+
+    @cached_property
+    def source(self) -> Array:
+        """For each transition, its state."""
+        return self.pair // len(self.actions)
+
+    @cached_property
+    def first_of_state(self) -> Array:
+        """The first transition of each state, and then the number of all."""
+        return self.first[:: len(self.actions)].copy()
 
     @cached_property
     def pair(self) -> Array:
@@ -167,7 +204,8 @@ def _ordered(labels: Iterable[Any]) -> tuple[Any, ...]:
 def _checked(listed: Any, where: str, known: Mapping[Any, Any]) -> list[tuple[float, Any, float, bool]]:
     try:
         entries = [
-            (float(p), _plain(onward), float(reward), bool(ends)) for p, onward, reward, ends in listed
+            (mend_rounding(float(p)), _plain(onward), float(reward), bool(ends))
+            for p, onward, reward, ends in listed
         ]
         missing = [onward for p, onward, _, ends in entries if onward not in known and p and not ends]
     except (TypeError, ValueError):
@@ -180,8 +218,13 @@ def _checked(listed: Any, where: str, known: Mapping[Any, Any]) -> list[tuple[fl
             "list that state, or mark the transition as terminated"
         )
     for p, _, reward, _ in entries:
-        if not 0 <= p <= 1 + SUM_TOLERANCE:
+        if not 0 <= p <= 1:
             raise CasinoError(f"{where} has the probability {p:g}; use one from 0 to 1")
+        if reward < -MAX_REWARD:
+            raise CasinoError(
+                f"{where} has the reward {reward:g}; to forbid an action, leave it out of that state. "
+                f"Otherwise use a number within ±{MAX_REWARD:.0e}"
+            )
         if not abs(reward) <= MAX_REWARD:
             raise CasinoError(f"{where} has the reward {reward:g}; use a number within ±{MAX_REWARD:.0e}")
     if abs((total := math.fsum(entry[0] for entry in entries)) - 1) > SUM_TOLERANCE:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import gymnasium as gym
 import numpy as np
 
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import CasinoError, blamed_on, number, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import chosen_preferences
@@ -231,7 +231,7 @@ def _start_probabilities(start: Any, dynamics: Dynamics) -> Array:
                 f"the start {shown(state)} is no state with an action; choose one such as "
                 f"{shown(dynamics.states[0])}"
             )
-        chances[at] = real_numbers("start probability", [chance])[0]
+        chances[at] = mend_rounding(real_numbers("start probability", [chance])[0])
     if not (chances.min() >= 0 and abs(chances.sum() - 1) <= SUM_TOLERANCE):
         raise CasinoError(
             f"the start probabilities sum to {chances.sum():.9g}; use ones from 0 to 1 that sum to 1"

@@ -33,14 +33,14 @@ def choices_at(process: Process, flows: Flows, time: int) -> Choices:
     dynamics, actions = process.dynamics, len(process.dynamics.actions)
     if flows is None:
         return dynamics.first, dynamics.probability, actions, dynamics.onward
-    return dynamics.first[::actions].copy(), flows(time), 1, dynamics.onward
+    return dynamics.first_of_state, flows(time), 1, dynamics.onward
 
 
 @compiled
 def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -> tuple[Array, Array]:
     """The highest entropic value of each state, and the first action that gets it.
 
-    An aversion of 0 gives the mean, and one of −∞ the best case. The last entry is for the end of play.
+    An aversion of 0 gives the mean. The last entry is for the end of play.
     """
     first, chances, actions, onward = choices
     states = (len(first) - 1) // actions
@@ -55,7 +55,7 @@ def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -
         if low > high:
             continue
         value = mean if aversion == 0 else low if aversion > 0 else high
-        if low < high and 0 < abs(aversion) < np.inf:
+        if low < high and aversion != 0:
             is_gentle, tilted = abs(aversion) * (high - low) < 1, 0.0
             for entry in entries:
                 if chances[entry] > 0:
@@ -68,26 +68,70 @@ def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -
     return values, chosen
 
 
-def induced(
+def induce(
     process: Process, aversion: float, flows: Flows = None, actions: list[Array] | None = None
 ) -> float:
-    """The entropic value of a policy, or the highest. `actions` gets the best ones, last time first."""
+    """Return the entropic value of a policy, or the highest. `actions` gets the best ones, latest first."""
     values = np.zeros(len(process.start) + 1)
     for time in reversed(range(process.steps)):
         rewards = process.dynamics.reward * process.factors[time]
         values, chosen = step_back(choices_at(process, flows, time), rewards, values, float(aversion))
-        if actions is not None:  # Equal arrays are kept once.
-            actions.append(actions[-1] if actions and (chosen == actions[-1]).all() else chosen)
+        if actions is not None:
+            if actions and np.array_equal(chosen, actions[-1]):
+                chosen = actions[-1]  # Equal arrays are kept once.
+            actions.append(chosen)
     if not aversion:
         return float(values[:-1] @ process.start)
     is_start = process.start > 0
     return float(entropic_value(values[:-1][is_start], logs_of(process.start[is_start]), aversion))
 
 
-def widened(choices: Choices, rewards: Array, ranges: Array) -> Array:
-    """The least and the most that can still be got from each state, one step before these `ranges`."""
-    lowest = -step_back(choices, -rewards, -ranges[0], -np.inf)[0]
-    return np.stack([lowest, step_back(choices, rewards, ranges[1], -np.inf)[0]])
+@lru_cache(maxsize=4)
+def best_actions(process: Process, aversion: float) -> tuple[float, list[Array]]:
+    """Return the highest entropic value, and for each time the action of each state that gets it."""
+    size_of(process)
+    actions: list[Array] = []
+    value = induce(process, aversion, actions=actions)
+    return value, actions[::-1]
+
+
+@compiled
+def widen(choices: Choices, rewards: Array, later: Array, is_flat: bool) -> Array:
+    """Return the least and the most that can still be got from each state, one step before `later`.
+
+    Only actions that can be best count for the least. An action cannot be if its best case is no better than
+    the worst case of another. If the payoff `is_flat` above some total, the safest action alone counts.
+    """
+    first, chances, actions, onward = choices
+    states = (len(first) - 1) // actions
+    ranges = np.zeros((2, states + 1))
+    worst = np.empty(actions)
+    best = np.empty(actions)
+    for state in range(states):
+        safest = -np.inf
+        highest = -np.inf
+        for action in range(actions):
+            low = np.inf
+            high = -np.inf
+            pair = state * actions + action
+            for entry in range(first[pair], first[pair + 1]):
+                if chances[entry] > 0:
+                    low = min(low, rewards[entry] + later[0, onward[entry]])
+                    high = max(high, rewards[entry] + later[1, onward[entry]])
+            worst[action] = low
+            best[action] = high
+            if low <= high:
+                safest = max(safest, low)
+                highest = max(highest, high)
+        if highest == -np.inf:
+            continue
+        lowest = safest
+        for action in range(actions):
+            if not is_flat and best[action] > safest:
+                lowest = min(lowest, worst[action])
+        ranges[0, state] = lowest
+        ranges[1, state] = highest
+    return ranges
 
 
 class Extent(NamedTuple):
@@ -99,24 +143,36 @@ class Extent(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def extent(process: Process, flows: Flows = None) -> Extent:
+def extent(process: Process, flows: Flows, is_flat: bool) -> Extent:
+    """Measure the totals of a policy or, with no `flows`, those that matter to the optimum."""
     size_of(process)
-    dynamics, ranges = process.dynamics, np.zeros((2, len(process.start) + 1))
-    source, widest, volume = dynamics.pair // len(dynamics.actions), 0.0, 0.0
+    dynamics = process.dynamics
+    costs = np.diff(dynamics.first_of_state) + 4.0  # A cell costs as much as four transitions.
+    ranges = np.zeros((2, len(process.start) + 1))
+    widest = 0.0
+    volume = 0.0
     for time in reversed(range(process.steps)):
-        choices = choices_at(process, flows, time)
-        ranges = widened(choices, dynamics.reward * process.factors[time], ranges)
-        widths = (ranges[1] - ranges[0]) * process.fineness[time]
+        rewards = dynamics.reward * process.factors[time]
+        ranges = widen(choices_at(process, flows, time), rewards, ranges, is_flat)
+        widths = (ranges[1, :-1] - ranges[0, :-1]) * process.fineness[time]
         widest = max(widest, widths.sum())
-        volume += (
-            widths[source[choices[1] > 0]].sum() + 4 * widths.sum()
-        )  # A cell costs as four transitions do.
+        volume += widths @ costs
     at_start = ranges[:, :-1][:, process.start > 0] + process.slack(process.steps)[:, None]
     return Extent((float(at_start.min()), float(at_start.max())), widest, volume)
 
 
+@lru_cache(maxsize=4)
+def bounds_of_any_play(process: Process) -> tuple[float, float]:
+    """Return the lowest and the highest total of any policy."""
+    return extent(process, lambda time: process.dynamics.probability, False).bounds
+
+
 def positions_at(states: Array, time: int) -> Array:
-    return np.stack(np.broadcast_arrays(states, time, 0))
+    """Return the positions of these states at a time, with the total 0."""
+    positions = np.zeros((3, len(states)), np.int64)
+    positions[0] = states
+    positions[1] = time
+    return positions
 
 
 def visits(process: Process, ask: Callable[[Array], Array]) -> Iterator[tuple[Array, Array, Array]]:
@@ -131,6 +187,53 @@ def visits(process: Process, ask: Callable[[Array], Array]) -> Iterator[tuple[Ar
         yield states, mass[states], answers
         flows = table.ravel()[dynamics.pair] * dynamics.probability
         is_reached = np.bincount(dynamics.onward[flows > 0], minlength=len(mass) + 1)[:-1] > 0
-        mass = np.bincount(
-            dynamics.onward, flows * mass[dynamics.pair // len(dynamics.actions)], len(mass) + 1
-        )[:-1]
+        mass = np.bincount(dynamics.onward, flows * mass[dynamics.source], len(mass) + 1)[:-1]
+
+
+def count_steps(process: Process, flows: Callable[[int], Array]) -> tuple[Array, float, Array]:
+    """Return the probability of at least 1, 2, … steps, and the expected number of random choices.
+
+    The third result holds the first position, if any, that the policy reaches and has no choice in.
+    """
+    size_of(process)
+    dynamics = process.dynamics
+    mass = np.append(process.start, 0)
+    is_reached = mass > 0
+    lengths = []
+    tosses = 0.0
+    for time in range(process.steps):
+        if not is_reached[:-1].any():
+            break
+        lengths.append(mass[:-1].sum())
+        table = dynamics.first_of_state, dynamics.pair, dynamics.onward
+        mass, is_reached, random, stuck = _step_forward(table, flows(time), mass, is_reached)
+        tosses += random
+        if stuck >= 0:
+            return np.array(lengths), tosses, positions_at(np.array([stuck]), time)
+    return np.array(lengths), tosses, np.zeros((3, 0))
+
+
+@compiled
+def _step_forward(
+    table: tuple[Array, Array, Array], flows: Array, mass: Array, is_reached: Array
+) -> tuple[Array, Array, float, int]:
+    """Return the next masses, the states reached, the mass that chose at random, and a stuck state."""
+    first, pair, onward = table
+    later = np.zeros_like(mass)
+    is_next = np.zeros_like(is_reached)
+    random = 0.0
+    stuck = -1
+    for state in np.flatnonzero(is_reached[:-1]):
+        taken = 0
+        last = -1
+        for entry in range(first[state], first[state + 1]):
+            if flows[entry] > 0:
+                later[onward[entry]] += mass[state] * flows[entry]
+                is_next[onward[entry]] = True
+                taken += pair[entry] != last
+                last = pair[entry]
+        if taken > 1:
+            random += mass[state]
+        if taken == 0:
+            stuck = state
+    return later, is_next, random, stuck

@@ -154,6 +154,35 @@ def action_values(graph: Graph, policy: Array, payoff: Array) -> Array:
 
 
 @compiled
+def live_positions(position: Array, over: Array, per_unit: float) -> Array:
+    """The state, the time and the total of each episode that is not `over`."""
+    found = np.empty((3, len(over) - over.sum()))
+    live = 0
+    for episode in range(len(over)):
+        if not over[episode]:
+            found[0, live] = position[0, episode]
+            found[1, live] = position[1, episode]
+            found[2, live] = position[2, episode] / per_unit
+            live += 1
+    return found
+
+
+@compiled
+def draw_actions(chances: Array, draws: Array, over: Array) -> Array:
+    """An action for each episode. `chances` has a row for each one that is not `over`."""
+    actions = np.zeros(len(over), np.int64)
+    live = 0
+    for episode in range(len(over)):
+        if not over[episode]:
+            passed = 0.0
+            for action in range(chances.shape[1] - 1):
+                passed += chances[live, action]
+                actions[episode] += draws[episode] >= passed
+            live += 1
+    return actions
+
+
+@compiled
 def advance(
     table: tuple[Array, ...], horizon: int, actions: Array, draws: Array, position: Array, over: Array
 ) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array, drawn_rows, one_hot
+from casino_env.common.arrays import Array, one_hot
 from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
@@ -25,24 +25,32 @@ class Nodes:
     """The nodes come in the order of time: those of time t are `layers[t]` up to `layers[t + 1]`.
 
     With `ask`, only the nodes that this policy can reach are listed, and `policy` holds its answers.
+    If it `takes_all` of the actions at all times, too many nodes are foreseen, as they are with no policy.
     `outcomes` lists the possible totals, and 0. The arrays of `graph` are described in `kernels`.
     """
 
-    def __init__(self, process: Process, ask: Ask | None = None, share: float = 1) -> None:
+    def __init__(
+        self, process: Process, ask: Ask | None = None, share: float = 1, takes_all: bool = False
+    ) -> None:
         self.dynamics = dynamics = process.dynamics
         self.start, self._per_unit = process.start[process.start > 0], process.per_unit
-        share = share if process.discount == 1 else DISCOUNTED_SHARE
+        if process.discount < 1:
+            share = min(share, DISCOUNTED_SHARE)
         most_nodes, most_outcomes, most_edges = (int(share * n) for n in (MAX_NODES, MAX_OUTCOMES, MAX_EDGES))
         actions, horizon = len(dynamics.actions), process.steps
-        fan_out = np.diff(dynamics.first[::actions])
+        fan_out = np.diff(dynamics.first_of_state)
         states = [np.flatnonzero(process.start)]
         totals = [np.zeros(len(self.start), dtype=np.int64)]
         children, endings, answers = [], [], []
         nodes, edges, ended = len(self.start), 0, 0
+        next_forecast = most_nodes // 32
         while len(here := states[-1]):
             time, count = len(states) - 1, int(fan_out[here].sum())
             edges += count
             _check(max(edges, nodes * actions), most_edges, time, "transitions")
+            if (takes_all or not ask) and nodes > next_forecast:
+                next_forecast = 2 * nodes
+                _check_forecast(process, here, time, nodes, most_nodes)
             if ask:
                 answers.append(ask(np.stack([here, np.full(len(here), time), totals[-1] / self._per_unit])))
             is_taken = answers[-1] > 0 if ask else np.ones((len(here), actions), dtype=bool)
@@ -63,7 +71,9 @@ class Nodes:
             nodes, ended = nodes + len(states[-1]), ended + len(endings[-1])
             _check(ended // 16, most_outcomes, time, "totals")
         self.policy, self.edges = np.concatenate(answers or [np.zeros(0)]), edges
-        self.slack = process.slack(len(children))
+        self._rounding = process.slack(process.steps - 1)[1]
+        self.longest = len(children)
+        self.slack = process.slack(self.longest)
         self.layers = np.cumsum([0, *map(len, states[:-1])])
         self.state, self.units = np.concatenate(states), np.concatenate(totals)
         self.outcomes, places = np.unique(
@@ -101,7 +111,7 @@ class Nodes:
         distances = [
             np.where(cells[k].real == wanted.real, abs(cells[k] - wanted), np.inf) for k in (before, at)
         ]
-        is_close = np.minimum(*distances) <= 1e-6 * np.abs(wanted.imag) + 1e-9
+        is_close = np.minimum(*distances) <= 1e-6 * np.abs(wanted.imag) + 1e-9 + 2 * self._rounding
         return np.where(is_close, order[np.where(distances[0] < distances[1], before, at)], -1)
 
     @cached_property
@@ -167,13 +177,36 @@ def _check(count: Any, limit: int, time: int, what: str) -> None:
         )
 
 
-def played(process: Process, ask: Ask, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The totals and the lengths of episodes that are played side by side. It may return fewer."""
+def _check_forecast(process: Process, states: Array, time: int, nodes: int, limit: int) -> None:
+    """Refuse early if later nodes must be too many. A state has as many totals as any that leads to it."""
+    dynamics = process.dynamics
+    sources = dynamics.source[~dynamics.ends]
+    targets = dynamics.target[~dynamics.ends]
+    counts = np.bincount(states, minlength=len(dynamics.states))
+    for later in range(time + 1, process.steps):
+        earlier = counts
+        counts = np.zeros_like(earlier)
+        np.maximum.at(counts, targets, earlier[sources])
+        if np.array_equal(counts, earlier):
+            nodes += counts.sum() * (process.steps - later)
+            _check(nodes, limit, process.steps - 1, "nodes")
+            return
+        nodes += counts.sum()
+        _check(nodes, limit, later, "nodes")
+
+
+def play(process: Process, ask: Ask, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the totals and the lengths of episodes that are played side by side. They may be fewer.
+
+    An episode gets the same random numbers under every policy, so differences between policies are sharp.
+    """
     episodes = min(episodes, 2**16, max(MOST_CHANCES // len(process.dynamics.actions), 1))
-    position, is_over = np.zeros((3, episodes), np.int64), np.zeros(episodes, dtype=bool)
+    position = np.zeros((3, episodes), np.int64)
     position[0] = rng.choice(len(process.start), episodes, p=process.start)
-    actions = np.zeros(episodes, np.int64)
-    while (live := np.flatnonzero(~is_over)).size:
-        actions[live] = drawn_rows(ask((position[:, live].T / [1, 1, process.per_unit]).T), rng)
-        kernels.advance(process.table, process.steps, actions, rng.random(episodes), position, is_over)
+    is_over = np.zeros(episodes, dtype=bool)
+    while not is_over.all():
+        chances = ask(kernels.live_positions(position, is_over, float(process.per_unit)))
+        for_actions, for_steps = rng.random((2, episodes))
+        actions = kernels.draw_actions(np.ascontiguousarray(chances, float), for_actions, is_over)
+        kernels.advance(process.table, process.steps, actions, for_steps, position, is_over)
     return position[2] / process.per_unit, position[1]

@@ -1,9 +1,9 @@
 """A table with its start, its horizon and its discount: all that decides which totals play can have."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,9 +62,32 @@ class Process:
         rewards = np.array([min(self.dynamics.reward.min(), 0), max(self.dynamics.reward.max(), 0)])
         return rewards * (self.factors[time:].sum() + after_the_cut)
 
-    def slack(self, longest: int) -> Array:
-        """The least and the most by which a true total exceeds ours, if no episode is longer than this."""
+    def slack(self, longest: int, played: "Process | None" = None) -> Array:
+        """The least and the most by which a true total exceeds ours, if no episode is longer than this.
+
+        `played` is the part of the process that a policy keeps to.
+        """
         error = longest * self.dynamics.error
         if self.discount < 1:
             error = longest / self.per_unit + FLOAT_ERROR * np.abs(self.rest(0)).max()
-        return np.array([-error, error]) + (longest == self.steps) * self.rest(self.steps)
+        slack = np.array([-error, error])
+        if longest == self.steps:
+            slack += (played or self).rest(self.steps)
+        return slack
+
+    def only(self, is_taken: Array) -> Self:
+        """Return the part that play can reach with the marked actions of each state.
+
+        Units and allowances follow the largest reward. So they are much finer in a part with no penalty.
+        """
+        is_reached = self.dynamics.reached_from(self.start > 0, is_taken)
+        return replace(self, dynamics=self.dynamics.only(is_taken & is_reached[:, None]))
+
+    def played_with(self, is_taken: Array) -> Self:
+        """Return the part that a policy keeps to, from the actions that it ever takes in each state.
+
+        Endless play may later get to a state in which the policy has no choice. There it may take any action.
+        """
+        if self.is_endless:
+            is_taken = is_taken | ~is_taken.any(axis=1, keepdims=True)
+        return self.only(is_taken)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array, drawn
+from casino_env.common.arrays import Array, drawn, mend_rounding
 from casino_env.common.checks import CasinoError, shown
 from casino_env.finite.process import Process
 from casino_env.problem import PREFERENCE, Draw, Position, TooManyStates, World
@@ -54,9 +54,19 @@ class Finite(Process, World):
         """Whether all its nodes can be listed."""
         return not isinstance(_unfolded(self), str)
 
+    def is_smaller_than(self, share: float) -> bool:
+        """Tell whether its nodes take at most this share of the limits. It lists no more than that."""
+        from casino_env.finite.nodes import Nodes
+
+        try:
+            Nodes(self, share=share)
+        except TooManyStates:
+            return False
+        return True
+
     def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
         """Where it reaches many positions, those of some episodes stand for them."""
-        from casino_env.finite.nodes import Nodes, played
+        from casino_env.finite.nodes import Nodes, play
 
         if (steps := int((self.factors > SHOWN_FACTOR).sum())) < self.steps:
             return replace(self, steps=steps).visits(ask)
@@ -70,15 +80,15 @@ class Finite(Process, World):
             return ask(positions)
 
         wanted = max(SHOWN_CHANCES // self.steps // len(self.actions), 1)
-        episodes = len(played(self, noted, wanted, np.random.default_rng(0))[0])
+        episodes = len(play(self, noted, wanted, np.random.default_rng(0))[0])
         positions = np.concatenate(seen, axis=1)
         return positions, np.full(positions.shape[1], 1 / episodes), ask(positions)
 
     def bounds(self) -> tuple[float, float]:
-        from casino_env.finite.induction import extent
+        from casino_env.finite.induction import bounds_of_any_play
 
         try:
-            return tuple(self.states().outcomes[[0, -1]]) if self.is_small else extent(self).bounds
+            return tuple(self.states().outcomes[[0, -1]]) if self.is_small else bounds_of_any_play(self)
         except TooManyStates:
             return tuple(self.rest(0))
 
@@ -144,6 +154,8 @@ class Finite(Process, World):
         elif not isinstance(answer, Mapping) and len(answer) == len(row):
             answer = dict(zip(self.actions, answer, strict=True))
         is_listed = isinstance(answer, Mapping) and all(action in numbers for action in answer)
+        if is_listed:
+            answer = {action: mend_rounding(float(chance)) for action, chance in answer.items()}
         if not is_listed or min(answer.values()) < 0 or not abs((total := sum(answer.values())) - 1) <= 1e-3:
             raise CasinoError(
                 f"its answer is {shown(answer)}; return one of the actions {shown(self.actions)}, or a "
@@ -158,11 +170,19 @@ class Finite(Process, World):
         allowed = self.dynamics.allowed[positions[0].astype(int)]
         taken = chances * allowed
         taken[np.arange(len(taken)), allowed.argmax(axis=1)] += (chances - taken).sum(axis=1)
-        return taken
+        return np.minimum(taken, 1)
 
     def arguments(self, position: Position) -> Position:
         state, time, total = position
         return self.dynamics.shown[int(state)], int(time), total
+
+    def argument_lists(self, positions: Array) -> list[list[Any]]:
+        states, times = positions[:2].astype(int)
+        return [self._shown[states].tolist(), times.tolist(), positions[2].tolist()]
+
+    @cached_property
+    def _shown(self) -> Array:
+        return np.fromiter(self.dynamics.shown, object)
 
 
 @lru_cache(maxsize=4)

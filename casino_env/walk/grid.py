@@ -87,9 +87,19 @@ class Grid:
     def crossings(self) -> tuple[Array, Array]:
         """How likely a gambler who never stops is to reach each loss and each gain. No policy does more."""
         never, p = np.where(self.free, 0.0, 1.0), self.rules.win_probability
-        gains = flows.peak_tail(never, p, self.origin)
-        losses = flows.peak_tail(never[..., ::-1].copy(), 1 - p, len(self.wealth) - 1 - self.origin)
+        gains = self._rises(never, p, self.origin)
+        losses = self._rises(never[..., ::-1].copy(), 1 - p, len(self.wealth) - 1 - self.origin)
         return losses[:0:-1], gains[1:]
+
+    def _rises(self, never: Array, p: float, start: int) -> Array:
+        """P(peak ≥ n). If no limit can end play below, only the distance counts, and one pass gives all n."""
+        if not self.rules.deadline or start < self.rules.deadline:
+            return flows.peak_tail(never, p, start)
+        reaches = np.zeros(self.rules.deadline + 2)
+        reaches[0] = 1
+        for _ in range(self.rules.deadline):
+            reaches[1:-1] = p * reaches[:-2] + (1 - p) * reaches[2:]
+        return reaches[: len(self.wealth) - start]
 
     def by_peak(self, stop: Array) -> Array:
         """The table with a first axis for the peak, whether or not it reads that."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import CasinoError
 from casino_env.problem import PREFERENCE, Draw, Position, States, World
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
@@ -23,7 +23,7 @@ class Walk(World):
     kind, outcome_name, steps_name, answer_name = "scenario", "exit wealth", "bets", "stop probability"
     coordinates = ("wealth", "time", "peak")
     answer_meaning = "the probability of stopping"
-    misleading_names = ("obs", "observation", "time", "peak")
+    misleading_names = ("obs", "observation")
     actions, plain_answers = ("stop", "bet"), (0, 1)
 
     def _key(self) -> tuple[Any, ...]:
@@ -93,6 +93,6 @@ class Walk(World):
         return position
 
     def chances_of(self, answer: Any) -> Sequence[float]:
-        if not 0 <= (stop := float(answer)) <= 1:
+        if not 0 <= (stop := mend_rounding(float(answer))) <= 1:
             raise CasinoError(f"its stop probability is {stop}; use one from 0 to 1")
         return stop, 1 - stop

@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Iterator
+from copy import copy
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from casino_env import Game, Preferences, betting_game, get_game
+from casino_env import Game, Preferences, betting_game, get_game, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.cpt.measures import Cvar
 from casino_env.finite.game import nodes_of
@@ -26,6 +27,8 @@ def finite_games(turns: int) -> Iterator[Measurement]:
     solve(betting_game(stakes=[1], payoffs={2: 0.3, -1: 0.7}, bankroll=2, bets=3))  # It compiles the kernels.
     yield from _scaling()
     yield from _discounted(turns)
+    yield from _time_limits()
+    yield from _policies_that_read_the_total()
     for name in (name for name in GAMES if get_game(name).discount == 1):
         best = solve(name, gap=1e-5, time_limit=SECONDS)
         yield Measurement(
@@ -75,6 +78,48 @@ def _discounted(turns: int) -> Iterator[Measurement]:
         passes = once(partial(rounded.expected, Cvar(0.25).payoff)), once(partial(_in_numpy, rounded))
         ours, peer = rates(turns, *passes)
         yield Measurement(f"a pass over {9 * states:,} transitions, in NumPy", "passes/s", ours, peer, target)
+
+
+def _time_limits() -> Iterator[Measurement]:
+    """A limit may be passed by a second or by a quarter, whichever is more."""
+    solve(_random_game(21, 0, discount=0.9), time_limit=1)  # It compiles the kernels.
+    ring = [
+        [[(1, (state + 1) % 200, 1, False)], [(0.5, 0, 1, False), (0.5, 0, 0, True)]] for state in range(200)
+    ]
+    large = _random_game(5000, 0, discount=0.9)
+    problems: dict[str, tuple[Any, float]] = {
+        "a ring with a sure total": (Game(ring, start=0, discount=0.99, preferences=CVAR), 2),
+        "5,000 states, CPT": (large, 2),
+        "5,000 states, CVaR": (get_game(large, preferences=CVAR), 2),
+        "5,000 states, CVaR, for longer": (get_game(large, preferences=CVAR), 8),
+        "5,000 states, EVaR": (get_game(large, preferences="evar(0.2)"), 2),
+        "3,000,000 nodes, CPT": (_random_game(1200, horizon=30), 2),
+        "jackpot": ("jackpot", 2),
+        "long-night with 1,000 bets": (get_scenario("long-night", deadline=1000), 2),
+    }
+    for name, (problem, limit) in problems.items():
+        started = time.perf_counter()
+        solve(problem, time_limit=limit)
+        seconds = time.perf_counter() - started
+        yield Measurement(f"time_limit={limit}: {name}", "s", seconds, None, limit + max(1, limit / 4))
+
+
+def _policies_that_read_the_total() -> Iterator[Measurement]:
+    def by_the_total(state: int, total: float) -> str:
+        return "replace" if state > 3 + (total < 30) else "run"
+
+    game = get_game("machine-replacement")
+    best = solve(game)
+    table: Any = copy(best.policy)
+    table.proof = None  # As if it were read from a file.
+    for name, policy, seconds in (("table", table, SECONDS), ("function", by_the_total, 30)):
+        started = time.perf_counter()
+        result = evaluate(policy, game, optimum=best)
+        title = f"a {name} that reads the total, {result.episodes:,} episodes"
+        yield Measurement(title, "s", time.perf_counter() - started, None, seconds)
+        if policy is table:
+            width = 100 * np.ptp(result.intervals["value"]) / result.value
+            yield Measurement("its interval", "% of the value", width, None, 0.5)
 
 
 def _in_numpy(rounded: Rounded) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, Game
-from casino_env.common.arrays import first_true
+from casino_env.common.arrays import first_true, mend_rounding
 from casino_env.common.checks import blamed_on, prefixed, shown
 from experiments.files.games import ALIASES, label_of, texts_in
 from experiments.files.spreadsheets.cells import tidy, to_number
@@ -33,7 +33,7 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
     table = Table(sheet)
     states = _own_places(table, "state", game.states)
     actions = [game.actions[place] for place in _own_places(table, "action", game.actions)]
-    if "from_total" in table.names:
+    if "from_total" in table.names or "from_time" in table.names:
         return _thresholds_in(table, game, states, [*map(game.dynamics.action_number.__getitem__, actions)])
     times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
     totals: list[Any] = [ANY] * len(states)
@@ -66,18 +66,33 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
 
 def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[int]) -> GameTable:
     """Each row holds from its time and its total on, until a later row of its state replaces it."""
-    times, totals = (
-        table.whole("from_time", "count the steps"),
-        table.amounts("from_total", table.sheet.has_semicolons),
-    )
+    times = np.zeros(len(states))
+    totals = np.zeros(len(states))
+    listed = np.ones(len(states))
+    if "from_time" in table.names:
+        times = table.whole("from_time", "count the steps")
+    if "from_total" in table.names:
+        totals = table.amounts("from_total", table.sheet.has_semicolons)
+    if "probability" in table.names:
+        listed = table.probabilities("probability")
+    if exact := {"time", "total"} & {*table.names}:
+        raise CasinoError(
+            f"{table.sheet.source} has the column {min(exact)} beside thresholds; call it from_{min(exact)} "
+            "if each row holds from there on, or else list each position under time and total"
+        )
+
     positions, places = np.unique([states, times, totals], axis=1, return_inverse=True)
     chances = np.zeros((positions.shape[1], len(game.actions)))
-    np.add.at(chances, (places.ravel(), np.array(actions)), table.probabilities("probability"))
+    np.add.at(chances, (places.ravel(), np.array(actions)), listed)
     is_wrong = abs(chances.sum(axis=1) - 1)[places.ravel()] > 1e-6
     if (row := first_true(is_wrong | ~game.dynamics.allowed[states, actions])) is not None:
-        raise table.error(row, "give actions that the state has, with probabilities that sum to 1")
+        raise table.error(
+            row, "give one action that the state has, or several with probabilities that sum to 1"
+        )
     positions[2, np.append(True, np.diff(positions[:2]).any(axis=0))] = ALWAYS  # The lowest has no limit.
-    return ThresholdTable(game, positions, chances / chances.sum(axis=1, keepdims=True))
+    result = ThresholdTable(game, positions, chances / chances.sum(axis=1, keepdims=True))
+    result.assumptions = table.assumptions
+    return result
 
 
 def _tabulated(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
@@ -113,7 +128,9 @@ def game_matrix_in(path: Path, game: Any, encoding: str | None) -> GameTable | N
         return None
     numbers = np.array([[*row.values()] for row in table.values()] if isinstance(table, dict) else table)
     is_per_action = numbers.ndim > 1 and numbers.shape[-1] == len(game.actions)
-    is_greedy = is_per_action and not (numbers.min() >= 0 and np.allclose(numbers.sum(axis=-1), 1, atol=1e-3))
+    is_greedy = is_per_action and not (
+        mend_rounding(numbers).min() >= 0 and np.allclose(numbers.sum(axis=-1), 1, atol=1e-3)
+    )
     meaning = "Q-values" if is_greedy else "probabilities" if is_per_action else "actions"
     return _tabulated(
         Greedy(table) if is_greedy else table, game, str(path), {"columns": f"read the numbers as {meaning}"}

@@ -19,7 +19,13 @@ from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.for_experiments import CATALOG, WORK_FOR_A_SCORE, AgentSpec, problem_in_question
+from policies.for_experiments import (
+    CATALOG,
+    WORK_FOR_A_SCORE,
+    AgentSpec,
+    checked_optimum,
+    problem_in_question,
+)
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")
@@ -116,7 +122,9 @@ def compare_policies(
         ('stay out', 0.0)
     """
     scenario = problem_in_question(policies.values(), scenario, options.get("env"))
-    optimum = options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE)
+    optimum = checked_optimum(
+        options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE), scenario
+    )
     scores = []
     for name, policy in policies.items():
         with progress_bar(f"scoring {name}") as advance:

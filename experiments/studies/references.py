@@ -10,6 +10,8 @@ from experiments.results import Score
 from policies import Solution, evaluate
 from policies.for_experiments import Optimum, backend_of, table_if_any
 
+THE_OPTIMUM = "the optimum"
+
 
 def score_of(name: str, policy: Any, scenario: Problem, **options: Any) -> Score:
     """`options` go to `evaluate`."""
@@ -32,4 +34,7 @@ def references(scenario: Problem, optimum: Optimum) -> list[Score]:
                 score.evaluation, assumptions={}, notes=score.evaluation.notes + policy.notes
             )
             scores.append(replace(score, evaluation=evaluation))
+    if scores and scores[0].name == THE_OPTIMUM:
+        # A rounded search may end just below a nearly optimal policy. That is then the best one known.
+        scores[0] = replace(max(scores, key=lambda score: score.evaluation.value), name=THE_OPTIMUM)
     return scores

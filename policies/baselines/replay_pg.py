@@ -96,6 +96,8 @@ def backward(after: Array, ended: Array, stop: Array, initial: int, reached: Arr
 
 
 def learner(job: TrackJob) -> ActionProbabilities:
+    if job.preferences.peak_weight and job.observation != "drawdown":
+        return NotImplemented  # It reads each episode's peak from its last observation.
     replay = Replay(job)
     if not replay.ended.any():
         return ActionProbabilities(np.tile([1.0, 0.0], (len(replay.shown["wealth"]), 1)))

@@ -1,22 +1,28 @@
 """Why a policy falls short: the states in which it differs from the optimum, and what each costs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from casino_env import CasinoError
-from casino_env.common.arrays import Array
+from casino_env import CasinoError, Game
+from casino_env.common.arrays import Array, one_hot
 from casino_env.common.checks import whole
 from casino_env.cpt.objective import Objective
 from casino_env.finite.named import get_problem
-from casino_env.problem import Problem, world_of
-from policies.evaluation.tabulation import tabulate
-from policies.solvers.solution import Optimum, Solution
+from casino_env.problem import Problem, TooManyStates, world_of
+from policies.evaluation.evaluate import evaluate
+from policies.evaluation.finite.backend import GameBackend
+from policies.evaluation.finite.costs import DIFFERENT, costs_by_state
+from policies.evaluation.tabulation import prepared, tabulate
+from policies.reading.agent_policy import Options
+from policies.reading.base import Reading
+from policies.solvers.limit import DEFAULT_GAP, unit_of_value
+from policies.solvers.solution import Optimum, Solution, size_of_values
 from policies.solvers.solve import checked_optimum
+from policies.tables.actions import GameTable
 
 TRIED = 150  # The states that are tried, by each of two rankings.
-DIFFERENT = 1e-3  # In an action's probability.
 NEGLIGIBLE = 1e-3  # Of the regret.
 
 
@@ -28,7 +34,8 @@ class Diagnosis:
         regret: The optimal value minus the policy's.
         states: A dict for each state, with the costliest first. `state` names it, and `visits` is how often
             an episode gets there. `policy` and `optimum` give the probability of each action. `cost` is what
-            the value would gain if the policy took the optimum's choice in this state alone.
+            the value would gain if the policy took the optimum's choice in this state alone. In a game
+            with too many totals to list, a row covers all times and totals of its state.
         is_local_optimum: Whether the policy falls short, and yet no change in one state that was tried helps.
         verdict: A sentence that sums this up.
     """
@@ -75,7 +82,7 @@ def diagnose(
     """List the states in which a policy differs from the optimum, ranked by what each costs.
 
     Args:
-        policy: Any policy that `evaluate` scores exactly.
+        policy: Any policy that has no memory, and whose probabilities can be read.
         scenario: A game, or a casino with a deadline or two table limits, or the name of a built-in one.
         most: The most states to list.
         optimum: What `solve` gave for this same problem. By default it is solved with a fixed effort.
@@ -99,7 +106,48 @@ def diagnose(
         )
     if not isinstance(best := checked_optimum(optimum, problem), Solution):
         raise CasinoError(f"there is no optimum to compare with: {best}")
-    tables = tabulate(policy, problem, **reading), tabulate(best.policy, problem)
+    if isinstance(problem, Game) and not problem._world.is_small:
+        return _by_state(policy, problem, best, most, reading)
+    return _by_position(tabulate(policy, problem, **reading), problem, best, most)
+
+
+def _by_state(policy: Any, game: Game, best: Solution, most: int, reading: dict[str, Any]) -> Diagnosis:
+    """For a game whose positions cannot be listed."""
+    table: GameTable
+    try:
+        table = tabulate(policy, game, **reading)
+        regret = evaluate(table, game, optimum=best).regret
+    except TooManyStates:
+        found = prepared(policy, game, Options(**reading))
+        table = GameBackend(game).ask_as_needed(cast(Reading, found.policy))
+        regret = evaluate(policy, game, optimum=best, **reading).regret
+    assert regret is not None
+
+    rows, episodes = costs_by_state(table, cast(GameTable, best.policy), game)
+    is_local = _falls_short(regret, best) and all(row["cost"] <= NEGLIGIBLE * regret for row in rows)
+    verdict = (
+        f"{_verdict(regret, best, is_local)} Each row stands for all times and totals of its state, and its "
+        f"cost is estimated from {episodes:,} episodes."
+    )
+    return Diagnosis(regret, tuple(row for row in rows[:most] if row["cost"]), is_local, verdict)
+
+
+def _falls_short(regret: float, best: Solution) -> bool:
+    return regret > max(NEGLIGIBLE * abs(best.value), DEFAULT_GAP * unit_of_value(size_of_values(best)))
+
+
+def _verdict(regret: float, best: Solution, is_local: bool) -> str:
+    if not _falls_short(regret, best):
+        return "The policy is within 0.1% of the optimum."
+    if is_local:
+        return f"The regret is {regret:.3g}, yet no change in a single state helps. This is a local optimum."
+    return f"The regret is {regret:.3g}. Costs do not add up to it, since changes in several states interact."
+
+
+def _by_position(table: Any, problem: Problem, best: Solution, most: int) -> Diagnosis:
+    world = world_of(problem)
+    unit = unit_of_value(size_of_values(best))
+    tables = table, tabulate(best.policy, problem)
     by_peak = bool(problem.preferences.peak_weight) or any(
         getattr(table, "by_peak", False) for table in tables
     )
@@ -108,6 +156,8 @@ def diagnose(
     own, optimal = (table._chances_at(places.positions) for table in tables)
     # A change may lead where the policy has no choice. There it plays as the optimum does.
     own = np.where(np.isnan(own), optimal, own)
+    own = np.where(np.isnan(own), one_hot(places.allowed.argmax(axis=1), len(world.actions)), own)
+    optimal = np.where(np.isnan(optimal), own, optimal)  # It has no choice behind a large penalty.
     visits, masses = places.reach(own)
     value, payoff = objective.expansion(masses, 1e-12)
     action_values, allowed = places.action_values(own, payoff), places.allowed
@@ -125,8 +175,8 @@ def diagnose(
         *(differing[np.argsort(-rank[differing])[:TRIED]] for rank in (promise, visits * distance))
     )
     costs = {state: gain(state, optimal[state]) for state in tried.tolist()}
-    regret = best.value - value
-    enough = max(NEGLIGIBLE * regret, 1e-12)
+    regret = max(best.value - value, 0)
+    enough = max(NEGLIGIBLE * regret, 1e-12 * unit)
     # Another action, or a small step towards one, may help where the optimum's own choice does not.
     steps = (
         gain(state, own[state] + size * ((np.arange(len(world.actions)) == action) - own[state]))
@@ -134,9 +184,8 @@ def diagnose(
         for action in np.flatnonzero(allowed[state])
         for size in (1, 0.3, 0.03)
     )
-    is_short = regret > max(NEGLIGIBLE * abs(best.value), 1e-6)
     is_local = (
-        is_short
+        _falls_short(regret, best)
         and not any(cost > enough for cost in costs.values())
         and not any(step > enough for step in steps)
     )
@@ -149,15 +198,6 @@ def diagnose(
             "cost": costs[state],
         }
         for state in sorted(costs, key=lambda state: -costs[state])[:most]
-        if abs(costs[state]) > 1e-10 * max(abs(value), 1)
+        if abs(costs[state]) > 1e-10 * max(abs(value), unit)
     )
-    verdict = (
-        f"The regret is {regret:.3g}. Costs do not add up to it, since changes in several states interact."
-    )
-    if is_local:
-        verdict = (
-            f"The regret is {regret:.3g}, yet no change in a single state helps. This is a local optimum."
-        )
-    return Diagnosis(
-        regret, states, is_local, verdict if is_short else "The policy is within 0.1% of the optimum."
-    )
+    return Diagnosis(regret, states, is_local, _verdict(regret, best, is_local))

@@ -2,13 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from casino_env import Preferences
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import cpt_value, value_of
+
+
+class Blur(NamedTuple):
+    """How far a true outcome may lie from the one that a sample holds."""
+
+    below: float = 0.0
+    above: float = 0.0
+    share: float = 0.0  # Of the outcome, in both directions.
+
+    def moved(self, outcomes: Array, upward: bool) -> Array:
+        """Return the highest or the lowest true outcome for each of these."""
+        if upward:
+            return outcomes + self.above + self.share * np.abs(outcomes)
+        return outcomes - self.below - self.share * np.abs(outcomes)
+
+
+SHARP = Blur()
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,8 @@ class Outcome:
     method: str = "exact"  # As in `Evaluation`.
     value: float | None = None  # The limit of V, where `exit_law` ends too early to give it.
     bracket: tuple[float, float] | None = None  # Of V, where a cut matters.
+    blur: Blur = SHARP  # Of a simulation's outcomes.
+    bounds: tuple[float, float] | None = None  # Of this policy's outcomes, if closer than the problem's.
     leans_on_credit: bool = False
     far_states: bool = False  # Whether it rests on a sample of the states beyond the table.
     underflow: bool = False  # Whether probabilities too small for a float may hide some of the value.

@@ -17,6 +17,7 @@ from casino_env.cpt.published import chosen_preferences
 from casino_env.envs.interface import CasinoInterface
 from casino_env.finite.envs import GameInterface
 from casino_env.finite.judge import key_of
+from casino_env.finite.world import Finite
 from casino_env.risk.bookkeeping import Bookkeeper
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.sampling import Estimate, estimate
@@ -26,7 +27,7 @@ from policies.reading.base import reset_of
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.modes import evaluating
 from policies.reading.readers import Reader, is_value_based, masking, network_of, source_of
-from policies.reading.signatures import of_observation
+from policies.reading.signatures import Binding
 from policies.reading.wrappers.batches import stacked, taken
 from policies.reading.wrappers.stack import REWARD_WRAPPERS, Stack, single_apart, take_apart
 from policies.solvers.solution import NoOptimum
@@ -114,16 +115,21 @@ def _maps_observations(agent: Any) -> bool:
     if reads_observations(agent) or isinstance(agent, OwnPolicy) or not callable(agent):
         return False
     parameters = signature(agent).parameters
-    is_alone = all(other.default is not other.empty for other in [*parameters.values()][1:])
-    return is_alone and not {*[*parameters][1:]} & {"time", "total"} and "wealth" not in parameters
+    required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
+    return (
+        bool(parameters)
+        and len(required) <= 1
+        and not parameters.keys() & {"wealth", "time", "peak", "total"}
+    )
 
 
 class _Predicting:
     def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self.reset = function, reset_of(function) or (lambda: None)
+        self._function = Binding(function, Finite.coordinates)
+        self.reset = reset_of(function) or (lambda: None)
 
     def predict(self, observations: Any, **_: Any) -> tuple[Array, None]:
-        return np.array([self._function(taken(observations, 0))]), None
+        return np.array([self._function(taken(observations, 0), 0, 0.0)]), None
 
 
 def _problem_for_evaluate(agent: Any, stack: Stack, preferences: Preferences, discount: float) -> Any:
@@ -247,7 +253,11 @@ def _chooser(agent: Any, space: Any, seed: int | None) -> Callable[[Any, int, fl
         is_random = count > 1 and np.shape(answer) == (count,)
         return space.start + drawn_rows(np.asarray(answer, dtype=float), rng) if is_random else answer
 
-    ask = of_observation(agent) if callable(agent) else predicted if hasattr(agent, "predict") else looked_up
+    ask: Callable[..., Any] = looked_up
+    if callable(agent):
+        ask = Binding(agent, Finite.coordinates)
+    elif hasattr(agent, "predict"):
+        ask = predicted
     return choose
 
 

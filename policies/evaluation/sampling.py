@@ -20,6 +20,7 @@ from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import caveats, sure_amount, value_of
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
+from policies.evaluation.outcome import SHARP, Blur
 
 DRAWS = 2000
 MOST_POINTS = 2048  # A sample with more distinct outcomes is rounded outward onto this many.
@@ -132,6 +133,7 @@ def value_interval(
     bounds: tuple[float, float],
     rng: np.random.Generator,
     limits: tuple[Array, Array] | None = None,
+    blur: Blur = SHARP,
 ) -> tuple[float, float]:
     """A 95% interval of V, from the `counts` of the rising `outcomes`.
 
@@ -149,6 +151,7 @@ def value_interval(
         masses /= masses.sum(axis=1, keepdims=True)
         if limits is not None:
             masses = _within(masses, *limits)
+        grid = blur.moved(grid, bool(upward))
         level = 0.975 if upward else 0.025
         with np.errstate(over="ignore", invalid="ignore"):
             end = float(np.quantile(value_of(preferences, grid, masses), level))

@@ -14,7 +14,7 @@ from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.sampling import open_ends
 from policies.evaluation.uncertainty import intervals, notes, standard_error
-from policies.solvers.solution import Optimum, Solution
+from policies.solvers.solution import Optimum, Solution, check_bound, size_of_values
 
 PRINTED = ("value", "standard_error", "exit_value", "peak_value", "regret", "share")
 PRINTED_TOO = ("total_variation", "wasserstein", "expected_bets", "expected_tosses")
@@ -30,7 +30,7 @@ class Evaluation:
     Attributes:
         value: The value of the policy under the preferences.
         certainty_equivalent: The sure payment that is worth as much.
-        regret: The optimal value minus `value`.
+        regret: The optimal value minus `value`. It is never below 0.
         share: `value` divided by the optimal value. It is None unless that is above 0.
         total_variation: The total variation distance to the optimal exit distribution.
         wasserstein: The Wasserstein distance to it.
@@ -103,8 +103,10 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
     is_outside_the_bound = outcome.leans_on_credit and world_of(problem).bounds()[1] == math.inf
     peer = best if isinstance(best, Solution) and not is_outside_the_bound else None
     if peer:
-        figures["regret"] = peer.value - value
-        figures["share"] = value / peer.value if peer.value > 0 else None
+        _check_below_the_bound(outcome, value, peer)
+        optimum = max(peer.value, value)  # Within its gap, the solver may have missed a better policy.
+        figures["regret"] = optimum - value
+        figures["share"] = value / optimum if peer.value > 0 else None
         figures |= distances(law, peer.exit_law)
         if "bounded" in (outcome.method, peer.method):  # Rounded totals do not meet, however close they are.
             figures["total_variation"] = None
@@ -126,3 +128,11 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
         method=outcome.method,
         unmatched=outcome.unmatched,
     )
+
+
+def _check_below_the_bound(outcome: Outcome, value: float, best: Solution) -> None:
+    """Only a sample may beat the solver's upper bound, by luck."""
+    if outcome.episodes or best.upper_bound is None:
+        return
+    least = outcome.bracket[0] if outcome.bracket else value
+    check_bound(least, best.upper_bound, size_of_values(best) or 1)

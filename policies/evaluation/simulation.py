@@ -2,6 +2,7 @@
 
 import math
 import random
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,8 +22,10 @@ from policies.reading.base import Reading, reset_of
 from policies.reading.isolation.modes import evaluating
 
 DEFAULT_EPISODES = 100_000
-# Play with one call for each decision is slow, so by default it begins no episode after this many calls.
-FUNCTION_CALLS, AGENT_CALLS, FEWEST_EPISODES = 2_000_000, 200_000, 100
+# A user's code may be slow. By default no episode begins after so many calls or, for a function, seconds.
+FUNCTION_CALLS, FUNCTION_SECONDS = 40_000_000, 30.0
+AGENT_CALLS = 200_000
+FEWEST_EPISODES = 100
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,11 @@ class Counts:
         for counter, keys, counts in ((self.exits, wealth, exits), (self.peaks, peak, peaks)):
             for key, count in zip(keys[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True):
                 counter[key] += count
+
+    def add_exits(self, outcomes: Array, counts: Array) -> None:
+        """Count each of these outcomes so many times."""
+        for outcome, count in zip(outcomes.tolist(), counts.tolist(), strict=True):
+            self.exits[outcome] += count
 
     def outcome(self, unfinished: float, bets: Array | None = None, tosses: float | None = None) -> Outcome:
         """`bets` holds the sum of the episodes' lengths and the sum of their squares."""
@@ -78,18 +86,23 @@ def episode(
     return position, False
 
 
-def play_in_turn(policy: Reading, request: Request, calls: int, last_calls: int = 0) -> Outcome:
-    """Play one episode after another, with one call for each decision.
-
-    By default it begins none after so many `calls`. An episode has one for each step, and `last_calls` more.
-    """
+def play_in_turn(policy: Reading, request: Request) -> Outcome:
+    """Play one episode after another, with one call for each decision."""
+    started = time.monotonic()
+    calls = FUNCTION_CALLS * request.effort**2
+    seconds = FUNCTION_SECONDS
+    if isinstance(policy, AgentReading):
+        calls = AGENT_CALLS * request.effort
+        seconds = math.inf
     world, begin = policy.world, reset_of(policy.source)
     draw = random.Random(int(stream(request.seed, "simulation").integers(2**63))).random
     cap = MAX_RULE if world.is_bounded else SAFETY_CAP
     counts, steps, squares, unfinished = Counts(), 0, 0, 0
     with evaluating(policy.source, gradients=True):
         for played in range(-1, request.wanted):  # The first one only clears what the reading left behind.
-            spent = 0 if request.episodes else (steps + last_calls * played) / calls
+            spent = 0.0
+            if not request.episodes:
+                spent = max((steps + played) / calls, (time.monotonic() - started) / seconds)
             if played >= FEWEST_EPISODES and spent >= 1:
                 break
             request.progress(max(played / request.wanted, spent), "")

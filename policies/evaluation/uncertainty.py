@@ -13,7 +13,8 @@ from casino_env.problem import Problem, world_of
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.sampling import rounded_sample, value_interval
 from policies.evaluation.underflow import UNDERFLOW
-from policies.solvers.solution import NoOptimum, Optimum, Solution
+from policies.solvers.limit import unit_of_value
+from policies.solvers.solution import NoOptimum, Optimum, Solution, size_of_values
 
 WIDE_GAP = 1e-5
 RESAMPLES = 400
@@ -29,22 +30,30 @@ def intervals(
         found = {"value": _value_interval(outcome, problem, seed)} | _bootstrap(outcome, best, seed)
     if outcome.bracket:
         found["value"] = outcome.bracket
-    found |= ranges_beside(best, value, found.get("value")) if best else {}
-    if outcome.method == "bounded":  # No policy beats the optimum.
-        found |= {"regret": (max(found["regret"][0], 0), found["regret"][1])} if "regret" in found else {}
-        found |= {"share": (found["share"][0], min(found["share"][1], 1))} if "share" in found else {}
+    if best:
+        found |= _ranges_beside(best, value, found.get("value"))
     return found
 
 
-def ranges_beside(best: Solution, value: float, interval: tuple[float, float] | None) -> Intervals:
-    """Of the regret and the share, if the value has an interval or the solver has left a gap."""
-    gap = best.gap if best.gap and (best.gap > WIDE_GAP or best.method == "bounded") else 0.0
-    if not (interval or gap):
+def has_wide_gap(best: Solution) -> bool:
+    """Tell whether the solver has left a gap that shows in a score."""
+    return (best.gap or 0) > WIDE_GAP * unit_of_value(size_of_values(best))
+
+
+def _ranges_beside(best: Solution, value: float, interval: tuple[float, float] | None) -> Intervals:
+    """Of the regret and the share, if the value has an interval or the solver has left a gap.
+
+    The optimum is never below the policy's value, so no regret is below 0 and no share is above 1.
+    """
+    ceiling = best.value
+    if has_wide_gap(best) or best.method == "bounded":
+        ceiling = best.upper_bound or 0.0
+    elif not interval:
         return {}
     low, high = interval or (value, value)
-    found = {"regret": (best.value - high, best.value + gap - low)}
+    found = {"regret": (max(best.value - high, 0), max(ceiling - low, 0))}
     if best.value > 0:
-        shares = [end / optimum for end in (low, high) for optimum in (best.value, best.value + gap)]
+        shares = [min(end / optimum, 1) for end in (low, high) for optimum in (best.value, ceiling)]
         found["share"] = (min(shares), max(shares))
     return found
 
@@ -75,14 +84,16 @@ def _resampled(masses: Array, episodes: int, seed: int | None) -> Array:
 
 def _value_interval(outcome: Outcome, problem: Problem, seed: int | None) -> tuple[float, float]:
     world, rng = world_of(problem), stream(seed, "interval")
-    (low, high), limits = world.bounds(), world.tail_limits()
+    low, high = outcome.bounds or world.bounds()
+    limits = None if outcome.bounds else world.tail_limits()
     ends = np.zeros(2)
     parts = _parts(outcome, problem.preferences)
     for lowest, (weight, points, masses) in zip((low, 0), parts, strict=False):  # No peak is below 0.
         counts = masses * (outcome.episodes or 1)
-        ends += weight * np.array(
-            value_interval(problem.preferences, points, counts, (lowest, high), rng, limits)
+        interval = value_interval(
+            problem.preferences, points, counts, (lowest, high), rng, limits, outcome.blur
         )
+        ends += weight * np.array(interval)
     return float(ends[0]), float(ends[1])
 
 
@@ -107,7 +118,7 @@ def notes(outcome: Outcome, best: Optimum) -> list[str]:
     found = [*outcome.notes, *[UNDERFLOW] * outcome.underflow]
     if isinstance(best, NoOptimum):
         found.append(f"There is no optimum to compare with: {best}.")
-    elif best.gap and best.gap > WIDE_GAP:
+    elif has_wide_gap(best):
         found.append(
             f"The optimum may be up to {best.gap:.2g} higher, so regret and share are ranges. For tighter "
             "ones, pass optimum=solve(scenario, gap=1e-6, time_limit=600), or --time-limit 600 to evaluate."

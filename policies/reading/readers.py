@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.common.arrays import Array, one_hot
+from casino_env.common.arrays import Array, mend_rounding, one_hot
 from casino_env.common.checks import blamed_on, shown
 from casino_env.common.labels import by_action, by_state
 from casino_env.common.loaded import loaded
@@ -60,7 +60,7 @@ class ActionProbabilities(Reader):
         self.function = function
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        chances = Greedy(self.function).scores(observations, masks, actions)
+        chances = mend_rounding(Greedy(self.function).scores(observations, masks, actions))
         totals = chances.sum(axis=1, keepdims=True)
         if (bad := (chances < 0).any(axis=1) | (np.abs(totals[:, 0] - 1) > 1e-3)).any():
             raise CasinoError(

@@ -19,3 +19,10 @@ class Limit(NamedTuple):
     def since(self, started: float) -> "Limit":
         """What is left of it."""
         return self._replace(seconds=max(self.seconds - (time.monotonic() - started), 0.01))
+
+
+def unit_of_value(size: float) -> float:
+    """Return the unit for gaps and tolerances. In it, values of this size lie from 1 to 1,000."""
+    if not size:
+        return 1.0
+    return size / min(max(size, 1), 1000)

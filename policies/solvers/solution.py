@@ -13,6 +13,7 @@ from policies.tables.base import MemorylessPolicy
 from policies.tables.thresholds import risk_neutral_table
 from policies.tables.wording import described
 
+ROUNDING = 1e-10  # Of a value.
 LEVELS = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 
 
@@ -32,10 +33,13 @@ class Solution:
         note: What else to know, such as why the gap is still open, or None.
         peak_law: The distribution of the peak if that is valued, or None.
         risk_neutral_value: In a game, what a policy with the highest mean total is worth under these
-            preferences. Among equally good actions, that policy takes the first.
+            preferences. Among equally good actions, that policy takes the first. Like `value`, it is a lower
+            bound if the method is "bounded".
         problem: The scenario or the game that it solves.
         method: "exact", or "bounded" in a game with a discount or with too many totals. Then `value` is a
             proved lower bound for `policy`, and `note` says how `exit_law` was made.
+        gambler: The gambler who was solved for, as `solve` takes it.
+        coins: Whether random choices were allowed.
     """
 
     value: float
@@ -47,6 +51,8 @@ class Solution:
     risk_neutral_value: float | None = None
     problem: Problem | None = field(default=None, repr=False, compare=False)
     method: str = "exact"
+    gambler: str = "precommitted"
+    coins: bool = True
 
     @property
     def gap(self) -> float | None:
@@ -58,7 +64,8 @@ class Solution:
         if self.upper_bound is not None:
             lines.append(f"upper bound  {self.upper_bound:.10g}")
         if self.risk_neutral_value is not None:
-            lines.append(f"The risk-neutral optimum is worth {self.risk_neutral_value:.10g}.")
+            at_least = "" if self.method == "exact" else "at least "
+            lines.append(f"The risk-neutral optimum is worth {at_least}{self.risk_neutral_value:.10g}.")
         law = self.exit_law
         listed = sorted(sorted(law.to_dict(20).items(), key=lambda entry: -entry[1])[:25])
         heading = f"{world_of(self.problem).outcome_name if self.problem else 'outcome':>11}  probability"
@@ -90,6 +97,26 @@ class Solution:
         drift = problem.rules.win_probability - 0.5
         neutral = (lambda positions: np.eye(2)[int(drift > 0)]) if drift else None
         return described(world, ask, neutral, bool(problem.preferences.peak_weight))
+
+
+def check_bound(value: float, bound: float, size: float = 0) -> None:
+    """Raise an error if a value exceeds its upper bound by more than rounding.
+
+    `size` is that of the terms that were added up, where they may be far larger than the value.
+    """
+    if value - bound > ROUNDING * max(abs(bound), size):
+        raise RuntimeError(
+            f"the value {value!r} exceeds its upper bound {bound!r}. This is a fault in casino-env, and not "
+            "in your input; please report it with the problem that you gave"
+        )
+
+
+def size_of_values(solution: Solution) -> float:
+    """Return the largest size that the value of a sure outcome of the solution has."""
+    if solution.problem is None:
+        return 1.0
+    outcomes = solution.exit_law.atoms()[0]
+    return float(np.abs(solution.problem.preferences.sure_value(outcomes[[0, -1]])).max())
 
 
 class NoOptimum(CasinoError):

@@ -1,6 +1,7 @@
 """`solve`: the one way in to every solver."""
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -21,7 +22,7 @@ from casino_env.walk.world import Walk
 from policies.embeddings.target import MAX_DRIFT
 from policies.progress import Progress, on_terminal
 from policies.solvers.limit import DEFAULT_GAP, Limit
-from policies.solvers.solution import NoOptimum, Optimum, Solution
+from policies.solvers.solution import ROUNDING, NoOptimum, Optimum, Solution, check_bound, size_of_values
 from policies.solvers.walk.limits import check_gambler
 from policies.tables.stops import PolicyTable
 
@@ -49,9 +50,11 @@ def solve(
         gambler: "precommitted" chooses the best strategy at the start, and keeps to it. "naive" chooses again
             in every state, and "sophisticated" foresees that she will. These two need a deadline.
         coins: False allows only deterministic policies, and needs a deadline.
-        gap: The search stops once the upper bound is this close to the value. By default it is 1e-6,
-            or 0.03% of the value in a game whose rewards must be rounded.
-        time_limit: It also stops after this many seconds, with the gap still open.
+        gap: The search stops once the upper bound is this close to the value. By default it is 1e-6.
+            In a game it shrinks with values below 1 and grows with values above 1,000, and it is 0.03% of
+            the value if the rewards must be rounded.
+        time_limit: It also stops after this many seconds, with the gap still open. The naive gambler
+            has that long for each of her choices.
         work: A limit in place of `time_limit`. It counts operations, in units of about a second, so the
             result is the same on a slow or busy machine.
         seed: Seeds the random choices of the resulting policy.
@@ -87,7 +90,11 @@ def _solve(
         gap = max(gap or 0, OWN_WEIGHTING_GAP)
     solver: Any = _of_game if isinstance(scenario, Game) else _of_casino
     with nullcontext(report) if report else on_terminal("solving") as report:
-        solution = replace(solver(scenario, gambler, coins, gap, limit, report), problem=scenario)
+        solution = solver(scenario, gambler, coins, gap, limit, report)
+    solution = replace(solution, problem=scenario, gambler=gambler, coins=coins)
+    if solution.upper_bound is not None and solution.value > solution.upper_bound:
+        check_bound(solution.value, solution.upper_bound, size_of_values(solution) or 1)
+        solution = replace(solution, upper_bound=solution.value)  # They differ by rounding alone.
     return _noted(solution, *caveats(scenario.preferences))
 
 
@@ -133,6 +140,11 @@ def checked_optimum(given: Optimum | None, problem: Problem) -> Optimum:
             f"optimum is the solution of another problem than {problem.name}; pass what solve gives for this "
             "one, or leave it out"
         )
+    if isinstance(given, Solution) and (given.upper_bound is None or not given.coins):
+        raise CasinoError(
+            "optimum is the strategy of a gambler who does not commit, or who may not choose at random, and "
+            "others can beat it; solve without gambler= and coins=, or leave optimum out"
+        )
     return given
 
 
@@ -166,13 +178,14 @@ def _precommitted(
                 f"a table limit is {max(-limits[0], limits[1]):,}; with no deadline and win probability "
                 f"{rules.win_probability:g} the solver handles up to {widest:,}"
             )
+    started = time.monotonic()
     grid = Grid(rules)
     tell = _teller(report, gap)
     if isinstance(preferences._measure, (Threshold, Tilt)):
         stop, bound = best_under(preferences, grid, gap, limit, tell)
         return _bounded(_played(preferences, grid, stop), bound, gap, "", limit)
     search = search_on(preferences, grid, gap, coins)
-    search.run(limit, lambda search: tell(search.value, search.upper_bound, search.spent))
+    search.run(limit.since(started), lambda search: tell(search.value, search.upper_bound, search.spent))
     cause = why_open(search)
     return _bounded(_played(preferences, grid, search.table()), search.upper_bound, gap, cause, limit)
 
@@ -187,7 +200,7 @@ def _of_game(
             "a game is solved for the precommitted gambler with random choices; leave those out"
         )
     solution, gap, cause = solve_game(game, gap, limit, _teller(report, gap or DEFAULT_GAP))
-    return _bounded(solution, solution.upper_bound or 0, gap, cause, limit)
+    return _bounded(replace(solution, problem=game), solution.upper_bound or 0, gap, cause, limit)
 
 
 def _teller(report: Progress, gap: float) -> Callable[[float, float, float], None]:
@@ -200,13 +213,16 @@ def _teller(report: Progress, gap: float) -> Callable[[float, float, float], Non
 
 
 def _bounded(solution: Solution, bound: float, gap: float, cause: str, limit: Limit) -> Solution:
-    """With no `cause`, a gap that is left is due to the limit."""
-    at_the_limit = (
-        "time ran out; raise the time limit" if limit.seconds < math.inf else "the search was cut short"
-    )
-    if (left := bound - solution.value) > gap * (1 + 1e-3):
-        solution = _noted(solution, f"The gap is still {left:.2g}: {cause or at_the_limit}.")
-    return replace(solution, upper_bound=max(bound, solution.value))
+    """With no `cause`, a gap that is left is due to the limit, unless it is as small as floats allow."""
+    left = bound - solution.value
+    if left <= gap * (1 + 1e-3):
+        return replace(solution, upper_bound=bound)
+    if left < ROUNDING * size_of_values(solution):
+        cause = "at this size of the values, floats allow no smaller one"
+    elif not cause and limit.seconds < math.inf:
+        cause = "time ran out; raise the time limit"
+    solution = _noted(solution, f"The gap is still {left:.2g}: {cause or 'the search was cut short'}.")
+    return replace(solution, upper_bound=bound)
 
 
 def _noted(solution: Solution, *notes: str) -> Solution:

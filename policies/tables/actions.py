@@ -10,6 +10,7 @@ from casino_env.common.arrays import Array, drawn_rows, first_true
 from casino_env.common.checks import shown
 from casino_env.finite.game import nodes_of
 from casino_env.finite.nodes import Nodes
+from casino_env.finite.world import Finite
 from casino_env.problem import world_of
 from casino_env.risk.observations import positions_shown
 from policies.tables.base import OwnPolicy, State
@@ -148,6 +149,18 @@ class GameTable(OwnPolicy):
         nodes = self._nodes.find(positions)
         is_known = nodes >= 0 if self._known is None else (nodes >= 0) & self._known[nodes]
         return np.where(is_known[:, None], self.probabilities[nodes], np.nan)
+
+    def _actions_taken(self) -> Array:
+        """Mark the actions that it ever takes in each state."""
+        nodes = self._nodes
+        at, actions = np.nonzero(self.probabilities * (nodes.reach(self.probabilities)[0] > 0)[:, None])
+        is_taken = np.zeros(self.game.dynamics.allowed.shape, dtype=bool)
+        is_taken[nodes.state[at], actions] = True
+        return is_taken
+
+    def _played_part(self) -> Finite:
+        """Return the game without the states and the actions that this policy stays away from."""
+        return self.game._world.played_with(self._actions_taken())
 
     def _sure_chances(self, positions: Array) -> Array:
         chances = self._chances_at(positions)

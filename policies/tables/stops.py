@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Scenario, get_scenario
-from casino_env.common.arrays import Array
+from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import choice
 from casino_env.envs.config import observed
 from casino_env.envs.encodings import Discrete
@@ -53,7 +53,7 @@ class PolicyTable(MemorylessPolicy):
         self.grid, self.by_peak = grid, stop.ndim > grid.free.ndim
         self.columns = observed(grid.rules, "drawdown" if self.by_peak else "wealth")
         self._free = grid.free_by_peak() if self.by_peak else grid.free
-        stop = np.where(self._free, stop, 1.0)
+        stop = np.where(self._free, mend_rounding(stop), 1.0)
         undefined = np.isnan(stop)
         self.stop = np.where(undefined, 1.0, stop)
         if (bad := (self.stop < 0) | (self.stop > 1)).any():

@@ -12,25 +12,12 @@ from pytest import approx
 from stable_baselines3 import PPO
 
 from casino_env import CasinoError, Game, Lottery, Preferences, RiskReward, get_game
-from casino_env.finite import nodes, rounded, world
 from experiments import load_run, read_game, read_policy, write_policy
 from policies import Greedy, NoOptimum, estimate, estimate_agent, evaluate, solve
 
 GAME, NONE, TK = "casino_env/Game-v0", NoOptimum(""), "tversky-kahneman-1992"
 OBJECTIVES = (*MEASURES, "risk-neutral", TK)
 LOOSE = ("wang(-0.5)", TK)
-
-
-@pytest.fixture
-def no_nodes(monkeypatch):
-    """Even a tiny game is then rounded, and coarsely, so that a wrong allowance shows."""
-    monkeypatch.setattr(nodes, "MAX_NODES", 0)
-    monkeypatch.setattr(nodes, "MAX_OUTCOMES", 0)
-    monkeypatch.setattr(rounded, "FIRST_POINTS", 64)
-    monkeypatch.setattr("policies.solvers.finite.solve.SAMPLED_EPISODES", 100)
-    world._unfolded.cache_clear()
-    yield
-    world._unfolded.cache_clear()
 
 
 def truth(text, law):

@@ -338,13 +338,13 @@ def test_a_game_past_the_limit_is_refused_with_advice_that_works():
 def test_the_diagnosis_finds_a_planted_error():
     game = get_game("jackpot", preferences=cvar(0.4), horizon=4)
     best = solve(game)
-    state = 5 + int(best.policy(5, 0, 0).argmax())
+    won = 5 + int(best.policy(5, 0, 0).argmax())
 
-    def planted(money, time, total):
-        return 0 if (money, time) == (state, 1) else best.policy(money, time, total)
+    def planted(state, time, total):
+        return 0 if (state, time) == (won, 1) else best.policy(state, time, total)
 
     [found] = (result := diagnose(planted, game)).states
-    assert f"state {state}" in found["state"] and found["visits"] == pytest.approx(0.7)
+    assert f"state {won}" in found["state"] and found["visits"] == pytest.approx(0.7)
     assert (
         found["cost"] == pytest.approx(evaluate(planted, game).regret, abs=1e-6)
         and not result.is_local_optimum

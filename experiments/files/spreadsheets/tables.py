@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.common.arrays import Array, first_true
+from casino_env.common.arrays import Array, first_true, mend_rounding
 from casino_env.common.checks import shown
 from experiments.files.spreadsheets.cells import to_amount, to_chance, to_number
 from experiments.files.spreadsheets.csv_sheets import MAX_ROWS
@@ -136,7 +136,7 @@ class Table:
         return self._numbers(name, convert, re.compile("") if percent else None)
 
     def probabilities(self, name: str, blanks: bool = False) -> Array:
-        values = self.values(name, blanks)
+        values = mend_rounding(self.values(name, blanks))
         if (row := first_true((values < 0) | (values > 1))) is not None:
             raise self.error(
                 row,

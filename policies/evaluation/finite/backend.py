@@ -4,22 +4,25 @@ from collections import Counter
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from casino_env import Game
-from casino_env.common.arrays import Array, drawn_rows
+from casino_env.common.arrays import drawn_rows
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.finite.judge import Disagreement, Judge
-from casino_env.finite.nodes import Ask, played
+from casino_env.finite.rounded import Precision
 from policies.evaluation.backend import Backend
-from policies.evaluation.finite.tables import alike_for, answers_at, on_all_nodes, read_table
+from policies.evaluation.confirmation import confirmed
+from policies.evaluation.finite.sampling import Budget, sample, sample_table
+from policies.evaluation.finite.tables import AskedTable, on_all_nodes, read_table
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import (
-    AGENT_CALLS,
-    FEWEST_EPISODES,
+    FUNCTION_CALLS,
+    FUNCTION_SECONDS,
     Counts,
     Request,
     play_in_turn,
@@ -27,10 +30,11 @@ from policies.evaluation.simulation import (
 )
 from policies.evaluation.underflow import SMALLEST, bracket_underflow
 from policies.reading.agent_policy import AgentReading, Options
-from policies.reading.base import Reading, Recognised
+from policies.reading.base import Reading, Recognised, reset_of
 from policies.reading.finite.recognition import in_game, judged_view
 from policies.reading.finite.view import doubt_the_game
 from policies.reading.isolation.generators import seeded_globals
+from policies.reading.isolation.modes import evaluating
 from policies.reading.isolation.writes import watching_writes
 from policies.reading.wrappers.stack import Stack
 from policies.solvers.solution import Solution
@@ -41,7 +45,7 @@ from policies.tables.totals import SHARE_FOR_A_SCORE, totals_of
 
 FOLLOWED_STEPS = 1000
 WORK = 2.0  # For the bounds of a score, as in `Limit`.
-DECISIONS = 4_000_000  # By default, episodes that are played side by side have at most so many.
+AGENT_DECISIONS = 4_000_000  # By default, an agent's episodes that are played side by side have so many.
 
 
 @dataclass
@@ -87,14 +91,15 @@ class GameBackend(Backend):
 
     def outcome(self, policy: GameTable, effort: float = 1) -> Outcome:
         preferences = self.problem.preferences
-        totals = totals_of(policy, preferences, effort * WORK, SHARE_FOR_A_SCORE / effort)
+        totals = totals_of(policy, preferences, Precision(SHARE_FOR_A_SCORE / effort, effort * WORK))
         self._follow(policy)
         outcome = Outcome(
             totals.law, np.zeros(0), float(totals.lengths.sum()), totals.tosses, value=totals.value
         )
+        if totals.note:
+            outcome = replace(outcome, notes=(totals.note,))
         if totals.bracket:
-            notes = (totals.note,) if totals.note else ()
-            outcome = replace(outcome, method="bounded", bracket=totals.bracket, notes=notes)
+            outcome = replace(outcome, method="bounded", bracket=totals.bracket)
         if totals.rarest < SMALLEST:  # A path may have been lost anywhere.
             outcome = replace(outcome, visits=(np.array([-1, 1]), np.full(2, SMALLEST / 2)))
             outcome = bracket_underflow(outcome, self.problem._world.bounds(), preferences)
@@ -106,8 +111,9 @@ class GameBackend(Backend):
     def sample(self, policy: GameTable, request: Request) -> Outcome:
         """In a small game, the totals and the lengths are drawn from their exact distributions."""
         if not self.problem._world.is_small:
-            return self._side_by_side(policy._sure_chances, request)
-        totals, rng = totals_of(policy, self.problem.preferences, WORK), stream(request.seed, "simulation")
+            return sample_table(policy, self.problem, request)
+        totals = totals_of(policy, self.problem.preferences, Precision(SHARE_FOR_A_SCORE, WORK))
+        rng = stream(request.seed, "simulation")
         self._follow(policy)
         outcomes, masses = totals.law.atoms()
         exits = rng.multinomial(request.wanted, masses / masses.sum())
@@ -117,30 +123,26 @@ class GameBackend(Backend):
         tosses = (totals.tosses or 0) * request.wanted
         return counts.outcome(0, np.array([lengths @ steps, lengths @ steps**2]), tosses)
 
-    def _side_by_side(self, ask: Ask, request: Request) -> Outcome:
-        world, rng = self.problem._world, stream(request.seed, "simulation")
-        affordable = max(int(request.effort * DECISIONS / world.steps), FEWEST_EPISODES)
-        wanted, counts, bets = request.episodes or min(request.wanted, affordable), Counts(), np.zeros(2)
-        while (done := counts.exits.total()) < wanted:
-            request.progress(done / wanted, "")
-            totals, lengths = played(world, ask, wanted - done, rng)
-            counts.exits.update(totals.tolist())
-            bets += lengths.sum(), lengths @ lengths
-        return counts.outcome(0, bets)
-
     def play(self, policy: Reading, request: Request) -> Outcome:
         if isinstance(policy, AgentReading) and policy.is_wrapped:
             return play_through_wrappers(policy, request)
-
-        def ask_each_once(positions: Array) -> Array:
-            asked, groups = alike_for(policy, positions)
-            return answers_at(policy, asked)[groups]
-
+        budget = Budget(FUNCTION_CALLS * request.effort**2, FUNCTION_SECONDS)
+        if isinstance(policy, AgentReading):
+            budget = Budget(AGENT_DECISIONS * request.effort)
+        if not reset_of(policy.source):
+            # With no memory, many episodes can be played side by side, which is far quicker.
+            with suppress(NotTabular), seeded_globals(request.seed):
+                table = self.ask_as_needed(policy)
+                with evaluating(policy.source, gradients=True):
+                    return sample(table._sure_chances, self.problem._world, request, budget)
         with seeded_globals(request.seed):
-            if self.may_sample(policy):
-                with suppress(NotTabular):
-                    return self._side_by_side(ask_each_once, request)
-            return play_in_turn(policy, request, int(request.effort * AGENT_CALLS))
+            return play_in_turn(policy, request)
+
+    def ask_as_needed(self, policy: Reading) -> GameTable:
+        """Return the policy as a table that lists nothing. Raises `NotTabular` if it has a memory."""
+        if policy.keeps_no_memory and not policy.is_wrapped:
+            return AskedTable(self.problem, policy)
+        return cast(GameTable, confirmed(policy, partial(AskedTable, self.problem)))
 
     def references(self, best: Solution) -> dict[str, Recognised]:
         neutral = risk_neutral_table(self.problem)

@@ -1,15 +1,17 @@
 """Reading a user's policy for a game into a table."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, first_true
 from casino_env.finite.induction import positions_at, visits
-from casino_env.finite.nodes import Nodes, cells_of
+from casino_env.finite.nodes import Ask, Nodes, cells_of
 from policies.reading.base import Reading, unmatched_assumption
 from policies.tables.actions import GameTable
+from policies.tables.base import OwnPolicy
 from policies.tables.thresholds import ThresholdTable
 
 MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that its own play never reaches.
@@ -29,6 +31,31 @@ def alike_for(policy: Reading, positions: Array) -> tuple[Array, Array]:
     is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
     _, first, groups = np.unique(cells_of(positions * is_read), return_index=True, return_inverse=True)
     return positions[:, first], groups
+
+
+class AskedTable(GameTable):
+    """A user's policy with no memory, in a game where it reaches too many positions to list."""
+
+    def __init__(self, game: Game, policy: Reading) -> None:
+        OwnPolicy.__init__(self, None)
+        self.game = game
+        self._policy = policy
+
+    def _chances_at(self, positions: Array) -> Array:
+        """The policy is asked in the order of time, as it will be in play, so that any memory shows."""
+        order = np.argsort(positions[1], kind="stable")
+        return self._ask(self._policy.chances_at, positions[:, order])[np.argsort(order)]
+
+    def _sure_chances(self, positions: Array) -> Array:
+        return self._ask(partial(answers_at, self._policy), positions)
+
+    def _ask(self, ask: Ask, positions: Array) -> Array:
+        if "total" in self._policy.columns:  # Hardly two positions are alike.
+            chances = ask(positions)
+        else:
+            asked, groups = alike_for(self._policy, positions)
+            chances = ask(asked)[groups]
+        return self._policy.world.as_taken(chances, positions)
 
 
 def read_table(policy: Reading, game: Game) -> GameTable:
@@ -54,11 +81,22 @@ def read_table(policy: Reading, game: Game) -> GameTable:
             layer = np.full(known.shape, np.nan)
             layer[states] = chances
             yield layer
+        if world.is_endless and len(lacked) == world.steps:
+            yield after_the_cut(world.steps - 1, layer)
+
+    def after_the_cut(time: int, layer: Array) -> Array:
+        """Endless play may get to further states. The bounds are closer if the choices there are known."""
+        positions = positions_at(np.flatnonzero(np.isnan(layer[:, 0]))[:MOST_UNREACHED], time)
+        layer = layer.copy()
+        if positions.size:
+            layer[positions[0]] = world.as_taken(policy.chances_at(positions), positions)
+        return layer
 
     def only_layer() -> Array:
         """After a step that reaches no new state, none will. Later steps could only add to `lacked`."""
         unknown = known.size
-        for _ in layers():
+        for layer in layers():
+            known[:] = np.where(np.isnan(known), layer, known)
             before, unknown = unknown, int(np.isnan(known).sum())
             if unknown == before and not any(lacked):
                 break
@@ -78,6 +116,9 @@ def read_table(policy: Reading, game: Game) -> GameTable:
             "missing_actions": f"{sum(lacked):.3g} times an episode it chooses an action that the state "
             "lacks, and the first one that the state has is taken"
         }
+    if is_timed and world.is_endless:
+        rest = f"after step {world.steps}, it takes no action in a state that it did not take there before"
+        table.assumptions |= {"rest": rest}
     if not is_timed and (unmatched := _unmatched(policy, table)):
         table.unmatched = unmatched
         table.assumptions |= unmatched_assumption(unmatched)

@@ -20,7 +20,6 @@ from policies.embeddings.root import root_rule
 from policies.evaluation.backend import Backend
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import (
-    FUNCTION_CALLS,
     Request,
     play_in_envs,
     play_in_turn,
@@ -77,7 +76,7 @@ class CasinoBackend(Backend):
 
     def play(self, policy: Reading, request: Request) -> Outcome:
         if not isinstance(policy, AgentReading):
-            return play_in_turn(policy, request, FUNCTION_CALLS, last_calls=1)
+            return play_in_turn(policy, request)
         if policy.may_interleave and not policy.is_wrapped and isinstance(policy.view, CasinoView):
             envs = BareEnvs(policy.view.config, min(NUM_ENVS, request.wanted), request.seed)
             return play_in_envs(policy.act, envs, policy.world, request)

@@ -18,7 +18,7 @@ from casino_env.problem import world_of
 from policies.learners.jobs import Job, TrackJob
 from policies.reading.agent_policy import reads_observations
 from policies.reading.base import reset_of
-from policies.reading.signatures import of_observation
+from policies.reading.signatures import Binding
 
 Stage = Callable[[int, Any], None]  # Takes the steps so far and a policy.
 Trained = tuple[int, Any, dict[str, Any]]  # The steps, the last policy, and what was used.
@@ -49,7 +49,7 @@ def by_numbers(policy: Any, game: Any) -> Any:
         return by_numbers(lambda state: policy[state], game)
     if not callable(policy) or hasattr(policy, "predict") or reads_observations(policy):
         return policy
-    call = of_observation(policy)
+    call = Binding(policy, world_of(game).coordinates)
 
     def numbered(state: Any, time: int, total: float) -> Any:
         answer = call(game.dynamics.state_number[state], time, total)

@@ -2,31 +2,35 @@
 
 import time
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from casino_env import Game
 from casino_env.common.seeding import stream
-from casino_env.cpt.measures import Cvar, Threshold, Tilt
+from casino_env.cpt.measures import Cvar, Mean, Threshold, Tilt
 from casino_env.cpt.preferences import cvar_level, form_of, value_of
-from casino_env.finite.induction import extent, induced, size_of
-from casino_env.finite.nodes import played
-from casino_env.finite.rounded import TIE, Rounded, refined
+from casino_env.finite.induction import best_actions, extent, size_of
+from casino_env.finite.nodes import play
+from casino_env.finite.rounded import TIE, Precision, Rounded, is_flat, refine
+from casino_env.finite.world import Finite
 from casino_env.problem import TooManyStates
-from policies.solvers.limit import DEFAULT_GAP, Limit, Tell
+from policies.solvers.finite.penalties import deepen, drop_penalties, size_of_totals
+from policies.solvers.limit import DEFAULT_GAP, Limit, Tell, unit_of_value
 from policies.solvers.search.scans import best_aversion, best_threshold
-from policies.solvers.solution import Solution
+from policies.solvers.solution import Solution, check_bound
 from policies.tables.actions import GameTable
-from policies.tables.thresholds import ThresholdTable, actions_by_time, risk_neutral_table
-from policies.tables.totals import TILTED_PER_WORK, Totals, coarse, totals_of
+from policies.tables.thresholds import ThresholdTable, risk_neutral_table, table_by_induction
+from policies.tables.totals import SHARE_FOR_A_SCORE, TILTED_PER_WORK, Totals, coarse, totals_of
 
 SHARE_OF_THE_VALUE = 3e-4  # The gap of a rounded game, unless the user asks for another.
 SEARCHED_PER_WORK = 50_000  # The most outcomes that the search takes.
-TRIED_AVERSIONS = (0, 2, -2, 8, -8, 32, -32, 128)  # Times the range of the totals.
+SECONDS_FOR_ALL_NODES = 10  # With less time, a game must have fewer nodes to be solved on them.
+TRIED_AVERSIONS = (0, 2, -2, 8, -8, 32, -32, 128)  # Divided by the range of the totals.
 SAMPLED_EPISODES = 20_000
-SHARE_FOR_TOTALS = 0.1  # Of the work, for each of the two distributions that follow the search.
+SHARE_FOR_TOTALS = 0.1  # Of the limit, for each of the two distributions that go with the search.
+MOST_WORK_FOR_TOTALS = 2.0
+SHARE_FOR_THE_NEUTRAL = 1e-3  # The width of the bracket of the risk-neutral optimum.
 
 
 class Found(NamedTuple):
@@ -34,110 +38,194 @@ class Found(NamedTuple):
 
     table: GameTable
     bracket: tuple[float, float]
+    gap: float  # The one that was sought.
     cause: str = ""  # Of a gap that is left, unless the limit was reached.
 
 
 def solve_game(game: Game, gap: float | None, limit: Limit, tell: Tell) -> tuple[Solution, float, str]:
-    """The solution, the gap that was sought, and the cause if that is still open."""
-    started, world, preferences = time.monotonic(), game._world, game.preferences
-    form, work = form_of(preferences), min(limit)
-    is_scanned = isinstance(form, Threshold) or cvar_level(preferences)
-    if isinstance(form, Tilt) and not (is_scanned and world.is_small):
-        found = _by_induction(game, form, gap or DEFAULT_GAP, limit, tell)
-    elif world.is_small and (is_scanned or len(world.states().outcomes) <= max(work, 1) * SEARCHED_PER_WORK):
-        found = _on_nodes(game, gap or DEFAULT_GAP, limit.since(started), tell)
+    """Return the solution, the gap that was sought, and the cause if that is still open."""
+    started = time.monotonic()
+    preferences = game.preferences
+    world = game._world
+    with suppress(TooManyStates):  # A game that is too long for induction may still have few nodes.
+        world = drop_penalties(world, form_of(preferences))
+    has_nodes = _can_list(world, limit)
+
+    work = min(min(limit) * SHARE_FOR_TOTALS, MOST_WORK_FOR_TOTALS)
+    if has_nodes and world is game._world:
+        neutral_table = risk_neutral_table(game)
     else:
-        work = min(limit.since(started))
-        found = (
-            _by_rows(game, form, gap, work, tell) if isinstance(form, Threshold) else _by_trial(game, work)
-        )
-        gap = gap or SHARE_OF_THE_VALUE * max(map(abs, found.bracket))
-    spare = work * SHARE_FOR_TOTALS
-    totals = _totals(found, spare)
-    value = float(totals.bracket[0] if totals.bracket else totals.value)
-    neutral = totals_of(risk_neutral_table(game), preferences, min(spare, 1), 1e-3).value
-    solution = Solution(value, float(found.bracket[1]), totals.law, found.table, totals.note)
-    solution = replace(solution, risk_neutral_value=neutral, method="bounded" if totals.bracket else "exact")
-    return solution, (gap or DEFAULT_GAP) + 2 * np.ptp(world.slack(world.steps)), found.cause
+        neutral_table = table_by_induction(game, world, 0)
+    before = time.monotonic()
+    neutral = totals_of(neutral_table, preferences, Precision(SHARE_FOR_THE_NEUTRAL, work))
+
+    # The distribution of the optimum will take about as long as that one did.
+    left = limit.since(started - (time.monotonic() - before))
+    found = _search(game, world, has_nodes, gap, left, tell)
+    table = found.table
+    if isinstance(form_of(preferences), Mean) and not has_nodes and deepen(world) is world:
+        totals = neutral  # It is the same policy.
+    else:
+        totals = _totals(found, work)
+    value = totals.value
+    if totals.bracket:
+        value = max(totals.bracket[0], found.bracket[0])  # Each is proved by itself.
+        check_bound(value, totals.bracket[1])
+    if _least_value(neutral) > value + 1e-12 * abs(value):  # Rounding or the limit kept the search from it.
+        table, totals, value = neutral_table, neutral, _least_value(neutral)
+
+    solution = Solution(
+        float(value),
+        float(found.bracket[1]),
+        totals.law,
+        table,
+        totals.note,
+        risk_neutral_value=min(_least_value(neutral), value),
+        method="bounded" if totals.bracket or neutral.bracket else "exact",
+    )
+    return solution, found.gap, found.cause
+
+
+def _can_list(world: Finite, limit: Limit) -> bool:
+    if limit.seconds < SECONDS_FOR_ALL_NODES:
+        return world.is_smaller_than(limit.seconds / SECONDS_FOR_ALL_NODES)
+    return world.is_small
+
+
+def _least_value(totals: Totals) -> float:
+    if totals.bracket:
+        return float(totals.bracket[0])
+    return float(totals.value)
+
+
+def _search(game: Game, world: Finite, has_nodes: bool, gap: float | None, limit: Limit, tell: Tell) -> Found:
+    """Choose the method by the objective and the size."""
+    measure = form_of(game.preferences)
+    is_scanned = isinstance(measure, Threshold) or cvar_level(game.preferences)
+    if has_nodes and is_scanned:
+        return _on_nodes(game, world, gap, limit, tell)
+    if isinstance(measure, Tilt):
+        return _by_induction(game, deepen(world), measure, gap, limit, tell)
+    if isinstance(measure, Threshold):
+        return _by_rows(game, deepen(world), measure, gap, limit, tell)
+    if has_nodes and len(world.states().outcomes) <= max(min(limit), 1) * SEARCHED_PER_WORK:
+        return _on_nodes(game, world, gap, limit, tell)
+    return _by_trial(game, deepen(world), gap, limit)
 
 
 def _totals(found: Found, work: float) -> Totals:
-    table, (low, high) = found.table, map(float, found.bracket)
-    world, preferences = table.game._world, table.game.preferences
+    """Return the distribution of the table that was found. It is sampled if it has too many totals."""
+    table = found.table
+    world = table.game._world
+    preferences = table.game.preferences
     with suppress(TooManyStates):
-        totals = totals_of(table, preferences, min(work, 2))
-        return totals._replace(bracket=totals.bracket and (max(totals.bracket[0], low), high))
+        return totals_of(table, preferences, Precision(SHARE_FOR_A_SCORE, work))
+
     assert isinstance(table, ThresholdTable)
     episodes = int(np.clip(4e6 * work / world.steps, 100, SAMPLED_EPISODES))
-    sample, lengths = played(world, table._sure_chances, episodes, stream(0, "simulation"))
+    sample, lengths = play(world, table._sure_chances, episodes, stream(0, "simulation"))
     law = coarse(sample, np.full(len(sample), 1 / len(sample)))
     note = (
         f"The optimum has too many totals to list, so its distribution is that of {len(sample):,} episodes."
     )
-    totals = Totals(law, low, (low, high), np.bincount(lengths)[:0:-1].cumsum() / len(sample), 0.0, note=note)
+    at_least = np.bincount(lengths)[:0:-1].cumsum()[::-1] / len(sample)
+    totals = Totals(law, found.bracket[0], found.bracket, at_least, 0.0, note=note)
     table.proof = world, preferences, totals
     return totals
 
 
-def _on_nodes(game: Game, gap: float, limit: Limit, tell: Tell) -> Found:
+def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: Tell) -> Found:
     from policies.solvers.finite.on_nodes import WORK_PER_BATCHED_EDGE, GameMixtures
     from policies.solvers.search.branch_and_bound import Search, why_open
     from policies.solvers.search.terms import Terms
 
-    started, nodes, preferences = time.monotonic(), game._world.states(), game.preferences
-    worth, level, cause = preferences.sure_value(nodes.outcomes), cvar_level(preferences), ""
+    started = time.monotonic()
+    nodes = world.states()
+    preferences = game.preferences
+    worth = preferences.sure_value(nodes.outcomes)
+    best_mean, actions = nodes.best_reply(worth)
+    unit = unit_of_value(max(abs(worth[-1]), abs(best_mean)))
+    gap = gap or DEFAULT_GAP * unit
+    level = cvar_level(preferences)
     measure = Cvar(level) if level else form_of(preferences)
+    cause = ""
+
     if level == 1 or len(worth) == 1:
-        bound, actions = nodes.best_reply(worth)
-        table = nodes.surely(actions)
+        policy = nodes.surely(actions)
+        bound = best_mean
     elif isinstance(measure, Threshold):
         cost = nodes.edges * WORK_PER_BATCHED_EDGE
         payoff, bound = best_threshold(measure, worth, nodes.best_values, cost, gap, limit, tell)
-        table = nodes.surely(nodes.best_reply(payoff)[1])
+        policy = nodes.surely(nodes.best_reply(payoff)[1])
     else:
-        search = Search(GameMixtures(nodes, Terms(preferences, nodes.outcomes), gap, min(limit)), gap)
-        search.run(limit.since(started), lambda search: tell(search.value, search.upper_bound, search.spent))
-        cause, table, bound = why_open(search), search.table(), search.upper_bound
+        terms = Terms(preferences, nodes.outcomes, unit)
+        search = Search(GameMixtures(nodes, terms, gap / unit, min(limit)), gap / unit)
+        search.run(limit.since(started), lambda at: tell(at.value * unit, at.upper_bound * unit, at.spent))
+        cause = why_open(search)
+        policy = search.table()
+        bound = search.upper_bound * unit
+
     # The decision weights of the gains add up to at most 1, and so do those of the losses.
-    bound += 2 * (preferences.sure_value(nodes.outcomes + nodes.slack[1]) - worth).max()
-    return Found(GameTable(game, table), (-np.inf, bound + 1e-13 * abs(bound)), cause)
+    above = 2 * (preferences.sure_value(nodes.outcomes + nodes.slack[1]) - worth).max()
+    below = 2 * (worth - preferences.sure_value(nodes.outcomes + nodes.slack[0])).max()
+    bracket = -np.inf, bound + above + 1e-13 * abs(bound)
+    gap += above + below
+    if world is game._world:
+        return Found(GameTable(game, policy), bracket, gap, cause)
+    return Found(ThresholdTable.from_nodes(game, nodes, policy), bracket, gap, cause)
 
 
-def _by_induction(game: Game, measure: Tilt, gap: float, limit: Limit, tell: Tell) -> Found:
-    world = game._world
-    span, cost = np.ptp(extent(world).bounds) or 1.0, size_of(world) / TILTED_PER_WORK + 1e-5 * world.steps
-    aversion, *bracket = best_aversion(
-        measure, lambda aversion: induced(world, aversion), span, cost, gap, limit, tell
+def _by_induction(
+    game: Game, world: Finite, measure: Tilt, gap: float | None, limit: Limit, tell: Tell
+) -> Found:
+    gap = gap or DEFAULT_GAP * unit_of_value(size_of_totals(world))
+    span = np.ptp(extent(world, None, False).bounds) or 1.0
+    cost = size_of(world) / TILTED_PER_WORK + 1e-5 * world.steps
+    aversion, low, high = best_aversion(
+        measure, lambda aversion: best_actions(world, aversion)[0], span, cost, gap, limit, tell
     )
-    low, high = bracket + world.slack(world.steps) + 1e-13 * span * np.array([-1, 1])
-    return Found(ThresholdTable.by_time(game, actions_by_time(game, aversion)), (low, high))
+    slack = world.slack(world.steps)
+    allowance = 1e-13 * span
+    bracket = low + slack[0] - allowance, high + slack[1] + allowance
+    return Found(table_by_induction(game, world, aversion), bracket, gap + np.ptp(slack))
 
 
-def _by_rows(game: Game, measure: Threshold, gap: float | None, work: float, tell: Tell) -> Found:
-    neutral = actions_by_time(game, 0)  # Where nothing is at stake, the policy seeks the highest mean.
+def _by_rows(
+    game: Game, world: Finite, measure: Threshold, gap: float | None, limit: Limit, tell: Tell
+) -> Found:
+    deadline = time.monotonic() + limit.seconds
+    neutral = best_actions(world, 0)[1]  # Where nothing is at stake, the policy seeks the highest mean.
+    cause = "a finer rounding of the rewards would pass the limit on time or memory"
 
     def attempt(rounded: Rounded) -> Found:
         thresholds, expected = rounded.expected(measure.payoff, neutral)
         values = measure.worth(thresholds, expected)
         at = values.argmax()
         allowance = 4 * TIE * rounded.steps * abs(expected[at]) + TIE * abs(thresholds[at])
-        low, high = values[at] + rounded.slack + [-allowance, allowance]
+        low, high = (values[at] + rounded.slack + [-allowance, allowance]).tolist()
         tell(low, high, 0)
         table = ThresholdTable(game, *rounded.rules(thresholds[at]))
-        return Found(
-            table, (low, high), "a finer rounding of the rewards would pass the limit on time or memory"
-        )
+        return Found(table, (low, high), gap or SHARE_OF_THE_VALUE * max(abs(low), abs(high)), cause)
 
-    return refined(game._world, None, attempt, 0.7 * work, gap, SHARE_OF_THE_VALUE)
+    precision = Precision(SHARE_OF_THE_VALUE, 0.7 * min(limit), gap, deadline)
+    return refine(world, None, is_flat(measure.payoff), attempt, precision)
 
 
-def _by_trial(game: Game, work: float) -> Found:
+def _by_trial(game: Game, world: Finite, gap: float | None, limit: Limit) -> Found:
     """The best of some entropic optima. No policy has a larger tail anywhere than the best for that tail."""
-    world, preferences = game._world, game.preferences
-    span = np.ptp(extent(world).bounds) or 1.0
+    started = time.monotonic()
+    preferences = game.preferences
+    work = min(limit)
+    span = np.ptp(extent(world, None, True).bounds) or 1.0
     tried = TRIED_AVERSIONS[: max(int(work * TILTED_PER_WORK / size_of(world) / 20), 1)]
-    tables = [ThresholdTable.by_time(game, actions_by_time(game, aversion / span)) for aversion in tried]
-    table = max(tables, key=lambda table: totals_of(table, preferences, work / 100, 2e-3).value)
+    values = {}
+    for aversion in tried:
+        table = table_by_induction(game, world, aversion / span)
+        values[table] = totals_of(table, preferences, Precision(2e-3, work / 100)).value
+        if limit.spent(started, 0) > 0.5:
+            break
+    table = max(values, key=values.__getitem__)
+    cause = "with so many totals, only the risk measures other than Wang's have a tight bound"
 
     def attempt(rounded: Rounded) -> Found:
         # Each end is computed from its own small probabilities, which weighting magnifies.
@@ -145,8 +233,7 @@ def _by_trial(game: Game, work: float) -> Found:
         hits = rounded.expected(lambda excess: 1.0 * (excess >= 0))[1]
         masses = np.maximum(-np.where(hits[:-1] > 0.5, np.diff(misses), np.diff(hits)), 0)
         low, high = (float(value_of(preferences, totals[:-1] + end, masses)) for end in rounded.slack)
-        return Found(table, (low, high + 1e-9 * abs(high)))
+        return Found(table, (low, high + 1e-9 * abs(high)), gap or SHARE_OF_THE_VALUE * abs(high), cause)
 
-    bound = refined(world, None, attempt, work / 8, None, 2e-3).bracket[1]
-    cause = "with so many totals, only the risk measures other than Wang's have a tight bound"
-    return Found(table, (-np.inf, bound), cause)
+    found = refine(world, None, True, attempt, Precision(2e-3, work / 8, None, started + limit.seconds))
+    return found._replace(bracket=(-np.inf, found.bracket[1]))

@@ -40,14 +40,17 @@ class Search:
         self.best = self._model.initial
         self.value = self._playable = terms.value(self.best.masses)
         root = replace(model.root, moves=moves)  # A copy, since it shrinks.
-        self._open, self._closed = [root], -math.inf
+        self._open = [root]
+        self._closed = -math.inf
+        if moves:  # Boxes that hold no deterministic policy but staying out are dropped.
+            self._closed = self.value
         self._proposals = 0
         self._last_failed: SearchNode | None = None
 
     @property
     def upper_bound(self) -> float:
         # The first node's bound falls while it is explored, perhaps below its two children's in the heap.
-        return max(self.value, self._closed, *(-node.priority for node in self._open[:3]))
+        return max([self._closed, *(-node.priority for node in self._open[:3])])
 
     def run(self, limit: Limit, done: Callable[["Search"], object] = lambda search: False) -> None:
         """Search until the gap closes, the limit is reached or `done` says so.
@@ -119,6 +122,8 @@ class Search:
 
     def _narrow(self, node: SearchNode, proposal: Proposal, duality_gap: float) -> list[SearchNode] | None:
         """What replaces a node whose program overstates. None if more columns may yet settle it."""
+        if time.monotonic() > self._started + self._limit.seconds:
+            return [node]
         if self._proposals % CLIMB_EVERY == 0:
             self._climb_from(proposal.mixture)
         self._proposals += 1
@@ -143,7 +148,7 @@ class Search:
             return False
         target = self.value + 0.9 * self._gap
         before = gap_to_chord(self._terms, node.low, node.high).sum()
-        low, high = shrunk(self._model, node, target)
+        low, high = shrunk(self._model, node, target, self._started + self._limit.seconds)
         if (low == node.low).all() and (high == node.high).all():
             return False
         self._closed = max(self._closed, target)

@@ -79,7 +79,10 @@ def best_aversion(
         return -min(entropic[low] - price / high, by_the_chord), low, high
 
     pieces = [piece(0.0, largest)]
-    while -pieces[0][0] > value(best) + gap / 2 and (spent := limit.spent(started, len(entropic) * cost)) < 1:
+    while -pieces[0][0] > value(best) + gap / 2:
+        spent = limit.spent(started, len(entropic) * cost)
+        if spent * len(entropic) > len(entropic) - 1:  # One more would pass the limit.
+            break
         tell(value(best), -pieces[0][0], spent)
         _, low, high = heapq.heappop(pieces)
         middle = math.sqrt(low * high) or min(high / 16, 1 / span)

@@ -4,6 +4,9 @@ The search's bound holds for any prices. So it can be taken again with another p
 that term held at a given tail. Where it then falls to the `target`, that tail is of no further interest.
 """
 
+import math
+import time
+
 import numpy as np
 
 from casino_env.common.arrays import Array
@@ -16,6 +19,7 @@ CELLS = 16  # In each of these parts of its range, a term is bounded by a line.
 SHIFTS = np.concatenate([[0], 2.0 ** np.arange(-1, 7), -(2.0 ** np.arange(-1, 7))])  # Of a term's price.
 SCALINGS = np.array([0, 0.3, -0.3, 1, -1, 3, -3])  # Of all gains' prices, which decide the first bet.
 MOST_TERMS = 64  # At most this many terms are shrunk at once.
+PROBED_AT_ONCE = 16_000  # Those terms times all terms, between two looks at the clock.
 
 
 def gap_to_chord(terms: Terms, low: Array, high: Array) -> Array:
@@ -24,8 +28,13 @@ def gap_to_chord(terms: Terms, low: Array, high: Array) -> Array:
     return (np.linspace(values[0], values[-1], CELLS + 1) - values).max(axis=0)
 
 
-def shrunk(model: Mixtures, node: SearchNode, target: float) -> tuple[Array, Array]:
-    """Bounds on the tails of every strategy in `node` that is worth more than `target`."""
+def shrunk(
+    model: Mixtures, node: SearchNode, target: float, deadline: float = math.inf
+) -> tuple[Array, Array]:
+    """Bounds on the tails of every strategy in `node` that is worth more than `target`.
+
+    Once `time.monotonic` has passed the `deadline`, the other terms keep their bounds.
+    """
     terms, low, high = model.terms, node.low.copy(), node.high.copy()
     lead = -node.priority - target
     gaps = gap_to_chord(terms, low, high)
@@ -36,12 +45,16 @@ def shrunk(model: Mixtures, node: SearchNode, target: float) -> tuple[Array, Arr
     edges = np.linspace(low, high, CELLS + 1)
     slopes = np.diff(terms.at(edges), axis=0) / np.maximum(np.diff(edges, axis=0), 1e-300)
     intercepts = terms.best_response(slopes, edges[:-1], edges[1:])[0]
-    prices, bounds = _probes(model, node, chosen, lead)
-    for column, term in enumerate(chosen):
-        lines = (array[:, term].copy() for array in (edges, slopes, intercepts))
-        low[term], high[term] = _surviving(
-            *lines, prices[..., column].ravel(), bounds[..., column].ravel() - target
-        )
+    at_once = max(PROBED_AT_ONCE // len(low), 1)
+    for begin in range(0, len(chosen), at_once):
+        if time.monotonic() > deadline:
+            break
+        some = chosen[begin : begin + at_once]
+        prices, bounds = _probes(model, node, some, lead)
+        for column, term in enumerate(some):
+            lines = (array[:, term].copy() for array in (edges, slopes, intercepts))
+            leads = bounds[..., column].ravel() - target
+            low[term], high[term] = _surviving(*lines, prices[..., column].ravel(), leads)
     return low, high
 
 

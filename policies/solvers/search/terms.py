@@ -17,15 +17,15 @@ class Terms:
     last axis, and `masses` and payoffs are laid out as in `Objective`.
     """
 
-    def __init__(self, preferences: Preferences, wealth: Array) -> None:
+    def __init__(self, preferences: Preferences, wealth: Array, unit: float = 1) -> None:
         self.preferences, self.wealth = preferences, wealth
-        self.objective = Objective(preferences, wealth)
+        self.objective = Objective(preferences, wealth, unit)
         self.losses = int((wealth[:-1] < 0).sum())
         sign = np.where(wealth[:-1] < 0, -1.0, 1.0)
         of_exit, of_peak = self.objective.split(self.objective.unweighted_payoff())
         self.step = np.append(sign * np.diff(of_exit), np.diff(of_peak))
         self.sign = np.append(sign, np.ones(len(self.step) - len(sign)))
-        self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1])))
+        self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1]))) / unit
         gains, losses = (side.weight for side in sides(preferences))
         self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
         # The losses, the gains and the peaks, each outward from 0. Along each, the tails fall.

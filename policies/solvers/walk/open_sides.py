@@ -76,9 +76,7 @@ def solve_open_sides(
         preferences = replace(preferences, delta_gain=order, delta_loss=losses.weight.order)
         law, bound = best_centred_law(preferences, rules.max_loss, gap)
         value = preferences.value(law)
-        return Solution(
-            value, max(bound, value), law, MarkovianCoin(law), None if rules.max_loss else NO_CREDIT
-        )
+        return Solution(value, bound, law, MarkovianCoin(law), None if rules.max_loss else NO_CREDIT)
     if not rules.max_loss:
         raise CasinoError(
             f"with no house rules only power weighting is solved, with exponents up to 1; {CLOSE_IT}"
@@ -101,7 +99,7 @@ def _with_tail(preferences: Preferences, win: int, loss: int, gap: float, limit:
     search.run(limit)
     law = casino.law(search.best)
     value = preferences.value(law)
-    bound = max(search.upper_bound, value)
+    bound = search.upper_bound
     note = f"The gap is still {bound - value:.2g}: beyond wealth {win:,} the bound takes w for a power."
     return Solution(value, bound, law, MarkovianCoin(law), note if bound - value > gap else None)
 
