@@ -68,10 +68,8 @@ def _register(name: str, **arguments: object) -> None:
 
 
 def _register_all() -> None:
-    practice = {"practice": True, "encoding": "scaled", "reward": "cpt-dense"}
-    _register("Casino-v0")
-    _register("Casino-v1", estimate="tally")
-    _register("Practice-v0", **practice)
+    _register("Casino-v1")
+    _register("Practice-v0", practice=True)
     gymnasium.register(
         "casino_env/Game-v0",
         entry_point="casino_env.finite.envs:GameEnv",
@@ -81,8 +79,8 @@ def _register_all() -> None:
     )
     for scenario in SCENARIOS:
         name = scenario.title().replace("-", "")
-        _register(f"{name}-v0", scenario=scenario, estimate="tally")
-        _register(f"{name}Practice-v0", scenario=scenario, **practice)
+        _register(f"{name}-v0", scenario=scenario)
+        _register(f"{name}Practice-v0", scenario=scenario, practice=True)
 
 
 keep_old_names(__name__)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any, ClassVar, Protocol, TypeVar
 
+import numpy as np
+
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError
 from casino_env.cpt.preferences import Preferences, alike
@@ -75,6 +77,10 @@ class World(ABC):
     def settings(self) -> dict[str, Any]:
         """All that decides its values, as plain data."""
 
+    @abstractmethod
+    def in_words(self) -> str:
+        """Its rules, as a result names them."""
+
     def labels(self) -> tuple[Any, ...]:
         """The names that a user has given to its parts, which `settings` leaves out."""
         return ()
@@ -127,6 +133,14 @@ class World(ABC):
         """The probabilities of the actions that take effect, where some positions lack some actions."""
         return chances
 
+    def lacked(self, chances: Array, positions: Array) -> Array:
+        """Mark the actions that have a probability, though their positions lack them."""
+        return np.zeros((len(chances), 0), dtype=bool)
+
+    def check_actions(self, chances: Sequence[float], position: Position) -> None:
+        """Refuse a probability for an action that the position lacks."""
+        return
+
     def arguments(self, position: Position) -> Position:
         """What a policy function is given."""
         return position
@@ -173,6 +187,20 @@ def tagged(problem: Kind, **labels: Any) -> Kind:
     result = copy(problem)
     vars(result).update(labels)
     return result
+
+
+def problem_lines(problem: Problem) -> tuple[str, str]:
+    """Name the whole problem, as the first lines of every result do."""
+    world = world_of(problem)
+    title = world.kind.capitalize()
+    if problem.name != world.kind:  # A game's name is "game" by default.
+        title += f" {problem.name}"
+    return f"{title}: {world.in_words()}.", objective_line(problem.preferences)
+
+
+def objective_line(preferences: Preferences) -> str:
+    """Name the objective with all its settings."""
+    return f"Objective: {preferences}."
 
 
 def scenario_assumption(problem: Problem) -> dict[str, str]:

@@ -97,9 +97,9 @@ class CasinoVecEnv(CasinoInterface, _OneLoop):
         CasinoError: If an argument is unknown or out of range.
 
     Example:
-        >>> env = CasinoVecEnv(4, scenario="barberis", practice=True, reward="cpt-dense")
+        >>> env = CasinoVecEnv(4, scenario="barberis", practice=True)
         >>> env.reset().shape
-        (4, 2)
+        (4, 8)
     """
 
     def __init__(
@@ -136,7 +136,7 @@ class CasinoVecEnv(CasinoInterface, _OneLoop):
         """Seed the next reset. The sub-environments share one stream, so seeds 0 and 1 do not overlap.
 
         Args:
-            seed: Seeds the bets, and erases the play that the CPT rewards remember.
+            seed: Seeds the bets, and begins a new run, as in `CasinoEnv.reset`.
 
         Returns:
             That seed, once for each sub-environment.
@@ -159,8 +159,8 @@ class CasinoVecEnv(CasinoInterface, _OneLoop):
         starts = [start_in(options, self.config, 1) for options in self._options]
         self._reset_options()
         if self._seeds[0] is not None:
-            self._rng = bet_generator(self.config, self._seeds[0])
-            self.reward_model.clear()
+            self._rng = bet_generator(self._seeds[0])
+            self.batch.reseed(self._seeds[0])
         self._reset_seeds()
         self.batch.restart(self._rng)
         if (chosen := np.array([start is not None for start in starts])).any():

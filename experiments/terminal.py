@@ -9,7 +9,6 @@ from rich.table import Table
 from rich.text import Text
 
 from casino_env import Preferences
-from casino_env.cpt.published import plain_settings
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:
@@ -33,5 +32,5 @@ def figure(value: float | None, style: str = ".6g") -> str:
 
 
 def gambler_text(preferences: Preferences) -> str:
-    settings = ", ".join(f"{key} {value}" for key, value in plain_settings(preferences).items())
-    return f"Preferences: {preferences if preferences.measure else settings}"
+    """Name the preferences in full."""
+    return f"Preferences: {preferences}"

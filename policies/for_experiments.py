@@ -9,7 +9,6 @@ from policies.evaluation.walk.notes import ENDLESS_BETS
 from policies.evaluation.walk.tables import exact_form, table_of_rule
 from policies.learners.running.catalog import CATALOG
 from policies.learners.running.counting import NotApplicable
-from policies.learners.running.fingerprint import digest, fingerprint, imported_code
 from policies.learners.running.training import (
     DEFAULT_REWARD,
     AgentSpec,
@@ -19,7 +18,7 @@ from policies.learners.running.training import (
     run_job,
 )
 from policies.progress import Progress, ignore
-from policies.reading.recognition import problem_in_question
+from policies.reading.recognition import mark_problem, problem_in_question
 from policies.solvers.solution import Optimum
 from policies.solvers.solve import GAMBLERS, WORK_FOR_A_SCORE, WORK_FOR_A_STUDY, checked_optimum, find_optimum
 from policies.solvers.walk.entry import who_enters

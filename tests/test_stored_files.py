@@ -163,8 +163,7 @@ def test_pickled_envs_play_on_as_they_did_in_their_release(version):
     check_envs(stored)
     assert evaluate(stored["policy"], "barberis").value == approx(stored["solution"].value, abs=1e-12)
     assert evaluate(stored["open solution"].policy, "open-ended").value == approx(0.0632115239, abs=1e-9)
-    with pytest.warns(UserWarning, match="read as one raw observation"):
-        assert stored["policy"].predict(np.array([0, 0]))[0] == 1
+    assert stored["policy"].predict(np.array([0.0, 0.0]))[0] == 1
 
 
 def test_the_files_of_a_game():
@@ -200,3 +199,51 @@ def test_the_files_of_a_discount_and_of_a_risk_measure():
     thresholds = read_policy(folder / "thresholds.csv", "machine-replacement")
     result = evaluate(thresholds, "machine-replacement", episodes=4000, optimum=NoOptimum(""))
     assert result.value == approx(64.1, abs=2)  # Its proved bounds were 63.75 and 65.16.
+
+
+RELEASE_1_4 = Path(__file__).parent / "stored" / "5"
+MODELS = json.loads((RELEASE_1_4 / "models" / "values.json").read_text())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_kind_of_network_of_1_4(name):
+    problem, value = MODELS[name]
+    model = read_policy(RELEASE_1_4 / "models" / f"{name}.zip", problem, trusted=True)
+    assert evaluate(model, problem, optimum=NoOptimum("")).value == approx(value, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("agent", "steps"),
+    [
+        *(("ppo", 30_000), ("a2c", 30_000), ("dqn", 3000), ("stock-ppo", 16_384), ("qr-dqn", 3000)),
+        *(("natural-gradient", 300), ("spsa", 2000), ("averaged-q", 300_000), ("cpt-pg", 100_000)),
+    ],
+)
+def test_each_checkpoint_of_1_4_resumes(agent, steps, monkeypatch):
+    path = shutil.copy(RELEASE_1_4 / "checkpoints" / f"{agent}.npz", "1.4.npz")
+    check_resumes(path, agent, "barberis", steps, monkeypatch)
+
+
+def test_the_pickles_of_1_4():
+    stored = pickle.loads(gzip.decompress((RELEASE_1_4 / "objects.pkl.gz").read_bytes()))
+    check_envs(stored)
+    for name in ("solution", "rounded solution", "casino solution"):
+        best = stored[name]
+        assert (
+            evaluate(best.policy, optimum=best).value
+            == approx(best.value)
+            == approx(solve(best.problem).value, abs=0.05)
+        )
+        assert "upper bound" in str(best)
+    for name, value in stored["values"].items():
+        assert evaluate(stored[name], optimum=NoOptimum("")).value == approx(value)
+        assert stored[name](stored[name].game.states[0], 0, 0).sum() == 1
+    assert evaluate(lambda state: "run", stored["discounted game"]).value == approx(
+        stored["evaluation"].value, abs=0.01
+    )
+    assert all(
+        str(stored[name]) for name in ("evaluation", "estimate", "diagnosis", "comparison", "sophisticated")
+    )
+    assert solve(get_game(stored["game"], preferences=stored["inherited"])).value == approx(8.02, abs=0.005)
+    assert evaluate(stored["run"].policy, "barberis").value == approx(stored["run"].curve[-1][1])
+    assert evaluate(stored["rule"], "barberis").value == approx(0.308116, abs=1e-6)

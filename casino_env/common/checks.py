@@ -3,15 +3,11 @@
 import difflib
 import math
 import traceback
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 from typing import Any
-
-_DOUBTS: ContextVar[list[str]] = ContextVar("doubts")
 
 
 class CasinoError(ValueError):
@@ -34,21 +30,12 @@ def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
             raise UnknownArgument(f"got an unexpected keyword argument {key!r}; {_suggestion(key, known)}")
 
 
-def doubt(text: str) -> None:
-    """Warn that an input has a second reading, or that a result may not be what its user meant."""
-    if text not in (noted := _DOUBTS.get([])):
-        noted.append(text)
-        warnings.warn(text, stacklevel=2)
-
-
-@contextmanager
-def doubts_noted() -> Iterator[list[str]]:
-    """A list of the doubts that this thread has meanwhile, for the notes of a result."""
-    token = _DOUBTS.set([])
-    try:
-        yield _DOUBTS.get()
-    finally:
-        _DOUBTS.reset(token)
+def check_options(options: Mapping[str, Any] | None, known: Sequence[str] = ()) -> None:
+    """Refuse an option of `reset` that is not `known`, and is none of those that libraries pass."""
+    for key in options or ():
+        if key not in (*known, "reset_mask", "minari_autoseed"):
+            fix = _suggestion(key, [*known]) if known else "this env takes none"
+            raise CasinoError(f"unknown option {shown(key)} of reset; {fix}")
 
 
 def assumptions_line(assumptions: Mapping[str, str]) -> str:

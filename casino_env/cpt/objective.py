@@ -13,6 +13,8 @@ class Objective:
     from 0 follows. A `payoff` has the same layout, so `masses @ payoff` is E[φ(exit) + ψ(peak)].
     """
 
+    unit = 1.0
+
     def __init__(self, preferences: Preferences, wealth: Array, unit: float = 1) -> None:
         """Values and payoffs are counted in `unit`."""
         self.preferences, self.wealth, self.unit = preferences, wealth, unit

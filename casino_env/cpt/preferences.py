@@ -4,7 +4,7 @@ V = Σ Δu₊(n) w₊(P(S ≥ n)) − λ Σ Δu₋(n) w₋(P(S ≤ −n))
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Real
@@ -27,6 +27,8 @@ from casino_env.distributions.tails import Tail, infinite_sum
 MAX_PEAK_WEIGHT = 1000
 CURVES = ("alpha_gain", "alpha_loss", "loss_aversion")
 FOLLOWED = 400_000  # The outcomes of an infinite tail that a risk measure with no weighting sums.
+
+Law = Distribution | Lottery | Mapping[float, float]
 
 
 class Inherited(float):
@@ -59,7 +61,8 @@ class Preferences:
             it, along with all the other arguments.
 
     Raises:
-        CasinoError: If an argument is out of range, or a function does not rise from 0.
+        CasinoError: If an argument is out of range, or a function does not rise from 0. Also if the weighting
+            is that of a risk measure, and the exponents and the loss aversion were left at their defaults.
 
     Example:
         >>> one_bet = Distribution({-1: 0.5, 1: 0.5})
@@ -85,6 +88,7 @@ class Preferences:
             object.__setattr__(self, "weighting", tuple(self.weighting))
         object.__setattr__(self, "peak_weight", _checked_peak_weight(self.peak_weight))
         _ = self._sides  # Checks the user's functions now, not at first use.
+        _check_curves_were_chosen(self)
         if self._measure:
             own = [getattr(self, part.name) for part in fields(self)[:-1]]
             if own != [1, 1, 1, 1, 1, self._measure.weighting or "power", None, 0]:
@@ -94,7 +98,18 @@ class Preferences:
                 )
 
     def __str__(self) -> str:
-        return str(self._measure or repr(self))
+        if measure := self._measure:
+            return str(measure)
+        if isinstance(form_of(self), measures.Mean) and not self.peak_weight:
+            return "the mean"
+        names = ["weighting", "delta_gain", "delta_loss", *CURVES]
+        if not any(isinstance(side.weight, DeltaFamily) for side in self._sides):
+            names = ["weighting", *CURVES]
+        if self.utility:
+            names = [name for name in names if not name.startswith("alpha")] + ["utility"]
+        if self.peak_weight:
+            names.append("peak_weight")
+        return "CPT with " + ", ".join(f"{name} {_in_words(getattr(self, name))}" for name in names)
 
     @staticmethod
     def cvar(level: float) -> "Preferences":
@@ -173,11 +188,11 @@ class Preferences:
         """
         return measured(f"evar({level})")
 
-    def value(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
+    def value(self, law: Law, peak: Law | None = None) -> float:
         """Compute the CPT value V of a distribution.
 
         Args:
-            law: The distribution of the exit wealth.
+            law: The distribution of the exit wealth, or a dict with the probability of each amount.
             peak: The distribution of the peak. It is needed if `peak_weight` is above 0.
 
         Returns:
@@ -191,14 +206,14 @@ class Preferences:
                 f"peak_weight is {self.peak_weight:g}, and a distribution of exits does not say how high the "
                 "peak was; evaluate a policy instead, or set peak_weight to 0"
             )
-        of_peak = self.peak_weight * cpt_value(self, peak) if peak and self.peak_weight else 0.0
-        return cpt_value(self, law) + of_peak
+        of_peak = self.peak_weight * cpt_value(self, _as_law(peak)) if peak and self.peak_weight else 0.0
+        return cpt_value(self, _as_law(law)) + of_peak
 
-    def certainty_equivalent(self, law: Distribution | Lottery, peak: Distribution | None = None) -> float:
+    def certainty_equivalent(self, law: Law, peak: Law | None = None) -> float:
         """Compute the sure payment that the gambler likes as much as a distribution.
 
         Args:
-            law: The distribution of the exit wealth.
+            law: The distribution of the exit wealth, or a dict with the probability of each amount.
             peak: The distribution of the peak. It is needed if `peak_weight` is above 0.
 
         Returns:
@@ -242,9 +257,7 @@ class Preferences:
             raise CasinoError(f"p is {shown(p)}; use probabilities from 0 to 1")
         return self._sides[choice("side", side, ("gain", "loss")) == "loss"].weight(p, 1 - p)
 
-    def gradient(
-        self, distribution: Distribution | Lottery, floor: float = 1e-12
-    ) -> Callable[[ArrayLike], Array]:
+    def gradient(self, distribution: Law, floor: float = 1e-12) -> Callable[[ArrayLike], Array]:
         """Compute φ, the derivative of V in the probability of each outcome, with φ(0) = 0.
 
         Near `distribution`, a policy raises V by raising the mean of φ(outcome). For a gain x::
@@ -268,6 +281,7 @@ class Preferences:
             [-2.0, 2.0, 2.0]
         """
         floor = min(number("floor", floor, 0, 1), 0.5)
+        distribution = _as_law(distribution)
         if distribution.gain_tail or distribution.loss_tail:
             raise CasinoError(
                 "this distribution has an infinite tail; cut it with Distribution.from_function"
@@ -352,6 +366,14 @@ class Side:
         return self.scale * infinite_sum(term, tail.start + 1, last)
 
 
+def _in_words(setting: Any) -> str:
+    if isinstance(setting, tuple):
+        return " and ".join(map(_in_words, setting))
+    if isinstance(setting, float):
+        return f"{setting:.10g}"
+    return name_of(setting) if callable(setting) else str(setting)
+
+
 def sides(preferences: Preferences) -> tuple[Side, Side]:
     """The gain half and the loss half."""
     return preferences._sides
@@ -389,20 +411,33 @@ def check_gradient(preferences: Preferences) -> None:
     expansion_of(preferences, np.zeros(1), np.ones(1), 0.5)
 
 
-def caveats(preferences: Preferences) -> list[str]:
-    """A sentence if a risk measure's weighting has met a curve that the user did not choose."""
+def _check_curves_were_chosen(preferences: Preferences) -> None:
+    """Refuse a risk measure's weighting on top of a utility curve that the user did not choose."""
     weighting = preferences.weighting
-    curves = [getattr(preferences, name) for name in CURVES]
-    is_inherited = any(isinstance(curve, Inherited) and curve != 1 for curve in curves)
-    if (
-        not (is_inherited and isinstance(weighting, str) and name_in(weighting) in MEASURES)
-        or ";" in weighting
-    ):
-        return []
-    return [
-        f"The weighting {weighting} meets a utility with exponent {curves[0]:g} and loss aversion "
-        f'{curves[2]:g}. For that measure of the plain total, write preferences="{weighting}".'
+    if not isinstance(weighting, str) or name_in(weighting) not in MEASURES or ";" in weighting:
+        return
+    in_use = CURVES[2:] if preferences.utility else CURVES
+    curves = {name: getattr(preferences, name) for name in in_use}
+    unchosen = [
+        f"{name} {value:g}" for name, value in curves.items() if isinstance(value, Inherited) and value != 1
     ]
+    if unchosen:
+        raise CasinoError(
+            f"the weighting {weighting} may mean that measure of the plain total, or CPT with "
+            f'{", ".join(unchosen)}; write preferences="{weighting}" for the one, or give those settings '
+            "yourself for the other"
+        )
+
+
+def _as_law(law: Any) -> Distribution | Lottery:
+    if isinstance(law, Mapping):
+        return Lottery(law)
+    if not isinstance(law, (Distribution, Lottery)):
+        raise CasinoError(
+            f"{shown(law).splitlines()[0]} is no distribution; give a dict with the probability of each "
+            "outcome, or value sampled returns with policies.estimate"
+        )
+    return law
 
 
 def _with_tails(measure: Measure, law: Distribution | Lottery, length: int) -> float:

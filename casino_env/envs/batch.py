@@ -34,6 +34,8 @@ class EnvBatch:
     One whose episode is `over` spends its next step restarting, unless `restart` comes first.
     """
 
+    _ends: Array | None = None  # How many episodes each env has ended since the last seed.
+
     def __init__(self, config: EnvConfig, num_envs: int) -> None:
         self.config, self.num_envs = config, whole("num_envs", num_envs, 1, MAX_ENVS)
         self.reward_model = RewardModel(config, self.num_envs)
@@ -44,7 +46,7 @@ class EnvBatch:
         rules = config.scenario.rules
         limits = (rules.max_loss, rules.max_win, rules.deadline, config.cap, config.max_episode_steps)
         self._limits = tuple(np.int32(min(limit or LONGEST, LONGEST)) for limit in limits)
-        # A fair bet needs only one random bit, but the stream of v0 must stay as it is.
+        # A fair bet needs only one random bit, though a small batch does not gain from that.
         self._draws_bits = (
             config.estimate == "tally" and rules.win_probability == 0.5 and self.num_envs > 1024
         )
@@ -61,6 +63,17 @@ class EnvBatch:
         batch = cls(EnvConfig.checked(**old_pickles.batch_arguments(batch_record)), batch_record.count)
         batch.restore(old_pickles.batch_state(batch_record))
         return batch
+
+    def reseed(self, seed: int) -> None:
+        """Take note of a seeded reset, and count how many episodes the seed serves."""
+        self.reward_model.reseed(seed)
+        self._ends = np.zeros(self.num_envs, dtype=int)
+
+    def _count_ends(self, ends: Array) -> None:
+        """A seed has served a run, and not an episode, once the slowest env has ended a second one."""
+        ends += self.over
+        if ends.min() > 1:
+            self.reward_model.first_seed = self._ends = None
 
     def restart(
         self, rng: np.random.Generator, mask: Array | bool = True, states: Array | None = None
@@ -123,6 +136,8 @@ class EnvBatch:
             step.reward[:] += at_peak + step.terminated * tables.per_exit_by_peak[self.states[2]]
         if model.exits:
             model.exits.record_batch(self.states, step.terminated, self._is_chosen)
+        if self._ends is not None:
+            self._count_ends(self._ends)
         if restarting is not None:
             self.restart(rng, restarting)
         if model.estimator.is_due:

@@ -1,7 +1,7 @@
 """An env's arguments, checked once and then frozen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self, TypedDict
 
@@ -22,6 +22,9 @@ REWARDS = ("cpt", "cpt-dense", *STATIONARY)
 ESTIMATES = ("exits", "tally")
 RENDER_MODES = ("ansi", "rgb_array")
 NEVER = 2**62
+MAX_TALLY_STATES = 2**22
+DEFAULTS = {"reward": "cpt", "encoding": "raw"}
+PRACTICE_DEFAULTS = {"reward": "cpt-dense", "encoding": "scaled"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +101,7 @@ class EnvConfig:
     meter: Meter | None = None
 
     @classmethod
-    def checked(cls, scenario: str | Scenario | Mapping[str, Any] = "table-limit", **given: Any) -> Self:
+    def checked(cls, scenario: str | Scenario | Mapping[str, Any] | None = None, **given: Any) -> Self:
         """`given` holds other fields, and any `ScenarioSettings`."""
         if isinstance(scenario, Mapping) and "rules" in scenario:  # `EnvSpec.to_json` makes dicts of these.
             parts = Preferences(**scenario["preferences"]), HouseRules(**scenario["rules"])
@@ -112,17 +115,20 @@ class EnvConfig:
         own = [field.name for field in fields(cls) if field.name != "meter"]
         check_keywords(given, [*own, *SETTING_KEYS])
         settings = {key: value for key, value in given.items() if key in SETTING_KEYS}
+        practice = _checked_practice(given.get("practice"))
+        for name, default in (PRACTICE_DEFAULTS if practice else DEFAULTS).items():
+            if given.get(name) is None:
+                given[name] = default
         unchecked = cls(
             get_scenario(scenario, **settings), **{key: given[key] for key in own if key in given}
         )
-        practice = _checked_practice(unchecked.practice)
-        estimate = given.get("estimate") or ("tally" if practice else "exits")
+        estimate = given.get("estimate") or "tally"
         if practice and estimate == "exits":
             raise CasinoError("exploring starts would bias a count of exits; leave estimate out")
         if unchecked.reward not in STATIONARY:
             check_gradient(unchecked.scenario.preferences)
         memory, limit = unchecked.reward_memory, unchecked.max_episode_steps
-        return cls(
+        config = cls(
             scenario=unchecked.scenario,
             reward=choice("reward", unchecked.reward, REWARDS),
             observation=choice("observation", unchecked.observation, OBSERVATIONS),
@@ -135,6 +141,9 @@ class EnvConfig:
             max_episode_steps=None if limit in (None, -1) else whole("max_episode_steps", limit, 1),
             meter=meter,
         )
+        if not practice and not given.get("estimate") and config.tracked.space().n > MAX_TALLY_STATES:
+            return replace(config, estimate="exits")
+        return config
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -17,10 +17,12 @@ from casino_env.envs.transitions import Transitions, transitions
 from casino_env.walk.scenarios import Scenario
 
 
-def bet_generator(config: EnvConfig, seed: int) -> np.random.Generator:
-    """The stream that decides the bets. v0's is the one that Gymnasium makes, which an agent can foresee."""
-    seed = whole("seed", seed, 0, 2**128)
-    return stream(seed, "casino") if config.estimate == "tally" else np.random.default_rng(seed)
+def bet_generator(seed: int) -> np.random.Generator:
+    """Return the stream that decides the bets.
+
+    An agent's generator with the same seed does not foresee it.
+    """
+    return stream(whole("seed", seed, 0, 2**128), "casino")
 
 
 class CasinoInterface:

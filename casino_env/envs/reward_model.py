@@ -1,6 +1,5 @@
 """The part of an env that follows the agent's play: an estimator, the training aids and the reward tables."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -15,13 +14,6 @@ if TYPE_CHECKING:
     from casino_env.envs.estimators.tally import Tally
     from casino_env.envs.starts import StartPool
 
-WIPES_BEFORE_WARNING = 10  # The env checkers make fewer seeded resets than this.
-WIPED = (
-    "reset(seed=...) keeps erasing the play from which the CPT reward is estimated, so the env pays "
-    "plain utility; seed only the first reset, and call reset() with no seed after that. "
-    "Minari's DataCollector seeds every reset unless you pass options={'minari_autoseed': False}"
-)
-
 
 class RewardModel:
     """Envs record play in `tally` or in `exits`, whichever is there, and call `refresh` when that is due.
@@ -33,10 +25,11 @@ class RewardModel:
     exits: ExitCounts | None = None
     tally: "Tally | None" = None
     starts: "StartPool | None" = None
+    first_seed: int | None = None  # Of a run in which every episode so far has had a seed of its own.
+    _last_seed: int | None = None
 
     def __init__(self, config: EnvConfig, num_envs: int) -> None:
         self._config, self._num_envs = config, num_envs
-        self._wipes = 0
         self._begin()
 
     def _begin(self) -> None:
@@ -57,13 +50,19 @@ class RewardModel:
             # An agent that cannot see the peak could not know one that it had not reached itself.
             self.starts = StartPool(grid, free if "peak" in self._config.columns else grid.free, self._aids)
 
-    def clear(self) -> None:
-        """Forget all play, as a seeded reset must. Warns once if that keeps happening."""
-        if self._config.reward not in STATIONARY and self.estimator.has_records:
-            self._wipes += 1
-            if self._wipes == WIPES_BEFORE_WARNING:
-                warnings.warn(WIPED, stacklevel=3)
+    def reseed(self, seed: int) -> bool:
+        """Take note of a seeded reset. Returns whether it begins a new run, for which all play is forgotten.
+
+        A seed must repeat a run, but tutorials give each episode a new one. So a run goes on for as long as
+        each seed serves one episode, and is neither the run's first seed nor the last one.
+        """
+        goes_on = self.first_seed is not None and seed not in (self.first_seed, self._last_seed)
+        self._last_seed = seed
+        if goes_on and self.estimator.has_records:
+            return False
+        self.first_seed = seed
         self._begin()
+        return True
 
     def refresh(self) -> None:
         self.estimator.update()

@@ -35,14 +35,15 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
 
     The CPT value is no expectation, so the CPT rewards are computed from the agent's own recent play, and
     change as it learns. Train with a discount of 1, and do not clip or normalize the rewards. Most agents
-    need `practice=True, reward="cpt-dense", encoding="scaled"`, which is the id "casino_env/Practice-v0".
+    need `practice=True`, which is the id "casino_env/Practice-v0".
     Score the result with `policies.evaluate`, and not by the mean return.
 
     A subclass may set arguments, log, or change rewards. Change observations and actions in a wrapper.
 
     Args:
         scenario: The gambler's preferences and the house rules: a `Scenario`, or one of "table-limit",
-            "open-ended", "deadline-50", "barberis", "long-night", "house-edge" and "peak-end".
+            "open-ended", "deadline-50", "barberis", "long-night", "house-edge" and "peak-end". By default it
+            is "table-limit" or, if a deadline or a table limit is given, "open-ended".
         reward: "cpt" pays at the exit, so that the mean return is the CPT value of the agent's recent play.
             "cpt-dense" has the same mean with less noise, and uses the true win probability. "utility"
             ignores probability weighting, and "wealth" pays +1 or −1 for each bet.
@@ -52,9 +53,10 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
             With L(x) = sign(x) ln(1 + abs(x)) / 2, the features are L(wealth), its sign, whether it is 0, 1
             and −1; L(time), 2 · time / deadline − 1, and whether it is 0; and L(peak).
-        practice: True switches on all training aids, and a `PracticeOptions` some of them.
+        practice: True switches on all training aids, and a `PracticeOptions` some of them. The reward is then
+            "cpt-dense" and the encoding "scaled" by default. Otherwise they are "cpt" and "raw".
         estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
-            "tally" of stops and bets in each state. By default it is "tally" in practice mode, else "exits".
+            "tally" of stops and bets in each state. By default it is "tally", if that fits in memory.
         reward_memory: How much play that estimate remembers. For "exits" it counts exits, by default 20,000.
             For "tally" it counts each state's choices of its less frequent action, by default 1,000, or in
             practice mode 3 times the number of environments, up to 100.
@@ -102,12 +104,12 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
 
     def __init__(
         self,
-        scenario: str | Scenario | Mapping[str, Any] = "table-limit",
+        scenario: str | Scenario | Mapping[str, Any] | None = None,
         *,
-        reward: str = "cpt",
+        reward: str | None = None,
         observation: str = "wealth",
         render_mode: str | None = None,
-        encoding: str = "raw",
+        encoding: str | None = None,
         practice: bool | PracticeOptions = False,
         estimate: str | None = None,
         reward_memory: int | None = None,
@@ -168,7 +170,8 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         """Start an episode.
 
         Args:
-            seed: Seeds the bets, and erases the play that the CPT rewards remember. Give it only once.
+            seed: Seeds the bets, and begins a new run: the CPT rewards forget all earlier play. But a new
+                seed for each episode continues the run.
             options: The `wealth`, `time` and `peak` to start from, in place of the initial state.
 
         Returns:
@@ -180,10 +183,12 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         start = start_in(options, self.config, 1) if options else None
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
-            self._np_random = bet_generator(self.config, seed)
+            self._np_random = bet_generator(seed)
             self._ahead, self._draws_ahead = [], True
-            self.reward_model.clear()
-            self._is_due = False
+            if self.reward_model.reseed(seed):
+                self._is_due = False
+        else:
+            self.reward_model.first_seed = None
         self._over = self._is_chosen = False
         if start is not None:
             self._move_to(*start[:, 0].tolist())

@@ -1,13 +1,12 @@
 """Starting states that a user asks for."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, shown
+from casino_env.common.checks import CasinoError, check_options, shown
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.encodings import STATE
 
@@ -21,11 +20,7 @@ def start_in(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int
     """The states that the options of `reset` ask for, with shape (3, num_envs). None if they ask for none."""
     if not options:
         return None
-    if unknown := options.keys() - {*STATE, "reset_mask", "minari_autoseed"}:
-        warnings.warn(
-            f"reset ignores the option {min(map(str, unknown))!r}; it takes wealth, time and peak",
-            stacklevel=3,
-        )
+    check_options(options, STATE)
     if not options.keys() & set(STATE):
         return None
     if config.is_on_track:

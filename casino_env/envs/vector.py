@@ -40,9 +40,10 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
             adds the peak, which is the highest wealth so far.
         render_mode: None, "ansi" or "rgb_array".
         encoding: "raw" gives those numbers, "scaled" features for a network, and "discrete" a state number.
-        practice: True switches on all training aids, and a `PracticeOptions` some of them.
+        practice: True switches on all training aids, and a `PracticeOptions` some of them. The reward is then
+            "cpt-dense" and the encoding "scaled" by default. Otherwise they are "cpt" and "raw".
         estimate: How the CPT rewards estimate the exit distribution: from a count of "exits", or from a
-            "tally" of stops and bets in each state. By default it is "tally" in practice mode, else "exits".
+            "tally" of stops and bets in each state. By default it is "tally", if that fits in memory.
         reward_memory: How much play that estimate remembers. By default it depends on the estimate.
         safety_cap: Where no house rule ends play, an episode is truncated after this many bets.
         deadline: The most bets allowed, or None. This and all that follow replace the scenario's setting.
@@ -77,11 +78,11 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         max_episode_steps: int | None = None,
         *,
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
-        scenario: str | Scenario | Mapping[str, Any] = "table-limit",
-        reward: str = "cpt",
+        scenario: str | Scenario | Mapping[str, Any] | None = None,
+        reward: str | None = None,
         observation: str = "wealth",
         render_mode: str | None = None,
-        encoding: str = "raw",
+        encoding: str | None = None,
         practice: bool | PracticeOptions = False,
         estimate: str | None = None,
         reward_memory: int | None = None,
@@ -129,7 +130,8 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         """Start new episodes.
 
         Args:
-            seed: Seeds the bets, and erases the play that the CPT rewards remember. Give it only once.
+            seed: Seeds the bets, and begins a new run: the CPT rewards forget all earlier play. But a new
+                seed for each episode continues the run.
                 A list with one for each env is merged into one seed, since the envs share a stream.
             options: The `wealth`, `time` and `peak` to start from, as one number or one for each env, and
                 a `reset_mask` of the envs to restart.
@@ -143,8 +145,8 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         starts = start_in(options, self.config, self.num_envs)
         if (seed := merged_seed(seed, self.num_envs)) is not None:
             super().reset(seed=seed)
-            self._np_random = bet_generator(self.config, seed)
-            self.reward_model.clear()
+            self._np_random = bet_generator(seed)
+            self.batch.reseed(seed)
         self.batch.restart(self.np_random, (options or {}).get("reset_mask", True), starts)
         self._started = True
         return self.batch.observe(), {}

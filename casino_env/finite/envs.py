@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, Withheld, choice, shown, whole
+from casino_env.common.checks import CasinoError, Withheld, check_options, choice, shown, whole
 from casino_env.common.meter import RUNNING, Meter, note_model_use
 from casino_env.common.seeding import merged_seed, stream
 from casino_env.envs.actions import checked_actions
@@ -97,6 +97,7 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[int, dict[str, Any]]:
+        check_options(options)
         if seed is not None:
             super().reset(seed=merged_seed(seed, 1))
             self._np_random = stream(seed, "game")  # No generator with the same seed foretells it.
@@ -185,6 +186,7 @@ class GameVectorEnv(GameInterface, VectorEnv):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        check_options(options)
         if (seed := merged_seed(seed, self.num_envs)) is not None:
             super().reset(seed=seed)
             self._np_random = stream(seed, "game")

@@ -235,5 +235,5 @@ def _step_forward(
         if taken > 1:
             random += mass[state]
         if taken == 0:
-            stuck = state
+            stuck = int(state)
     return later, is_next, random, stuck

@@ -187,7 +187,11 @@ class Judge:
         for _ in range(min(self.world.horizon - 1, 1000)):
             is_reached[dynamics.target[is_reached[source] & ~dynamics.ends]] = True
         percent = math.floor(100 * np.mean(self._counts[is_reached[source] & (self._chances > 0)] > 0))
-        return f"{len(self._ranks):,} steps in a copy of the env confirmed {percent}% of its transitions"
+        return (
+            f"{len(self._ranks):,} steps in a copy of the env met {percent}% of its transitions and no "
+            "others, "
+            "which does not rule out a small error in a probability"
+        )
 
     def _check_frequencies(self) -> None:
         """By Chernoff's bound for each outcome, and by the Kolmogorov distance for all steps together."""

@@ -187,7 +187,9 @@ def get_game(
             raise CasinoError(f"the start is {shown(start)}; in a built-in game, use a number")
         game, horizon, start = _built_in(game, horizon, start), None, None
     preferences = chosen_preferences(overrides.pop("preferences", game.preferences))
-    return changed(game, replace(preferences, **overrides), horizon, start, discount)
+    if overrides:
+        preferences = replace(preferences, **overrides)
+    return changed(game, preferences, horizon, start, discount)
 
 
 @lru_cache(maxsize=8)

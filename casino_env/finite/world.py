@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from casino_env.finite.nodes import Nodes
 
 SHOWN_FACTOR = 0.01  # Of a discount. Later choices hardly matter.
+NO_CHANCE = 1e-9  # A softmax may leave so much on an action that it masks.
 SHOWN_CHANCES = 10**6  # Decisions times actions.
 MOST_LIMITED, LIMITS_WORK = 1001, 1e9  # A game with more outcomes, or outcomes times edges, has no limits.
 
@@ -40,6 +42,15 @@ class Finite(Process, World):
         if self.discount < 1:
             found |= {"horizon": None if self.is_endless else self.steps, "discount": self.discount}
         return found
+
+    def in_words(self) -> str:
+        first, *others = np.flatnonzero(self.start)
+        parts = [f"{len(self.start):,} states", f"start {self.dynamics.states[first]}"]
+        if others:
+            parts[-1] = f"a random start among {len(others) + 1:,}"
+        parts.append("no horizon" if self.is_endless else f"horizon {self.steps}")
+        parts.append("no discount" if self.discount == 1 else f"discount {self.discount:.10g}")
+        return ", ".join(parts)
 
     def labels(self) -> tuple[Any, ...]:
         return self.dynamics.states, self.dynamics.actions
@@ -171,6 +182,19 @@ class Finite(Process, World):
         taken = chances * allowed
         taken[np.arange(len(taken)), allowed.argmax(axis=1)] += (chances - taken).sum(axis=1)
         return np.minimum(taken, 1)
+
+    def lacked(self, chances: Array, positions: Array) -> Array:
+        return (chances > NO_CHANCE) & ~self.dynamics.allowed[positions[0].astype(int)]
+
+    def check_actions(self, chances: Sequence[float], position: Position) -> None:
+        allowed = self.dynamics.allowed[int(position[0])].tolist()
+        for action, chance, is_allowed in zip(self.actions, chances, allowed, strict=True):
+            if chance > NO_CHANCE and not is_allowed:
+                raise CasinoError(
+                    f"it chooses {shown(action)}, "
+                    f"and that state has only {shown([*compress(self.actions, allowed)])}; "
+                    "choose among those, or pass Game-v0 as env= to have the first of them taken instead"
+                )
 
     def arguments(self, position: Position) -> Position:
         state, time, total = position

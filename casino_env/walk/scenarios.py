@@ -1,6 +1,6 @@
 """Named pairs of a gambler and a casino."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
 from typing import Any
@@ -13,6 +13,7 @@ from casino_env.walk.rules import HouseRules
 from casino_env.walk.world import Walk
 
 RULE_KEYS = tuple(field.name for field in fields(HouseRules))
+LIMITS = ("deadline", "max_win", "max_loss")
 SETTING_KEYS = ("preferences", *PREFERENCE_KEYS, *RULE_KEYS)
 
 
@@ -69,11 +70,22 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
 )
 
 
-def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> Scenario:
+def default_scenario(settings: Iterable[str]) -> str:
+    """Name the scenario that these settings change where none was named.
+
+    A rule brings no hidden ones along.
+    """
+    if any(key in LIMITS for key in settings):
+        return "open-ended"
+    return "table-limit"
+
+
+def get_scenario(scenario: str | Scenario | None = None, **overrides: Any) -> Scenario:
     """Get a scenario by its name, with any settings changed.
 
     Args:
-        scenario: A name in `SCENARIOS`, or a `Scenario`.
+        scenario: A name in `SCENARIOS`, or a `Scenario`. By default it is "table-limit" or, if a deadline
+            or a table limit is given, "open-ended", which has the same gambler and no rules.
         **overrides: Any arguments of `Preferences` or `HouseRules`. `preferences` first replaces all the
             preferences, by a `Preferences` or by a name such as "tversky-kahneman-1992".
 
@@ -87,6 +99,8 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
         >>> get_scenario("barberis", deadline=6).name
         'barberis (deadline=6)'
     """
+    if scenario is None:
+        scenario = default_scenario(overrides)
     if not isinstance(scenario, Scenario):
         scenario = SCENARIOS[choice("scenario", scenario, SCENARIOS)]
     for key in overrides:
@@ -94,7 +108,8 @@ def get_scenario(scenario: str | Scenario = "table-limit", **overrides: Any) -> 
     if not overrides:
         return scenario
     tastes = chosen_preferences(overrides.get("preferences", scenario.preferences))
-    tastes = replace(tastes, **{k: v for k, v in overrides.items() if k in PREFERENCE_KEYS})
+    if own := {key: value for key, value in overrides.items() if key in PREFERENCE_KEYS}:
+        tastes = replace(tastes, **own)
     rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
     changes = ", ".join(f"{key}={plain(value)}" for key, value in overrides.items())
     return Scenario(tastes, rules, f"{scenario.name} ({changes})")

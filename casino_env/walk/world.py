@@ -47,6 +47,10 @@ class Walk(World):
     def settings(self) -> dict[str, Any]:
         return dict(vars(self.rules))
 
+    def in_words(self) -> str:
+        rules = self.settings()
+        return ", ".join(f"{name} {rule:.10g}" if rule else f"no {name}" for name, rule in rules.items())
+
     def states(self, by_peak: bool = False) -> States:
         from casino_env.walk.grid import Choices, Grid  # It loads numba, which a single env does without.
 

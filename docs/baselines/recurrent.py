@@ -11,7 +11,7 @@ from policies import evaluate
 
 torch.set_num_threads(1)
 for seed in (100, 101, 102):
-    env = CasinoVecEnv(256, scenario="peak-end", practice=True, encoding="scaled", reward="cpt-dense")
+    env = CasinoVecEnv(256, scenario="peak-end", practice=True)
     settings = {"gamma": 1, "n_steps": 16, "batch_size": 1024, "n_epochs": 2, "seed": seed}
     network = {"lstm_hidden_size": 32, "net_arch": [32]}
     model = RecurrentPPO("MlpLstmPolicy", env, lambda left: 3e-3 * left, policy_kwargs=network, **settings)

@@ -4,7 +4,6 @@ import math
 import subprocess
 import sys
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -21,7 +20,7 @@ from experiments.theory.entry import entry_map
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
 from policies.for_experiments import exact_outcome, jump_between_peaks, play_table
 
-ENV, OLD_ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Casino-v0", "casino_env/Practice-v0"
+ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 
 
 def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) -> list[Measurement]:
@@ -72,11 +71,13 @@ def _envs(turns: int) -> Iterator[Measurement]:
     ours, practice, peer = rates(turns, _single(ENV), _single(PRACTICE), _single("FrozenLake-v1"))
     yield Measurement("one env in practice mode, in the real game", "steps/s", practice, ours, 0.5)
     yield Measurement("one env, FrozenLake", "steps/s", ours, peer, 4.5)
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # v0 is measured on purpose.
-        vectors = [stepping(gym.make_vec(name, 4096), 500) for name in (ENV, PRACTICE, OLD_ENV)]
-    ours, practice, old, peer = rates(4 * turns, *vectors, cartpole())
+    envs = [gym.make_vec(ENV, 4096), gym.make_vec(PRACTICE, 4096), gym.make_vec(ENV, 4096, estimate="exits")]
+    vectors = [stepping(env, 500) for env in envs]
+    ours, practice, by_exits, peer = rates(4 * turns, *vectors, cartpole())
     yield Measurement("4,096 sub-environments, vector CartPole", "steps/s", ours, peer, 6)
-    yield Measurement("4,096 sub-environments of v0, vector CartPole", "steps/s", old, peer, 4)
+    yield Measurement(
+        "4,096 sub-environments that count exits, vector CartPole", "steps/s", by_exits, peer, 4
+    )
     yield Measurement(
         "4,096 sub-environments in practice mode, in the real game", "steps/s", practice, ours, 0.5
     )

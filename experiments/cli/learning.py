@@ -3,6 +3,7 @@
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 import experiments
 from experiments.cli.options import (
@@ -16,6 +17,7 @@ from experiments.cli.options import (
     Json,
     Observation,
     Out,
+    Resume,
     Steps,
     chosen_columns,
     output_folder,
@@ -62,7 +64,7 @@ def compare(
             jobs=jobs,
             out=folder,
         )
-    show(json, result.to_dict(), result, folder, scenarios=[result.scenario])
+    show(json, result.to_dict(), result, folder)
     return int(bool(result.failures))
 
 
@@ -102,15 +104,17 @@ def evaluate(
     from experiments.files.policy_files import read_env, read_normalizer
     from experiments.files.records import evaluation_data, scenario_data
     from policies import solve
-    from policies.for_experiments import problem_in_question
 
     with output_folder(out) as folder, redirect_stdout(sys.stderr):
         trained_on = read_env(env) if env else None
-        scenario = finite.or_else(
-            casino, "table-limit" if finite.game else problem_in_question((), None, trained_on)
-        )
-        policy = experiments.read_policy(
-            policy_file, scenario, trusted=trusted, columns=chosen_columns(column), encoding=encoding
+        policy, scenario = _policy_and_problem(
+            policy_file,
+            trained_on,
+            casino,
+            finite,
+            trusted=trusted,
+            columns=chosen_columns(column),
+            encoding=encoding,
         )
         statistics = normalizer and read_normalizer(normalizer, trusted)
         result = experiments.compare_policies(
@@ -130,8 +134,23 @@ def evaluate(
         {"scenario": scenario_data(scenario), **evaluation_data(result.policies[0].evaluation)},
         result,
         folder,
-        scenarios=[scenario],
     )
+
+
+def _policy_and_problem(
+    path: str, env: Any, casino: Casino, finite: FiniteGame, **reading: Any
+) -> tuple[Any, Any]:
+    """Read a policy, with the problem that the flags name, or else that of its env or of its file."""
+    from experiments.files.problems import problem_of_file
+    from policies.for_experiments import problem_in_question
+
+    default = None
+    if casino.scenario is None and finite.game is None:
+        default = problem_of_file(path) if env is None else problem_in_question((), None, env)
+    problem = finite.or_else(casino, default)
+    is_chosen = default is not None or (casino, finite) != (UNCHANGED, NO_GAME)
+    policy = experiments.read_policy(path, problem if is_chosen else None, **reading)
+    return policy, problem if is_chosen else problem_in_question([policy], None, None)
 
 
 def diagnose(
@@ -160,9 +179,9 @@ def diagnose(
         if Path(policy).is_dir():
             found = of_stored_runs(Path(policy), casino.scenario or finite.game, most)
         else:
-            scenario = finite.or_else(casino)
-            own = experiments.read_policy(policy, scenario, trusted=trusted)
-            found = diagnoses({Path(policy).name: own}, scenario, most, env=env and read_env(env))
+            trained_on = read_env(env) if env else None
+            own, scenario = _policy_and_problem(policy, trained_on, casino, finite, trusted=trusted)
+            found = diagnoses({Path(policy).name: own}, scenario, most, env=trained_on)
     data = {"diagnoses": [{"name": name, **vars(diagnosis)} for name, diagnosis in found.items()]}
     show(json, data, "\n\n".join(f"{name}\n{diagnosis}" for name, diagnosis in found.items()))
 
@@ -208,7 +227,6 @@ def train(
         score.to_dict(),
         f"{score.name}, {score.steps:,} steps in {score.seconds:.1f} s: {score.evaluation}",
         folder,
-        scenarios=[score.scenario],
     )
 
 
@@ -218,11 +236,12 @@ def sweep(
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
+    resume: Resume = False,
     fresh: Fresh = False,
     out: Path | None = None,
     json: Json = False,
 ) -> int:
-    """Run a grid of agents, scenarios and seeds. Run it again to resume.
+    """Run a grid of agents, scenarios and seeds.
 
     Args:
         sweep_file: A TOML file with agents, rewards, scenarios, seeds, steps, observation and [grid].
@@ -231,10 +250,10 @@ def sweep(
         out: The folder to write to. Default: the file's name and -results.
     """
     with redirect_stdout(sys.stderr):
-        result = experiments.sweep(sweep_file, out, jobs=jobs, scheduler=scheduler, fresh=fresh)
-    show(
-        json, result.to_dict(), result, result.folder, scenarios=[one.scenario for one in result.comparisons]
-    )
+        result = experiments.sweep(
+            sweep_file, out, jobs=jobs, scheduler=scheduler, fresh=fresh, resume=resume
+        )
+    show(json, result.to_dict(), result, result.folder)
     return int(bool(result.failures))
 
 
@@ -248,12 +267,13 @@ def suite(
     budget: list[int] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    resume: Resume = False,
     fresh: Fresh = False,
     time_limit: float | None = None,
     out: Path | None = None,
     json: Json = False,
 ) -> int:
-    """Score an agent from 0 to 100 on many tasks. Run it again to resume.
+    """Score an agent from 0 to 100 on many tasks.
 
     Args:
         agent: As for compare, and can be repeated. NAME=FILE names it. Default: ppo, cpt-pg on returns, and
@@ -286,6 +306,7 @@ def suite(
             jobs=jobs,
             scheduler=scheduler,
             fresh=fresh,
+            resume=resume,
             time_limit=time_limit,
             families=family or (),
             budgets=budget or (),

@@ -16,6 +16,9 @@ Json = Annotated[bool, Parameter(help="Print one JSON document.")]
 NoCoins = Annotated[bool, Parameter(help="Allow only deterministic policies.")]
 Out = Annotated[Path | None, Parameter(help="The folder to write to. Default: a new casino-results folder.")]
 Fresh = Annotated[bool, Parameter(help="Do stored runs again. The old ones are kept in earlier-runs.")]
+Resume = Annotated[
+    bool, Parameter(help="Reuse the stored runs of your own learners, which you have not changed.")
+]
 Columns = Annotated[
     list[str] | None,
     Parameter(help="ROLE=HEADING says what a column holds, as in wealth=amount. It can be repeated."),
@@ -41,7 +44,8 @@ class Casino:
 
     Args:
         scenario: table-limit, open-ended, deadline-50, barberis, long-night, house-edge, peak-end, a TOML
-            file, or a task of the suite such as long-horizon-0.0.
+            file, or a task of the suite such as long-horizon-0.0. Default: table-limit or, with a deadline
+            or a table limit, open-ended.
         deadline: The most bets allowed, or none.
         max_win: The gain at which play ends, or none.
         max_loss: The loss at which play ends (a positive number), or none.
@@ -74,13 +78,15 @@ class Casino:
     weighting: str | None = None
     preferences: str | None = None
 
-    def get(self, default: "str | Scenario" = "table-limit") -> "Scenario":
+    def get(self, default: "str | Scenario | None" = None) -> "Scenario":
+        """Return the scenario of the flags. Without --scenario, they change `default`."""
         from casino_env import CasinoError
         from casino_env.problem import tagged
+        from casino_env.walk.scenarios import default_scenario
         from experiments.files.scenario_files import changed, find_scenario
 
         given = {key: value for key, value in vars(self).items() if value is not None}
-        base = given.pop("scenario", default)
+        base = given.pop("scenario", default or default_scenario(given))
         scenario: Any = (_task_named(base) or find_scenario(base)) if isinstance(base, str) else base
         if not hasattr(scenario, "rules"):
             raise CasinoError(
@@ -110,7 +116,11 @@ class FiniteGame:
     horizon: int | None = None
     discount: Real = None
 
-    def or_else(self, casino: Casino, default: Any = "table-limit") -> Any:
+    def or_else(self, casino: Casino, default: Any = None) -> Any:
+        """Return the game of the flags, or else their scenario.
+
+        If they name neither, they change `default`.
+        """
         from casino_env import CasinoError, Game
         from casino_env.walk.scenarios import RULE_KEYS
         from experiments.files.scenario_files import find_game
@@ -119,7 +129,10 @@ class FiniteGame:
         is_a_game = isinstance(task, Game)
         if self.game is None and is_a_game:
             return replace(self, game=casino.scenario).or_else(replace(casino, scenario=None))
-        if self.game is None:
+        game = task if is_a_game else self.game
+        if game is None and casino.scenario is None and isinstance(default, Game):
+            game = default
+        if game is None:
             if self != FiniteGame():
                 raise CasinoError("--start, --horizon and --discount need a --game; a casino has --deadline")
             return casino.get(default)
@@ -128,9 +141,7 @@ class FiniteGame:
             raise CasinoError(
                 f"--{min(wrong).replace('_', '-')} is for the casino; with --game, use --horizon and --start"
             )
-        return find_game(
-            task if is_a_game else self.game, self.start, self.horizon, given | {"discount": self.discount}
-        )
+        return find_game(game, self.start, self.horizon, given | {"discount": self.discount})
 
 
 def _task_named(name: str) -> Any:
@@ -168,27 +179,26 @@ def show(
     text: object,
     folder: Path | None = None,
     *,
-    scenarios: Sequence[Any] = (),
+    heading: Sequence[str] = (),
     assumptions: Mapping[str, str] | None = None,
 ) -> None:
-    """The text ends with the preferences of the `scenarios` that it rests on.
+    """Print a result as JSON or as text.
 
-    `assumptions` are those of a result that does not state its own.
+    `heading` and `assumptions` are for a result that does not state its own problem or assumptions.
     """
     from casino_env.common.checks import assumptions_line
     from experiments.files.output import to_json
-    from experiments.terminal import gambler_text
 
     if json:
         data = {**data, "assumptions": assumptions} if assumptions else data
         sys.stdout.write(to_json({**data, "folder": str(folder)} if folder else data))
         return
-    footer = [*dict.fromkeys(gambler_text(scenario.preferences) for scenario in scenarios)]
+    footer = []
     if assumptions:
-        footer.insert(0, assumptions_line(assumptions))
+        footer.append(assumptions_line(assumptions))
     if folder:
         footer.append(f"Saved in {folder}")
-    print(text)
+    print(*heading, text, sep="\n")
     if footer:
         print("", *footer, sep="\n")
 

@@ -51,8 +51,7 @@ def solve(
         time_limit: Stop after this many seconds, with the gap still open.
     """
     import policies
-    from casino_env import CasinoError
-    from casino_env.problem import scenario_assumption
+    from casino_env.problem import problem_lines, scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
     from experiments.progress import progress_bar
@@ -78,22 +77,16 @@ def solve(
             json,
             header | solution_data(error),
             f"There is no optimum: {error}.",
-            scenarios=[scenario],
+            heading=problem_lines(scenario),
             assumptions=assumed,
         )
         return
     if save:
-        table = policies.tabulate(solution.policy, scenario)
-        if not finite.game and table.cut_share > 1e-12:
-            raise CasinoError(
-                "a table would cut this strategy short; set a deadline, or both max_win and max_loss"
-            )
-        experiments.write_policy(table, save, scenario)
+        experiments.write_policy(solution.policy, save, scenario)
     show(
         json,
         header | solution_data(solution),
-        "" if json else f"{scenario.name}{'' if finite.game else f', {gambler} gambler'}\n{solution}",
-        scenarios=[scenario],
+        "" if json else solution,
         assumptions=assumed,
     )
 
@@ -127,11 +120,11 @@ def embed(
         reach: Where the JSON cuts an infinite distribution.
     """
     from casino_env import CasinoError, get_scenario
-    from casino_env.problem import scenario_assumption
+    from casino_env.problem import problem_lines, scenario_assumption
     from experiments.files.output import check_new
 
     check_new(tree, save)
-    scenario = casino.get("open-ended" if law_file or source.example else "table-limit")
+    scenario = casino.get("open-ended" if law_file or source.example else None)
     laws, notes = source.laws(law_file, scenario.rules.win_probability)
     if len(laws) > 1:
         raise CasinoError(f"{law_file} holds {len(laws):,} lotteries; keep the one to embed")
@@ -146,11 +139,13 @@ def embed(
         result.save(save)
     text = "" if json else "\n\n".join([*notes, str(result)])
     # Preferences matter only where the distribution is an optimum.
-    solved = (
-        [scenario] if law is None else [get_scenario("open-ended")] if source.example == "open-ended" else []
-    )
+    heading: tuple[str, ...] = ()
+    if law is None:
+        heading = problem_lines(scenario)
+    elif source.example == "open-ended":
+        heading = problem_lines(get_scenario("open-ended"))
     assumed = {**(law.assumptions if law else {}), **scenario_assumption(scenario)}
-    show(json, data | {"notes": notes + data["notes"]}, text, scenarios=solved, assumptions=assumed)
+    show(json, data | {"notes": notes + data["notes"]}, text, heading=heading, assumptions=assumed)
 
 
 def value(
@@ -169,11 +164,11 @@ def value(
     Args:
         samples: The heading of a column with the return of each episode, such as r in a monitor.csv. The
             value then has a 95% interval.
-        bounds: The lowest and the highest possible return, or -inf and inf. Default: those of the sample.
+        bounds: The lowest and the highest possible return, or -inf and inf. Without them, the interval
+            may be open.
     """
     from casino_env import CasinoError
-    from casino_env.cpt.preferences import caveats
-    from casino_env.problem import scenario_assumption
+    from casino_env.problem import objective_line, scenario_assumption
     from experiments.files.output import check_new, write_records
     from experiments.files.records import scenario_data
     from experiments.theory.value import valuations, valuations_text
@@ -188,7 +183,6 @@ def value(
     if not laws:
         raise CasinoError("there is no distribution to value; give a file, or --example")
     rows = valuations(laws, scenario.preferences)
-    notes += caveats(scenario.preferences)
     if save:
         write_records(save, rows)
     data: dict[str, Any] = {"lotteries": rows}
@@ -199,7 +193,7 @@ def value(
     text = "" if json else "\n".join([valuations_text(rows), *notes])
     assumed = {**next(iter(laws.values())).assumptions, **scenario_assumption(scenario)}
     data = {"scenario": scenario_data(scenario), **data, "notes": notes}
-    return show(json, data, text, scenarios=[scenario], assumptions=assumed)
+    return show(json, data, text, heading=[objective_line(scenario.preferences)], assumptions=assumed)
 
 
 def _value_of_samples(
@@ -226,7 +220,7 @@ def _value_of_samples(
         figures = {key: figure for key, figure in vars(result).items() if not isinstance(figure, tuple)}
         write_records(save, [figures | dict(zip(("low", "high"), result.interval, strict=True))])
     data = {"scenario": scenario_data(scenario), **vars(result)}
-    show(json, data, result, scenarios=[scenario], assumptions=assumed | scenario_assumption(scenario))
+    show(json, data, result, assumptions=assumed | scenario_assumption(scenario))
 
 
 def entry(

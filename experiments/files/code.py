@@ -1,12 +1,16 @@
 """A function in a user's Python file."""
 
+import ast
+import hashlib
 import importlib
 import inspect
 import re
 import sys
 import types
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +18,8 @@ from casino_env import CasinoError
 from casino_env.common.checks import describe
 from experiments.files.text import SMALL, read_text
 
+OUR_PACKAGES = ("casino_env", "policies", "experiments")
+INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 _IMPORTED: dict[str, str] = {}  # The digest that each of the user's modules had when it was last imported.
 
 
@@ -60,3 +66,46 @@ def load_function(path: Path, name: str | None, usual: Sequence[str], source: st
             f"name one as {path.name}:NAME (it has {', '.join(own) or 'none'})"
         )
     return found[name]
+
+
+def digest(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()[:10]
+
+
+def imported_code(source: str) -> dict[str, str]:
+    """A digest of each of the user's modules and packages that `source` imports, directly or not."""
+    digests: dict[str, str] = {}
+    waiting = set(_imports_in(source))
+    while waiting:
+        name = waiting.pop()
+        if name not in digests and (sources := [file.read_bytes() for file in _own_files(name)]):
+            digests[name] = digest(b"\0".join(sources))
+            waiting.update(imported for text in sources for imported in _imports_in(text))
+    return dict(sorted(digests.items()))
+
+
+def _imports_in(source: str | bytes) -> Iterator[str]:
+    """The top-level names of the absolute imports, also of those inside functions."""
+    with suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.split(".")[0]
+
+
+def _own_files(name: str) -> list[Path]:
+    """The source files of a top-level module or package, if it is the user's."""
+    if name in sys.stdlib_module_names or name in OUR_PACKAGES or name == "__main__":
+        return []
+    try:
+        spec = find_spec(name)
+    except (ImportError, ValueError):
+        return []
+    if spec is None:
+        return []
+    places = [Path(place) for place in spec.submodule_search_locations or [spec.origin or ""]]
+    own = [place for place in places if INSTALL_FOLDERS.isdisjoint(place.parts)]
+    if spec.submodule_search_locations:
+        return [file for folder in own for file in sorted(folder.rglob("*.py"))]
+    return [file for file in own if file.is_file()]

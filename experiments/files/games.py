@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Game, Preferences, get_game
-from casino_env.common.checks import doubt, prefixed, shown
+from casino_env.common.checks import prefixed, shown
 from casino_env.finite.dynamics import Dynamics
 from casino_env.finite.judge import key_of
 from casino_env.problem import tagged
@@ -16,7 +16,7 @@ from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import GAME_VERSION, NEWEST_VERSION, UNKNOWN, parse_json, read_text
+from experiments.files.text import NEWEST_VERSION, RUN_VERSION, UNKNOWN, parse_json, read_text
 
 ALIASES = {
     "state": ("idstatefrom", "id_state_from", "from_state", "state_from", "from", "s"),
@@ -27,6 +27,7 @@ ALIASES = {
     "terminated": ("done", "terminal", "is_done", "is_terminal", "is_terminated", "dones"),
     "discount": ("gamma",),
 }
+YES, NO = {"true", "1", "1.0", "yes"}, {"false", "0", "0.0", "no", "", "none"}
 GAME = Layout(
     "probability", tuple(ALIASES), keys=("state", "action", "next_state", "reward"), aliases=ALIASES
 )
@@ -85,12 +86,8 @@ def read_game(
     commas = sheet.has_semicolons or any("," in str(cell) for cell in table.cells("probability")[:1000])
     rewards = table.amounts("reward", commas)
     ends = table.probabilities("terminated", blanks=True) == 1 if "terminated" in table.names else chances < 0
-    for at in table.unread() if "terminated" not in table.names else ():
-        if {str(cell).strip().lower() for cell in sheet.columns[at]} in ({"true", "false"}, {"0", "1"}):
-            doubt(
-                f"The column {shown(sheet.header[at])} of {sheet.source} was ignored. If it ends play, "
-                "call it terminated."
-            )
+    if "terminated" not in table.names and "terminated" not in sheet.layout.chosen:
+        _check_no_endings_are_ignored(table)
     moving = {
         state
         for state, after, reward in zip(states, onward, rewards, strict=True)
@@ -117,6 +114,17 @@ def read_game(
             discount=1 if discount is None else discount,
         )
     return tagged(game, origin=f"is from {sheet.source}, where we {table.assumptions['columns']}")
+
+
+def _check_no_endings_are_ignored(table: Table) -> None:
+    sheet = table.sheet
+    for at in table.unread():
+        words = {str(cell).strip().lower() for cell in sheet.columns[at]}
+        if words & YES and words <= YES | NO and table.names[at] not in ALIASES:
+            raise CasinoError(
+                f"{sheet.source}: the column {shown(sheet.header[at])} may say where play ends, or something "
+                "else; call it terminated if it does, and delete it if not"
+            )
 
 
 def label_of(cell: Any) -> Any:
@@ -162,8 +170,9 @@ def write_game(game: Game, path: Path) -> None:
     labels = {"states": game.states, "actions": game.actions, "stakes": game.stakes}
     labels |= {"shown": game.dynamics.shown} if game.dynamics.shown != game.states else {}
     play = {"start": game.start.tolist(), "horizon": game.horizon, "transitions": game.dynamics.rows()}
-    play |= {"discount": game.discount, "format_version": NEWEST_VERSION} if game.discount < 1 else {}
-    write_json(path, {"format_version": GAME_VERSION, **labels, **play}, replace=True)
+    write_json(
+        path, {"format_version": RUN_VERSION, **labels, **play, "discount": game.discount}, replace=True
+    )
 
 
 def _saved(path: Path) -> dict[str, Any] | None:

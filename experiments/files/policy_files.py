@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from importlib import import_module
@@ -10,23 +9,24 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from casino_env import CasinoError, Game, Scenario
+from casino_env import CasinoError, Game, Scenario, get_scenario
 from casino_env.common.checks import blamed_on, shown
 from casino_env.finite.named import get_problem
-from casino_env.problem import Problem, TooManyStates
+from casino_env.problem import Problem, TooManyStates, tagged
 from experiments.files import game_policies
 from experiments.files.code import load_function, split_reference
-from experiments.files.game_policies import game_matrix_in
+from experiments.files.game_matrices import matrix_in
 from experiments.files.output import write_csv, write_json
-from experiments.files.policy_tables import FAR, FAR_VERSION, POLICY, policy_in
+from experiments.files.policy_tables import FAR, POLICY, policy_in
+from experiments.files.problems import PROBLEM, is_of_a_run, problem_of_file
+from experiments.files.records import scenario_data
 from experiments.files.spreadsheets.sheets import Layout, Sheet
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import MAX_ROWS
-from experiments.files.text import FORMAT_VERSION, GAME_VERSION, NEWEST_VERSION
+from experiments.files.text import POLICY_VERSION
 from policies import GameTable, PolicyTable, tabulate
-from policies.for_experiments import exact_outcome, problem_in_question
+from policies.for_experiments import exact_outcome, mark_problem
 
-MATRIX_SUFFIXES = (".npy", ".csv", ".tsv", ".txt")
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {
     "qrdqn": "QRDQN",
@@ -40,7 +40,7 @@ CONTRIB = {
 
 def read_policy(
     path: Any,
-    scenario: str | Problem = "table-limit",
+    scenario: str | Problem | None = None,
     *,
     trusted: bool = False,
     columns: Mapping[str, str] | None = None,
@@ -50,7 +50,8 @@ def read_policy(
 
     Args:
         path: A table, a function ("file.py" or "file.py:name"), or a stable-baselines3 model (.zip).
-        scenario: The scenario or the game whose states a table lists.
+        scenario: The scenario or the game whose states a table lists. By default it is the one that our
+            own file or its run records, and otherwise "table-limit".
         trusted: Load a model, although that can run its author's code.
         columns: The heading to read in a role, as in `{"bet_probability": "p"}`. The roles are wealth, time,
             peak, state, stop_probability, bet_probability, action, q_stop and q_bet.
@@ -62,18 +63,24 @@ def read_policy(
     Raises:
         CasinoError: If the file is invalid, or can be read in two ways.
     """
-    scenario = get_problem(scenario)
+    problem = problem_of_file(path) if scenario is None else get_problem(scenario)
     if isinstance(path, (str, Path)):
         if reference := split_reference(str(path)):
             return load_function(*reference, usual=("stop_probability", "policy"))
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
-            return _load_model(Path(path), trusted)
-    layout, read = table_format(scenario)
-    file = Path(path if isinstance(path, (str, Path)) else "")
-    may_be_a_matrix = layout is not POLICY and not columns and file.suffix.lower() in MATRIX_SUFFIXES
-    if may_be_a_matrix and file.is_file() and (table := game_matrix_in(file, scenario, encoding)):
-        return table
-    return read(read_sheet(path, layout.choosing(columns, encoding)), scenario)
+            model = _load_model(Path(path), trusted)
+            if problem and is_of_a_run(Path(path)):
+                mark_problem(model, problem)
+            return model
+
+    problem = problem or tagged(get_scenario(), origin="is the default")
+    layout, read = table_format(problem)
+    table: Any = None
+    if isinstance(problem, Game) and isinstance(path, (str, Path)) and not columns:
+        table = matrix_in(Path(path), problem, encoding)
+    table = table or read(read_sheet(path, layout.choosing(columns, encoding)), problem)
+    table.problem = problem
+    return table
 
 
 def table_format(problem: Problem) -> tuple[Layout, Callable[[Sheet, Any], PolicyTable | GameTable]]:
@@ -91,7 +98,8 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
     Args:
         policy: Anything that `tabulate` takes.
         path: A new file whose name ends in .csv or .json.
-        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is that of the env.
+        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is found as in
+            `evaluate`. The file records it.
         **reading: Further arguments of `tabulate`, such as `env`.
 
     Raises:
@@ -99,36 +107,33 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
     """
     table = tabulate(policy, scenario, **reading)
     path = Path(path)
-    columns, version = table.to_columns(), FORMAT_VERSION
-    if isinstance(table, GameTable):
-        version = NEWEST_VERSION if "from_total" in columns else GAME_VERSION
-    elif table.far is not None and (
-        table.cut_share > 1e-30 or _feels_far_states(table, policy, scenario, reading)
-    ):
-        columns, version = _with_far_rows(columns, table), FAR_VERSION
-    elif table.cut_share > 1e-12:
-        warnings.warn(
-            f"{path} stops at the edge of its table, where the policy plays on in a fraction of "
-            f"{table.cut_share:.3g} of episodes, so the file is worth another value; "
-            "set max_win and max_loss",
-            stacklevel=2,
-        )
+    problem: Any = table.problem
+    columns = table.to_columns()
+    if isinstance(table, PolicyTable):
+        if table.far is not None and (table.cut_share > 1e-30 or _feels_far_states(table, problem)):
+            columns = _with_far_rows(columns, table)
+        elif table.cut_share > 1e-12:
+            raise TooManyStates(
+                f"a table would cut this policy short in a fraction of {table.cut_share:.3g} of episodes, "
+                "and be worth another value; set a deadline, or both max_win and max_loss"
+            )
     if (rows := len(next(iter(columns.values())))) > MAX_ROWS:
         raise TooManyStates(
             f"this policy has {rows:,} states and a file holds {MAX_ROWS:,}; use a smaller casino"
         )
     if path.suffix.lower() in (".xlsx", ".xlsm", ".npy", ".npz", ".zip", ".py"):
         raise CasinoError(f"cannot write {path}; end the name in .csv or .json")
+    record = scenario_data(problem)
     if path.suffix.lower() == ".json":
-        write_json(path, {"format_version": version, **columns})
+        write_json(path, {"format_version": POLICY_VERSION, PROBLEM: record, **columns})
     else:
-        write_csv(path, list(columns), zip(*columns.values(), strict=True), version=version)
+        columns[PROBLEM] = [json.dumps(record)] + [""] * (rows - 1)
+        write_csv(path, list(columns), zip(*columns.values(), strict=True), version=POLICY_VERSION)
 
 
-def _feels_far_states(table: PolicyTable, policy: Any, scenario: str | Scenario | None, reading: Any) -> bool:
+def _feels_far_states(table: PolicyTable, scenario: Scenario) -> bool:
     """Whether the scenario's weighting gives value to far exits, however rare they are."""
-    preferences = problem_in_question([policy], scenario, reading.get("env")).preferences
-    return exact_outcome(table, table.grid.rules, preferences).far_states
+    return exact_outcome(table, table.grid.rules, scenario.preferences).far_states
 
 
 def _with_far_rows(columns: dict[str, list[Any]], table: PolicyTable) -> dict[str, list[Any]]:

@@ -24,11 +24,15 @@ from experiments.files.spreadsheets.sheets import (
     name_of,
 )
 from experiments.files.spreadsheets.tables import Table, first_clash
+from experiments.files.text import NEWEST_VERSION
 from policies import PolicyTable, tabulate
 
-FAR, FAR_VERSION = "interpolated", 2  # The column that marks far rows, and the first version with it.
+FAR = "interpolated"  # The column that marks far rows.
 POLICY = Layout(
-    "stop_probability", (*STATE, "state", *ACTION_ROLES, "q_stop", "q_bet"), "stop_probability", FAR_VERSION
+    "stop_probability",
+    (*STATE, "state", *ACTION_ROLES, "q_stop", "q_bet"),
+    "stop_probability",
+    NEWEST_VERSION,
 )
 ACTION_WORDS = {"stop": 0, "bet": 1, "continue": 1}
 

@@ -12,13 +12,12 @@ from casino_env.common.checks import choice, prefixed
 from casino_env.cpt.published import PREFERENCE_KEYS
 from casino_env.finite.named import GAMES
 from casino_env.problem import tagged
-from casino_env.walk.scenarios import RULE_KEYS
+from casino_env.walk.scenarios import LIMITS, RULE_KEYS
 from experiments.files.games import label_of, read_game
 from experiments.files.spreadsheets.cells import to_number
 from experiments.files.text import read_toml
 
 SETTINGS = tuple(key for key in PREFERENCE_KEYS + RULE_KEYS if key != "utility")
-LIMITS = ("deadline", "max_win", "max_loss")
 
 
 def read_scenario(path: str | Path) -> Scenario:

@@ -14,9 +14,9 @@ from casino_env.common.checks import shown
 MAX_BYTES = 100 * 10**6
 SMALL = 10**6  # The limit for settings and submissions.
 FORMAT_VERSION = 1
-PEAK_VERSION = 3  # Of a run whose scenario values the peak, which earlier releases would ignore.
-GAME_VERSION = 4  # Of a run in a game, and of a game's policy.
-NEWEST_VERSION = 5  # Of a discount, a risk measure, and a policy by thresholds.
+NEWEST_VERSION = 6
+RUN_VERSION = 5  # Of a run's record and of its game.
+POLICY_VERSION = 6  # Of a policy table, which records its problem.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from casino_env.common.checks import assumptions_line
 from casino_env.common.seeding import stream
-from casino_env.problem import Problem, scenario_assumption
+from casino_env.problem import Problem, problem_lines, scenario_assumption
 from experiments.files.records import scenario_data, solution_data
 from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summary_cells
 from experiments.results.score import Failure, Score
@@ -58,7 +58,7 @@ class Comparison:
 
     def __str__(self) -> str:
         parts = [
-            f"{self.scenario.name}: {headline(self.optimum)}",
+            "\n".join([*problem_lines(self.scenario), f"{self.scenario.name}: {headline(self.optimum)}"]),
             text_table(*score_table(self.scenario, self.policies)),
         ]
         rows = summary(self)

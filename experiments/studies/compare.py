@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import doubt, whole
+from casino_env.common.checks import whole
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
@@ -29,7 +29,7 @@ from policies.for_experiments import (
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")
-FILES = ("results.json", "report.html")
+FILES = ("results.json", "report.html", *paper.FILES)
 
 
 def compare(
@@ -122,6 +122,8 @@ def compare_policies(
         ('stay out', 0.0)
     """
     scenario = problem_in_question(policies.values(), scenario, options.get("env"))
+    if out is not None:
+        new_folder(out, FILES)  # A folder that is taken is best found before any work.
     optimum = checked_optimum(
         options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE), scenario
     )
@@ -131,7 +133,7 @@ def compare_policies(
             given = {"optimum": optimum, "progress": advance} | options
             scores.append(score_of(str(name), policy, scenario, **given))
     comparison = Comparison(scenario, optimum, (*scores, *references(scenario, optimum)))
-    return _saved(comparison, None if out is None else new_folder(out, FILES))
+    return _saved(comparison, None if out is None else Path(out))
 
 
 def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
@@ -139,15 +141,10 @@ def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
         from experiments.report.page import plots_of, render_report
 
         page = render_report([comparison], [plots := plots_of(comparison)])
-        # A folder that has such files of its own could always be written to, and they must stay.
-        is_free = not any((folder / name).exists() for name in paper.FILES)
-        with all_or_none(folder, FILES + paper.FILES * is_free):
+        with all_or_none(folder, FILES):
             write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
             write_file(folder / "report.html", page)
-            if is_free:
-                _write_for_a_paper(comparison, plots, folder)
-            else:
-                doubt(f"{folder} has a table.tex or figures of its own, so ours were not written.")
+            _write_for_a_paper(comparison, plots, folder)
     return replace(comparison, folder=folder)
 
 

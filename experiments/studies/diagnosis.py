@@ -7,8 +7,9 @@ from typing import Any
 from casino_env import CasinoError
 from casino_env.problem import Problem
 from experiments.files.output import slug
+from experiments.files.problems import RECORD, WITHOUT_FUNCTIONS
 from experiments.studies.pipeline import solved
-from experiments.studies.store import RECORD, load_run
+from experiments.studies.store import load_run
 from policies import Diagnosis, diagnose
 from policies.for_experiments import WORK_FOR_A_SCORE
 
@@ -40,7 +41,7 @@ def of_stored_runs(folder: Path, task: str | None, most: int) -> dict[str, Diagn
     ordered = sorted(runs.items(), key=lambda entry: entry[1].steps or 0)
     found: dict[str, Diagnosis] = {}
     for name, run in ordered:
-        if run.scenario.name.endswith("without its own functions"):
+        if run.scenario.name.endswith(WITHOUT_FUNCTIONS):
             raise CasinoError(
                 f"{name} had preferences with functions of your own; call policies.diagnose with them"
             )

@@ -16,7 +16,7 @@ from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.planned import PlannedRun
 from experiments.studies.references import references
-from experiments.studies.store import save_run, stored_runs
+from experiments.studies.store import is_outdated, save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
 from policies.for_experiments import (
@@ -44,15 +44,25 @@ def study(
     progress: bool,
     fresh: bool = False,
     *,
+    resume: bool = False,
     work: float = WORK_FOR_A_STUDY,
     time_limit: float | None = None,
 ) -> Study:
-    """Carry out the runs. Those already in `folder` are reused or, if `fresh`, set aside and done again."""
+    """Carry out the runs. Those already in `folder` are reused or, if `fresh`, set aside and done again.
+
+    Runs of a user's learner are reused only with `resume`.
+    """
+    reused, account = stored_runs(runs, folder, fresh, resume) if folder else ({}, "no stored run was reused")
     optima = {
         scenario: solved(scenario, progress, work) for scenario in dict.fromkeys(p.job.scenario for p in runs)
     }
-    reused, account = stored_runs(runs, folder, fresh) if folder else ({}, "no stored run was reused")
-    results: dict[str, Score | Failure] = dict(reused)
+    results: dict[str, Score | Failure] = {}
+    for name, score in reused.items():
+        if is_outdated(score):
+            score = replace(
+                score, evaluation=evaluate(score.table, score.scenario, optimum=optima[score.scenario])
+            )
+        results[name] = score
     missing = [run for run in runs if run.folder not in results]
     for run, result in _results(missing, optima, jobs, scheduler, progress, time_limit):
         if folder and isinstance(result, Score):

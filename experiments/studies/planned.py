@@ -1,5 +1,6 @@
 """Planned runs: which agent is to be trained, and on which job."""
 
+import inspect
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -12,16 +13,19 @@ from casino_env import CasinoError
 from casino_env.common.checks import shown
 from casino_env.envs.config import REWARDS
 from casino_env.problem import Problem
-from experiments.files.code import add_to_import_path, forget_changed_modules, load_function
+from experiments.files.code import (
+    add_to_import_path,
+    digest,
+    forget_changed_modules,
+    imported_code,
+    load_function,
+)
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from policies.for_experiments import (
     DEFAULT_REWARD,
     AgentSpec,
-    digest,
-    fingerprint,
     identity_of,
-    imported_code,
     make_job,
 )
 from policies.learners import Job
@@ -95,7 +99,7 @@ class PlannedRun:
         if isinstance(agent, str):
             return identity_of(agent, self.job)
         if not isinstance(agent, FileLearner):
-            return identity_of(self.name, self.job) | {"code": fingerprint(agent)}
+            return identity_of(self.name, self.job) | {"code": digest(_source_of(agent))}
         identity = identity_of(
             f"{agent.path.name}:{agent.name or 'learner'}@{digest(agent.source)}", self.job
         )
@@ -105,6 +109,13 @@ class PlannedRun:
     def folder(self) -> str:
         unique = digest(json.dumps(self.identity, sort_keys=True))
         return f"{slug(self.name)}_{slug(self.job.scenario.name)}_seed{self.job.seed}_{unique}"
+
+
+def _source_of(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):  # It was typed at a prompt, or is an object.
+        return ""
 
 
 class Contender(NamedTuple):

@@ -7,28 +7,18 @@ from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
-from casino_env import CasinoError, Game, get_scenario
-from casino_env.cpt.named import FAMILIES
-from casino_env.problem import Problem, TooManyStates, tagged
-from experiments.files.games import read_game, write_game
+from casino_env import CasinoError, Game
+from casino_env.problem import TooManyStates, problem_lines
+from experiments.files.games import write_game
 from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
+from experiments.files.problems import GAME, MODEL, POLICY, RECORD, problem_from
 from experiments.files.records import evaluation_from, scenario_data
-from experiments.files.scenario_files import SETTINGS
-from experiments.files.text import (
-    FORMAT_VERSION,
-    GAME_VERSION,
-    NEWEST_VERSION,
-    PEAK_VERSION,
-    parse_json,
-    read_text,
-)
+from experiments.files.text import NEWEST_VERSION, RUN_VERSION, parse_json, read_text
 from experiments.results import Score
 from experiments.studies.planned import PlannedRun
 
-RECORD, POLICY, MODEL, GAME = "run.json", "policy.csv", "model.zip", "game.json"
 PACKAGES = ("casino-env", "gymnasium", "stable-baselines3", "torch", "numpy", "numba", "scipy", "highspy")
 
 
@@ -41,13 +31,9 @@ def save_run(run: PlannedRun, score: Score, folder: Path) -> None:
     if score.model:
         write_file(folder / MODEL, score.model, replace=True)
     settings = run.identity | {"scenario": scenario_data(score.scenario), "learner": score.settings}
-    version = PEAK_VERSION if score.scenario.preferences.peak_weight else FORMAT_VERSION
     if isinstance(score.scenario, Game):
-        version = GAME_VERSION
         write_game(score.scenario, folder / GAME)
-    if settings["scenario"].keys() & {"measure", "discount"} or score.evaluation.method == "bounded":
-        version = NEWEST_VERSION
-    header = {"format_version": version, "settings": settings, "versions": versions()}
+    header = {"format_version": RUN_VERSION, "settings": settings, "versions": versions()}
     write_json(folder / RECORD, header | score.to_dict())
 
 
@@ -67,43 +53,51 @@ def load_run(folder: str | Path) -> Score:
     policy = Path(folder) / POLICY
     data = parse_json(read_text(path), path, NEWEST_VERSION)
     try:
-        saved = {"peak_weight": 0} | data["settings"]["scenario"]
-        families = {part.partition("(")[0].strip() for part in saved["weighting"].split(";")}
-        if "utility" in saved or families - FAMILIES.keys():
-            saved = saved | {"weighting": "power", "name": f"{saved['name']}, without its own functions"}
-        scenario = _problem_of(saved, Path(folder))
+        saved = data["settings"]["scenario"]
+        scenario = problem_from(saved, Path(folder))
         endless = math.copysign(math.inf, data.get("sign", saved.get("win_probability", 1) - 0.5))
         curve = tuple((steps, endless if value is None else value) for steps, value in data["curve"])
         training = data["seed"], data["steps"], data["seconds"], curve, data["settings"]["learner"]
-        score = Score(data["name"], scenario, evaluation_from(data, endless), None, *training)
+        score = Score(
+            data["name"],
+            scenario,
+            replace(evaluation_from(data, endless), heading=problem_lines(scenario)),
+            None,
+            *training,
+        )
         score = replace(score, versions=dict(data.get("versions", {})))
     except (KeyError, TypeError, ValueError, AttributeError):
         raise CasinoError(f"{path} is not the record of a run, or is damaged; move its folder away") from None
     return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score
 
 
-def _problem_of(saved: dict[str, Any], folder: Path) -> Problem:
-    scenario = get_scenario(
-        preferences=saved.get("measure", "risk-neutral"),
-        **{key: saved[key] for key in SETTINGS if key in saved},
-    )
-    problem = read_game(folder / GAME, preferences=scenario.preferences) if "table" in saved else scenario
-    return tagged(problem, name=saved["name"])
-
-
-def stored_runs(runs: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple[dict[str, Score], str]:
-    """The scores that `folder` holds for these runs, by the name of each one's folder, and a remark."""
+def stored_runs(
+    runs: Sequence[PlannedRun], folder: Path, fresh: bool, resume: bool
+) -> tuple[dict[str, Score], str]:
+    """Return the stored scores of these runs, by the name of each one's folder, and a remark."""
+    if fresh and resume:
+        raise CasinoError("got both --fresh and --resume; choose one")
     stored_in = folder / "runs"
     done = [run for run in runs if (stored_in / run.folder / RECORD).exists()]
     if fresh and done:
-        archive = fresh_folder(str(folder / "earlier-runs"))
-        for run in done:
-            (stored_in / run.folder).rename(archive / run.folder)
-        return {}, f"no stored run was reused, and {len(done):,} were moved to {archive}"
+        return {}, f"no stored run was reused, and {len(done):,} were moved to {set_aside(done, folder)}"
+    if not resume and (own := next((run for run in done if not isinstance(run.agent, str)), None)):
+        raise CasinoError(
+            f"{stored_in} holds runs of {own.name}, and we cannot tell whether all that it reads is as it "
+            "was; pass --resume to reuse them, or --fresh to do them again"
+        )
+
     scores = {
         run.folder: replace(load_run(stored_in / run.folder), scenario=run.job.scenario) for run in done
     }
-    account = f"{len(done):,} of {len(runs):,} runs were reused from {stored_in}"
+    # A score of another release is made again from the run's table. With no table, the run is done again.
+    lost = [run for run in done if is_outdated(scores[run.folder]) and not scores[run.folder].table]
+    if lost:
+        set_aside(lost, folder)
+    for run in lost:
+        del scores[run.folder]
+
+    account = f"{len(scores):,} of {len(runs):,} runs were reused from {stored_in}"
     installed = versions()
     outdated = {
         f"{name} {stored} (now {installed[name]})"
@@ -112,14 +106,25 @@ def stored_runs(runs: Sequence[PlannedRun], folder: Path, fresh: bool) -> tuple[
         if installed.get(name, stored) != stored
     }
     if outdated:
-        account += f", some made with {', '.join(sorted(outdated))}"
-    if done:
+        account += f", some trained with {', '.join(sorted(outdated))}"
+    if any(map(is_outdated, scores.values())):
+        account += " and scored anew"
+    if scores:
         account += " (--fresh does them again)"
-    stems = {run.folder.rpartition("_")[0] for run in runs if run.folder not in scores}
-    unused = {record.parent.name for record in stored_in.glob(f"*/{RECORD}")} - scores.keys()
-    if superseded := sum(name.rpartition("_")[0] in stems for name in unused):
-        account += f", and {superseded:,} of other code or settings were kept but not used"
     return scores, account
+
+
+def is_outdated(score: Score) -> bool:
+    """Tell whether another release computed a stored score."""
+    return score.versions.get("casino-env") != version("casino-env")
+
+
+def set_aside(runs: Sequence[PlannedRun], folder: Path) -> Path:
+    """Move stored runs into a new folder, and return that."""
+    archive = fresh_folder(str(folder / "earlier-runs"))
+    for run in runs:
+        (folder / "runs" / run.folder).rename(archive / run.folder)
+    return archive
 
 
 def versions() -> dict[str, str]:

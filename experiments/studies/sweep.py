@@ -9,7 +9,8 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import assumptions_line, choice, prefixed, shown, whole
-from casino_env.problem import settings_of
+from casino_env.problem import problem_lines, settings_of
+from casino_env.walk.scenarios import default_scenario
 from experiments.files.output import claimed, new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES, PARTS
 from experiments.files.scenario_files import changed, find_scenario
@@ -49,7 +50,8 @@ class Sweep:
     def __str__(self) -> str:
         table = text_table(SUMMARY_HEADER, map(summary_cells, self.to_dict()["summary"]), left=2)
         failures = [f"{c.scenario.name}: {failure}" for c in self.comparisons for failure in c.failures]
-        return "\n".join([table, *failures, assumptions_line(self.assumptions)])
+        problems = [line for comparison in self.comparisons for line in problem_lines(comparison.scenario)]
+        return "\n".join([*problems, "", table, *failures, assumptions_line(self.assumptions)])
 
 
 def sweep(
@@ -60,6 +62,7 @@ def sweep(
     scheduler: str | None = None,
     progress: bool = True,
     fresh: bool = False,
+    resume: bool = False,
 ) -> Sweep:
     """Train a grid of agents, scenarios and seeds. Runs that were finished before are not done again.
 
@@ -71,6 +74,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, to run there.
         progress: Whether to show progress.
         fresh: Move the stored runs to `earlier-runs`, and do them again.
+        resume: Reuse the stored runs of your own learners too. Those of our agents need no such word.
 
     Returns:
         A sweep, which prints as a table. It has `comparisons`, one for each scenario, and any `failures`.
@@ -87,7 +91,9 @@ def sweep(
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
     with claimed(folder):
-        results, comparisons, assumptions = study(runs, folder, jobs, scheduler, progress, fresh)
+        results, comparisons, assumptions = study(
+            runs, folder, jobs, scheduler, progress, fresh, resume=resume
+        )
     done = Sweep(tuple(comparisons), folder, assumptions)
     write_records(folder / "results.csv", [_record(run, results[run.folder]) for run in runs], replace=True)
     write_records(folder / "summary.csv", done.to_dict()["summary"], replace=True)
@@ -108,9 +114,9 @@ def _planned(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
         raise CasinoError('there are no agents; add a line such as agents = ["ppo"]')
     agents = _names(document, "agents", "")
     rewards = _names(document, "rewards", "")
-    bases = [find_scenario(name, folder) for name in _names(document, "scenarios", "table-limit")]
     if not isinstance(grid := document.get("grid", {}), dict):
         raise CasinoError("grid must be a section; write [grid], then lines such as loss_aversion = [1.5, 2]")
+    bases = [find_scenario(name, folder) for name in _names(document, "scenarios", default_scenario(grid))]
     axes = [_listed(key, values) for key, values in grid.items()]
     seeds = document.get("seeds", 5)
     seeds = _listed("seeds", seeds) if isinstance(seeds, list) else range(whole("seeds", seeds, 1, MAX_SEEDS))

@@ -12,6 +12,7 @@ from casino_env import CasinoError
 from casino_env.common.checks import choice, whole
 from casino_env.problem import settings_of
 from experiments.files.cache import cached, is_cached
+from experiments.files.code import digest
 from experiments.files.output import slug
 from experiments.progress import progress_bar
 from experiments.results import Comparison
@@ -28,7 +29,7 @@ from experiments.suites.track import (
     score_text,
 )
 from experiments.workers import Crash, run_all
-from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, digest, raw_returns
+from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, raw_returns
 
 PROFILE_LEVELS = range(0, 100, 5)
 

@@ -13,6 +13,7 @@ import numpy as np
 from casino_env import CasinoError, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line, number
+from experiments.files.code import digest
 from experiments.files.output import claimed, new_folder, to_json, write_file, write_json
 from experiments.files.text import parse_json, read_text
 from experiments.report.paper import write_figures
@@ -26,7 +27,7 @@ from experiments.suites.scores import agent_scores
 from experiments.suites.track import AgentScores, Edition, RunKey
 from experiments.suites.tracks import AnyTrack, track_named
 from experiments.terminal import text_table
-from policies.for_experiments import AgentSpec, digest
+from policies.for_experiments import AgentSpec
 
 MARKER, DRAWN = "suite.json", ".drawn"
 FILES = ("results.json", "report.html", "runs", "scores.csv", "table.tex", "figures")
@@ -145,6 +146,7 @@ def suite(
     scheduler: str | None = None,
     progress: bool = True,
     fresh: bool = False,
+    resume: bool = False,
     time_limit: float | None = None,
     families: str | Sequence[str] = (),
     budgets: int | Sequence[int] = (),
@@ -165,6 +167,7 @@ def suite(
         scheduler: The address of a Dask scheduler, to run there.
         progress: Whether to show progress.
         fresh: Move the stored runs to `earlier-runs`, and do them again.
+        resume: Reuse the stored runs of your own learners too. Those of our agents need no such word.
         time_limit: The seconds after which a run is ended, and scores 0. For a learner in a file it is an
             hour by default. With a limit, every run is done in another process. It cannot be set with a
             `scheduler`.
@@ -191,7 +194,7 @@ def suite(
         edition = rules.edition(draw, quick, cores(jobs), progress, *part)
         jobs = 1 if jobs is None and any(one.is_function for one in own) else cores(jobs)
         planned = {key: run for one in own + controls for key, run in _planned(one, edition).items()}
-        limits = {"work": rules.work, "time_limit": time_limit}
+        limits = {"work": rules.work, "time_limit": time_limit, "resume": resume}
         found, comparisons, assumptions = study(
             [*planned.values()], folder, jobs, scheduler, progress, fresh, **cast(Any, limits)
         )

@@ -64,7 +64,7 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
 
 def _evening(scenario: Scenario, seed: int, choose: Callable[[Array, int], Any]) -> list[int]:
     """The env draws once for each bet, so one seed gives both players the same wins and losses."""
-    env = CasinoEnv(scenario=scenario, reward="utility", observation="drawdown")
+    env = CasinoEnv(scenario=scenario, reward="utility", observation="drawdown", estimate="exits")
     path = [0]
     observation, over = env.reset(seed=seed)[0], False
     while not over:

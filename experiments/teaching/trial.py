@@ -9,12 +9,11 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import prefixed, whole
-from casino_env.cpt.preferences import caveats
 from experiments.progress import progress_bar
 from experiments.teaching.handout import course_key, source_of
 from experiments.teaching.own_file import DEFINITION
 from experiments.teaching.questions import FULL_MARKS, Question, marked
-from experiments.terminal import gambler_text, text_table
+from experiments.terminal import text_table
 
 
 @dataclass(frozen=True)
@@ -97,9 +96,7 @@ def check_assignment(
     first, preferences = versions[0], versions[0].problem.preferences
     sample = {
         "drawn": first.parameters["drawn"],
-        "preferences": " ".join(
-            [gambler_text(preferences).removeprefix("Preferences: "), *caveats(preferences)]
-        ),
+        "preferences": str(preferences),
     }
     sample |= {f"answer to {key}": answer for key, answer in first.key().items()}
     different = len({json.dumps(version.parameters) for version in versions})

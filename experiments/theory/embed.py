@@ -205,6 +205,7 @@ def embed(
         policy = AzemaYor(law, win_probability=p, mirror=mirror, redraw=redraw)
     else:
         policy = MarkovianCoin(law, win_probability=p) if method == "coin" else root_rule(law, scenario)
+    policy.problem = scenario
     return Embedding(
         method, law, scenario, policy, exact_outcome(exact_form(policy, scenario.rules), scenario.rules)
     )

@@ -197,7 +197,7 @@ class Climber:
         by_action = np.bincount(self.state * self.shape[1] + self.action, returns, policy.size).reshape(
             self.shape
         )
-        return self.preferences.value(*laws), by_action - by_action.mean(axis=1, keepdims=True)  # type: ignore[arg-type]
+        return self.preferences.value(*laws), by_action - by_action.mean(axis=1, keepdims=True)
 
     def climbed(self, logits: Array, updates: int) -> Array:
         squares = np.zeros(self.shape)

@@ -9,14 +9,14 @@ from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array, one_hot
 from casino_env.common.checks import whole
 from casino_env.cpt.objective import Objective
-from casino_env.finite.named import get_problem
-from casino_env.problem import Problem, TooManyStates, world_of
+from casino_env.problem import Problem, TooManyStates, problem_lines, world_of
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.finite.backend import GameBackend
 from policies.evaluation.finite.costs import DIFFERENT, costs_by_state
 from policies.evaluation.tabulation import prepared, tabulate
 from policies.reading.agent_policy import Options
 from policies.reading.base import Reading
+from policies.reading.recognition import problem_in_question
 from policies.solvers.limit import DEFAULT_GAP, unit_of_value
 from policies.solvers.solution import Optimum, Solution, size_of_values
 from policies.solvers.solve import checked_optimum
@@ -38,12 +38,14 @@ class Diagnosis:
             with too many totals to list, a row covers all times and totals of its state.
         is_local_optimum: Whether the policy falls short, and yet no change in one state that was tried helps.
         verdict: A sentence that sums this up.
+        heading: Two sentences that name the problem: its rules, and its objective.
     """
 
     regret: float
     states: tuple[dict[str, Any], ...]
     is_local_optimum: bool
     verdict: str
+    heading: tuple[str, ...] = ()
 
     def rows(self) -> list[list[str]]:
         """Format the states.
@@ -73,17 +75,23 @@ class Diagnosis:
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows(), strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows() if self.states]
-        return "\n".join([*lines, self.verdict])
+        return "\n".join([*self.heading, *lines, self.verdict])
 
 
 def diagnose(
-    policy: Any, scenario: str | Problem, *, most: int = 10, optimum: Optimum | None = None, **reading: Any
+    policy: Any,
+    scenario: str | Problem | None = None,
+    *,
+    most: int = 10,
+    optimum: Optimum | None = None,
+    **reading: Any,
 ) -> Diagnosis:
     """List the states in which a policy differs from the optimum, ranked by what each costs.
 
     Args:
         policy: Any policy that has no memory, and whose probabilities can be read.
-        scenario: A game, or a casino with a deadline or two table limits, or the name of a built-in one.
+        scenario: A game, or a casino with a deadline or two table limits, or the name of a built-in one. By
+            default it is found as in `evaluate`.
         most: The most states to list.
         optimum: What `solve` gave for this same problem. By default it is solved with a fixed effort.
         **reading: Further arguments of `tabulate`, such as `env`.
@@ -98,7 +106,8 @@ def diagnose(
         >>> diagnose(lambda wealth, time: wealth < 0 or time == 3, "barberis").states[0]["state"]
         'wealth 3, time 3'
     """
-    problem, most = get_problem(scenario), whole("most", most, 1)
+    problem = problem_in_question([policy], scenario, reading.get("env"))
+    most = whole("most", most, 1)
     world = world_of(problem)
     if not world.is_bounded:
         raise CasinoError(
@@ -129,7 +138,9 @@ def _by_state(policy: Any, game: Game, best: Solution, most: int, reading: dict[
         f"{_verdict(regret, best, is_local)} Each row stands for all times and totals of its state, and its "
         f"cost is estimated from {episodes:,} episodes."
     )
-    return Diagnosis(regret, tuple(row for row in rows[:most] if row["cost"]), is_local, verdict)
+    return Diagnosis(
+        regret, tuple(row for row in rows[:most] if row["cost"]), is_local, verdict, problem_lines(game)
+    )
 
 
 def _falls_short(regret: float, best: Solution) -> bool:
@@ -200,4 +211,4 @@ def _by_position(table: Any, problem: Problem, best: Solution, most: int) -> Dia
         for state in sorted(costs, key=lambda state: -costs[state])[:most]
         if abs(costs[state]) > 1e-10 * max(abs(value), unit)
     )
-    return Diagnosis(regret, states, is_local, _verdict(regret, best, is_local))
+    return Diagnosis(regret, states, is_local, _verdict(regret, best, is_local), problem_lines(problem))

@@ -4,9 +4,10 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-from casino_env.common.checks import doubts_noted, whole
+from casino_env.common.checks import whole
 from casino_env.common.meter import note_model_use
 from casino_env.problem import Problem, TooManyStates, scenario_assumption
+from policies.evaluation.advice import advice_for
 from policies.evaluation.confirmation import confirmed
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.scoring import Evaluation, score
@@ -50,8 +51,8 @@ def evaluate(
             them, and returns the probability of stopping.
             For a game it may be a function of the `state`, `time` and `total` that returns an action or the
             probabilities of the actions, or an array or a dict of those by state.
-        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is that of the env, and
-            with no env it is "table-limit".
+        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is that of the env, or
+            the one for which we made the policy. A bare function or table is scored in "table-limit".
         env: The env on which the agent was trained, with all its wrappers. By default it is the model's own.
         observation: With no env, "drawdown" says that the agent's observation includes the peak.
         episodes: Simulate this many episodes, even if an exact result is possible.
@@ -77,15 +78,16 @@ def evaluate(
     note_model_use(scenario)
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
     request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore)
-    with doubts_noted() as doubts:
-        found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
-        best = checked_optimum(optimum, problem := found.backend.problem)
-        outcome = _outcome(found, request)
+    found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
+    problem = found.backend.problem
+    best = checked_optimum(optimum, problem)
+    outcome = _outcome(found, request)
     result = score(outcome, problem, best, seed)
     assumptions = found.assumptions | found.backend.assumptions() | scenario_assumption(problem)
+    advice = advice_for(found.policy, result, problem)
     return replace(
         result,
-        notes=(*doubts, *found.notes, *result.notes, *found.backend.notes(outcome, best)),
+        notes=(*advice, *found.notes, *result.notes, *found.backend.notes(outcome, best)),
         assumptions={**outcome.assumptions, **assumptions},
     )
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from casino_env import CasinoError, Preferences, get_game, get_scenario
 from casino_env.common.arrays import Array, drawn_rows
-from casino_env.common.checks import blamed_on, doubts_noted, number, shown, whole
+from casino_env.common.checks import blamed_on, number, shown, whole
 from casino_env.common.seeding import stream
 from casino_env.cpt.published import chosen_preferences
 from casino_env.envs.interface import CasinoInterface
 from casino_env.finite.envs import GameInterface
 from casino_env.finite.judge import key_of
 from casino_env.finite.world import Finite
+from casino_env.problem import world_of
 from casino_env.risk.bookkeeping import Bookkeeper
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.sampling import Estimate, estimate
@@ -85,22 +86,28 @@ def estimate_agent(
     deterministic = is_value_based(agent) if deterministic is None else deterministic
     stack = take_apart(env)
     discount = _own_discount(stack) if discount is None else number("discount", discount, 0, 1)
-    with doubts_noted() as doubts:
-        if problem := _problem_for_evaluate(agent, stack, preferences, discount):
-            policy = _Predicting(agent) if _maps_observations(agent) else agent
-            options: dict[str, Any] = {"env": env, "deterministic": deterministic, "optimum": NoOptimum("")}
-            result = evaluate(policy, problem, episodes=episodes, seed=seed, **options)
-            returns, masses = result.exit_law.atoms()
-            return estimate(returns, preferences, bounds, counts=(masses * episodes).round(), seed=seed)
-        blamed = blamed_on("playing the agent", "pass the env on which it was trained")
-        in_evaluation_mode = evaluating(source_of(agent), gradients=True)
-        with blamed, _raw_and_frozen(stack) as raw, seeded_globals(seed), in_evaluation_mode:
-            played = _returns(agent, env, raw, episodes, deterministic, seed, discount)
-    found = estimate(played, preferences, bounds, seed=seed)
-    remarks = [f"The agent played with deterministic={deterministic}."] * hasattr(agent, "predict")
+    if problem := _problem_for_evaluate(agent, stack, preferences, discount):
+        policy = _Predicting(agent) if _maps_observations(agent) else agent
+        options: dict[str, Any] = {"env": env, "deterministic": deterministic, "optimum": NoOptimum("")}
+        result = evaluate(policy, problem, episodes=episodes, seed=seed, **options)
+        returns, masses = result.exit_law.atoms()
+        if bounds is None:
+            bounds = world_of(problem).bounds()
+        return estimate(returns, preferences, bounds, counts=(masses * episodes).round(), seed=seed)
+
+    blamed = blamed_on("playing the agent", "pass the env on which it was trained")
+    in_evaluation_mode = evaluating(source_of(agent), gradients=True)
+    with blamed, _raw_and_frozen(stack) as raw, seeded_globals(seed), in_evaluation_mode:
+        played = _returns(agent, env, raw, episodes, deterministic, seed, discount)
+    found = estimate(
+        sorted(played), preferences, bounds, seed=seed
+    )  # Long episodes end last, which is no drift.
+    notes = [*found.notes]
+    if hasattr(agent, "predict"):
+        notes.append(f"The agent played with deterministic={deterministic}.")
     if stack.may_change_rewards:
-        remarks.append("The returns are those of the env below its wrappers, which may change rewards.")
-    return replace(found, notes=(*doubts, *found.notes, *remarks))
+        notes.append("The returns are those of the env below its wrappers, which may change rewards.")
+    return replace(found, notes=tuple(notes))
 
 
 def _own_discount(stack: Stack) -> float:

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Lottery, Preferences
 from casino_env.common.arrays import Array, first_true, suffix_sums
-from casino_env.common.checks import blamed_on, doubt, shown
+from casino_env.common.checks import blamed_on, shown
 from casino_env.common.seeding import stream
-from casino_env.cpt.preferences import caveats, sure_amount, value_of
+from casino_env.cpt.preferences import sure_amount, value_of
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
 from policies.evaluation.outcome import SHARP, Blur
@@ -40,8 +40,9 @@ class Estimate:
         certainty_equivalent: The sure payment that is worth as much as `value`.
         mean: The mean return.
         episodes: The number of returns.
-        bounds: What the lowest and the highest possible return were taken to be.
+        bounds: The lowest and the highest possible return. One that was not given is infinite.
         notes: Sentences on what the interval rests on.
+        objective: The preferences, in words.
     """
 
     value: float
@@ -52,6 +53,7 @@ class Estimate:
     episodes: int
     bounds: tuple[float, float]
     notes: tuple[str, ...] = ()
+    objective: str = ""
 
     def __str__(self) -> str:
         lines = [
@@ -63,6 +65,8 @@ class Estimate:
             f"certainty_equivalent  {self.certainty_equivalent:.7g}",
             f"mean                  {self.mean:.7g}",
         ]
+        if self.objective:
+            lines.insert(1, f"Objective: {self.objective}.")
         return "\n".join([*lines, *self.notes])
 
 
@@ -80,7 +84,8 @@ def estimate(
         returns: The total reward of each episode.
         preferences: A `Preferences`, or the name of published ones such as "tversky-kahneman-1992".
         bounds: The lowest and the highest return that are possible, with None for a side that has no bound.
-            By default they are taken to be the lowest and the highest of the sample.
+            By default neither is known. The interval is then open on each side on which a rare
+            return could change the value without limit.
         counts: How many episodes had each return. By default each had one.
         seed: Seeds the random weights behind the interval.
 
@@ -88,7 +93,8 @@ def estimate(
         The value, with its 95% interval and its standard error.
 
     Raises:
-        CasinoError: If a return is not a finite number or lies outside the bounds, or the peak is valued.
+        CasinoError: If a return is not a finite number or lies outside the bounds, the returns drift as
+            those of a training log do, or the peak is valued.
 
     Example:
         >>> result = estimate([-1, 3, -1, -1] * 50, "barberis-2012", bounds=(-1, 3))
@@ -99,16 +105,7 @@ def estimate(
     if preferences.peak_weight:
         raise CasinoError("returns do not say how high the peak was; set peak_weight to 0")
     outcomes, tally = _counted(returns, counts)
-    notes = _drift(np.asarray(returns, dtype=float)) if counts is None else []
-    for note in notes:
-        doubt(note)
-    if bounds is None:
-        bounds = outcomes[0], outcomes[-1]
-        notes.append(
-            f"No bounds were given, so the returns were taken to lie from {bounds[0]:g} to {bounds[1]:g}, as "
-            "the sample's do. If others are possible, give the bounds, since weighting prizes rare returns."
-        )
-    low, high = _checked_bounds(bounds, outcomes)
+    low, high = _checked_bounds((None, None) if bounds is None else bounds, outcomes)
     law = Lottery(zip(outcomes.tolist(), (tally / tally.sum()).tolist(), strict=True))
     value = preferences.value(law)
     interval = value_interval(preferences, outcomes, tally, (low, high), stream(seed, "interval"))
@@ -122,7 +119,8 @@ def estimate(
         mean=law.mean,
         episodes=int(tally.sum()),
         bounds=(low, high),
-        notes=(*notes, *open_ends(interval), *caveats(preferences)),
+        objective=str(preferences),
+        notes=tuple(open_ends(interval, "no bound was given for")),
     )
 
 
@@ -164,10 +162,10 @@ def value_interval(
     return min(ends[0], sampled), max(ends[1], sampled)
 
 
-def open_ends(interval: tuple[float, float]) -> list[str]:
+def open_ends(interval: tuple[float, float], cause: str = "no rule bounds") -> list[str]:
     """A sentence for each side on which an interval has no end."""
     return [
-        f"The interval is open {side}, since no rule bounds the {outcomes} and a sample can miss rare ones."
+        f"The interval is open {side}, since {cause} the {outcomes} and a sample can miss rare ones."
         for end, side, outcomes in zip(interval, ("below", "above"), ("losses", "gains"), strict=True)
         if math.isinf(end)
     ]
@@ -193,19 +191,29 @@ def rounded_sample(outcomes: Array, counts: Array, upward: bool = True) -> tuple
     return outcomes[lasts if upward else firsts], np.add.reduceat(counts, firsts)
 
 
+def _column(numbers: Any) -> Any:
+    """Return a list, or a table of one column, as a masked array."""
+    array: Any = np.ma.asarray(numbers if np.ma.isMaskedArray(numbers) else np.asarray(numbers), dtype=float)
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
 def _counted(returns: Any, counts: Any) -> tuple[Array, Array]:
     with blamed_on("reading the returns", "give one number for each episode"):
-        values = np.asarray(returns, dtype=float)
-        weights = np.ones(values.shape) if counts is None else np.asarray(counts, dtype=float)
-    if values.ndim != 1 or weights.shape != values.shape or not weights.any():
+        values = _column(returns)
+        weights = np.ones(values.shape) if counts is None else _column(counts).filled(0)
+    if values.ndim != 1 or weights.shape != values.shape or not weights.any() or not values.count():
         raise CasinoError(
             f"the returns have shape {values.shape}; give a list with one for each episode or count"
         )
+    weights = weights * ~np.ma.getmaskarray(values)
+    values = values.filled(0)
     if (at := first_true(~(np.abs(values) <= MAX_WEALTH))) is not None:
         raise CasinoError(f"return {at + 1} is {values[at]}; use a number within ±{MAX_WEALTH:.0e}")
     is_count = (weights >= 0) & (weights <= 1e15) & (weights == np.round(weights))
     if (at := first_true(~is_count)) is not None:
         raise CasinoError(f"count {at + 1} is {weights[at]}; use a whole number of 0 or more")
+    if counts is None:
+        _check_no_drift(values[weights > 0])
     outcomes, places = np.unique(values[weights > 0], return_inverse=True)
     return outcomes, np.bincount(places, weights[weights > 0])
 
@@ -228,18 +236,18 @@ def _checked_bounds(bounds: Any, outcomes: Array) -> tuple[float, float]:
     return min(low, float(outcomes[0])), max(high, float(outcomes[-1]))
 
 
-def _drift(returns: Array) -> list[str]:
-    """A sentence if the returns rise or fall with their order, by Spearman's test, but are not sorted."""
-    steps, places = np.diff(returns), np.unique(returns, return_inverse=True)[1]
+def _check_no_drift(returns: Array) -> None:
+    """Refuse returns that rise or fall with their order, by Spearman's test, unless they are sorted."""
+    steps = np.diff(returns)
     if not (steps > 0).any() or not (steps < 0).any():
-        return []
-    counts = np.bincount(places)
+        return
+    _, places, counts = np.unique(returns, return_inverse=True, return_counts=True)
     ranks = (counts.cumsum() - counts / 2)[places]
     if abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) * math.sqrt(len(ranks) - 1) < DRIFT_DEVIATIONS:
-        return []
+        return
     tenth = max(len(returns) // 10, 1)
-    return [
-        f"The returns drift, from a mean of {returns[:tenth].mean():.3g} in the first tenth to "
-        f"{returns[-tenth:].mean():.3g} in the last, as in a training log. Then they are no sample of one "
-        "policy, and the interval does not hold. Play the trained policy, and value those returns."
-    ]
+    raise CasinoError(
+        f"the returns drift, from a mean of {returns[:tenth].mean():.3g} in the first tenth to "
+        f"{returns[-tenth:].mean():.3g} in the last, as in a training log, so they are no sample of one "
+        "policy; play the trained policy, and value those returns. If they do come from one policy, sort them"
+    )

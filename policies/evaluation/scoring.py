@@ -8,9 +8,9 @@ from typing import Any
 from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line
-from casino_env.cpt.preferences import caveats, sure_amount
+from casino_env.cpt.preferences import sure_amount
 from casino_env.distributions.lottery import distances
-from casino_env.problem import Problem, world_of
+from casino_env.problem import Problem, problem_lines, world_of
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.sampling import open_ends
 from policies.evaluation.uncertainty import intervals, notes, standard_error
@@ -52,6 +52,7 @@ class Evaluation:
         exit_value: With a peak weight b, the part V(exit wealth) of `value`.
         peak_value: With a peak weight b, the part b · V(peak).
         standard_error: The standard deviation of a simulated `value`. It ignores outcomes that were not seen.
+        heading: Two sentences that name the problem: its rules, and its objective.
     """
 
     value: float
@@ -74,12 +75,14 @@ class Evaluation:
     exit_value: float | None = None  # With a peak weight b, `value` is this V(exit wealth) ...
     peak_value: float | None = None  # ... and this b · V(peak).
     standard_error: float | None = None
+    heading: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"assumptions": {}} | state)  # Those pickled before 1.2 have none.
 
     def __str__(self) -> str:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
+        lines += self.heading
         for name in PRINTED + PRINTED_TOO:
             if (figure := getattr(self, name)) is not None:
                 style = "  ({:.4g} to {:.4g})" if self.episodes else "  ({:.7g} to {:.7g})"
@@ -124,9 +127,10 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
         peak_tail=outcome.peak_tail,
         intervals=ranges,
         standard_error=standard_error(outcome, preferences, seed),
-        notes=(*notes(outcome, best), *unbounded, *caveats(preferences)),
+        notes=(*notes(outcome, best), *unbounded),
         method=outcome.method,
         unmatched=outcome.unmatched,
+        heading=problem_lines(problem),
     )
 
 

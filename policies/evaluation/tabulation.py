@@ -75,8 +75,8 @@ def tabulate(
 
     Args:
         policy: Any policy that `evaluate` scores exactly.
-        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is that of the env, and
-            with no env it is "table-limit".
+        scenario: A `Scenario`, a `Game`, or the name of a built-in one. By default it is found as in
+            `evaluate`.
         seed: Seeds the table's random choices.
         env: The env on which the agent was trained, with all its wrappers.
         observation: With no env, "drawdown" says that the agent's observation includes the peak.
@@ -99,6 +99,7 @@ def tabulate(
     except NotTabular as error:
         raise NotTabular(f"this policy has no table: {error}; evaluate can simulate it") from None
     table.seed(seed)
+    table.problem = found.backend.problem
     return table
 
 

@@ -172,7 +172,7 @@ class Job(BaseJob):
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
         task = {"scenario": self.scenario, "reward": self.reward, "observation": self.observation}
-        return task | {"estimate": "tally"} | options
+        return task | {"encoding": "raw"} | options
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,8 @@ class BuiltInJob(Job):
     env_options: Mapping[str, Any] = field(default_factory=dict)
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
-        return super()._with({"estimate": None, **self.env_options, **options})
+        options = {**self.env_options, **options}
+        return super()._with({"estimate": "tally" if options.get("practice") else "exits"} | options)
 
 
 class TrackJob(BaseJob):

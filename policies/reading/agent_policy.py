@@ -59,6 +59,8 @@ class AgentReading(Reading):
         self._is_dict = isinstance(agent, Greedy) and isinstance(agent.q, Mapping)
         self._lookups = self._misses = 0  # Of such a dict, in simulated play.
         self.is_masked = takes_masks(agent) and (view.offers_masks or offers_masks(stack))
+        if isinstance(agent, Greedy) and view.lacks_actions and stack.passes_actions_on:
+            self.is_masked = True
         self.assumptions = {"actions": self._reader.description if self._reader else "", "wrappers": wrappers}
         if self.is_masked:
             self.assumptions["masks"] = "it chooses under the env's action masks"

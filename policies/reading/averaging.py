@@ -35,7 +35,8 @@ def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
     casinos = [casino for one in envs for casino in casinos_in(one)]
     if not casinos or any(casino.reward_model.tally is None for casino in casinos):
         raise CasinoError(
-            "this env keeps no tally of stops and bets; use Casino-v1, practice=True or estimate='tally'"
+            "this env keeps no tally of stops and bets; leave estimate='exits' out, "
+            "and use a casino that it fits"
         )
     if (
         len(
@@ -49,8 +50,10 @@ def average_policy(env: Any, seed: int | None = None) -> PolicyTable:
         raise CasinoError("the envs differ in house rules or observation; average each kind by itself")
     tallies = [casino.reward_model.tally for casino in casinos]
     if not any(tally.long_counts().any() for tally in tallies):
-        raise CasinoError("nothing has been played in this env since its last seeded reset; train first")
-    return average_of(tallies, seed)
+        raise CasinoError("nothing has been played in this env since it was last seeded anew; train first")
+    average = average_of(tallies, seed)
+    average.problem = casinos[0].config.scenario
+    return average
 
 
 def average_of(tallies: Sequence[Tally], seed: int | None = None) -> PolicyTable:

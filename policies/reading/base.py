@@ -11,6 +11,9 @@ from casino_env.common.checks import blamed_on
 from casino_env.problem import Position, World
 from policies.tables.base import OwnPolicy
 
+PROBLEM_ATTRIBUTE = "casino_problem"  # Of a model or a function that we trained.
+FOLLOWS_THE_ENV = "follows_the_env"  # Of a learner's function or table, which was learned in Game-v0.
+
 
 class Reading(ABC):
     """`source` is what the user wrote or trained. `columns` names the parts of a position that it reads."""

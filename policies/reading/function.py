@@ -12,7 +12,7 @@ from casino_env import CasinoError
 from casino_env.common.arrays import Array
 from casino_env.common.checks import describe
 from casino_env.problem import Position, World
-from policies.reading.base import Reading
+from policies.reading.base import FOLLOWS_THE_ENV, Reading
 from policies.reading.signatures import Binding
 from policies.tables.actions import GameTable, Lookup
 from policies.tables.base import NoChoice
@@ -23,7 +23,9 @@ PLAIN_ANSWERS = (str, int, float, np.number, np.bool_)  # Equal ones of one type
 class FunctionReading(Reading):
     """A function, or a `Lookup` that stands for a user's table."""
 
-    def __init__(self, function: Callable[..., Any], world: World) -> None:
+    def __init__(self, function: Callable[..., Any], world: World, plays_in_env: bool = False) -> None:
+        """Only a policy that `plays_in_env` may choose an action that a state lacks, as that env lets it."""
+        self._plays_in_env = plays_in_env or hasattr(function, FOLLOWS_THE_ENV)
         self.source = function
         self.world = world
         self._binding = None
@@ -55,7 +57,10 @@ class FunctionReading(Reading):
 
     def chances_at(self, positions: Array) -> Array:
         with suppress(Exception, SystemExit):  # Asking one by one then shows where it fails.
-            return self._chances_at_once(positions)
+            rows = self._chances_at_once(positions)
+            if not self._plays_in_env:
+                rows[self.world.lacked(rows, positions).any(axis=1)] = np.nan
+            return rows
         rows = np.full((positions.shape[1], len(self.world.actions)), np.nan)
         for row, position in zip(rows, positions.T.tolist(), strict=True):
             with suppress(CasinoError):  # That is an error only if the policy can get there.
@@ -75,6 +80,11 @@ class FunctionReading(Reading):
         rows = np.array([*map(self.world.chances_of, numbers)], dtype=float)
         return rows.take(np.fromiter(map(numbers.__getitem__, answers), int, len(answers)), axis=0)
 
+    def _checked(self, chances: Sequence[float], position: Position) -> Sequence[float]:
+        if not self._plays_in_env:
+            self.world.check_actions(chances, position)
+        return chances
+
     def lacks(self, positions: Array) -> Array | None:
         if isinstance(self.source, Lookup):
             return np.isin(positions[0], self.source.defaulted)
@@ -88,7 +98,7 @@ class FunctionReading(Reading):
             else:
                 answer = self.source(*position)
             if answer is not None and not (isinstance(answer, float) and math.isnan(answer)):
-                return world.chances_of(answer)
+                return self._checked(world.chances_of(answer), position)
         except (Exception, SystemExit) as error:
             where = world.named(position, self.columns)
             cause = f"failed at {where}"

@@ -11,6 +11,7 @@ from casino_env.common.arrays import Array, mend_rounding, one_hot
 from casino_env.common.checks import blamed_on, shown
 from casino_env.common.labels import by_action, by_state
 from casino_env.common.loaded import loaded
+from policies.reading.base import PROBLEM_ATTRIBUTE
 from policies.reading.isolation.modes import evaluating
 from policies.reading.wrappers.batches import flattened, mapped, taken
 from policies.tables.base import NotTabular
@@ -73,6 +74,8 @@ class ActionProbabilities(Reader):
 class Greedy(Reader):
     """An agent that takes the action with the highest Q-value, and the first action on a tie.
 
+    In a game, it chooses among the actions that the state has.
+
     Args:
         q: A function from a batch of n observations to Q-values with shape (n, 2). It may also be a table
             that is read as `q[observation]`: an array by state number, or a dict. The rows and columns of a
@@ -95,7 +98,10 @@ class Greedy(Reader):
         return not callable(self.q) and not isinstance(self.q, Mapping)
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        return one_hot(self.scores(observations, masks, actions).argmax(axis=1), actions)
+        scores = self.scores(observations, masks, actions)
+        if masks is not None:
+            scores = np.where(masks, np.maximum(scores, np.finfo(float).min), -np.inf)
+        return one_hot(scores.argmax(axis=1), actions)
 
     def scores(self, observations: Any, masks: Array | None, actions: int) -> Array:
         """Look up the Q-values. `evaluate` calls this.
@@ -230,6 +236,15 @@ def network_of(policy: Any) -> Any:
     if isinstance(policy, library.common.base_class.BaseAlgorithm):
         return policy.policy
     return policy if isinstance(policy, library.common.policies.BasePolicy) else None
+
+
+def is_ours(model: Any) -> bool:
+    """Tell whether we trained a model, or made its network.
+
+    It then reads the env with no wrapper of a user.
+    """
+    extractor = getattr(network_of(model), "features_extractor_class", object)
+    return hasattr(model, PROBLEM_ATTRIBUTE) or extractor.__module__.startswith("policies.")
 
 
 def is_value_based(agent: Any) -> bool:

@@ -8,9 +8,13 @@ from casino_env.envs.interface import CasinoInterface
 from casino_env.finite.envs import GameInterface
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, tagged, world_of
+from policies.reading.base import PROBLEM_ATTRIBUTE
+from policies.reading.readers import network_of
 from policies.reading.sb3_internals import own_env_of
 from policies.reading.wrappers.stack import ClosedEnv, NotTheCasino, Stack, take_apart
 from policies.tables.actions import GameTable
+from policies.tables.base import OwnPolicy
+from policies.tables.stops import PolicyTable
 
 
 def problem_in_question(agents: Iterable[Any], named: str | Problem | None, env: Any) -> Problem:
@@ -19,20 +23,38 @@ def problem_in_question(agents: Iterable[Any], named: str | Problem | None, env:
         return get_problem(named)
     found = [problem for agent in agents or [None] if (problem := _own_problem(agent, env))]
     if not all(is_same_problem(other, found[0]) for other in found):
-        raise CasinoError("the models were trained on different scenarios; name the one to score them on")
+        raise CasinoError("the policies were made for different problems; name the one to score them on")
     return found[0] if found else tagged(get_scenario("table-limit"), origin="is the default")
+
+
+def _made_for(agent: Any) -> Problem | None:
+    if isinstance(agent, OwnPolicy):
+        return agent.problem
+    return getattr(agent, PROBLEM_ATTRIBUTE, None)
+
+
+def mark_problem(policy: Any, problem: Problem) -> None:
+    """Note on a policy of ours the problem that it was made for. A model keeps that when it is saved."""
+    setattr(policy, "problem" if isinstance(policy, OwnPolicy) else PROBLEM_ATTRIBUTE, problem)
 
 
 def _own_problem(agent: Any, env: Any) -> Problem | None:
     if isinstance(agent, GameTable):
         return agent.game
+    if env is None and (made_for := _made_for(agent)):
+        return tagged(made_for, origin="is the policy's own")
     own = own_env_of(agent) if env is None else env
     stack = Stack() if own is None else take_apart(own)
     if stack.cores and all(isinstance(core, GameInterface) for core in stack.cores):
         first, *others = (core.game for core in stack.cores)
     elif env is not None or (stack.cores and isinstance(stack.cores[0], CasinoInterface)):
         first, *others = (casino.config.scenario for casino in stack.casinos)
-    else:  # A user's own version of the casino. The model's record must then speak for it.
+    elif network_of(agent) is not None or isinstance(agent, PolicyTable):
+        raise CasinoError(
+            "this policy does not say which problem it was made for; name the scenario or the game "
+            "(--scenario, --game), or pass the env that it was trained on (env=, --env)"
+        )
+    else:
         return None
     if any(other.name != first.name or world_of(other) != world_of(first) for other in others):
         raise CasinoError("the vector env's sub-environments play different scenarios; name the one to score")

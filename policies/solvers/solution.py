@@ -7,7 +7,7 @@ import numpy as np
 
 from casino_env import CasinoError, Distribution
 from casino_env.common.arrays import Array
-from casino_env.problem import Problem, world_of
+from casino_env.problem import Problem, problem_lines, world_of
 from policies.tables.actions import GameTable
 from policies.tables.base import MemorylessPolicy
 from policies.tables.thresholds import risk_neutral_table
@@ -54,13 +54,20 @@ class Solution:
     gambler: str = "precommitted"
     coins: bool = True
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.policy.problem = self.problem  # A policy that was pickled before 2.0 lacks it.
+
     @property
     def gap(self) -> float | None:
         """How much better another strategy could be: `upper_bound` minus `value`, or None with no bound."""
         return None if self.upper_bound is None else self.upper_bound - self.value
 
     def __str__(self) -> str:
-        lines = [f"{'value' if self.method == 'exact' else 'at least':<13}{self.value:.10g}"]
+        lines = [*problem_lines(self.problem)] if self.problem else []
+        if self.gambler != "precommitted" or not self.coins:
+            lines.append(f"Gambler: {self.gambler}, {'with' if self.coins else 'with no'} random choices.")
+        lines += [f"{'value' if self.method == 'exact' else 'at least':<13}{self.value:.10g}"]
         if self.upper_bound is not None:
             lines.append(f"upper bound  {self.upper_bound:.10g}")
         if self.risk_neutral_value is not None:

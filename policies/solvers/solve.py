@@ -13,7 +13,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.checks import choice, number
 from casino_env.common.meter import note_model_use
 from casino_env.cpt.measures import Threshold, Tilt
-from casino_env.cpt.preferences import caveats, sides, unweighted_measure
+from casino_env.cpt.preferences import sides, unweighted_measure
 from casino_env.cpt.weighting import CustomWeighting
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, world_of
@@ -95,7 +95,8 @@ def _solve(
     if solution.upper_bound is not None and solution.value > solution.upper_bound:
         check_bound(solution.value, solution.upper_bound, size_of_values(solution) or 1)
         solution = replace(solution, upper_bound=solution.value)  # They differ by rounding alone.
-    return _noted(solution, *caveats(scenario.preferences))
+    solution.policy.problem = scenario
+    return solution
 
 
 def _of_casino(

@@ -1,6 +1,5 @@
 """What all our policies share: stable-baselines3's `predict` protocol."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import copy
@@ -14,10 +13,11 @@ from casino_env import CasinoError
 from casino_env.common.arrays import Array
 from casino_env.common.seeding import stream
 from casino_env.envs.encodings import SCALED_COLUMNS, STATE, Discrete, Encoding, decode_scaled
+from casino_env.problem import Problem
 
 State = tuple[Array, ...]
 AMBIGUOUS_INTEGERS = (
-    "these integers were read as one raw observation, but could be a state number for each env; "
+    "these integers may be one raw observation, or a state number for each env; "
     "pass a raw observation as floats, or call policy.for_env(env) first"
 )
 
@@ -40,6 +40,7 @@ class OwnPolicy:
     """A policy of ours. It draws its own random numbers, and needs no check by play."""
 
     assumptions: Mapping[str, str] = MappingProxyType({})  # How it was read from a file, or from an agent.
+    problem: Problem | None = None  # The one that it was made for, if any.
     unmatched = 0.0  # If it was read from a dict, the probability of reaching a state that the dict lacks.
 
     def __init__(self, seed: int | None) -> None:
@@ -125,7 +126,7 @@ class Policy(OwnPolicy, ABC):
         if batch.dtype.kind in "iu" and batch.ndim <= 1 and self._could_be_state_numbers(batch):
             if not self._could_be_one_state(batch):
                 return self._numbered_rows(batch.ravel()), batch.shape
-            warnings.warn(AMBIGUOUS_INTEGERS, stacklevel=3)
+            raise CasinoError(AMBIGUOUS_INTEGERS)
         width = batch.shape[-1] if batch.ndim in (1, 2) else 0
         if width in SCALED_COLUMNS and batch.dtype.kind == "f":
             columns, states = decode_scaled(np.atleast_2d(batch))

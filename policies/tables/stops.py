@@ -84,7 +84,8 @@ class PolicyTable(MemorylessPolicy):
         Raises:
             CasinoError: If a list is missing or invalid, or a state that play can reach has no row.
         """
-        rules = get_scenario(scenario).rules
+        scenario = get_scenario(scenario)
+        rules = scenario.rules
         data = _checked(columns)
         if "time" in data and not rules.deadline:
             raise CasinoError(
@@ -103,7 +104,9 @@ class PolicyTable(MemorylessPolicy):
         if (clash := np.abs(view[(*where, 0)] - values) > 0).any():
             state = ", ".join(f"{name} {data[name][inside][clash][0]}" for name in reversed(axes))
             raise CasinoError(f"{state} is listed with two stop probabilities; keep one")
-        return cls(grid, stop, seed)
+        table = cls(grid, stop, seed)
+        table.problem = scenario
+        return table
 
     @property
     def cut_share(self) -> float:

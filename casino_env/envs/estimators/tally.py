@@ -15,11 +15,10 @@ from casino_env.common.checks import CasinoError
 from casino_env.common.compiled import compiled
 from casino_env.envs import kernels
 from casino_env.envs.aids.base import Aid, Counts, StopTables
-from casino_env.envs.config import EnvConfig
+from casino_env.envs.config import MAX_TALLY_STATES, EnvConfig
 from casino_env.envs.estimators.base import FIRST_UPDATE, Estimate, Estimator
 from casino_env.walk.grid import Grid
 
-MAX_TALLY_STATES = 2**22
 MEMORY = 1000  # A state's counts fade over this many uses of its less frequent action.
 VISITS_PER_MEMORY = 100  # They also fade over this many times `memory` visits.
 AGEING = 8  # In the long count, play after n steps weighs n to this power.
@@ -126,8 +125,8 @@ def tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
     if (size := int(config.tracked.space().n)) > MAX_TALLY_STATES:
         raise CasinoError(
             f"this casino has {size:,} states and the env's tally of stops and bets holds "
-            f"{MAX_TALLY_STATES:,}; lower the deadline, the table limits or safety_cap, or pass "
-            "estimate='exits' and leave practice off"
+            f"{MAX_TALLY_STATES:,}; lower the deadline, the table limits or safety_cap, or "
+            "leave practice and estimate out"
         )
     grid = Grid(config.scenario.rules, config.safety_cap)
     return grid, grid.free_by_peak() if "peak" in config.tracked.columns else grid.free

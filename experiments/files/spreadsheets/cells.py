@@ -12,7 +12,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNOREC
 _FRACTION = re.compile(r"([+-]?\d{1,300}) ?/ ?(\d{1,300})", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*", re.ASCII)
 _GROUPED_CENTS = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*([.,])\d+", re.ASCII)
-_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
+_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0} | dict.fromkeys(
     ("", "none", "null", "nan", "na", "n/a", "<na>", "#n/a"), math.nan
 )
 UNSAVED_FORMULA = "(formula)"  # Stands for a workbook's formula that was never computed.

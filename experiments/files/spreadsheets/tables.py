@@ -64,7 +64,9 @@ class Table:
     def unread(self) -> list[int]:
         """The named columns that have played no part so far."""
         named = (at for at, heading in enumerate(self.sheet.header) if name_of(heading))
-        return [at for at in named if at not in self._read and self.names[at] != "format_version"]
+        return [
+            at for at in named if at not in self._read and self.names[at] not in ("format_version", "problem")
+        ]
 
     @property
     def assumptions(self) -> dict[str, str]:

@@ -13,7 +13,7 @@ from casino_env import Game
 from casino_env.common.arrays import drawn_rows
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
-from casino_env.finite.judge import Disagreement, Judge
+from casino_env.finite.judge import Judge
 from casino_env.finite.rounded import Precision
 from policies.evaluation.backend import Backend
 from policies.evaluation.confirmation import confirmed
@@ -32,7 +32,7 @@ from policies.evaluation.underflow import SMALLEST, bracket_underflow
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, Recognised, reset_of
 from policies.reading.finite.recognition import in_game, judged_view
-from policies.reading.finite.view import doubt_the_game
+from policies.reading.finite.view import refusing_another_game
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.modes import evaluating
 from policies.reading.isolation.writes import watching_writes
@@ -66,16 +66,12 @@ class GameBackend(Backend):
         """The steered check may have missed the paths that this policy takes."""
         if judge := self._judge:
             rng = stream(0, "check")
-            try:
-                with seeded_globals(0), metered(UNCOUNTED), watching_writes():
-                    judge.play(
-                        lambda at: int(drawn_rows(table._chances_at(np.array(at)[:, None]), rng)[0]),
-                        FOLLOWED_STEPS,
-                    )
-                self._env_remark = judge.coverage
-            except Disagreement as error:
-                doubt_the_game(error)
-                self._env_remark = "its env disagrees with the table"
+            with refusing_another_game(), seeded_globals(0), metered(UNCOUNTED), watching_writes():
+                judge.play(
+                    lambda at: int(drawn_rows(table._chances_at(np.array(at)[:, None]), rng)[0]),
+                    FOLLOWED_STEPS,
+                )
+            self._env_remark = judge.coverage
 
     def read(self, policy: Reading) -> GameTable:
         return read_table(policy, self.problem)

@@ -11,13 +11,11 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.common.arrays import Array
 
-FORMAT_VERSION = 2  # Version 1 holds no tally and no far tail.
-PEAK_VERSION = 3  # That of a run whose scenario values the peak.
+FORMAT_VERSION = 3  # Version 1 holds no tally and no far tail, and version 2 nothing on the peak.
 
 
 def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str, Array]) -> None:
-    version = PEAK_VERSION if "peak_weight" in identity["scenario"] else FORMAT_VERSION
-    header = json.dumps({"format_version": version, "identity": identity})
+    header = json.dumps({"format_version": FORMAT_VERSION, "identity": identity})
     partial = path.with_name(path.name + ".partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     with partial.open("wb") as file:
@@ -36,12 +34,12 @@ def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]
         raise CasinoError(
             f"{path} is not a checkpoint, or is damaged; move it away to start afresh"
         ) from None
-    if version not in (1, FORMAT_VERSION, PEAK_VERSION):
+    if version not in range(1, FORMAT_VERSION + 1):
         raise CasinoError(f"{path} has format version {version}; upgrade casino-env to resume it")
     for key, value in identity.items():
-        if saved.get(key, value) != value:  # Releases before 1.2 kept no digest of the user's functions.
+        if saved.get(key, value) != value:  # Earlier releases kept no digest of the user's curves.
             difference = f"{key} {saved[key]}, not {value}"
-            if key == "functions":
+            if key == "curves":
                 difference = "another utility or weighting function of the same name"
             raise CasinoError(f"{path} was trained with {difference}; use the same, or another path")
     return state

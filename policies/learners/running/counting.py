@@ -4,21 +4,15 @@ import inspect
 import multiprocessing
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from casino_env import CasinoError, Scenario
 from casino_env.common.meter import Meter, meter_for, metered
-from casino_env.envs.config import EnvConfig
-from casino_env.problem import world_of
 from policies.learners.jobs import Job, TrackJob
-from policies.reading.agent_policy import reads_observations
-from policies.reading.base import reset_of
-from policies.reading.signatures import Binding
+from policies.learners.running.answers import policy_from
 
 Stage = Callable[[int, Any], None]  # Takes the steps so far and a policy.
 Trained = tuple[int, Any, dict[str, Any]]  # The steps, the last policy, and what was used.
@@ -34,35 +28,11 @@ def run_on_track(learner: Callable[[Any], Any], job: Job, track: str) -> Trained
     """The job hands the meter to each env that it makes."""
     with _meter(job, job.steps) as (meter, usage):
         try:
-            _, policy = _finished(learner(TrackJob(track, job, meter)), job, lambda *stage: None)
+            _, policy = _finished(learner(TrackJob(track, job, meter)), job, lambda *stage: None, True)
         finally:
             # Several processes may pass the budget together, or one may have died of doing so.
             meter.check(meter.read().steps)
-    return job.steps, by_numbers(policy, job.scenario), usage
-
-
-def by_numbers(policy: Any, game: Any) -> Any:
-    """A policy that knows a game's states and actions only by the numbers that its env shows."""
-    if not differs_from_its_numbers(game):
-        return policy
-    if isinstance(policy, dict):
-        return by_numbers(lambda state: policy[state], game)
-    if not callable(policy) or hasattr(policy, "predict") or reads_observations(policy):
-        return policy
-    call = Binding(policy, world_of(game).coordinates)
-
-    def numbered(state: Any, time: int, total: float) -> Any:
-        answer = call(game.dynamics.state_number[state], time, total)
-        if isinstance(answer, Mapping):
-            return {game.actions[action]: chance for action, chance in answer.items()}
-        return answer if answer is None or np.ndim(answer) else game.actions[int(answer)]
-
-    vars(numbered)["reset"] = reset_of(policy)
-    return numbered
-
-
-def differs_from_its_numbers(problem: Any) -> bool:
-    return any([*labels] != [*range(len(labels))] for labels in world_of(problem).labels())
+    return job.steps, policy, usage
 
 
 @contextmanager
@@ -81,32 +51,18 @@ def _meter(job: Job, budget: int | None) -> Iterator[tuple[Meter, dict[str, Any]
     usage |= {"env_steps": counted.steps, "model_based": counted.used_model or not counted.steps}
 
 
-def _finished(result: Any, job: Job, on_stage: Stage) -> tuple[int, Any]:
+def _finished(result: Any, job: Job, on_stage: Stage, knows_only_numbers: bool) -> tuple[int, Any]:
     """The steps and the policy of a learner's result, which may be a generator of those."""
     if result is NotImplemented:
         raise NotApplicable
     if not inspect.isgenerator(result):
-        return job.steps, _for_the_task(result, job)
+        return job.steps, policy_from(result, job, knows_only_numbers)
     stages: Any = result
     steps, policy = job.steps, None
     for steps, stage in stages:
-        on_stage(steps, policy := _for_the_task(stage, job))
+        policy = policy_from(stage, job, knows_only_numbers)
+        on_stage(steps, policy)
     return steps, policy
-
-
-def _for_the_task(policy: Any, job: Job) -> Any:
-    """A learner may return a function of the `state`, `time` and `total` in the casino too."""
-    if job.is_game or not inspect.isroutine(policy) or "total" not in inspect.signature(policy).parameters:
-        return policy
-    numbering = EnvConfig(job.scenario, observation=job.observation).numbering
-    (_, per_time, per_peak), low = numbering.strides.tolist(), int(numbering.lowest[0])
-
-    def with_peak(wealth: int, time: int, peak: int) -> float:
-        time *= bool(job.deadline)
-        answer = policy(wealth - low + time * per_time + peak * per_peak, time, float(wealth))
-        return float(answer[0] if np.ndim(answer) else answer == 0)
-
-    return with_peak if per_peak else lambda wealth, time: with_peak(wealth, time, 0)
 
 
 # Off the tracks, a learner may make its own envs from `job.scenario`. So the meter must travel in that, and
@@ -130,13 +86,15 @@ def _parts(scenario: Scenario) -> tuple[Any, Any, str]:
     return scenario.preferences, scenario.rules, scenario.name
 
 
-def run_with_scenario(learner: Callable[[Job], Any], job: Job, on_stage: Stage) -> Trained:
+def run_with_scenario(
+    learner: Callable[[Job], Any], job: Job, on_stage: Stage, knows_only_numbers: bool
+) -> Trained:
     with _meter(job, None) as (meter, usage):
         counted_job = (
             job if job.is_game else replace(job, scenario=CountedScenario(*_parts(job.scenario), meter))
         )
         with _new_processes() as started:
-            steps, policy = _finished(learner(counted_job), job, on_stage)
+            steps, policy = _finished(learner(counted_job), job, on_stage, knows_only_numbers)
         uncounted = len(started - meter.read().processes)
     return steps, policy, usage | ({"uncounted_processes": uncounted} if uncounted else {})
 

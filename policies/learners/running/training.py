@@ -1,17 +1,17 @@
 """`train`: one learner, one seed, and the curve of its exact value."""
 
+import hashlib
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError, HouseRules
-from casino_env.common.checks import choice, doubt, whole
+from casino_env import CasinoError, HouseRules, Preferences
+from casino_env.common.checks import choice, whole
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import own_functions
@@ -27,12 +27,10 @@ from policies.learners.running.catalog import CATALOG
 from policies.learners.running.checkpoint import load_checkpoint, save_checkpoint
 from policies.learners.running.counting import (
     NotApplicable,
-    by_numbers,
-    differs_from_its_numbers,
     run_on_track,
     run_with_scenario,
 )
-from policies.learners.running.fingerprint import fingerprint
+from policies.reading.recognition import mark_problem
 
 AGENTS = tuple(CATALOG)
 DEFAULT_REWARD = "cpt-dense"
@@ -113,30 +111,37 @@ def run_job(
 ) -> Run:
     """`train` for a job that has been checked, which may be on a track of the suite."""
     recorder = _Recorder(job, progress)
-    is_ours = isinstance(agent, str)
-    if isinstance(agent, str):
-        record = CATALOG[agent]
-        if track and record.objection(job.scenario):
-            raise NotApplicable
-        record.check(agent, job.scenario)
-        if record.maker and not track:
-            learner = record.resumable(job)
-            _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity_of(agent, job))
-            usage = {"env_steps": learner.steps, "model_based": record.model_based}
-            return recorder.finish(learner.steps, learner.policy(), {**learner.settings, **usage})
-        agent = record.learner
+    if not isinstance(agent, str):
+        return _run_function(agent, job, track, checkpoint, recorder, is_ours=False)
+
+    record = CATALOG[agent]
+    if track and record.objection(job.scenario):
+        raise NotApplicable
+    record.check(agent, job.scenario)
+    if record.maker and not track:
+        learner = record.resumable(job)
+        _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity_of(agent, job))
+        usage = {"env_steps": learner.steps, "model_based": record.model_based}
+        run = recorder.finish(learner.steps, learner.policy(), {**learner.settings, **usage})
+    else:
+        run = _run_function(record.learner, job, track, checkpoint, recorder, is_ours=True)
+    mark_problem(run.policy, job.scenario)
+    return run
+
+
+def _run_function(
+    learner: Callable[[Any], Any],
+    job: Job,
+    track: str | None,
+    checkpoint: Any,
+    recorder: "_Recorder",
+    is_ours: bool,
+) -> Run:
     if checkpoint:
         raise CasinoError("this agent cannot be checkpointed; leave checkpoint out")
     if track:
-        return recorder.finish(*run_on_track(agent, job, track))
-    steps, policy, usage = run_with_scenario(agent, job, recorder.record)
-    if is_ours:
-        policy = by_numbers(policy, job.scenario)
-    elif isfunction(policy) and differs_from_its_numbers(job.scenario):
-        doubt(
-            "Off the suite's tracks, a learner's function gets a state's name, and not its number in the env."
-        )
-    return recorder.finish(steps, policy, usage)
+        return recorder.finish(*run_on_track(learner, job, track))
+    return recorder.finish(*run_with_scenario(learner, job, recorder.record, knows_only_numbers=is_ours))
 
 
 def make_job(
@@ -170,9 +175,17 @@ def make_job(
 def identity_of(agent: str, job: Job) -> dict[str, Any]:
     """All that decides a run's result, as plain data."""
     identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
-    if functions := own_functions(job.preferences):  # The settings hold only their names.
-        identity["functions"] = fingerprint(functions)
+    if own_functions(job.preferences):  # The settings hold only their names.
+        identity["curves"] = _digest_of_curves(job.preferences)
     return identity
+
+
+def _digest_of_curves(preferences: Preferences) -> str:
+    """Return a digest of the values that the utility and the weightings have at many points."""
+    chances = np.union1d(np.linspace(0, 1, 201), np.geomspace(1e-12, 0.01, 50))
+    amounts = np.sinh(np.linspace(-10, 10, 201)).round()
+    curves = preferences.sure_value(amounts), preferences.weight(chances), preferences.weight(chances, "loss")
+    return hashlib.sha256(np.concatenate(curves).astype(np.float32).tobytes()).hexdigest()[:10]
 
 
 def raw_returns(learner: str, reward: str) -> str:

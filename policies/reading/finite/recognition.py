@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from casino_env import CasinoError, Game
-from casino_env.common.checks import describe, doubt, shown
+from casino_env.common.checks import describe, shown
 from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.cpt.preferences import alike
 from casino_env.finite.envs import GameEnv, GameInterface
@@ -23,7 +23,7 @@ from policies.reading.agent_policy import (
 )
 from policies.reading.base import Reading, Recognised
 from policies.reading.finite.tables import policy_table, values_table
-from policies.reading.finite.view import GameView, doubt_the_game
+from policies.reading.finite.view import GameView, refusing_another_game
 from policies.reading.function import FunctionReading
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.writes import watching_writes
@@ -36,26 +36,25 @@ CHECKED_STEPS = 5000
 
 
 def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
-    """The game as the agent's env shows it, and in words what play in that env has confirmed."""
+    """The game as the agent's env shows it, and in words what play in that env has shown."""
     core: Any = stack.cores[0] if stack and stack.cores else None
     if isinstance(core, GameInterface) and not isinstance(core, GameEnv):
         core = GameEnv(core._game)
     if type(core) is GameEnv and (core._game.dynamics, [*core._game.start]) == (game.dynamics, [*game.start]):
         return GameView(game), "its env plays this very table"
-    actions = getattr(core, "action_space", None)
-    if not isinstance(actions, spaces.Discrete) or actions.n != len(game.actions):
-        if core is not None:
-            doubt_the_game(Disagreement(f"it does not have {len(game.actions)} actions"))
+    if core is None:
         return GameView(game), "there was no env to check the table against"
-    judge = Judge(game._world, core, getattr(core, "time_limit", None) if isinstance(core, GameEnv) else None)
-    try:
-        with seeded_globals(0), metered(UNCOUNTED), watching_writes():
-            judge.explore(CHECKED_STEPS)
-    except Disagreement as error:
-        doubt_the_game(error)
-        return GameView(game, judge), "its env disagrees with the table"
-    except Exception as error:
-        return GameView(game, judge), f"no copy of its env could be played as a check ({describe(error)})"
+    with refusing_another_game():
+        if not isinstance(core.action_space, spaces.Discrete) or core.action_space.n != len(game.actions):
+            raise Disagreement(f"it does not have {len(game.actions)} actions")
+        judge = Judge(game._world, core, core.time_limit if isinstance(core, GameEnv) else None)
+        try:
+            with seeded_globals(0), metered(UNCOUNTED), watching_writes():
+                judge.explore(CHECKED_STEPS)
+        except Disagreement:
+            raise
+        except Exception as error:
+            return GameView(game, judge), f"no copy of its env could be played as a check ({describe(error)})"
     return GameView(game, judge, judge), judge.coverage
 
 
@@ -73,9 +72,9 @@ def in_game(agent: Any, view: GameView, stack: Stack | None, options: Options) -
             return Recognised(agent, notes)
         if agent.game.actions != game.actions:
             raise CasinoError(f"this table has the actions of {agent.game.name}; score it there")
-    return Recognised(
-        FunctionReading(agent if callable(agent) else policy_table(agent, game), view.world), notes
-    )
+    function = agent if callable(agent) else policy_table(agent, game)
+    plays_in_env = stack is not None and any(isinstance(core, GameInterface) for core in stack.cores)
+    return Recognised(FunctionReading(function, view.world, plays_in_env), notes)
 
 
 def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Reading:
@@ -84,8 +83,10 @@ def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: O
     stack = stack or Stack()
     is_bare = not (stack.inner_layers or stack.statistics)
     if isinstance(agent, Reader) and not callable(table := source_of(agent)) and is_bare:
-        lookup = values_table(table, game, isinstance(agent, Greedy), (view.observations, view.actions))
-        policy: Reading = FunctionReading(lookup, view.world)
+        lookup = values_table(
+            table, game, isinstance(agent, Greedy), (view.observations, view.actions), has_env
+        )
+        policy: Reading = FunctionReading(lookup, view.world, plays_in_env=True)
         policy.assumptions = {"actions": agent.description, "wrappers": wrappers}
         return policy
     risk_rewards = [layer for layer in stack.inner_layers if isinstance(layer, Bookkeeper)]
@@ -125,9 +126,9 @@ def _check_record(model: Any, view: GameView) -> None:
     seen, time, total = positions_shown(last)
     states = np.argsort(view.observations)[seen.astype(int)]
     if not view.game._world.can_reach(np.stack([states, time, total])).all():
-        doubt(
-            "The model last saw a total that this game cannot have in that state at that time. If a wrapper "
-            f"changed its rewards below the risk reward, {PASS_THE_ENV}."
+        raise CasinoError(
+            "the model last saw a total that this game cannot have in that state at that time, so it was "
+            f"trained in another game, or a wrapper changed its rewards; {PASS_THE_ENV}"
         )
 
 

@@ -1,13 +1,14 @@
 """A game as an agent sees it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from casino_env import Game
+from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array
-from casino_env.common.checks import doubt
 from casino_env.finite.envs import GameEnv
 from casino_env.finite.judge import Disagreement, Judge, copy_of, key_of
 from casino_env.finite.world import Finite
@@ -17,11 +18,17 @@ from policies.reading.wrappers.batches import stacked, taken
 from policies.reading.wrappers.view import Scripted, View
 
 
-def doubt_the_game(error: Disagreement) -> None:
-    doubt(
-        f"The agent's env is not this game: {error}. The score is for the game's table. If that is meant "
-        "to be the env, list its states and actions in the env's order, or make it with Game.from_env."
-    )
+@contextmanager
+def refusing_another_game() -> Iterator[None]:
+    """Turn a disagreement between the agent's env and the table into a refusal that says what to do."""
+    try:
+        yield
+    except Disagreement as error:
+        raise CasinoError(
+            f"the agent's env is not this game: {error}. To score it in that env, make the game with "
+            "Game.from_env(env). To score a transfer on purpose, pass an env of this game as env=, such as "
+            "gym.make('casino_env/Game-v0', game=game) with the wrappers of training"
+        ) from None
 
 
 class _TableEnv(gym.Env[Any, Any]):
@@ -56,7 +63,8 @@ class _TableEnv(gym.Env[Any, Any]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         if judge := self._view.judge:
             result = self._copy.reset()
-            self._position = judge.started(result[0])
+            with refusing_another_game():
+                self._position = judge.started(result[0])
             return result
         self._position = self._view.world.first(self._rng.random)
         return self._shown()
@@ -69,11 +77,8 @@ class _TableEnv(gym.Env[Any, Any]):
             observation, info = self._shown()
             return observation, view.game.dynamics.reward.item(entry), is_over, False, info
         observation, reward, *_, info = result = self._copy.step(key_of(action))
-        try:
+        with refusing_another_game():
             self._position, is_over = view.judge.stepped(before, self._number_of(action), result)
-        except Disagreement as error:
-            doubt_the_game(error)
-            is_over = True
         return observation, reward, is_over, False, info
 
 
@@ -110,6 +115,8 @@ class GameView(View):
         self.numbers = {action: number for number, action in enumerate(self.actions)}
         self.inner_space = self.observation_space = self.model.observation_space
         self.action_space = self.model.action_space
+        allowed = game.dynamics.allowed
+        self.lacks_actions = not allowed[allowed.any(axis=1)].all()
         self._augmented: Augmented | None = None
 
     def augment(self, augmented: Augmented) -> None:

@@ -13,10 +13,6 @@ from casino_env.envs.encodings import SCALED_COLUMNS, Scaled
 from policies.reading.agent_policy import PASS_THE_ENV
 from policies.reading.sb3_internals import last_inputs, last_original_inputs
 
-UNCONFIRMED = (
-    "The model's record cannot confirm that it was trained on these observations. "
-    "If it was trained behind other wrappers, pass that env."
-)
 TELLING = 8  # This many observations with the parity of a clock are no coincidence.
 
 

@@ -22,7 +22,7 @@ from policies.reading.agent_policy import (
 from policies.reading.base import Recognised
 from policies.reading.function import FunctionReading
 from policies.reading.isolation.generators import seeded_globals
-from policies.reading.readers import array_of, network_of
+from policies.reading.readers import array_of, is_ours, network_of
 from policies.reading.sb3_internals import last_inputs, own_env_of
 from policies.reading.walk import model_inputs
 from policies.reading.walk.mismatches import check_inputs, check_plays_as_the_casino, check_table
@@ -44,7 +44,8 @@ def in_casino(agent: Any, scenario: Scenario, stack: Stack | None, options: Opti
         return _with_no_env(agent, scenario, options)
     trained = stack.cores[0].config
     policy = _reading(agent, _transferred(trained, scenario), stack, options, wrappers_played(stack))
-    return Recognised(policy, (*_checked_record(policy, trained, options), *_notes(stack, scenario)))
+    _check_record(policy, trained, options)
+    return Recognised(policy, tuple(_notes(stack, scenario)))
 
 
 def _of_the_state(agent: Any, scenario: Scenario) -> Policy | FunctionReading:
@@ -65,20 +66,22 @@ def _with_no_env(agent: Any, scenario: Scenario, options: Options) -> Recognised
     normalizer = options.normalizer or getattr(agent, "get_vec_normalize_env", lambda: None)()
     if network_of(agent) is None:
         encoding = "raw" if array_of(agent) is None else "discrete"
-        config, is_certain = (
-            EnvConfig(scenario, "utility", options.observation or "wealth", encoding=encoding),
-            True,
-        )
+        config = EnvConfig(scenario, "utility", options.observation or "wealth", encoding=encoding)
     else:
         config, is_certain = model_inputs.config_of(
             agent, scenario, options.observation, normalizer is not None
         )
+        if not is_certain and not is_ours(agent):
+            raise CasinoError(
+                f"this model may have been trained on the plain observations of {scenario.name}, or behind a "
+                f"wrapper, and its record does not show which; {PASS_THE_ENV}"
+            )
     wrappers = (
         f"with no env given, it sees the {config.encoding} {' and '.join(config.columns)}, "
         "and no wrapper changes its actions (0 stops, 1 bets)"
     )
     policy = _reading(agent, config, Stack(), options._replace(normalizer=normalizer), wrappers)
-    return Recognised(policy, () if is_certain else (model_inputs.UNCONFIRMED,))
+    return Recognised(policy)
 
 
 def _reading(agent: Any, config: EnvConfig, stack: Stack, options: Options, wrappers: str) -> AgentReading:
@@ -91,19 +94,16 @@ def _reading(agent: Any, config: EnvConfig, stack: Stack, options: Options, wrap
     return policy
 
 
-def _checked_record(policy: AgentReading, trained: EnvConfig, options: Options) -> list[str]:
-    """Refuse a model that cannot have been trained on this env. Returns a note if its record cannot tell."""
-    agent, stack = policy.agent, policy.stack
+def _check_record(policy: AgentReading, trained: EnvConfig, options: Options) -> None:
+    """Refuse a model that cannot have been trained on this env."""
+    agent = policy.agent
     if network_of(agent) is None:
-        return []
+        return
     if _is_own(options.env, agent) and last_inputs(agent) is not None:  # Or loaded with force_reset=False.
         model_inputs.last_plain_inputs(agent, bool(options.normalizer or agent.get_vec_normalize_env()))
-        return []
+        return
     with seeded_globals(0):
-        check_inputs(agent, policy, trained, bool(options.normalizer or stack.statistics))
-    # Loading a model onto an env erases its last observations.
-    was_loaded = options.env in (None, own_env_of(agent)) and agent.num_timesteps
-    return [model_inputs.UNCONFIRMED] if was_loaded and not stack.statistics else []
+        check_inputs(agent, policy, trained, bool(options.normalizer or policy.stack.statistics))
 
 
 def _is_own(env: Any, agent: Any) -> bool:

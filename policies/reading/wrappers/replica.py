@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.bystanders import name_of
 from casino_env.risk.bookkeeping import Bookkeeper
 from policies.reading.isolation.writes import watching_writes
 from policies.reading.wrappers.batches import joined, stacked
@@ -15,8 +14,6 @@ from policies.reading.wrappers.cloning import Cloner
 from policies.reading.wrappers.stack import Stack
 from policies.reading.wrappers.view import CUT_SHORT, Scripted, View
 from policies.tables.base import NotTabular
-
-KEEPING_ACTIONS = (gym.ObservationWrapper.step, gym.RewardWrapper.step)
 
 
 class Replica:
@@ -41,12 +38,7 @@ class Replica:
         self._width = stack.vector.num_envs if self._vector.copies_any else 0
         build = self._vector_env if self._width else self._single_env
         self._envs = [build() for _ in range(-(-num_envs // (self._width or 1)))]
-        self.passes_actions_on = all(
-            type(layer).step in KEEPING_ACTIONS
-            or isinstance(layer, Bookkeeper)
-            or name_of(layer) == "VecNormalize"
-            for layer in stack.inner_layers
-        )
+        self.passes_actions_on = stack.passes_actions_on
         self.count = len(self.scripted_envs)
         self._batches: list[Any] = []
 
@@ -123,7 +115,7 @@ class Replica:
         if not self.is_masked:
             return None
         if self._width:
-            return np.vstack([env.env_method("action_masks") for env in self._envs])
+            return np.vstack([_masks_of(env) for env in self._envs])
         return np.array([env.get_wrapper_attr("action_masks")() for env in self._envs])
 
     def starts(self) -> Array:
@@ -150,3 +142,9 @@ def _step_vector(env: Any, actions: Array) -> Any:
     if needs_resets and (ended := np.any(ends, axis=0)).any():
         return env.reset(options={"reset_mask": ended})[0]
     return observations
+
+
+def _masks_of(vector: Any) -> Any:
+    if isinstance(vector, gym.vector.VectorEnv):
+        return vector.unwrapped.call("action_masks")  # type: ignore[attr-defined]
+    return vector.env_method("action_masks")

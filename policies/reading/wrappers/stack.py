@@ -16,6 +16,7 @@ from casino_env.common.checks import shown
 from casino_env.envs.interface import CasinoInterface
 from casino_env.envs.single import CasinoEnv
 from casino_env.finite.toy_text import holds_a_table
+from casino_env.risk.bookkeeping import Bookkeeper
 from policies.reading.wrappers.cloning import is_stock
 
 COUNTERS = {"TimeLimit", "RecordEpisodeStatistics"}  # Bystanders that other wrappers may read.
@@ -96,6 +97,15 @@ class Stack:
         """Whether copies of the wrappers are known to share no memory."""
         contents = [(type(layer), vars(layer)) for layer in self.inner_layers]
         return is_stock(contents, [*self.layers, self.vector, self.base])
+
+    @property
+    def passes_actions_on(self) -> bool:
+        """Whether no wrapper can change an action."""
+        keeping = (gym.ObservationWrapper.step, gym.RewardWrapper.step)
+        return all(
+            type(layer).step in keeping or isinstance(layer, Bookkeeper) or name_of(layer) == "VecNormalize"
+            for layer in self.inner_layers
+        )
 
     @property
     def may_change_rewards(self) -> bool:

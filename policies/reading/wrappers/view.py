@@ -63,6 +63,7 @@ class View(ABC):
     observation_space: gym.Space[Any]
     action_space: gym.Space[Any] = gym.spaces.Discrete(2)
     offers_masks, copies_additions = False, True
+    lacks_actions = False  # Whether some state lacks some action.
     reach: int | None = None  # As in `Reading`.
 
     @property
