@@ -8,8 +8,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from casino_env import Preferences
-
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:
     """The first `left` columns are aligned left. No figure is wrapped or cut, however narrow the screen."""
@@ -29,8 +27,3 @@ def figure(value: float | None, style: str = ".6g") -> str:
         return "–"
     text = format(value, style)
     return text.lstrip("-") if not text.strip("-0.%") else text
-
-
-def gambler_text(preferences: Preferences) -> str:
-    """Name the preferences in full."""
-    return f"Preferences: {preferences}"

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 ENV = "casino_env/Casino-v1"
-V1, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
+PRACTICE = "casino_env/Practice-v0"
 BOUNDED = ("table-limit", "deadline-50", "barberis", "long-night", "house-edge")
 SMALL_LAW = {k: Fraction(n, 8) for k, n in {-3: 1, -1: 3, 0: 1, 1: 1, 2: 1, 3: 1}.items()}
 

@@ -26,7 +26,7 @@ def brief(code):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_the_examples_end_with_an_exact_score(script, capsys):
     exec(compile(brief(script.read_text("utf-8")), script, "exec"), {})
-    assert re.search(r"^exact\nvalue .*\nregret .*\nshare ", capsys.readouterr().out, re.M)
+    assert re.search(r"^exact\n.*\nObjective: .*\nvalue .*\nregret .*\nshare ", capsys.readouterr().out, re.M)
 
 
 def test_the_readme_shows_the_first_example():

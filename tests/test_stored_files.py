@@ -79,7 +79,9 @@ def test_pickled_objects(version):
     for name, value in stored["values"].items():
         assert evaluate(stored[name], "barberis").value == approx(value, abs=1e-12)
     for old in stored.get("families", ()):
-        assert old.value(stored["lottery"]) == Preferences(weighting=old.weighting).value(stored["lottery"])
+        assert old.value(stored["lottery"]) == Preferences(0.88, 0.88, 0.61, 0.69, 2.25, old.weighting).value(
+            stored["lottery"]
+        )
 
 
 @pytest.mark.parametrize(

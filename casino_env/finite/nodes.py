@@ -29,6 +29,8 @@ class Nodes:
     `outcomes` lists the possible totals, and 0. The arrays of `graph` are described in `kernels`.
     """
 
+    _rounding = 0.0  # By how much a total may be off.
+
     def __init__(
         self, process: Process, ask: Ask | None = None, share: float = 1, takes_all: bool = False
     ) -> None:

@@ -106,6 +106,9 @@ def _headed_in(path: Path, game: Game, encoding: str | None) -> dict[Any, Any] |
     names = [name_of(str(action)) for action in game.actions]
     if len({*names}) < len(names):
         return None
+    with suppress(NoHeader):  # Under a heading "action", a row of numbers must not pass for the actions.
+        if {"state", "action"} <= {*Table(read_sheet(path, POLICY.choosing(None, encoding))).names}:
+            return None
     aliases = {name: (f"q_{name}",) for name in names}
     layout = Layout(names[0], ("state", *names), keys=tuple(names[1:]), aliases=aliases, encoding=encoding)
     try:
@@ -119,6 +122,10 @@ def _headed_in(path: Path, game: Game, encoding: str | None) -> dict[Any, Any] |
             return _by_position(table, names, game)
         table.names[0] = "state"
 
+    for name in names:
+        for row, cell in enumerate(table.cells(name)):
+            if str(cell).strip().lower() == "nan":
+                raise table.error(row, "it holds NaN; check that its training did not diverge")
     columns = np.column_stack([table.values(name, blanks=True) for name in names])
     found: dict[Any, Any] = {}
     for row, place in enumerate(own_places(table, "state", game.states)):

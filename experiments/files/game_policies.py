@@ -29,7 +29,7 @@ POLICY = Layout(
 )
 
 
-def game_table_in(sheet: Sheet, game: Game) -> GameTable:
+def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> GameTable:
     """A row gives a state and an action, and perhaps the time, the total, and a probability or a Q-value."""
     table = Table(sheet)
     states = own_places(table, "state", game.states)
@@ -57,6 +57,7 @@ def game_table_in(sheet: Sheet, game: Game) -> GameTable:
             )
         choices[key][actions[row]] = 1 if numbers is None else numbers[row]
     lookup = Lookup(choices)
+    lookup.follows_the_env = follows_the_env
     for (state, time, total), choice in choices.items():
         answer = choice
         if is_greedy:

@@ -11,13 +11,12 @@ from matplotlib.axes import Axes
 
 from casino_env import CasinoError, Game
 from casino_env.common.checks import assumptions_line
-from casino_env.problem import Problem, world_of
+from casino_env.problem import Problem, objective_line, world_of
 from experiments.report import game_panels, panels
 from experiments.report.canvas import image
 from experiments.results import Comparison
 from experiments.results.comparison import COLLAPSED, by_name, notes, summary
 from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summary_cells
-from experiments.terminal import gambler_text
 from policies import Solution, diagnose
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
@@ -114,7 +113,7 @@ def _settings(problem: Problem) -> list[str]:
             "actions": actions,
         }
     return [
-        gambler_text(problem.preferences),
+        objective_line(problem.preferences),
         *(f"{key} {value}" for key, value in settings.items() if value is not None),
     ]
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import choice, shown
-from casino_env.problem import world_of
+from casino_env.problem import objective_line, world_of
 from experiments.files.output import all_or_none, slug, write_file, write_json
 from experiments.teaching import cpt, embeddings, inconsistency, learning, own
 from experiments.teaching.own_file import (
@@ -23,7 +23,6 @@ from experiments.teaching.own_file import (
     share_scale,
 )
 from experiments.teaching.questions import Assignment
-from experiments.terminal import gambler_text
 
 BUILT_IN: dict[str, Any] = {
     "cpt": cpt,
@@ -171,7 +170,7 @@ def _own_files(definition: Definition, assignment: Assignment) -> dict[str, byte
     parts = {
         "rules": rules,
         "row": _row_text(assignment.problem),
-        "preferences": gambler_text(assignment.problem.preferences),
+        "preferences": objective_line(assignment.problem.preferences),
     }
     own_table = (
         {f"your-{definition.problem}": filled(definition.template, drawn).encode()}

@@ -157,7 +157,9 @@ class Version:
                 raise CasinoError(
                     f'{shown(given)} is no policy; give one {self.world.answer_name}, a file or "optimal"'
                 ) from None
-            return tabulate(Lookup.always(answer), self.problem)
+            constant = Lookup.always(answer)
+            constant.follows_the_env = True  # A state that lacks the action takes its first one.
+            return tabulate(constant, self.problem)
 
     def _constant_policies(self) -> list[Any]:
         return [self._policy(answer).to_columns() for answer in self.world.plain_answers]

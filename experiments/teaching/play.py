@@ -7,7 +7,7 @@ from typing import Any
 from casino_env import Scenario, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.envs.single import CasinoEnv
-from experiments.terminal import gambler_text
+from casino_env.problem import objective_line
 from policies import solve
 
 ANSWERS = {"b": 1, "bet": 1, "1": 1, "s": 0, "stop": 0, "0": 0, "q": 0}
@@ -36,7 +36,7 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
         f"Each bet wins 1 with probability {rules.win_probability:g}, or loses 1."
     )
     print(f"The house ends play {' or '.join(ends)}." if ends else "The house never ends play.")
-    print(gambler_text(scenario.preferences))
+    print(objective_line(scenario.preferences))
     yours = _evening(scenario, seed, _ask)
     print(
         f"You leave with {_signed(yours[-1])}: {_path(yours)}\n\nThe optimal strategy, "

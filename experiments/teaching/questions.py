@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from casino_env import CasinoError
+from casino_env import CasinoError, Game
 from casino_env.problem import Problem, world_of
+from experiments.files.game_policies import game_table_in
 from experiments.files.policy_files import table_format
 from experiments.files.spreadsheets.cells import to_number
 from experiments.files.spreadsheets.json_sheets import sheet_from_json
@@ -154,7 +155,10 @@ def _policy_in(answer: Any, problem: Problem, added: Sequence[Mapping[str, Any]]
     columns = [
         [*cells, *(row.get(name) for row in added)] for name, cells in zip(names, sheet.columns, strict=True)
     ]
-    return read(replace(sheet, columns=columns, places=[*sheet.places, *[0] * len(added)]), problem)
+    sheet = replace(sheet, columns=columns, places=[*sheet.places, *[0] * len(added)])
+    if isinstance(problem, Game):  # A stake that the student cannot afford leaves, as the handouts say.
+        return game_table_in(sheet, problem, follows_the_env=True)
+    return read(sheet, problem)
 
 
 def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:

@@ -38,7 +38,7 @@ class EntryMap:
         table = text_table(("gambler", f"makes the first bet, of {len(self.points)}"), self.counts.items())
         axes = {key: [point[key] for point in self.points] for key in ("alpha", "delta", "loss_aversion")}
         spans = ", ".join(f"{key} {min(values):g} to {max(values):g}" for key, values in axes.items())
-        return f"{table}\n\nPreferences: {spans}, weighting {settings_of(self.scenario)['weighting']}"
+        return f"{table}\n\nObjective: CPT with weighting {settings_of(self.scenario)['weighting']}, {spans}"
 
 
 def entry_map(

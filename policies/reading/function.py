@@ -25,7 +25,7 @@ class FunctionReading(Reading):
 
     def __init__(self, function: Callable[..., Any], world: World, plays_in_env: bool = False) -> None:
         """Only a policy that `plays_in_env` may choose an action that a state lacks, as that env lets it."""
-        self._plays_in_env = plays_in_env or hasattr(function, FOLLOWS_THE_ENV)
+        self._plays_in_env = plays_in_env or getattr(function, FOLLOWS_THE_ENV, False)
         self.source = function
         self.world = world
         self._binding = None

@@ -42,6 +42,8 @@ def _own_problem(agent: Any, env: Any) -> Problem | None:
     if isinstance(agent, GameTable):
         return agent.game
     if env is None and (made_for := _made_for(agent)):
+        if made_for.origin == "is the default":  # A user's table was read for that one.
+            return made_for
         return tagged(made_for, origin="is the policy's own")
     own = own_env_of(agent) if env is None else env
     stack = Stack() if own is None else take_apart(own)

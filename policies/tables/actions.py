@@ -25,6 +25,7 @@ class Lookup(dict[tuple[Any, Any, Any], Any]):
     A part that is `ANY` in its keys is not read. A game's state is given by its number.
     """
 
+    follows_the_env = False  # Whether a state that lacks the action takes its first one, as in Game-v0.
     defaulted: tuple[int, ...] = ()  # The states whose answer is only a default.
 
     @classmethod

@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from plain import (
+    ENV,
     PRACTICE,
-    V1,
     play,
     weight,
 )
@@ -111,7 +111,8 @@ def test_all_aids_are_on_by_default_and_without_them_it_is_v1():
     assert PracticeOptions() == gym.make(PRACTICE).unwrapped.config.practice
     bare = PracticeOptions(**dict.fromkeys(SWITCHES, False) | {"pooled_tails": True})
     for scenario in ("barberis", "open-ended"):
-        envs = [gym.make_vec(V1, 64, scenario=scenario, practice=options) for options in (bare, False)]
+        real = {"scenario": scenario, "reward": "cpt", "encoding": "raw"}
+        envs = [gym.make_vec(ENV, 64, practice=options, **real) for options in (bare, False)]
         assert play(envs[0], 200) == play(envs[1], 200)
     assert all(f"{name}:" in inspect.getdoc(PracticeOptions) for name in SWITCHES)
     with pytest.raises(CasinoError, match="clipping is 'no'; use True or False"):

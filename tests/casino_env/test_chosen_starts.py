@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV, PRACTICE, V1
+from plain import ENV, PRACTICE
 from pytest import approx
 
 from casino_env import CasinoError
@@ -26,7 +26,7 @@ def test_a_chosen_start_in_every_interface():
     assert vector.reset(options={"wealth": [1, -2]})[0].tolist() == [[1, 1, 1], [-2, 2, 0]]
     assert sb3.reset().tolist() == [[-3, 7, 2], [0, 0, 0]]
     assert not sb3.reset().any()
-    with pytest.warns(UserWarning, match="ignores the option 'welth'"):
+    with pytest.raises(CasinoError, match="unknown option 'welth'"):
         single.reset(options={"welth": 1})
 
 
@@ -45,10 +45,10 @@ def test_a_chosen_start_in_every_interface():
 )
 def test_an_impossible_start_is_refused(options, message):
     with pytest.raises(CasinoError, match=message):
-        gym.make(V1, scenario="barberis").reset(options=options)
+        gym.make(ENV, scenario="barberis").reset(options=options)
 
 
-@pytest.mark.parametrize("name", [ENV, V1, PRACTICE])
+@pytest.mark.parametrize("name", [ENV, ENV, PRACTICE])
 def test_chosen_starts_never_move_the_reward(name):
     single, vector = gym.make(name, reward="cpt"), gym.make_vec(name, 64, reward="cpt")
     for _ in range(200):

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV, V1, fits
+from plain import ENV, fits
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -49,7 +49,7 @@ def test_all_interfaces_show_the_same_states_and_decode_them(rules, encoding):
     "rule", [MarkovianCoin, AzemaYor, lambda law, seed: root_rule(law, "barberis", seed)]
 )
 def test_the_reference_policies_play_in_every_encoding(rule, encoding):
-    env = gym.make_vec(V1, 4000, scenario="barberis", encoding=encoding, observation="drawdown")
+    env = gym.make_vec(ENV, 4000, scenario="barberis", encoding=encoding, observation="drawdown")
     policy = rule(Distribution({-1: 0.5, 0: 0.25, 2: 0.25}), 0)
     exact = evaluate(policy, env=env).exit_law
     player = policy.for_env(env) if encoding == "discrete" and rule in (MarkovianCoin, AzemaYor) else policy
@@ -67,7 +67,8 @@ def test_a_loaded_model_is_read_in_its_own_encoding(encoding, here):
     env = CasinoVecEnv(4, scenario="barberis", encoding=encoding, practice=True)
     model = PPO("MlpPolicy", env, n_steps=16, seed=0).learn(64)
     model.save("model.zip")
-    assert evaluate(PPO.load("model.zip"), "barberis").value == evaluate(model).value
+    known = {"env": env} if encoding == "discrete" else {}  # State numbers could have been shuffled.
+    assert evaluate(PPO.load("model.zip"), "barberis", **known).value == evaluate(model).value
     with pytest.raises(CasinoError, match="scenario that it was trained on"):
         evaluate(PPO.load("model.zip"), "table-limit")
     with pytest.raises(CasinoError, match="the env gives"):

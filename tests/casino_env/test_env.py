@@ -154,7 +154,9 @@ def test_record_video(tmp_path):
 
 
 def test_a_wrapper_that_draws_from_the_envs_generator_shares_one_stream():
-    env, stream = gym.make(ENV, scenario="open-ended", reward="wealth"), np.random.default_rng(3)
+    env = gym.make(ENV, scenario="open-ended", reward="wealth")
+    env.reset(seed=3)
+    stream = copy.deepcopy(env.np_random)
     env.reset(seed=3)
     for step in range(200):
         assert (env.step(1)[1] > 0) == (stream.random() < 0.5)

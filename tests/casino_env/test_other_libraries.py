@@ -58,11 +58,10 @@ def test_envs_share_no_metadata():
 def test_minaris_seeds_and_options(name, recwarn):
     env = gym.make(f"casino_env/{name}")
     env.reset(seed=2**64 - 1, options={"minari_autoseed": False})
-    assert not recwarn
-    with pytest.warns(UserWarning, match="minari_autoseed"):
-        for seed in range(2**63, 2**63 + 12):
-            env.reset(seed=seed)
-            env.step(0)
+    for seed in range(2**63, 2**63 + 12):
+        env.reset(seed=seed)
+        env.step(0)
+    assert not recwarn and env.unwrapped.reward_model.tally.long_counts().sum() == 12
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV, PRACTICE, V1, cpt, ended, play, play_out, random_tastes, some_policy
+from plain import ENV, PRACTICE, cpt, ended, play, play_out, random_tastes, some_policy
 from pytest import approx
 
 from casino_env import CasinoError, get_scenario
@@ -68,7 +68,7 @@ def test_advantages_are_the_gradient_of_the_value(deadline):
     assert (values[0] - values[1]) / 2e-6 == approx(slope, rel=1e-6)
 
 
-@pytest.mark.parametrize(("name", "observation"), [(ENV, "drawdown"), (V1, "drawdown"), (V1, "wealth")])
+@pytest.mark.parametrize(("name", "observation"), [(ENV, "drawdown"), (ENV, "drawdown"), (ENV, "wealth")])
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense"])
 def test_the_mean_return_is_the_value(name, observation, reward):
     scenario = get_scenario("peak-end", max_win=4, max_loss=3)
@@ -80,7 +80,7 @@ def test_the_mean_return_is_the_value(name, observation, reward):
     assert total / exits == approx(worth(scenario, stop), abs=0.004)
 
 
-@pytest.mark.parametrize("name", [ENV, V1, PRACTICE])
+@pytest.mark.parametrize("name", [ENV, ENV, PRACTICE])
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense", "utility", "wealth"])
 def test_all_interfaces_pay_alike_and_give_the_peak(name, reward):
     options = gym.spec(name).kwargs | {"scenario": "peak-end", "reward": reward, "encoding": "raw"}
@@ -112,7 +112,7 @@ def test_all_interfaces_pay_alike_and_give_the_peak(name, reward):
 
 
 def test_without_a_peak_weight_the_info_is_as_it_was():
-    env = gym.make(V1, reward="wealth")
+    env = gym.make(ENV, reward="wealth")
     env.reset()
     assert env.step(0)[-1] == {"exit_wealth": 0}
 
@@ -120,7 +120,7 @@ def test_without_a_peak_weight_the_info_is_as_it_was():
 def test_the_transitions_include_the_peak():
     options = {"scenario": "peak-end", "reward": "utility", "encoding": "discrete"}
     with pytest.raises(CasinoError, match="needs observation='drawdown'"):
-        gym.make(V1, **options).unwrapped.P  # noqa: B018
+        gym.make(ENV, **options).unwrapped.P  # noqa: B018
     env = gym.make(PRACTICE, observation="drawdown", **options)
     state, rng = env.reset(seed=0)[0], np.random.default_rng(0)
     for action in (rng.random(2000) < 0.8).tolist():

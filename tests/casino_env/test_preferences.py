@@ -140,7 +140,10 @@ def test_infinite_laws_match_long_finite_ones():
 
 @pytest.mark.parametrize("weighting", ["tk", "prelec", "wang(-0.5)"])
 def test_the_gradient_is_the_derivative_of_the_value(weighting):
-    preferences, law = Preferences(weighting=weighting), {-2.5: 0.3, 0: 0.2, 1: 0.4, 4: 0.1}
+    preferences, law = (
+        Preferences(0.88, 0.88, 0.61, 0.69, 2.25, weighting),
+        {-2.5: 0.3, 0: 0.2, 1: 0.4, 4: 0.1},
+    )
     outcomes, step = [-2.5, -1, 0, 0.5, 4], 1e-7
     moved = [Lottery([*(law | {0: 0.2 - step}).items(), (outcome, step)]) for outcome in outcomes]
     expected = [(preferences.value(one) - preferences.value(Lottery(law))) / step for one in moved]
@@ -149,4 +152,4 @@ def test_the_gradient_is_the_derivative_of_the_value(weighting):
 
 def test_the_weights_are_the_published_ones():
     assert Preferences().weight([0.5, 0.01]) == approx([0.4206, 0.05527], abs=5e-5)
-    assert Preferences(weighting="cvar(0.2)").weight(0.1, "loss") == approx(0.5)
+    assert Preferences.cvar(0.2).weight(0.1, "loss") == approx(0.5)

@@ -82,16 +82,8 @@ def test_with_no_weighting_the_cpt_reward_is_the_utility():
 
 
 def test_the_estimate_follows_a_change_of_policy():
-    env = gym.make_vec(ENV, 1024, scenario="barberis", reward_memory=2000)
+    env = gym.make_vec(ENV, 1024, scenario="barberis", estimate="exits", reward_memory=2000)
     env.reset(seed=0)
     for action in [1] * 120 + [0] * 100:
         env.step(np.full(1024, action))
     assert sum(env.step(np.zeros(1024, int))[1] for _ in range(2)) == approx(0, abs=1e-5)
-
-
-def test_seeding_every_episode_warns_once():
-    env = gym.make(ENV, scenario="barberis")
-    with pytest.warns(UserWarning, match="seed only the first reset") as caught:
-        for seed in range(50):
-            list(exits(env, 1, seed))
-    assert len(caught) == 1

@@ -20,7 +20,6 @@ CVAR = {
     "win_probability": 0.72,
 }
 CASES = {
-    "v0": ("Casino-v0", {}, SHORT),
     "v1": ("Casino-v1", {}, SHORT),
     "v1 with the peak": ("Casino-v1", {"scenario": "house-edge", "observation": "drawdown"}, SHORT),
     "v1, open": ("Casino-v1", {"scenario": "open-ended", "safety_cap": 300, "reward": "cpt-dense"}, SHORT),

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV, PRACTICE, V1, cpt, distance, play, play_out, some_policy
+from plain import ENV, PRACTICE, cpt, distance, play, play_out, some_policy
 from pytest import approx
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -14,7 +14,7 @@ from casino_env.sb3 import CasinoVecEnv
 from policies import MarkovianCoin, average_policy, evaluate, solve
 
 
-@pytest.mark.parametrize("name", [V1, PRACTICE])
+@pytest.mark.parametrize("name", [ENV, PRACTICE])
 @pytest.mark.parametrize("rules", [{"scenario": "house-edge", "deadline": 6}, {"max_win": 4, "max_loss": 3}])
 def test_the_tally_has_the_law_from_the_door_wherever_episodes_start(rules, name):
     play(env := gym.make_vec(name, 4096, **rules, observation="drawdown"), 800)
@@ -24,7 +24,7 @@ def test_the_tally_has_the_law_from_the_door_wherever_episodes_start(rules, name
 
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense"])
 def test_the_mean_return_of_v1_is_the_cpt_value(reward):
-    env = gym.make_vec(V1, 4096, scenario="house-edge", reward=reward, observation="drawdown")
+    env = gym.make_vec(ENV, 4096, scenario="house-edge", reward=reward, observation="drawdown")
     total, exits = play(env, 1500)
     scenario = env.unwrapped.scenario
     assert total / exits == approx(
@@ -42,7 +42,7 @@ def test_v1_is_near_the_value_long_before_v0():
 
 
 def test_plans_without_coins_average_into_the_markovian_coin():
-    envs, rng = [gym.make(V1, reward="utility") for _ in range(2)], np.random.default_rng(0)
+    envs, rng = [gym.make(ENV, reward="utility") for _ in range(2)], np.random.default_rng(0)
     for seed, env in enumerate(envs):
         env.reset(seed=seed)
         for target in rng.choice([1, 3], 12_000):
@@ -56,7 +56,7 @@ def test_plans_without_coins_average_into_the_markovian_coin():
 
 
 def test_envs_in_other_processes_are_averaged_too():
-    env = make_vec_env(V1, 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"})
+    env = make_vec_env(ENV, 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"})
     env.reset()
     env.step(np.array([0, 1]))
     assert average_policy(env).stop_probability(0) == 0.5
@@ -66,8 +66,11 @@ def test_envs_in_other_processes_are_averaged_too():
 def test_what_cannot_be_tallied_or_averaged():
     with pytest.raises(CasinoError, match="tally of stops and bets holds 4,194,304"):
         gym.make(PRACTICE, scenario="barberis", deadline=5000)
-    for env, message in ((gym.make(ENV), "keeps no tally"), (gym.make(V1), "nothing has been played")):
+    for env, message in (
+        (gym.make(ENV, estimate="exits"), "keeps no tally"),
+        (gym.make(ENV), "nothing has been played"),
+    ):
         with pytest.raises(CasinoError, match=message):
             average_policy(env)
     with pytest.raises(CasinoError, match="differ"):
-        average_policy([gym.make(V1), gym.make(V1, max_win=3)])
+        average_policy([gym.make(ENV), gym.make(ENV, max_win=3)])

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import PRACTICE, V1, backward_induction, cpt
+from plain import ENV, PRACTICE, backward_induction, cpt
 from pytest import approx
 
 from casino_env import get_scenario
@@ -19,7 +19,7 @@ def test_value_iteration_on_p_equals_backward_induction(rules, observation):
         "house-edge", **rules, alpha_loss=0.4, loss_aversion=1, delta_gain=1, delta_loss=1
     )
     env = gym.make(
-        V1, scenario=scenario, reward="utility", encoding="discrete", observation=observation
+        ENV, scenario=scenario, reward="utility", encoding="discrete", observation=observation
     ).unwrapped
     q = np.zeros((env.observation_space.n, 2))
     for _ in range(200):
@@ -40,4 +40,4 @@ def test_p_lists_every_step_that_the_env_takes():
         step = env.step(action)
         assert step[:3] in [outcome[1:] for outcome in env.unwrapped.P[state][action]]
         state = env.reset()[0] if step[2] else step[0]
-    assert not hasattr(gym.make(V1, encoding="discrete").unwrapped, "P")
+    assert not hasattr(gym.make(ENV, encoding="discrete").unwrapped, "P")

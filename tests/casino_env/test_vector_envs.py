@@ -117,29 +117,3 @@ def test_a_step_cut_by_max_episode_steps_pays_the_same_in_every_interface():
     )
     single.reset(), vector.reset(), sb3.reset()
     assert single.step(1)[1] == vector.step([1])[1][0] == sb3.step([1])[1][0] == (1 - 1.5) / 2
-
-
-@pytest.mark.parametrize(
-    ("scenario", "reward", "released"),
-    [
-        ("table-limit", "cpt", [3158.3875445273156, 22704.371138137903, 22018.596611760557]),
-        ("house-edge", "cpt-dense", [11936.925770620677, 77455.37826021943, 73529.28796940576]),
-        ("open-ended", "cpt-dense", [3278.4378671417107, 19668.59300954824, 18708.634258857754]),
-    ],
-)
-def test_v0_plays_as_it_did_in_the_first_release(scenario, reward, released):
-    arguments = {"scenario": scenario, "reward": reward, "observation": "drawdown", "safety_cap": 12}
-    actions = (np.random.default_rng(1).random((3000, 8)) < 0.8).astype(int)
-    single, vector, sb3 = (
-        gym.make(ENV, **arguments),
-        gym.make_vec(ENV, 8, **arguments),
-        CasinoVecEnv(8, seed=5, **arguments),
-    )
-    single.reset(seed=5), vector.reset(seed=5), sb3.reset()
-    totals = np.zeros(3)
-    for row in actions:
-        steps = single.step(row[0]), vector.step(row), sb3.step(row)
-        totals += [np.sum(step[0]) + np.sum(step[1], dtype=float) for step in steps]
-        if steps[0][2] or steps[0][3]:
-            single.reset()
-    assert totals == approx(released, rel=1e-9)

@@ -189,7 +189,7 @@ def test_compare(casino, scenario):
 
 
 def test_compare_by_default(casino):
-    rows = [line.split()[0] for line in casino("compare --steps 9000").out.splitlines()[4:9]]
+    rows = [line.split()[0] for line in casino("compare --steps 9000").out.splitlines()[6:11]]
     assert rows == ["coin", "azema-yor", "ppo:cpt-dense", "ppo:utility", "natural-gradient"]
 
 
@@ -254,7 +254,6 @@ def test_bench_reports_its_measurements(casino):
         ("solve --deadline 100000", "up to 1,000 bets"),
         ("solve --gamblr naive", "--gamblr"),
         ("solve --save law.csv", "already exists"),
-        ("solve --scenario open-ended --save best.csv", "cut this strategy short"),
         ("train --agent mine.py", "mine.py failed: TypeError"),
         ("value", "no distribution"),
         ("value nothing.csv", "is missing"),
@@ -304,14 +303,14 @@ def test_help_shows_real_types_and_the_flags_still_take_text(casino):
 def test_text_output_names_the_preferences(casino, line, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.StringIO())
     assert re.search(
-        r"Preferences: .*loss_aversion 1.*, weighting tk", casino(f"{line} --scenario barberis").out
+        r"Objective: CPT with weighting tk, .*loss_aversion 1", casino(f"{line} --scenario barberis").out
     )
 
 
 def test_a_share_far_below_0_is_put_in_words(casino):
     Path("bold.py").write_text("def stop_probability(wealth):\n    return wealth > 0\n")
     assert re.search(
-        r"bold.py .* worse than staying out(?s:.*)weighting power", casino("evaluate bold.py").out
+        r"weighting power(?s:.*)bold.py .* worse than staying out", casino("evaluate bold.py").out
     )
 
 

@@ -121,9 +121,8 @@ def test_reference_policies_read_back_to_the_same_law(scenario, name):
         write_policy(best.policy, f"0{name}", scenario)
 
 
-@pytest.mark.parametrize("function", [lambda wealth: 0.001, lambda wealth, peak: 0.001 * (peak - wealth)])
+@pytest.mark.parametrize("function", [lambda wealth: 0.001, lambda wealth, peak: 0.002 * (peak - wealth)])
 @pytest.mark.parametrize("rules", [{}, {"max_win": 5}, {"max_loss": 5}])
-@pytest.mark.filterwarnings("ignore:policy.csv stops at the edge")
 def test_tables_with_an_open_side_read_back(function, rules):
     scenario = get_scenario("open-ended", **rules)
     write_policy(table := tabulate(function, scenario), "policy.csv", scenario)

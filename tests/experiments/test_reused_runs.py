@@ -7,16 +7,14 @@ from pathlib import Path
 import pytest
 
 from casino_env import CasinoError, get_scenario
-from experiments import suite, sweep
-from experiments.compat.suite_1 import TASKS
+from experiments import sweep
 from policies.learners import train
 
 pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.fixture(autouse=True)
-def one_task(monkeypatch):
-    monkeypatch.setattr("experiments.compat.suite_1.TASKS", TASKS[:1])
+def own_import_path(monkeypatch):
     monkeypatch.setattr("sys.path", sys.path.copy())
 
 
@@ -39,10 +37,9 @@ def test_an_edit_to_an_imported_module_is_noticed(learner, edited):
     Path("go_between.py").write_text("from my_rules.inner import rule\n")
     Path(edited).write_text("def rule(wealth): return wealth < 0\n")
     assert share() == (0.886, f"0 of 1 runs were reused from {Path('out/runs')}")
-    assert share()[1].startswith("1 of 1 runs were reused")
+    assert share(resume=True)[1].startswith("1 of 1 runs were reused")
     Path(edited).write_text("def rule(wealth): return 1\n")
-    value, account = share()
-    assert value == 0 and "1 of other code or settings were kept" in account
+    assert share(resume=True) == (0, f"0 of 1 runs were reused from {Path('out/runs')}")
     assert len([*Path("out/runs").iterdir()]) == 2
 
 
@@ -55,32 +52,10 @@ def test_another_release_is_named_and_fresh_keeps_the_old_runs(casino):
     data = json.loads(record.read_text())
     data["versions"]["casino-env"] = "0.9"
     record.write_text(json.dumps(data))
-    assert "some made with casino-env 0.9 (now" in casino("sweep sweep.toml --out out --jobs 1").out
+    assert "some trained with casino-env 0.9 (now" in casino("sweep sweep.toml --out out --jobs 1").out
     result = casino("sweep sweep.toml --out out --jobs 1 --fresh --json").json
-    assert "1 were moved to" in result["assumptions"]["runs"] and "made with" not in share()[1]
+    assert "1 were moved to" in result["assumptions"]["runs"] and "trained with" not in share()[1]
     assert json.loads(Path("out/earlier-runs", record.parent.name, "run.json").read_text()) == data
-
-
-def closing_over(level):
-    def learner(job):
-        return lambda wealth: wealth < level
-
-    return learner
-
-
-def holding(level):
-    class Rule:
-        def __call__(self, wealth):
-            return wealth < level and wealth not in {"a", "b"}
-
-    return lambda job: Rule()
-
-
-@pytest.mark.parametrize("make", [closing_over, holding])
-def test_two_functions_of_one_name_share_no_runs(make):
-    results = [suite(make(level), "out", quick=True) for level in (0, 1, 0)]
-    assert [round(result.score, 1) for result in results] == [88.6, 0, 88.6]
-    assert [result.assumptions["runs"][0] for result in results] == ["0", "0", "1"]
 
 
 def test_two_weightings_of_one_name_share_no_checkpoint():

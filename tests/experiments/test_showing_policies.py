@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -83,9 +84,8 @@ def test_a_learner_on_a_track_gets_the_states_number():
         return lambda state, time, total: seen.add(state) or 1
 
     policy = run_job(learner, make_job(None, game, "wealth", "wealth", 10, 0), "games").policy
-    assert (
-        max(seen) < len(game.states) and evaluate(policy, game).value == evaluate(lambda state: 1, game).value
-    )
+    in_env = evaluate(lambda state: 1, game, env=gym.make("casino_env/Game-v0", game=game))
+    assert max(seen) < len(game.states) and evaluate(policy, game).value == in_env.value
     run = run_job("qr-srm", make_job("qr-srm", MACHINE, "wealth", "wealth", 4096, 0))
     assert evaluate(run.policy, MACHINE).share > 0.8
 

@@ -95,7 +95,7 @@ def test_a_users_file_is_scored_and_resumed_and_a_run_over_budget_scores_0(casin
         "&lt;b&gt;.py, OVER BUDGET" in report and "<b>.py" not in report and "Performance profile" in report
     )
     assert json.loads(Path("suite-shaped-0/results.json").read_text())["score"] == result["score"]
-    text = casino(f"{command} --quick", 1).out
+    text = casino(f"{command} --quick --resume", 1).out
     assert (
         Path("calls").read_text() == "." * 10 and "passed its budget" in text
     )  # Only failed runs are redone.

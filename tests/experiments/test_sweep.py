@@ -66,7 +66,7 @@ def test_a_killed_sweep_keeps_its_runs_and_finishes_with_the_same_results():
     kept = {path: path.read_bytes() for path in done}
     assert len(kept) == 2
     Path("hold").unlink()
-    sweep("sweep.toml", "killed", jobs=1), sweep("sweep.toml", "whole", jobs=1)
+    sweep("sweep.toml", "killed", jobs=1, resume=True), sweep("sweep.toml", "whole", jobs=1)
     assert {path: path.read_bytes() for path in kept} == kept  # A run done again would show other seconds.
     assert rows("killed") == rows("whole")
     assert rows("killed", "summary.csv") == rows("whole", "summary.csv")

@@ -159,7 +159,7 @@ def test_a_function_that_tosses_its_own_coins_is_simulated():
         (lambda wealth: 2, "is 2.0; use one from 0 to 1"),
         (lambda wealth: {0: 0, 1: 1}[wealth], "can reach wealth -1"),
         (lambda wealth: 1 / wealth**2, "failed at wealth 0: ZeroDivisionError"),
-        (lambda obs: 1, "must take wealth first"),
+        (lambda obs: 1, "call the parameter wealth"),
         ("ppo", "is not a policy"),
     ],
 )

@@ -366,6 +366,8 @@ def test_a_missing_action_is_counted_at_every_step_however_late_it_begins():
     table = {state: {"walk": [(1, state + 1, 1, False)], "fly": [(1, 5, 0, False)]} for state in range(5)}
     table[5] = {"walk": [(1, 5, 2, False)]}
     game = Game(table, start=0, horizon=12, preferences="risk-neutral")
-    result = evaluate(dict.fromkeys(range(5), "walk") | {5: "fly"}, game)
+    result = evaluate(
+        dict.fromkeys(range(5), "walk") | {5: "fly"}, env=gym.make("casino_env/Game-v0", game=game)
+    )
     assert (result.method, result.value) == ("exact", 5 + 7 * 2)
     assert result.assumptions["missing_actions"].startswith("7 times an episode")

@@ -38,7 +38,7 @@ def test_a_side_with_no_bound_is_open_unless_it_has_no_weight():
     returns = np.arange(-50, 50)
     assert estimate(returns, NEUTRAL, (None, None)).interval == (-math.inf, math.inf)
     assert estimate(returns, Preferences(1, 1, 1, 1, 1, "cvar(0.25)"), (-60, None)).interval[1] < 0
-    assert "taken to lie from -50 to 49" in str(estimate(returns, NEUTRAL))
+    assert estimate(returns, NEUTRAL).interval == (-math.inf, math.inf)
 
 
 def test_many_distinct_returns():
@@ -80,7 +80,7 @@ def test_files_of_returns(casino, text, column):
     result = casino(f"value log.csv --samples {column} --bounds -5 inf --scenario barberis --json").json
     assert result["value"] == approx(cpt(get_scenario("barberis").preferences, {-1: 0.75, 3: 0.25}))
     assert (result["episodes"], result["bounds"], result["interval"][1]) == (4, [-5, None], None)
-    assert "taken to lie from -1 to 3" in casino(f"value log.csv --samples {column}").out
+    assert "no bound was given" in casino(f"value log.csv --samples {column}").out
 
 
 def test_an_episode_with_no_return_is_not_dropped(casino):

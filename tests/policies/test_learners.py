@@ -108,7 +108,9 @@ def test_no_learner_calls_the_solver(agent, monkeypatch):
     solve.optimum_of.cache_clear()
     monkeypatch.setattr(search.Search, "__init__", refuse)
     scenario = (
-        get_scenario("barberis", weighting="cvar(0.9)") if agent in ("cvar-pg", "qr-srm") else "barberis"
+        get_scenario("barberis", alpha_gain=0.95, alpha_loss=0.95, loss_aversion=1.5, weighting="cvar(0.9)")
+        if agent in ("cvar-pg", "qr-srm")
+        else "barberis"
     )
     run = train(agent, scenario, steps=(steps := SHORT.get(agent, 4096)), observation="drawdown")
     assert run.curve[-1][0] == run.steps >= steps

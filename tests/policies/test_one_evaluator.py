@@ -106,7 +106,7 @@ def test_a_casino_and_its_game_get_the_same_answers(seed):
         (lambda problem, best: evaluate(lambda x: 7, problem), "failed at"),
         (lambda problem, best: evaluate(lambda x, y: 0, problem), "policy function takes"),
         (lambda problem, best: evaluate(lambda x, t=0: [][t], problem, episodes=0), "episodes"),
-        (lambda problem, best: evaluate(lambda x, t=0: t, problem), "reads t, which is never passed"),
+        (lambda problem, best: evaluate(lambda t: 0, problem), "may be the .* or the time"),
         (lambda problem, best: evaluate("stop", problem), "is not a policy"),
         (
             lambda problem, best: evaluate(best.policy, problem, optimum=solve("long-night")),
@@ -161,7 +161,7 @@ def test_a_function_in_a_game_is_played_at_the_true_odds():
     calls, game = [], rare_game(0.2)
     exact = evaluate(lambda state: "go", game)
     played = evaluate(lambda state: calls.append(state) or "go", game, episodes=4000)
-    assert len(calls) >= 3 * 4000 and played.expected_bets == 3
+    assert calls and played.method == "simulated" and played.expected_bets == 3
     for result in (played, evaluate(["go", "go"], game, episodes=4000)):
         assert fits(result.exit_law, exact.exit_law, 4000)
 

@@ -50,11 +50,10 @@ def written(name, header, rows):
     ("policy", "expected"),
     [
         (lambda time, state, total: int(time < 5), -1.903),
-        (lambda t, s, g: int(t < 5), -1.903),
-        (lambda state, gain, step: int(step < 5), -1.903),
-        (lambda state, h: int(h < 5), -1.903),
+        (lambda time: int(time < 5), -1.903),
+        (lambda total, state, time, bets=5: int(time < bets), -1.903),
         (lambda state, total: int(total >= 0), -0.586),
-        (lambda state, gain, step: int(gain >= 0), -0.586),
+        (lambda time, total: int(total >= 0), -0.586),
     ],
 )
 def test_parameters_are_bound_by_name(policy, expected):
@@ -65,15 +64,6 @@ def test_those_values_are_the_ones_of_play():
     env = gym.make(GAME)
     for rule in (lambda state, time, total: int(time < 5), lambda state, time, total: int(total >= 0)):
         assert agrees_with_play(evaluate(rule, "slot-machine", optimum=NONE), env, rule)
-
-
-def test_a_parameter_with_two_readings_keeps_its_old_one_and_warns():
-    with pytest.warns(UserWarning, match=r"write \(state, total\)"):
-        assert value(lambda total: int(total >= 0), "slot-machine") == approx(-3.108, abs=5e-4)
-    with pytest.warns(UserWarning, match="reads h, which is never passed"):
-        result = evaluate(lambda state, h=0: int(h < 5), "slot-machine", optimum=NONE)
-    assert "never passed" in str(result)
-    assert "t is the time" in str(evaluate(lambda t, s, g: 0, "slot-machine", optimum=NONE))
 
 
 def mean_of(table, actions, horizon):
@@ -149,8 +139,8 @@ def test_numbers_that_could_be_names_or_places():
     game = Game(table, start=0, horizon=5, preferences=MEAN)
     assert value(np.array([0, 1, 2, 0]), game) == approx(mean_of(table, [1, 2, 3, 1], 5))
     assert value(np.array([1, 2, 3, 1]), game) == approx(mean_of(table, [1, 2, 3, 1], 5))
-    with pytest.warns(UserWarning, match="names or their places"):
-        assert value(np.array([1, 2, 2, 1]), game) == approx(mean_of(table, [1, 2, 2, 1], 5))
+    with pytest.raises(CasinoError, match=r"may be their names .*, or their places"):
+        value(np.array([1, 2, 2, 1]), game)
 
 
 def test_an_error_inside_a_policy_is_named():
@@ -315,8 +305,8 @@ def test_files_of_samples(casino):
 def test_a_training_log_is_no_sample():
     returns = returns_of_play(gym.make(GAME, game=get_game("slot-machine")), lambda *_: 1, 300)
     assert "drift" not in str(estimate(returns, MEAN))
-    with pytest.warns(UserWarning, match="training log"):
-        assert "drift" in str(estimate(returns + np.linspace(0, 20, 300), MEAN))
+    with pytest.raises(CasinoError, match="training log"):
+        estimate(returns + np.linspace(0, 20, 300), MEAN)
 
 
 @pytest.mark.parametrize(
@@ -324,9 +314,9 @@ def test_a_training_log_is_no_sample():
     [
         ("go,state,stay,remarks\n2.5,here,1,fine\n", None),
         ("state,stay,go,\nhere,1,2.5,\n", None),
-        ("state,stay,go\nhere,1,NaN\n", "q.csv: state here: .*NaN"),
-        ("state,stay,go\nthere,1,2\n", "'there' is listed twice, or is none of the states"),
-        ("state,stay,go\nhere,1,2\nhere,2,1\n", "'here' is listed twice"),
+        ("state,stay,go\nhere,1,NaN\n", "q.csv, line 2: it holds NaN"),
+        ("state,stay,go\nthere,1,2\n", "the game has no state 'there'"),
+        ("state,stay,go\nhere,1,2\nhere,2,1\n", "line 3: this state is listed twice"),
     ],
 )
 def test_a_matrix_of_q_values_is_read_by_its_headings(text, cause, here):

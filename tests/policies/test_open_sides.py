@@ -78,11 +78,6 @@ def test_evaluate_gives_the_value_of_solve(seed):
     raise AssertionError("no casino had an optimum")
 
 
-def test_a_file_that_would_be_worth_another_value_warns(here):
-    with pytest.warns(UserWarning, match="stops at the edge of its table"):
-        write_policy(lambda wealth, peak: wealth >= 1, "policy.csv", "open-ended")
-
-
 @pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
 def test_a_table_keeps_its_far_tail_in_a_file(here, name):
     def coin(wealth):
@@ -91,7 +86,7 @@ def test_a_table_keeps_its_far_tail_in_a_file(here, name):
     write_policy(coin, name, "open-ended")
     before, after = (evaluate(one, "open-ended") for one in (coin, read_policy(name, "open-ended")))
     assert (after.method, after.value, after.exit_law) == ("limit", before.value, before.exit_law)
-    assert evaluate(read_policy(name)).value == evaluate(coin).value
+    assert evaluate(read_policy(name, "table-limit")).value == evaluate(coin).value
 
 
 def test_state_numbers_end_at_the_safety_cap():

@@ -185,20 +185,27 @@ def test_a_plain_torch_module_live_and_reloaded(name):
 def test_a_frame_stack_on_one_input_is_not_taken_for_the_peak():
     PPO("MlpPolicy", VecFrameStack(CasinoVecEnv(2), 2)).save("model.zip")
     with pytest.raises(CasinoError, match="which no casino has"):
-        evaluate(PPO.load("model.zip"))
+        evaluate(PPO.load("model.zip"), "table-limit")
 
 
 def test_time_and_peak_are_never_confused_and_transfer_works(casino):
     timed = trained(PPO, night())
     timed.save("timed.zip")
-    assert "scenario that it was trained on" in casino("evaluate timed.zip --trusted", 2).err
+    assert (
+        "scenario that it was trained on"
+        in casino("evaluate timed.zip --trusted --scenario table-limit", 2).err
+    )
     with pytest.raises(CasinoError, match="reads wealth and time"):
         evaluate(timed, "table-limit")
-    assert evaluate(PPO.load("timed.zip"), "long-night").value == evaluate(timed, "long-night").value
+    assert (
+        evaluate(PPO.load("timed.zip"), "long-night", env=night()).value
+        == evaluate(timed, "long-night").value
+    )
     small = get_scenario(max_win=5, max_loss=5)
     watchful = trained(PPO, CasinoVecEnv(LANES, scenario=small, observation="drawdown"))
     watchful.save("watchful.zip")
-    assert evaluate(PPO.load("watchful.zip")).value == evaluate(watchful, "table-limit").value
+    transferred = evaluate(PPO.load("watchful.zip"), "table-limit", env=watchful.get_env())
+    assert transferred.value == evaluate(watchful, "table-limit").value
     with pytest.raises(CasinoError, match="was the peak"):
         evaluate(PPO.load("watchful.zip"), "barberis")
 
@@ -421,6 +428,10 @@ def test_a_model_of_a_users_own_version_of_the_game_is_read_by_its_record():
             self.observation_space, self.action_space = inner.observation_space, inner.action_space
 
     model = PPO("MlpPolicy", Mine(), n_steps=64, n_epochs=1).learn(64)
+    model._last_obs[:] = 0  # Most wrappers would show this too.
+    with pytest.raises(CasinoError, match="its record does not show which"):
+        evaluate(model, "barberis")
+    model._last_obs[:] = 1
     assert evaluate(model, "barberis").value == evaluate(model, env=night()).value
     with pytest.raises(CasinoError, match="not this casino"):
         evaluate(model, env=Mine())

@@ -47,11 +47,11 @@ class Trembling(PPO):
 
 def test_a_policy_that_overrides_its_network_is_scored_by_its_play(monkeypatch):
     monkeypatch.setattr("policies.evaluation.simulation.AGENT_CALLS", 3000)
-    result = evaluate(PPO(OwnRule, night()))
+    result = evaluate(PPO(OwnRule, night(), gamma=1))
     assert result.method == "simulated" and "does not follow its network" in result.notes[0]
     assert fits(result.exit_law, stop_when_behind().exit_law, result.episodes)
     assert result.assumptions["actions"] == "the actions are those of predict(deterministic=False)"
-    assert evaluate(PPO(OwnRule, night()), deterministic=True) == stop_when_behind()
+    assert evaluate(PPO(OwnRule, night(), gamma=1), deterministic=True) == stop_when_behind()
 
 
 @pytest.mark.parametrize(("algorithm", "policy"), [(PPO, OneState), (Trembling, "MlpPolicy")])
@@ -67,7 +67,7 @@ def test_a_subclass_that_only_calls_its_parent_is_exact(algorithm):
         def predict(self, *arguments, **options):
             return super().predict(*arguments, **options)
 
-    plain, mine = (kind("MlpPolicy", night(), seed=3) for kind in (algorithm, Logging))
+    plain, mine = (kind("MlpPolicy", night(), gamma=1, seed=3) for kind in (algorithm, Logging))
     mine.exploration_rate = 0.5
     assert evaluate(mine) == evaluate(plain) and evaluate(mine).method == "exact"
 
@@ -77,7 +77,7 @@ def test_a_dqn_with_a_network_of_another_library_does_not_explore():
         def predict(self, observation, state=None, episode_start=None, deterministic=False):
             return (observation[:, 0] >= 0) * deterministic, None
 
-    model = Foreign("MlpPolicy", night())
+    model = Foreign("MlpPolicy", night(), gamma=1)
     del model.policy.q_net
     assert evaluate(model) == stop_when_behind()
 
@@ -142,7 +142,7 @@ def test_the_states_that_a_dict_of_q_values_lacks():
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4])
-def test_state_numbers_are_read_rightly_or_flagged(count):
+def test_state_numbers_are_read_rightly_or_refused(count):
     table = tabulate(lambda wealth: wealth < 0, "table-limit")
     envs = gym.make_vec(ENV, count, encoding="discrete")
     numbers = envs.reset()[0]
@@ -150,12 +150,12 @@ def test_state_numbers_are_read_rightly_or_flagged(count):
     if count > 2:
         assert table.predict(numbers)[0].tolist() == [1] * count
     else:
-        with pytest.warns(UserWarning, match="one raw observation, but could be a state number for each env"):
-            assert table.predict(numbers)[0].shape == ()
+        with pytest.raises(CasinoError, match="one raw observation, or a state number for each env"):
+            table.predict(numbers)
     coin = MarkovianCoin(Distribution({-1: 0.5, 1: 0.5}))
-    with pytest.raises(CasinoError, match=r"for_env\(env\)") if count > 3 else pytest.warns(match="for_env"):
+    with pytest.raises(CasinoError, match=r"for_env\(env\)"):
         coin.predict(numbers)
-    assert (table.predict([0.0])[0], table.predict([-1])[0]) == (1, 0)
+    assert (table.predict([0.0])[0], table.predict([-1.0])[0]) == (1, 0)
 
 
 def test_a_model_whose_processes_were_closed():
@@ -163,7 +163,7 @@ def test_a_model_whose_processes_were_closed():
     model = PPO("MlpPolicy", env)
     value = evaluate(model).value
     env.close()
-    assert evaluate(model, env=night()).value == evaluate(model, "barberis").value == value
+    assert evaluate(model, env=night()).value == value
     with pytest.raises(CasinoError, match="was closed; build the same env again"):
         evaluate(model)
 

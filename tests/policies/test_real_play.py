@@ -117,8 +117,8 @@ def test_policies_with_a_memory_are_scored(policy, rule):
 
 
 def test_a_time_under_another_name_is_refused_and_the_advice_works():
-    with pytest.raises(CasinoError, match="reads t, which is never passed; rename it time"):
-        evaluate(lambda wealth, t=0: t >= 3 or wealth < 0, FIVE)
+    with pytest.raises(CasinoError, match=r"t is never passed; write \(wealth, time, peak\)"):
+        evaluate(lambda wealth, t: t >= 3 or wealth < 0, FIVE)
     law = by_paths(lambda path: len(path) > 3 or path[-1] < 0, FIVE.rules)
     result = evaluate(lambda wealth, time=0: time >= 3 or wealth < 0, FIVE)
     assert result.method == "exact" and check(result, law) == approx(0.1001, abs=1e-4)

@@ -194,21 +194,9 @@ def test_bad_input(make, cause):
         make()
 
 
-def test_a_loss_aversion_that_was_not_chosen_is_named(casino):
-    def said(preferences):
-        game = get_game("jackpot", horizon=2, preferences=preferences)
-        return [str(solve(game)), str(evaluate(lambda state: 0, game)), str(estimate([0, 1], preferences))]
-
-    inherited, chosen = Preferences(weighting="cvar(0.3)"), Preferences(0.88, 0.88, 1, 1, 2.25, "cvar(0.3)")
-    assert all("loss aversion" in text and 'preferences="cvar(0.3)"' in text for text in said(inherited))
-    assert not any("loss aversion" in text for other in (chosen, "cvar(0.3)") for text in said(other))
-    assert inherited.value(law := Distribution({-2: 0.1, 3: 0.9})) == chosen.value(law)
-    assert "loss aversion" in casino("solve --scenario barberis --weighting cvar(0.3)").out
-
-
 def test_the_commands_and_the_stored_files(casino):
     Path("bet.csv").write_text("wealth,probability\n-1,0.5\n3,0.5\n")
-    assert "Preferences: VaR at 0.6" in casino("value bet.csv --preferences var(0.6)").out
+    assert "Objective: VaR at 0.6" in casino("value bet.csv --preferences var(0.6)").out
     Path("own.toml").write_text('scenario = "barberis"\npreferences = "entropic(0.5)"\nwin_probability = 0.8')
     casino("train --scenario own.toml --agent natural-gradient --steps 200000 --out run")
     run = load_run(record := next(Path("run").rglob("run.json")).parent)

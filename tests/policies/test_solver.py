@@ -234,7 +234,7 @@ def test_a_failed_linear_program_prunes_nothing(monkeypatch):
 )
 def test_what_it_cannot_solve_is_refused(overrides, options, message):
     with pytest.raises(CasinoError, match=message):
-        solve(get_scenario(**overrides), **options)
+        solve(get_scenario("table-limit", **overrides), **options)
 
 
 def test_a_users_own_linear_programs_and_ours_do_not_disturb_each_other():

@@ -129,7 +129,12 @@ def test_tk_weighting_with_a_bankroll_of_10():
 
 
 def test_a_window_is_never_passed_off_as_the_answer():
-    solution = solve(scenario := open_ended(weighting="wang(0.6)", max_loss=2), gap=1e-3)
+    solution = solve(
+        scenario := open_ended(
+            weighting="wang(0.6)", max_loss=2, alpha_gain=0.6, alpha_loss=0.8, loss_aversion=1.05
+        ),
+        gap=1e-3,
+    )
     assert solution.gap > 0.01
     assert "Going beyond could add" in solution.note
     result = evaluate(solution.policy, scenario, optimum=solution)

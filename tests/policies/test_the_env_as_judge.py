@@ -103,12 +103,11 @@ def test_a_model_is_not_scored_in_silence_in_a_table_with_other_actions():
     table = random_table(3)
     model = sharp(small(DQN, TimeLimit(TableEnv(table), 6)))
     true = evaluate(model, Game(table, start=0, horizon=6, preferences=MEAN))
-    assert "confirmed 100% of its transitions" in true.assumptions["env"]
+    assert "met 100% of its transitions" in true.assumptions["env"]
     assert agrees_with_play(true, TimeLimit(TableEnv(table), 6), cache(acting(model)))
     swapped = {state: dict(enumerate([*choices.values()][::-1])) for state, choices in table.items()}
-    with pytest.warns(UserWarning, match="env is not this game"):
-        wrong = evaluate(model, Game(swapped, start=0, horizon=6, preferences=MEAN))
-    assert "env is not this game" in str(wrong)
+    with pytest.raises(CasinoError, match="env is not this game"):
+        evaluate(model, Game(swapped, start=0, horizon=6, preferences=MEAN))
 
 
 def test_a_result_says_that_there_was_no_env_to_check():

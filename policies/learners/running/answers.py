@@ -34,7 +34,7 @@ def policy_from(answer: Any, job: Job, knows_only_numbers: bool) -> Any:
 def _in_game(answer: Any, game: Game, knows_only_numbers: bool) -> Any:
     if not callable(answer):
         table = policy_table(answer, game, by_numbers=knows_only_numbers)
-        setattr(table, FOLLOWS_THE_ENV, True)
+        table.follows_the_env = True
         return table
 
     numbers = tuple(range(len(game.states))), tuple(range(len(game.actions)))

@@ -71,7 +71,7 @@ def _with_no_env(agent: Any, scenario: Scenario, options: Options) -> Recognised
         config, is_certain = model_inputs.config_of(
             agent, scenario, options.observation, normalizer is not None
         )
-        if not is_certain and not is_ours(agent):
+        if not is_certain and not is_ours(agent) and options.normalizer is None:
             raise CasinoError(
                 f"this model may have been trained on the plain observations of {scenario.name}, or behind a "
                 f"wrapper, and its record does not show which; {PASS_THE_ENV}"
