@@ -1,7 +1,5 @@
 """The game: a gambler's preferences, the house rules, and the Gymnasium environment."""
 
-from typing import TYPE_CHECKING, Any
-
 import gymnasium
 
 from casino_env.common.checks import CasinoError
@@ -12,14 +10,12 @@ from casino_env.distributions.lottery import Lottery
 from casino_env.distributions.tails import GeometricTail, PowerTail
 from casino_env.envs.config import PracticeOptions
 from casino_env.envs.single import CasinoEnv
+from casino_env.envs.vector import CasinoVectorEnv
 from casino_env.finite.game import Game
 from casino_env.finite.named import betting_game, get_game
 from casino_env.risk.wrappers import RiskReward
 from casino_env.walk.rules import HouseRules
 from casino_env.walk.scenarios import SCENARIOS, Scenario, get_scenario
-
-if TYPE_CHECKING:
-    from casino_env.envs.vector import CasinoVectorEnv
 
 __all__ = [
     "SCENARIOS",
@@ -41,18 +37,6 @@ __all__ = [
     "get_scenario",
     "mixed_geometric",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "CasinoVectorEnv":
-        raise AttributeError(f"module 'casino_env' has no attribute {name!r}")
-    from casino_env.envs.vector import CasinoVectorEnv  # It loads numba, which a single env does without.
-
-    return CasinoVectorEnv
-
-
-def __dir__() -> list[str]:
-    return [*globals(), "CasinoVectorEnv"]
 
 
 def _register(name: str, **arguments: object) -> None:

@@ -1,19 +1,16 @@
 """Calls made here, on local cores or on a Dask cluster. A call that fails takes no other with it."""
 
-import math
+import multiprocessing
 import os
 import pickle
 import sys
-import tempfile
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from importlib import import_module
 from typing import Any
 
 import cloudpickle
@@ -22,13 +19,18 @@ from casino_env.common.checks import CasinoError, describe
 
 Call = Callable[[Callable[[float, str], None]], Any]  # Takes a function to tell its share done and status.
 Watch = Callable[[int, float, str], None]  # Takes a call's number, its share done and its status.
-CONNECT_SECONDS, POLL_SECONDS, IDLE_SECONDS = 10, 0.2, 300
-SAFE_PATH, SET_BY_US = "PYTHONSAFEPATH", "casino-env"  # Any text switches it on.
-_IDLE: list[Any] = []  # Workers that are kept for the next calls, since starting one takes seconds.
+CONNECT_SECONDS = 10
+POLL_SECONDS = 0.2
+SAFE_PATH = "PYTHONSAFEPATH"
+SET_BY_US = "casino-env"  # Any text switches a safe path on.
+THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_reports: Any = None  # In a worker, the pipe through which it tells its progress.
 
 
 @dataclass(frozen=True)
 class Crash:
+    """Why a call gave no result."""
+
     cause: str
     kind: str = ""  # The name of the error's class, if there was an error.
 
@@ -36,18 +38,19 @@ class Crash:
 def run_all(
     calls: Sequence[Call], jobs: int, scheduler: str | None, watch: Watch, time_limit: float | None = None
 ) -> Iterator[tuple[int, Any]]:
-    """Each call's number with its result or a `Crash`, as they finish.
+    """Yield each call's number with its result or a `Crash`, as they finish.
 
     With a `time_limit` in seconds, even a single job runs in a process of its own, which can be ended.
     """
+    if not calls:
+        return
     if scheduler:
-        yield from _on_dask(calls, scheduler)
-    elif not calls or (time_limit is None and (jobs == 1 or len(calls) == 1)):
+        yield from _run_on_dask(calls, scheduler)
+    elif time_limit is None and min(jobs, len(calls)) == 1:
         for number, call in enumerate(calls):
             yield number, _attempt(partial(call, partial(watch, number)))
     else:
-        with _mailbox(watch) as mailbox:
-            yield from _on_cores(calls, min(jobs, len(calls)), mailbox, time_limit)
+        yield from _run_on_cores(calls, min(jobs, len(calls)), watch, time_limit)
 
 
 def _attempt(action: Callable[[], Any]) -> Any:
@@ -58,77 +61,54 @@ def _attempt(action: Callable[[], Any]) -> Any:
         return Crash(describe(error), type(error).__name__)
 
 
-def _remotely(number: int, call: Call, mailbox: Path | None) -> tuple[int, bytes]:
-    """The result is pickled here, so that one that cannot be is this call's failure and not the pool's."""
+def _run_on_cores(
+    calls: Sequence[Call], jobs: int, watch: Watch, time_limit: float | None
+) -> Iterator[tuple[int, Any]]:
+    waiting = deque(enumerate(calls))
+    running: dict[Future[bytes], int] = {}
+    with _open_pool(jobs) as (pool, reports):
 
-    def tell(share: float, status: str) -> None:
-        if mailbox:
-            (mailbox / str(number)).write_text(f"{share} {status}", "utf-8")
+        def submit(number: int, call: Call) -> Future[bytes]:
+            return pool.schedule(_work, (number, cloudpickle.dumps(call)), timeout=time_limit)
 
-    result = _attempt(lambda: cloudpickle.dumps(call(tell)))
-    if mailbox:
-        (mailbox / str(number)).unlink(missing_ok=True)
-    return number, pickle.dumps(result) if isinstance(result, Crash) else result
+        while waiting or running:
+            if waiting and len(running) < jobs:
+                number, call = waiting.popleft()
+                future = _attempt(partial(submit, number, call))
+                if isinstance(future, Crash):
+                    yield number, future
+                else:
+                    running[future] = number
+                continue
+            finished, _ = wait(running, POLL_SECONDS, FIRST_COMPLETED)
+            while reports.poll():
+                watch(*reports.recv())
+            for future in finished:
+                yield running.pop(future), _fetch_result(future, time_limit)
 
 
 @contextmanager
-def _mailbox(watch: Watch) -> Iterator[Path]:
-    """A folder in which each call under way keeps its progress, which a thread passes on to `watch`."""
-    closing = threading.Event()
+def _open_pool(jobs: int) -> Iterator[tuple[Any, Any]]:
+    """Yield a pool that survives a crash or a hang, and the pipe through which its workers report."""
+    from joblib.externals.loky.backend.context import LokyContext
+    from pebble import ProcessPool
 
-    def relay(folder: Path) -> None:
-        while not closing.wait(0.2):
-            for file in folder.iterdir():
-                with suppress(OSError, ValueError):  # It is being written, or the call has just ended.
-                    share, status = file.read_text("utf-8").split(" ", 1)
-                    watch(int(file.name), float(share), status)
-
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        thread = threading.Thread(target=relay, args=(Path(folder),), daemon=True)
-        thread.start()
+    context = LokyContext()  # Unlike "spawn", it does not run the user's script again.
+    threads = {name: os.environ.get(name, "1") for name in THREAD_COUNTS}
+    context.Process = partial(context.Process, env=threads)
+    reports, writer = context.Pipe(duplex=False)
+    with safe_starts(), reports, writer:
+        pool = ProcessPool(jobs, initializer=_start_worker, initargs=[writer], context=context)
         try:
-            yield Path(folder)
+            yield pool, reports
         finally:
-            closing.set()
-            thread.join()
-
-
-def _on_cores(
-    calls: Sequence[Call], jobs: int, mailbox: Path, time_limit: float | None
-) -> Iterator[tuple[int, Any]]:
-    """Each worker is a pool of one process, so ending it costs no other call."""
-    from joblib.externals.loky import BrokenProcessPool
-
-    waiting = deque(enumerate(calls))
-    running: dict[Future[Any], tuple[int, Any, float]] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < jobs:
-                number, call = waiting.popleft()
-                try:
-                    with safe_starts():
-                        worker = _IDLE.pop() if _IDLE else _new_worker()
-                        future = worker.submit(_in_folder, Path.cwd(), sys.path, number, call, mailbox)
-                except BrokenProcessPool:  # It died while it was idle.
-                    waiting.appendleft((number, call))
-                    continue
-                running[future] = number, worker, math.inf
-            wait(running, POLL_SECONDS, FIRST_COMPLETED)
-            for future, (number, worker, end) in list(running.items()):
-                if end == math.inf and time_limit and (mailbox / str(number)).exists():
-                    running[future] = number, worker, time.monotonic() + time_limit  # Imports did not count.
-                if future.done() or time.monotonic() > end:
-                    del running[future]
-                    (mailbox / str(number)).unlink(missing_ok=True)
-                    yield number, _result_of(future, worker, time_limit)
-    finally:
-        for _, worker, _ in running.values():
-            worker.shutdown(kill_workers=True)
+            pool.stop()
+            pool.join()
 
 
 @contextmanager
 def safe_starts() -> Iterator[None]:
-    """A process that starts meanwhile does not take a file here, such as copy.py, for Python's own module."""
+    """Keep a process that starts meanwhile from taking a file here, such as copy.py, for Python's own."""
     if os.environ.get(SAFE_PATH):
         yield
         return
@@ -139,47 +119,38 @@ def safe_starts() -> Iterator[None]:
         del os.environ[SAFE_PATH]
 
 
-def _new_worker() -> Any:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    threads = {
-        name: os.environ.get(name, "1")
-        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    }
-    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=threads)
-
-
-def _in_folder(
-    folder: Path, import_path: list[str], number: int, call: Call, mailbox: Path
-) -> tuple[int, bytes]:
-    """A worker outlives one study, and the next may be elsewhere."""
-    os.chdir(folder)
+def _start_worker(reports: Any) -> None:
+    global _reports
+    _reports = reports
     if os.environ.get(SAFE_PATH) == SET_BY_US:  # A learner's own scripts import as they usually do.
         del os.environ[SAFE_PATH]
-    sys.path += [place for place in import_path if place not in sys.path]
-    (mailbox / str(number)).write_text("0 started", "utf-8")
-    return _remotely(number, call, mailbox)
+    import_module("experiments.studies.pipeline")  # Imports must not count against a time limit.
 
 
-def _result_of(future: Future[Any], worker: Any, time_limit: float | None) -> Any:
-    if future.done() and not future.exception():
-        _IDLE.append(worker)
-        return _attempt(partial(pickle.loads, future.result()[1]))
-    cause = (
-        f"it passed the time limit of {time_limit or 0:g} s for a run; raise --time-limit if it needs longer"
-    )
-    if future.done():
-        is_unsent = isinstance(future.exception(), pickle.PicklingError)
-        cause = (
-            str(future.exception())
-            if is_unsent
-            else "its process died, by an exit or perhaps for lack of memory"
+def _work(number: int, pickled_call: bytes) -> bytes:
+    """Make one call. Pickling happens here, so that its errors are this call's and not the pool's."""
+
+    def tell(share: float, status: str) -> None:
+        _reports.send((number, share, status))
+
+    result = _attempt(lambda: cloudpickle.dumps(pickle.loads(pickled_call)(tell)))
+    if isinstance(result, Crash):
+        return pickle.dumps(result)
+    return result
+
+
+def _fetch_result(future: Future[bytes], time_limit: float | None) -> Any:
+    error = future.exception()
+    if error is None:
+        return _attempt(partial(pickle.loads, future.result()))
+    if isinstance(error, TimeoutError):
+        return Crash(
+            f"it passed the time limit of {time_limit:g} s for a run; raise --time-limit if it needs longer"
         )
-    worker.shutdown(kill_workers=True)
-    return Crash(cause)
+    return Crash("its process died, by an exit or perhaps for lack of memory")
 
 
-def _on_dask(calls: Sequence[Call], scheduler: str) -> Iterator[tuple[int, Any]]:
+def _run_on_dask(calls: Sequence[Call], scheduler: str) -> Iterator[tuple[int, Any]]:
     try:
         from distributed import Client, as_completed
     except ImportError:
@@ -191,6 +162,22 @@ def _on_dask(calls: Sequence[Call], scheduler: str) -> Iterator[tuple[int, Any]]
             f"no Dask scheduler answers at {scheduler} ({error}); start one or correct the address"
         ) from None
     with client:
-        futures = {client.submit(_remotely, n, call, None, pure=False): n for n, call in enumerate(calls)}
-        for future in as_completed(list(futures), loop=client.loop):
-            yield futures.pop(future), _attempt(lambda: pickle.loads(future.result()[1]))  # noqa: B023
+        numbers = {}
+        for number, call in enumerate(calls):
+            numbers[client.submit(_work_for_dask, call, pure=False)] = number
+        for future in as_completed(list(numbers), loop=client.loop):
+            pickled = _attempt(future.result)
+            if isinstance(pickled, Crash):
+                yield numbers.pop(future), pickled
+            else:
+                yield numbers.pop(future), _attempt(partial(pickle.loads, pickled))
+
+
+def _work_for_dask(call: Call) -> bytes:
+    """Make a call in a process of its own.
+
+    The threads of a Dask worker share the global random generators, and a crash would end them all.
+    """
+    multiprocessing.current_process().daemon = False  # Dask's workers are daemons, which may start nothing.
+    [(_, result)] = _run_on_cores([call], 1, lambda *report: None, None)
+    return cloudpickle.dumps(result)

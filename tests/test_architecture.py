@@ -69,7 +69,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
         "import tempfile, unittest.mock as mock; "
         "tempfile.TemporaryFile = mock.Mock(side_effect=PermissionError); "
         "import policies; from casino_env.walk import flows; "
-        "assert type(flows.timed_arrivals._cache).__name__ == 'NullCache'; "
+        "assert type(flows.timed_arrivals.machine_code._cache).__name__ == 'NullCache'; "
         "assert policies.evaluate(lambda wealth: 1, 'barberis', optimum=policies.NoOptimum('')).value == 0"
     )
     assert "policies" in loaded_by(code, tmp_path)

@@ -7,7 +7,6 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
-from casino_env.common.meter import RUNNING
 from casino_env.compat import old_pickles
 from casino_env.envs import kernels
 from casino_env.envs.actions import checked_actions
@@ -122,8 +121,6 @@ class EnvBatch:
         if not kernels.read_bets(actions, bets):
             raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
         restarting = self.over.copy() if model.starts and np.count_nonzero(self.over) else None
-        if meter := RUNNING.get() or self.config.meter:  # A step that only restarts is no decision.
-            meter.add_steps(self.num_envs - int(np.count_nonzero(self.over)))
         if model.tally:
             model.tally.record_batch(self.states, bets, self.over, self._is_chosen)
         episodes = (self.states, self._began, self._is_chosen, self.over)

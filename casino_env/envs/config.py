@@ -9,7 +9,6 @@ import numpy as np
 from gymnasium import spaces
 
 from casino_env.common.checks import CasinoError, check_keywords, choice, shown, whole
-from casino_env.common.meter import Meter, meter_for
 from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import Preferences, check_gradient
 from casino_env.envs.encodings import ENCODINGS, Discrete, Encoding
@@ -98,7 +97,6 @@ class EnvConfig:
     reward_memory: int | None = None
     safety_cap: int = SAFETY_CAP
     max_episode_steps: int | None = None
-    meter: Meter | None = None
 
     @classmethod
     def checked(cls, scenario: str | Scenario | Mapping[str, Any] | None = None, **given: Any) -> Self:
@@ -111,8 +109,7 @@ class EnvConfig:
             given["practice"] = PracticeOptions(**given["practice"])
         if isinstance(scenario, Mapping):  # RLlib passes all the arguments as one dict.
             return cls.checked(**{**given, **scenario})
-        meter = given.pop("meter", None) or meter_for(scenario)
-        own = [field.name for field in fields(cls) if field.name != "meter"]
+        own = [field.name for field in fields(cls)]
         check_keywords(given, [*own, *SETTING_KEYS])
         settings = {key: value for key, value in given.items() if key in SETTING_KEYS}
         practice = _checked_practice(given.get("practice"))
@@ -139,7 +136,6 @@ class EnvConfig:
             reward_memory=None if memory is None else whole("reward_memory", memory, 1),
             safety_cap=whole("safety_cap", unchecked.safety_cap, 1, MAX_RULE),
             max_episode_steps=None if limit in (None, -1) else whole("max_episode_steps", limit, 1),
-            meter=meter,
         )
         if not practice and not given.get("estimate") and config.tracked.space().n > MAX_TALLY_STATES:
             return replace(config, estimate="exits")
@@ -173,11 +169,6 @@ class EnvConfig:
     @cached_property
     def objective(self) -> Objective:
         return Objective(self.scenario.preferences, np.arange(self.low, self.high + 1))
-
-    @property
-    def is_on_track(self) -> bool:
-        """Whether the env belongs to a run on a track of the suite."""
-        return self.meter is not None and self.meter.budget is not None
 
     @property
     def values_peak(self) -> bool:

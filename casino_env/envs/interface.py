@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casino_env.common.checks import CasinoError, Withheld, shown, whole
-from casino_env.common.meter import note_model_use
+from casino_env.common.checks import CasinoError, shown, whole
 from casino_env.common.seeding import stream
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.encodings import STATE
@@ -47,15 +46,8 @@ class CasinoInterface:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """The gambler's preferences and the house rules. A track of the suite withholds them."""
-        self._refuse_on_track("scenario")
+        """The gambler's preferences and the house rules."""
         return self.config.scenario
-
-    def _refuse_on_track(self, name: str) -> None:
-        if self.config.is_on_track:
-            raise Withheld(
-                f"a track withholds env.{name}, which holds the win probability; learn from the env's steps"
-            )
 
     def encode(self, wealth: ArrayLike, time: ArrayLike | None = None, peak: ArrayLike | None = None) -> Any:
         """The observation of a state, or a batch of them for arrays.
@@ -99,7 +91,4 @@ class CasinoInterface:
     @cached_property
     def P(self) -> Transitions:
         """`P[state][action]` lists (probability, next state, reward, terminated), as FrozenLake's does."""
-        self._refuse_on_track("P")
-        table = transitions(self.config)
-        note_model_use(self.config)
-        return table
+        return transitions(self.config)

@@ -1,18 +1,15 @@
 """The part of an env that follows the agent's play: an estimator, the training aids and the reward tables."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from casino_env.common.arrays import Array
+from casino_env.envs.aids.base import Aid, aids_of
 from casino_env.envs.config import STATIONARY, EnvConfig
 from casino_env.envs.estimators.base import Estimator
 from casino_env.envs.estimators.exits import ExitCounts
+from casino_env.envs.estimators.tally import Tally, tallied_states
 from casino_env.envs.rewards import RewardTables, expanded_tables, unweighted_tables
-
-if TYPE_CHECKING:
-    from casino_env.envs.aids.base import Aid
-    from casino_env.envs.estimators.tally import Tally
-    from casino_env.envs.starts import StartPool
+from casino_env.envs.starts import StartPool
 
 
 class RewardModel:
@@ -23,8 +20,8 @@ class RewardModel:
 
     estimator: Estimator
     exits: ExitCounts | None = None
-    tally: "Tally | None" = None
-    starts: "StartPool | None" = None
+    tally: Tally | None = None
+    starts: StartPool | None = None
     first_seed: int | None = None  # Of a run in which every episode so far has had a seed of its own.
     _last_seed: int | None = None
 
@@ -38,11 +35,6 @@ class RewardModel:
         if self._config.estimate == "exits":
             self.estimator = self.exits = ExitCounts(self._config, self._num_envs)
             return
-        # These load numba, which a single env that counts exits does without.
-        from casino_env.envs.aids.base import aids_of
-        from casino_env.envs.estimators.tally import Tally, tallied_states
-        from casino_env.envs.starts import StartPool
-
         grid, free = tallied_states(self._config)
         self._aids = aids_of(self._config, grid, free)
         self.estimator = self.tally = Tally(self._config, grid, free, self._num_envs, self._aids)

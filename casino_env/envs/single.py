@@ -9,7 +9,6 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from casino_env.common.checks import whole
-from casino_env.common.meter import RUNNING
 from casino_env.compat import old_pickles
 from casino_env.envs.actions import checked_action
 from casino_env.envs.config import NEVER, RENDER_MODES, EnvConfig, PracticeOptions, ScenarioSettings
@@ -142,7 +141,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         rules = config.scenario.rules
         self._floor, self._ceiling = -(rules.max_loss or NEVER), rules.max_win or NEVER
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
-        self._low, self._cap, self._meter = config.low, config.cap, config.meter
+        self._low, self._cap = config.low, config.cap
         self._per_time, self._per_peak = config.tracked.strides.tolist()[1:]
         self._values_peak = config.values_peak
         self._observations: dict[int, Any] = {}
@@ -227,8 +226,6 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
             raise ResetNeeded("no episode is under way; call reset() first")
         if type(action) is not int or not 0 <= action <= 1:
             action = checked_action(action)
-        if (meter := RUNNING.get() or self._meter) is not None:
-            meter.add_steps(1)
         model, wealth = self.reward_model, self._wealth
         if model.tally is not None and not self._is_chosen:
             if self._is_due:

@@ -23,8 +23,6 @@ def start_in(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int
     check_options(options, STATE)
     if not options.keys() & set(STATE):
         return None
-    if config.is_on_track:
-        raise CasinoError("a track does not let the learner choose a starting state; reset without options")
     states = checked_states(config, options)
     if states.shape[1] not in (1, num_envs):
         raise CasinoError(

@@ -175,6 +175,9 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
             info = self._restart_finished(info)
         return self.batch.observe(), reward, terminated, truncated, info
 
+    def _count_under_way(self) -> int:
+        return self.num_envs - int(np.count_nonzero(self.batch.over))
+
     def _restart_finished(self, final_info: dict[str, Any]) -> dict[str, Any]:
         """Returns the info that Gymnasium's own vector envs give in same-step mode."""
         ended = self.batch.over.copy()

@@ -13,20 +13,20 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, Withheld, check_options, choice, shown, whole
-from casino_env.common.meter import RUNNING, Meter, note_model_use
+from casino_env.common.checks import CasinoError, check_options, choice, shown, whole
 from casino_env.common.seeding import merged_seed, stream
 from casino_env.envs.actions import checked_actions
 from casino_env.finite.game import Game
+from casino_env.finite.kernels import advance
 from casino_env.finite.named import get_game
 from casino_env.finite.world import Finite
 
 
 class GameInterface:
-    """What the single env and the vector envs share. A track of the suite passes its `meter`."""
+    """What the single env and the vector envs share."""
 
-    def _configure(self, game: str | Game, meter: Meter | None) -> None:
-        self._game, self._meter = get_game(game), meter
+    def _configure(self, game: str | Game) -> None:
+        self._game = get_game(game)
         self.horizon = self.time_limit = self._world.steps
         self._starts = np.flatnonzero(self._game.start)
         self._start_edges = self._game.start[self._starts].cumsum()[:-1]
@@ -41,8 +41,6 @@ class GameInterface:
 
     @property
     def game(self) -> Game:
-        if self._meter and self._meter.budget:
-            raise Withheld("a track withholds the game's table; learn from the env's steps")
         return self._game
 
     @cached_property
@@ -51,12 +49,7 @@ class GameInterface:
         table: dict[int, dict[int, list[Any]]] = {state: {} for state in range(len(self.game.states))}
         for state, action, *entry in self.game.dynamics.rows():
             table[state].setdefault(action, []).append(tuple(entry))
-        note_model_use(self._game)
         return table
-
-    def _count(self, steps: int) -> None:
-        if meter := RUNNING.get() or self._meter:
-            meter.add_steps(steps)
 
     def _masks(self, states: Any) -> Array:
         allowed = self._game.dynamics.allowed[states]
@@ -81,9 +74,8 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         self,
         game: str | Game | Mapping[str, Any] = "slot-machine",
         render_mode: str | None = None,
-        meter: Meter | None = None,
     ) -> None:
-        self._configure(game["game"] if isinstance(game, Mapping) else game, meter)  # RLlib passes a dict.
+        self._configure(game["game"] if isinstance(game, Mapping) else game)  # RLlib passes a dict.
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode if render_mode == "ansi" else None
         self.observation_space = gym.spaces.Discrete(len(self._game.states))
@@ -109,7 +101,6 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         if self._over:
             raise ResetNeeded("no episode is under way; call reset() first")
         action = self._number_of(action)
-        self._count(1)
         edges, outcomes = self._outcomes.get((self._state, action)) or self._look_up(self._state, action)
         state, place = self._state, bisect_right(edges, self.np_random.random())
         self._state, units, ends = outcomes[place]
@@ -167,9 +158,8 @@ class GameVectorEnv(GameInterface, VectorEnv):
         autoreset_mode: Any = "NextStep",
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
-        meter: Meter | None = None,
     ) -> None:
-        self._configure(game, meter)
+        self._configure(game)
         self.num_envs = whole("num_envs", num_envs, 1, 2**22)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(choice("autoreset_mode", mode, ("NextStep", "SameStep")))
@@ -196,7 +186,7 @@ class GameVectorEnv(GameInterface, VectorEnv):
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         restarting = self._over.copy()
-        rewards, terminated, truncated = self.play(actions)
+        rewards, terminated, truncated = self._play(actions)
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._restart(restarting)
             return self._position[0].copy(), rewards, terminated, truncated, self._info()
@@ -206,10 +196,11 @@ class GameVectorEnv(GameInterface, VectorEnv):
         info = self._info() | last | {"_final_obs": ended, "_final_info": ended.copy()}
         return self._position[0].copy(), rewards, terminated, truncated, info
 
-    def play(self, actions: Any) -> tuple[Array, Array, Array]:
-        """One step of the episodes that are under way, with no restart."""
-        from casino_env.finite.kernels import advance  # It loads numba, which a single env does without.
+    def _count_under_way(self) -> int:
+        return self.num_envs - int(np.count_nonzero(self._over))
 
+    def _play(self, actions: Any) -> tuple[Array, Array, Array]:
+        """One step of the episodes that are under way, with no restart."""
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
         dynamics, was_over = self._game.dynamics, self._over.copy()
@@ -218,7 +209,6 @@ class GameVectorEnv(GameInterface, VectorEnv):
             raise CasinoError(
                 f"the actions are {shown(actions)}; use integers from 0 to {len(dynamics.actions) - 1}"
             )
-        self._count(self.num_envs - int(np.count_nonzero(was_over)))
         draws = self.np_random.random(self.num_envs)
         last = 0 if self._world.is_endless else self.horizon
         units = advance(self._world.table, last, actions, draws, self._position, self._over)

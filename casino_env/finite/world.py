@@ -11,6 +11,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array, drawn, mend_rounding
 from casino_env.common.checks import CasinoError, shown
+from casino_env.finite.nodes import Nodes
 from casino_env.finite.process import Process
 from casino_env.problem import PREFERENCE, Draw, Position, TooManyStates, World
 
@@ -212,8 +213,6 @@ class Finite(Process, World):
 @lru_cache(maxsize=4)
 def _unfolded(world: Finite) -> "Nodes | str":
     """The nodes, or why there are too many."""
-    from casino_env.finite.nodes import Nodes  # It loads numba, which a single env does without.
-
     try:
         return Nodes(world)
     except TooManyStates as error:

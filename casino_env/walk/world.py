@@ -10,6 +10,7 @@ import numpy as np
 from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import CasinoError
 from casino_env.problem import PREFERENCE, Draw, Position, States, World
+from casino_env.walk.grid import Choices, Grid
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
 
 SHOWN_REACH = 1000  # Of an open side, where its states are listed.
@@ -52,8 +53,6 @@ class Walk(World):
         return ", ".join(f"{name} {rule:.10g}" if rule else f"no {name}" for name, rule in rules.items())
 
     def states(self, by_peak: bool = False) -> States:
-        from casino_env.walk.grid import Choices, Grid  # It loads numba, which a single env does without.
-
         return Choices(Grid(self.rules, SHOWN_REACH), by_peak)
 
     def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:

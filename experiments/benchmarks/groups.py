@@ -15,10 +15,9 @@ from casino_env import Distribution, get_scenario
 from casino_env.common.checks import choice, whole
 from experiments.benchmarks import games, waiting
 from experiments.benchmarks.timing import Measurement, Work, cartpole, megabytes_of, once, rates, stepping
-from experiments.progress import progress_bar
 from experiments.theory.entry import entry_map
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
-from policies.for_experiments import exact_outcome, jump_between_peaks, play_table
+from policies.for_experiments import exact_outcome, jump_between_peaks, play_table, progress_bar
 
 ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 

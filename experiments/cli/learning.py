@@ -279,9 +279,9 @@ def suite(
         agent: As for compare, and can be repeated. NAME=FILE names it. Default: ppo, cpt-pg on returns, and
             count-and-plan on games.
         track: returns gives casinos with raw returns, shaped gives them in practice mode, and games gives
-            finite games. Without a track, version 1 of the suite runs.
+            finite games. It is required.
         draw: Which set of tasks a track uses. Report on 0, the default, and tune on others.
-        quick: Use only the first task of each family or, without a track, the first seed.
+        quick: Use only the first task of each family.
         family: Run only this family, such as short-cut. It can be repeated.
         budget: Run only this one of the track's budgets, in steps. It can be repeated.
         jobs: The number of runs to do at once. Default: one for each core.
@@ -289,13 +289,9 @@ def suite(
         time_limit: The seconds after which a run is ended, and scores 0. Default: an hour for a file of
             yours.
         out: The folder to write to. Its runs are kept, and its results and report made anew.
-            Default: suite-TRACK-DRAW, or suite-results without a track.
+            Default: suite-TRACK-DRAW.
     """
-    if track is None:
-        from experiments.compat.suite_1 import SUPERSEDED
-
-        print(SUPERSEDED, file=sys.stderr)
-    out = out or Path(f"suite-{track}-{draw or 0}" if track else "suite-results")
+    out = out or Path(f"suite-{track}-{draw or 0}")
     with redirect_stdout(sys.stderr):
         result = experiments.suite(
             agent or None,

@@ -10,6 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TypeVar
 
+from platformdirs import user_cache_dir
+
 from experiments.files.output import write_file
 
 Result = TypeVar("Result")
@@ -21,8 +23,9 @@ def _release() -> str:
 
 
 def cache_folder() -> Path:
-    usual = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-    return Path(os.environ.get("CASINO_CACHE") or Path(usual) / "casino-env") / _release()
+    """Return this release's folder in the user's cache, or in the one that CASINO_CACHE names."""
+    folder = os.environ.get("CASINO_CACHE") or user_cache_dir("casino-env", appauthor=False)
+    return Path(folder) / _release()
 
 
 def _path(key: object) -> Path:

@@ -16,7 +16,7 @@ from experiments.files.spreadsheets.cells import tidy, to_number
 from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import NEWEST_VERSION, RUN_VERSION, UNKNOWN, parse_json, read_text
+from experiments.files.text import NEWEST_VERSION, RUN_VERSION, parse_json, read_text
 
 ALIASES = {
     "state": ("idstatefrom", "id_state_from", "from_state", "state_from", "from", "s"),
@@ -142,9 +142,8 @@ def texts_in(table: Table, name: str) -> list[str]:
     cells = table.cells(name)
     texts = ["" if cell is None else tidy(str(key_of(cell))) for cell in cells]
     for row, text in enumerate(texts):
-        if not text or UNKNOWN in text:
-            fix = "save the file as UTF-8, or pass --encoding" if text else "fill it in"
-            raise table.error(row, f"the {name} is blank or unreadable; {fix}")
+        if not text:
+            raise table.error(row, f"the {name} is blank; fill it in")
     return texts
 
 

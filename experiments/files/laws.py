@@ -18,7 +18,6 @@ from experiments.files.spreadsheets.headings import SAMPLES_ADVICE, flag
 from experiments.files.spreadsheets.sheets import Layout, name_of
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import UNKNOWN
 from policies.for_experiments import fault_of, nearest_reachable
 
 LAW = Layout("probability", ("wealth", "probability", "id"), json_key="exit_law")
@@ -195,14 +194,8 @@ def _rows_by_id(table: Table, masses: Array) -> dict[str, Any]:
 def _ids(table: Table, name: str) -> list[str]:
     """A blank continues the id above it, as merged cells do."""
     ids = [""]
-    for row, cell in enumerate(table.cells(name)):
+    for cell in table.cells(name):
         text = "" if cell is None else str(cell).strip()
-        if UNKNOWN in text:
-            raise table.error(
-                row,
-                f"the {name} has a letter in an unknown code page; save the file as UTF-8, or name its "
-                "encoding, such as --encoding cp1252 for Western European Windows",
-            )
         ids.append(text or ids[-1])
     table.read_as(name, "id")
     return ids[1:]

@@ -1,6 +1,5 @@
 """Bytes to text, and text to JSON or TOML: the one place where input is decoded."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -17,17 +16,10 @@ FORMAT_VERSION = 1
 NEWEST_VERSION = 6
 RUN_VERSION = 5  # Of a run's record and of its game.
 POLICY_VERSION = 6  # Of a policy table, which records its problem.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-UNKNOWN = "\N{REPLACEMENT CHARACTER}"
 
 
 def read_text(path: Path, limit: int = MAX_BYTES, encoding: str | None = None) -> str:
-    """The file's text, with plain newlines. A letter in an unmarked code page becomes `UNKNOWN`."""
+    """Return the file's text, with plain newlines."""
     if path.is_dir() or not path.exists():
         raise CasinoError(f"{path} is {'a folder' if path.is_dir() else 'missing'}; give the path of a file")
     with path.open("rb") as file:
@@ -37,46 +29,31 @@ def read_text(path: Path, limit: int = MAX_BYTES, encoding: str | None = None) -
 
 
 def to_text(data: bytes, path: Path, encoding: str | None = None) -> str:
+    """Decode a file by its byte-order mark, or else by `encoding`, or else as UTF-8."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise CasinoError(
             f"{path} is a workbook or an archive; save it as plain text, such as CSV, or a table as .xlsx"
         )
-    text = _decoded_as(encoding, data, path) if encoding else _decoded(data)
-    if not text.strip("\ufeff \t\r\n"):
-        raise CasinoError(f"{path} is empty; check that it was saved")
-    if "\0" in text:
-        raise CasinoError(f"{path} is not a text file; save it as UTF-8")
-    return (
-        text.replace("\ufeff", "")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .rstrip("\x1a")
-    )
-
-
-def _decoded_as(encoding: str, data: bytes, path: Path) -> str:
+    marked = json.detect_encoding(data)
+    if marked != "utf-8" or not encoding:
+        encoding = marked
     try:
-        return data.decode(encoding)
+        text = data.decode(encoding)
     except LookupError:
         raise CasinoError(
             f"unknown encoding {shown(encoding)}; give one such as utf-8, cp1252 or cp1251"
         ) from None
     except UnicodeError:
-        raise CasinoError(f"{path} is not in {encoding}; give the encoding in which it was saved") from None
-
-
-def _decoded(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if not encoding and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8", "replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        # Windows code pages agree on ASCII, the en dash and the no-break space: all that a number needs.
-        return data.decode("latin-1").translate(
-            dict.fromkeys(range(128, 256), UNKNOWN) | {0x96: "-", 0xA0: " "}
-        )
+        raise CasinoError(
+            f"{path} is not text in {encoding}; save it as UTF-8 or, for a table, name its encoding, "
+            "such as --encoding cp1252 for Western European Windows"
+        ) from None
+    text = re.sub(r"\r\r?\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    if not text.strip():
+        raise CasinoError(f"{path} is empty; check that it was saved")
+    if "\0" in text:
+        raise CasinoError(f"{path} is not a text file; save it as UTF-8")
+    return text
 
 
 def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION, keep_version: bool = False) -> Any:
@@ -111,22 +88,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
-        if found and UNKNOWN in lines[int(found[1]) - 1].split("#")[0]:
-            raise _unknown_code_page(path, int(found[1])) from None
         line = f": {shown(lines[int(found[1]) - 1].strip())}" if found else ""
         raise CasinoError(
             f"{path} is not valid TOML: {error}{line}; "
             "write key = value, with text in quotes and a decimal point"
         ) from None
-    if UNKNOWN in str(document):  # In a comment, such a letter does no harm.
-        suspects = (number for number, line in enumerate(lines, 1) if UNKNOWN in line.split("#")[0])
-        raise _unknown_code_page(path, next(suspects, 1))
     check_version(document.pop("format_version", FORMAT_VERSION), path)
     return document
-
-
-def _unknown_code_page(path: Path, line: int) -> CasinoError:
-    return CasinoError(f"{path}, line {line}: a letter is in an unknown code page; save the file as UTF-8")
 
 
 def check_version(version: Any, path: Path, newest: int = FORMAT_VERSION) -> None:

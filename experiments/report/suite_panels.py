@@ -8,30 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.report.canvas import BOUND, INK, SUPERSCRIPTS, legend, literal, panel
+from experiments.report.canvas import BOUND, INK, SUPERSCRIPTS, literal
 
 COLOURS, MARKERS = (INK, BOUND, "#1b7837", "#762a83", "#777777", "#4393c3"), "os^vDPX"
 COLUMN_INCHES, FONT = 3.3, 7
-
-
-def by_task(agent: Mapping[str, Any], baselines: Sequence[Mapping[str, Any]]) -> Axes:
-    axes = panel("score", "")
-    axes.figure.set_size_inches(3.7, 4.6)  # type: ignore[union-attr]
-    tasks = agent["tasks"]
-    peers = [(t["score"], row) for b in baselines if not b["model_based"] for row, t in enumerate(b["tasks"])]
-    own = [
-        (run["score"], row)
-        for row, task in enumerate(tasks)
-        for run in task["runs"]
-        if run["score"] is not None
-    ]
-    axes.plot(*np.reshape(peers, (-1, 2)).T, "|", color=BOUND, ms=10, label="stored agents")
-    axes.plot(*np.reshape(own, (-1, 2)).T, "o", color=INK, ms=5, alpha=0.8, label="this agent")
-    axes.set_yticks(range(len(tasks)), [task["name"] for task in tasks])
-    axes.set(xlim=(-4, 104), ylim=(len(tasks) - 0.5, -0.5), axisbelow=True)
-    axes.grid(axis="y", color="#e6e6e6")
-    legend(axes)
-    return axes
 
 
 def profile(agents: Sequence[Mapping[str, Any]], everyone: Sequence[Mapping[str, Any]]) -> Axes:

@@ -10,7 +10,6 @@ from casino_env.common.checks import whole
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
-from experiments.progress import progress_bar
 from experiments.report import paper
 from experiments.results import Comparison
 from experiments.results.comparison import notes
@@ -25,6 +24,7 @@ from policies.for_experiments import (
     AgentSpec,
     checked_optimum,
     problem_in_question,
+    progress_bar,
 )
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")

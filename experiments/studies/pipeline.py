@@ -12,7 +12,6 @@ from casino_env.common.checks import whole
 from casino_env.cpt.preferences import own_functions
 from casino_env.problem import Problem, scenario_assumption, settings_of, world_of
 from experiments.files.cache import cached
-from experiments.progress import progress_bar, progress_bars
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.planned import PlannedRun
 from experiments.studies.references import references
@@ -21,10 +20,12 @@ from experiments.workers import Crash, run_all
 from policies import evaluate
 from policies.for_experiments import (
     WORK_FOR_A_STUDY,
+    Bars,
     NotApplicable,
     Optimum,
     Progress,
     find_optimum,
+    progress_bar,
     run_job,
     table_if_any,
 )
@@ -130,15 +131,15 @@ def _results(
     time_limit: float | None,
 ) -> Iterator[tuple[PlannedRun, Score | Failure]]:
     calls = [partial(carry_out, run, optima[run.job.scenario]) for run in runs]
-    with progress_bars(progress) as advance:
+    with Bars(progress) as bars:
 
         def watch(number: int, share: float, status: str) -> None:
             run = runs[number]
-            advance(f"[{number + 1}/{len(runs)}] {run.name}, seed {run.job.seed}", share, status)
+            bars.advance(f"[{number + 1}/{len(runs)}] {run.name}, seed {run.job.seed}", share, status)
 
         for done, (number, result) in enumerate(run_all(calls, jobs, scheduler, watch, time_limit), 1):
             watch(number, 1, "done")
-            advance(f"{len(runs)} runs", done / len(runs), "")
+            bars.advance(f"{len(runs)} runs", done / len(runs), "")
             run = runs[number]
             yield (
                 run,

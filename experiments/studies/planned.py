@@ -79,7 +79,7 @@ class FileLearner:
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """A run that is yet to be done. `name` is what tables call its agent, and `track` is one of suite 2."""
+    """A run that is yet to be done. `name` is what tables call its agent, and `track` is one of the suite."""
 
     name: str
     agent: AgentSpec

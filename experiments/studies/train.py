@@ -11,13 +11,12 @@ from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import new_folder
 from experiments.files.problems import MODEL, POLICY, RECORD
-from experiments.progress import progress_bar
 from experiments.results import Score
 from experiments.studies.pipeline import carry_out, solved
 from experiments.studies.planned import FileLearner, planned_runs
 from experiments.studies.store import save_run
 from policies import Solution
-from policies.for_experiments import CATALOG, AgentSpec, Optimum
+from policies.for_experiments import CATALOG, AgentSpec, Optimum, progress_bar
 
 CHECKPOINT = "checkpoint.npz"
 

@@ -14,7 +14,6 @@ from casino_env.problem import settings_of
 from experiments.files.cache import cached, is_cached
 from experiments.files.code import digest
 from experiments.files.output import slug
-from experiments.progress import progress_bar
 from experiments.results import Comparison
 from experiments.suites.packaged import packaged
 from experiments.suites.scores import score_of_share, summed
@@ -29,7 +28,7 @@ from experiments.suites.track import (
     score_text,
 )
 from experiments.workers import Crash, run_all
-from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, raw_returns
+from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, progress_bar, raw_returns
 
 PROFILE_LEVELS = range(0, 100, 5)
 
@@ -161,9 +160,8 @@ class Track(ABC):
         return {"casinos": settings, "casinos_digest": digest(repr(settings))}
 
     def header(
-        self, edition: Edition | None, seeds: Sequence[int], baselines: Sequence[AgentScores]
+        self, edition: Edition, seeds: Sequence[int], baselines: Sequence[AgentScores]
     ) -> dict[str, Any]:
-        assert edition is not None
         runs = {"budgets": edition.budgets, "seeds": seeds}
         return self.identity(edition.draw) | runs | self._described(edition) | {"baselines": baselines}
 
@@ -191,9 +189,6 @@ class Track(ABC):
             f"Suite version 2, track {self.name}, draw {data['draw']}: {len(data['tasks'])} tasks, "
             f"each with budgets of {budgets} steps."
         )
-
-    def remarks(self, data: Mapping[str, Any]) -> list[str]:
-        return []
 
     def tables(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> tuple[Table, list[Table]]:
         agents = data["agents"]

@@ -7,6 +7,6 @@ from typing import Any
 from experiments.files.text import parse_json, read_text
 
 
-def packaged(name: str, folder: str = "suites/data") -> Any:
-    path = Path(str(files("experiments") / folder / f"{name}.json"))
+def packaged(name: str) -> Any:
+    path = Path(str(files("experiments") / "suites/data" / f"{name}.json"))
     return parse_json(read_text(path), path)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +22,11 @@ from experiments.studies.pipeline import cores, study
 from experiments.studies.planned import Contender, FileLearner, PlannedRun
 from experiments.studies.store import versions
 from experiments.suites import paper
+from experiments.suites.drawn import Track
 from experiments.suites.paired import all_pairs, family_table, narrow_leads, paired_table
 from experiments.suites.scores import agent_scores
 from experiments.suites.track import AgentScores, Edition, RunKey
-from experiments.suites.tracks import AnyTrack, track_named
+from experiments.suites.tracks import track_named
 from experiments.terminal import text_table
 from policies.for_experiments import AgentSpec
 
@@ -53,8 +54,8 @@ class Suite:
     seeds: tuple[int, ...]
     comparisons: tuple[Comparison, ...]
     folder: Path | None
-    assumptions: Mapping[str, str] = field(default_factory=dict)
-    edition: Edition | None = field(default=None, repr=False)
+    assumptions: Mapping[str, str]
+    edition: Edition = field(repr=False)
 
     @property
     def score(self) -> float:
@@ -69,7 +70,7 @@ class Suite:
     @cached_property
     def paired(self) -> list[dict[str, Any]]:
         """Each of the agents against each other one and each baseline, over the same tasks."""
-        return all_pairs(self.agents, self.baselines, self.edition) if self.edition else []
+        return all_pairs(self.agents, self.baselines, self.edition)
 
     def matrices(self, normalized: bool = False) -> dict[str, Array]:
         """Give a track's scores in the form that rliable takes.
@@ -80,12 +81,7 @@ class Suite:
         Returns:
             For each agent, an array with a column of tasks for each family. It is nan where the agent does
             not apply.
-
-        Raises:
-            CasinoError: For version 1 of the suite.
         """
-        if "matrix" not in self.agents[0]:
-            raise CasinoError("version 1 of the suite has no score matrices; run it with a track")
         unit = 100 if normalized else 1
         return {a["name"]: np.array(a["matrix"], dtype=float) / unit for a in (*self.baselines, *self.agents)}
 
@@ -103,8 +99,8 @@ class Suite:
         )
 
     @property
-    def _track(self) -> AnyTrack:
-        return track_named(self.edition.track if self.edition else None)
+    def _track(self) -> Track:
+        return track_named(self.edition.track)
 
     def _overview(self) -> dict[str, Any]:
         """What the terminal and the report both show."""
@@ -122,7 +118,7 @@ class Suite:
             "title": title,
             "overall": overall,
             "details": details,
-            "remarks": remarks + self._track.remarks(data),
+            "remarks": remarks,
         }
 
     def __str__(self) -> str:
@@ -155,13 +151,13 @@ def suite(
 
     Args:
         agents: Names, "FILE.py:FUNCTION" or functions, as for `compare`. "NAME=" before a text gives the
-            agent that name. On a track, a function gets a
+            agent that name. A function gets a
             `TrackJob`. The default is "ppo", "cpt-pg" on "returns", and "count-and-plan" on "games".
         out: The folder for the runs, the report and the files for a paper. Runs that it holds are not done
             again.
-        track: "returns", "shaped" or "games" runs version 2 of the suite. None runs version 1.
+        track: "returns", "shaped" or "games". It is required.
         draw: Which set of tasks a track uses. The default, 0, is for reporting; tune on others.
-        quick: Run only the first task of each family or, in version 1, the first seed.
+        quick: Run only the first task of each family.
         jobs: The number of runs to do at once. By default it is one for each core, or 1 if an agent is a
             function.
         scheduler: The address of a Dask scheduler, to run there.
@@ -194,9 +190,16 @@ def suite(
         edition = rules.edition(draw, quick, cores(jobs), progress, *part)
         jobs = 1 if jobs is None and any(one.is_function for one in own) else cores(jobs)
         planned = {key: run for one in own + controls for key, run in _planned(one, edition).items()}
-        limits = {"work": rules.work, "time_limit": time_limit, "resume": resume}
         found, comparisons, assumptions = study(
-            [*planned.values()], folder, jobs, scheduler, progress, fresh, **cast(Any, limits)
+            [*planned.values()],
+            folder,
+            jobs,
+            scheduler,
+            progress,
+            fresh,
+            resume=resume,
+            work=rules.work,
+            time_limit=time_limit,
         )
         results = {key: found[run.folder] for key, run in planned.items()}
         scored = [agent_scores(one.name, results, edition, rules.spread) for one in own]
@@ -209,7 +212,7 @@ def suite(
     return done
 
 
-def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: AnyTrack) -> list[Contender]:
+def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: Track) -> list[Contender]:
     """A wrong name is best found before any task is drawn."""
     listed = [agents] if isinstance(agents, str) or callable(agents) else agents
     own = [Contender.of(agent) for agent in dict.fromkeys(listed)]
@@ -227,14 +230,12 @@ def _planned(contender: Contender, edition: Edition) -> dict[RunKey, PlannedRun]
     planned = {}
     for key, task in edition.runs(contender.name):
         run = contender.planned(task.scenario, task.observation, key.budget, key.seed, edition.track)
-        name = f"{run.name} ({key.budget} steps)" if edition.track else run.name
-        planned[key] = replace(run, name=name)
+        planned[key] = replace(run, name=f"{run.name} ({key.budget} steps)")
     return planned
 
 
-def _save(done: Suite, track: AnyTrack, folder: Path) -> None:
+def _save(done: Suite, track: Track, folder: Path) -> None:
     data, everyone = done.to_dict(), [*done.agents, *done.baselines]
-    assert done.edition is not None
     write_file(folder / "results.json", to_json(data | {"versions": versions()}), replace=True)
     # The pictures take most of a repeated run's time, so they are kept if nothing in them would change.
     seconds = [score.seconds for comparison in done.comparisons for score in comparison.policies]

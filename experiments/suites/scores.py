@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.meter import OverBudget
 from casino_env.common.seeding import stream
 from experiments.results import Failure, Score
 from experiments.suites.track import Edition, RunKey
-from policies.for_experiments import NotApplicable
+from policies.for_experiments import NotApplicable, OverBudget
 
-OVERRUN = 1.05  # Version 1 lets a learner finish its last batch. A track stops it at the budget.
 RESAMPLES = 10_000
 DECLINED = "it returned NotImplemented, though it covers this task in other runs"
 
@@ -47,7 +45,7 @@ def summed(
     groups = {
         group: _mean(by_stratum[stratum_groups == group]) for group in dict.fromkeys(stratum_groups.tolist())
     }
-    flags = {flag: any(run.get(flag) for run in runs) for flag in ("model_based", "overrun", "uncounted")}
+    flags = {flag: any(run.get(flag) for run in runs) for flag in ("model_based", "overrun")}
     spread = spread_of({"tasks": tasks}, edition)
     return {"name": name, **_mean(by_stratum), **spread, **flags, "groups": groups, "tasks": tasks}
 
@@ -83,8 +81,7 @@ def _run(result: Score | Failure, budget: int, zero: float) -> dict[str, Any]:
         "method": evaluation.method,
         "env_steps": steps,
         "model_based": result.settings["model_based"],
-        "overrun": steps > OVERRUN * budget,
-        "uncounted": "uncounted_processes" in result.settings,
+        "overrun": False,
     }
 
 

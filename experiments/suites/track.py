@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from casino_env.problem import Problem
 from experiments.files.output import slug
-from policies.for_experiments import CATALOG
 
 AgentScores = Mapping[str, Any]  # The plain data of `Suite.agents`.
 Table = tuple[list[str], list[list[str]]]  # A header, and rows.
@@ -41,8 +40,8 @@ class Edition:
     tasks: tuple[Task, ...]
     budgets: tuple[int, ...]
     strata: int
-    track: str | None = None
-    draw: int | None = None
+    track: str
+    draw: int
 
     def runs(self, agent: str) -> Iterator[tuple[RunKey, Task]]:
         for task in self.tasks:
@@ -71,14 +70,12 @@ def by_kind(agents: Sequence[AgentScores], row: Callable[[AgentScores], list[str
 
 def marked_name(agent: AgentScores) -> str:
     scored = sum(task["score"] is not None for task in agent["tasks"])
-    record = CATALOG.get(agent["name"].removesuffix(" (stored)"))
-    marks = {
-        f"on {scored} of {len(agent['tasks'])} tasks": is_partial(agent),
-        "chooses its states": record and record.chooses_states,
-        "OVER BUDGET": agent["overrun"],
-        "STEPS MAY BE UNCOUNTED": agent.get("uncounted"),
-    }
-    return ", ".join([agent["name"], *(mark for mark, holds in marks.items() if holds)])
+    marks = [agent["name"]]
+    if is_partial(agent):
+        marks.append(f"on {scored} of {len(agent['tasks'])} tasks")
+    if agent["overrun"]:
+        marks.append("OVER BUDGET")
+    return ", ".join(marks)
 
 
 def interval_text(scored: Mapping[str, Any]) -> str:

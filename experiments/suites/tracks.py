@@ -2,14 +2,12 @@
 
 import re
 
-from casino_env.common.checks import choice
-from experiments.compat import suite_1
+from casino_env.common.checks import CasinoError, choice
 from experiments.files.output import slug
 from experiments.suites import casino_tracks, games
 from experiments.suites.drawn import Track
 from experiments.suites.track import Task
 
-AnyTrack = Track | suite_1.Version1
 TRACKS = {
     "returns": casino_tracks.Returns(),
     "shaped": casino_tracks.Shaped(),
@@ -17,14 +15,17 @@ TRACKS = {
 }
 
 
-def track_named(name: str | None) -> AnyTrack:
-    return suite_1.Version1() if name is None else TRACKS[choice("track", name, TRACKS)]
+def track_named(name: str | None) -> Track:
+    """Return a track by its name."""
+    if name is None:
+        raise CasinoError("no track was named; give --track games, returns or shaped (track= in Python)")
+    return TRACKS[choice("track", name, TRACKS)]
 
 
 def task_named(name: str) -> Task | None:
-    """The task that a suite's results call so, such as long-horizon-0.0, or door-6 in version 1."""
+    """The task that a suite's results call so, such as long-horizon-0.0."""
     if parts := re.fullmatch(r"(.+)-(\d{1,9})\.(\d)", name):
         for track in TRACKS.values():
             for family in (family for family in track.families if slug(family) == parts[1]):
                 return track.task(int(parts[2]), family, int(parts[3]))
-    return next((task for task in suite_1.TASKS if task.scenario.name == name), None)
+    return None

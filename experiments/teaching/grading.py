@@ -12,7 +12,6 @@ from joblib import Parallel, delayed
 from casino_env import CasinoError
 from casino_env.common.checks import shown, whole
 from experiments.files.output import all_or_none, new_folder, slug, write_file, write_json, write_records
-from experiments.progress import progress_bar
 from experiments.teaching.entries import Entry, entries
 from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
@@ -22,6 +21,7 @@ from experiments.teaching.questions import FULL_MARKS
 from experiments.teaching.roster import ANSWER_KEY, Roster, deadline_of
 from experiments.terminal import text_table
 from experiments.workers import safe_starts
+from policies.for_experiments import progress_bar
 
 PARALLEL_FROM = 100  # Submissions.
 UNASSIGNED, UPLOAD, FEEDBACK = "unassigned.csv", "upload.csv", "feedback.txt"

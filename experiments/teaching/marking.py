@@ -7,7 +7,7 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import describe, shown
-from experiments.files.text import SMALL, UNKNOWN, parse_json, read_text
+from experiments.files.text import SMALL, parse_json, read_text
 from experiments.teaching.exports import Upload
 from experiments.teaching.handout import (
     BUILT_IN,
@@ -73,8 +73,6 @@ class Marker:
             if not isinstance(data, dict) or not isinstance(data.get("answers"), dict):
                 raise CasinoError(f"{name} has no answers; submit the submission.json that starter.py writes")
             student = student_key(data.get("student"))
-            if UNKNOWN in student + str(data.get("course")):
-                raise CasinoError(f"{name} has a letter of its ids in an unknown code page; save it as UTF-8")
             result = replace(result, student=printable(data["student"]))
             source = self.source_named(data.get("assignment"))
             course = course_key(data.get("course")) or self.course

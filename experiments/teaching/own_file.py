@@ -9,7 +9,7 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import choice, number, prefixed, shown, whole
-from experiments.files.text import SMALL, UNKNOWN, read_text, read_toml
+from experiments.files.text import SMALL, read_text, read_toml
 from experiments.teaching.questions import FULL_MARKS, TOLERANCE, pick
 
 DEFINITION, HANDOUT = "assignment.toml", "handout.md"
@@ -87,8 +87,6 @@ def read_definition(path: Path) -> Definition:
     """`path` is the assignment's folder, or the TOML file in it."""
     file = path if path.is_file() else path / DEFINITION
     document, handout = read_toml(file), read_text(file.parent / HANDOUT, SMALL)
-    if UNKNOWN in handout:
-        raise CasinoError(f"{file.parent / HANDOUT} is in an unknown code page; save it as UTF-8")
     with prefixed(str(file)):
         for key in document:
             choice("key", key, KEYS)

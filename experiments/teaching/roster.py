@@ -15,11 +15,10 @@ from experiments.files.spreadsheets.cells import tidy
 from experiments.files.spreadsheets.sheets import Layout, name_of
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from experiments.files.text import UNKNOWN
-from experiments.progress import progress_bar
 from experiments.teaching.exports import OWNERS
 from experiments.teaching.handout import Source, copy_assignment, course_key, folded, source_of, student_key
 from experiments.teaching.questions import FULL_MARKS
+from policies.for_experiments import progress_bar
 
 # The columns that identify a student. The first one that is filled in for all is the id that she is given.
 IDS = ("student", "student_id", "sid", "id_number", "sis_user_id", "username", "sis_login_id", "id")
@@ -91,8 +90,6 @@ class Roster:
 
     def _add(self, given: str, found: dict[str, list[str]], cells: list[Any]) -> str:
         name, due = " ".join(found["name"]), deadline_of(found["due"][0]) if found["due"] else None
-        if UNKNOWN in given + name:
-            raise CasinoError("a letter is in an unknown code page; save the file as UTF-8")
         if (key := student_key(given)) in self.students:
             raise CasinoError(f"the student {shown(given)} is listed twice; keep one row")
         self.students[key] = Student(given, name, due, cells)

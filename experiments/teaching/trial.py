@@ -9,11 +9,11 @@ from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import prefixed, whole
-from experiments.progress import progress_bar
 from experiments.teaching.handout import course_key, source_of
 from experiments.teaching.own_file import DEFINITION
 from experiments.teaching.questions import FULL_MARKS, Question, marked
 from experiments.terminal import text_table
+from policies.for_experiments import progress_bar
 
 
 @dataclass(frozen=True)

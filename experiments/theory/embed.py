@@ -13,10 +13,9 @@ from casino_env import CasinoError, Distribution, HouseRules, Scenario, get_scen
 from casino_env.common.checks import choice, whole
 from experiments.files.policy_files import write_policy
 from experiments.files.records import JSON_REACH, law_data
-from experiments.progress import progress_bar
 from experiments.terminal import figure, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, peak_bound, root_rule, solve
-from policies.for_experiments import ENDLESS_BETS, Outcome, exact_form, exact_outcome
+from policies.for_experiments import ENDLESS_BETS, Outcome, exact_form, exact_outcome, progress_bar
 
 METHODS = {
     "coin": "The Markovian coin",

@@ -9,9 +9,8 @@ from typing import Any
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.problem import settings_of
 from experiments.files.output import all_or_none, new_folder, write_file, write_records
-from experiments.progress import progress_bar
 from experiments.terminal import text_table
-from policies.for_experiments import GAMBLERS, who_enters
+from policies.for_experiments import GAMBLERS, progress_bar, who_enters
 
 ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 DELTAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)

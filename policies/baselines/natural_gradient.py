@@ -17,7 +17,6 @@ from types import MappingProxyType
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.meter import meter_for, note_model_use
 from casino_env.cpt.objective import Objective
 from casino_env.envs.config import STATIONARY
 from casino_env.walk.grid import Grid
@@ -39,7 +38,7 @@ class NaturalGradient(Learner):
     saved = ("steps", "length", "theta", "squares", "wins", "bets")
 
     def __init__(self, job: Job) -> None:
-        note_model_use(job.scenario)
+        job.declare_model_based()
         self.job = job
         self.grid = Grid(job.scenario.rules, TABLE_REACH[job.observation])
         self.free = self.grid.free_by_peak() if job.observation == "drawdown" else self.grid.free
@@ -119,8 +118,6 @@ class NaturalGradient(Learner):
         rng = np.random.default_rng(int(self.rng.integers(2**63)))
         exits, _, (bets, *_) = run_table(self.grid, stop, episodes, MAX_RULE, rng)
         self.steps += int(bets) + episodes
-        if meter := meter_for(self.job.scenario):
-            meter.add_steps(int(bets) + episodes)
         self.length = 1 + float(bets) / episodes
         self.wins += (float(bets) + int(exits @ self.grid.wealth)) / 2
         self.bets += float(bets)

@@ -18,7 +18,6 @@ import numpy as np
 
 from casino_env import CasinoError
 from casino_env.common.arrays import Array, first_true
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.problem import PREFERENCE, Position, TooManyStates
 from policies.evaluation.backend import Table
 from policies.evaluation.simulation import episode
@@ -47,7 +46,7 @@ def confirmed(policy: Reading, read: Callable[[Reading], Table]) -> Table:
     """The table that `read` gives. Raises `NotTabular` unless real play agrees with it."""
     if policy.keeps_no_memory and not isinstance(policy, AgentReading):
         return read(policy)
-    with evaluating(policy.source, gradients=True), metered(UNCOUNTED):
+    with evaluating(policy.source, gradients=True):
         positions, chances = _of_agent(policy) if isinstance(policy, AgentReading) else _of_function(policy)
         if begin := reset_of(policy.source):
             begin()

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from casino_env.common.checks import whole
-from casino_env.common.meter import note_model_use
 from casino_env.problem import Problem, TooManyStates, scenario_assumption
 from policies.evaluation.advice import advice_for
 from policies.evaluation.confirmation import confirmed
@@ -13,17 +12,16 @@ from policies.evaluation.outcome import Outcome
 from policies.evaluation.scoring import Evaluation, score
 from policies.evaluation.simulation import Request
 from policies.evaluation.tabulation import Prepared, prepared
+from policies.model_use import note_model_use
 from policies.progress import Progress, ignore
 from policies.reading.agent_policy import Options
 from policies.reading.base import Reading
 from policies.reading.isolation.generators import seeded_globals
-from policies.reading.isolation.writes import leaving_files_alone
 from policies.solvers.solution import Optimum
 from policies.solvers.solve import checked_optimum
 from policies.tables.base import NotTabular
 
 
-@leaving_files_alone
 def evaluate(
     policy: Any,
     scenario: str | Problem | None = None,
@@ -75,7 +73,7 @@ def evaluate(
         >>> result.method, round(result.share, 2)
         ('exact', 0.89)
     """
-    note_model_use(scenario)
+    note_model_use()
     episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
     request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore)
     found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
@@ -92,7 +90,6 @@ def evaluate(
     )
 
 
-@leaving_files_alone
 def value_of_policy(policy: Any, problem: Problem, observation: str | None) -> float:
     """The value alone, for learning curves: no solver is run."""
     found = prepared(policy, problem, Options(observation=observation))

@@ -22,7 +22,7 @@ from casino_env.problem import world_of
 from casino_env.risk.bookkeeping import Bookkeeper
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.sampling import Estimate, estimate
-from policies.progress import on_terminal
+from policies.progress import progress_bar
 from policies.reading.agent_policy import reads_observations, takes_masks
 from policies.reading.base import reset_of
 from policies.reading.isolation.generators import seeded_globals
@@ -214,7 +214,7 @@ def _returns(
     observations = env.reset(seed=env_seed)[0] if is_single else (env.seed(env_seed), env.reset())[1]
     returns, totals = list[float](), np.zeros(len(raw))
     memory = None
-    with on_terminal("playing") as progress:
+    with progress_bar("playing") as progress:
         while owed.any():
             if begin and not lengths[0] and not is_batched:
                 begin()

@@ -14,7 +14,6 @@ from policies.evaluation.walk.backend import CasinoBackend
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, reset_of
 from policies.reading.isolation.generators import seeded_globals
-from policies.reading.isolation.writes import leaving_files_alone
 from policies.reading.recognition import problem_in_question, stack_of
 from policies.tables.actions import GameTable
 from policies.tables.base import NotTabular, OwnPolicy
@@ -58,8 +57,7 @@ def tabulate(policy: Any, scenario: Scenario, seed: int | None = None, **reading
 def tabulate(policy: Any, scenario: Game, seed: int | None = None, **reading: Any) -> GameTable: ...
 @overload
 def tabulate(policy: Any, scenario: Any = None, seed: int | None = None, **reading: Any) -> Any: ...
-@leaving_files_alone  # type: ignore[misc]
-def tabulate(
+def tabulate(  # type: ignore[misc]
     policy: Any,
     scenario: str | Problem | None = None,
     seed: int | None = None,

@@ -1,17 +1,19 @@
 """What a learner is told, and how it gets its envs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from gymnasium import spaces
 
 from casino_env import CasinoEnv, CasinoError, CasinoVectorEnv, Game, HouseRules, Preferences
 from casino_env.common.checks import Withheld
-from casino_env.common.meter import Meter, meter_for
 from casino_env.envs.config import EnvConfig
 from casino_env.finite.envs import GameEnv, GameVectorEnv
 from casino_env.problem import world_of
+from policies.learners.counting import CountedEnv, CountedVectorEnv, Meter
+from policies.model_use import note_model_use
 
 
 class BaseJob:
@@ -21,7 +23,7 @@ class BaseJob:
     steps: int
     seed: int
     track: str | None = None
-    _meter: Meter | None = None
+    _meter: Meter | None = None  # Our own agents count for themselves off the tracks, and have none.
 
     @property
     def _task(self) -> Any:
@@ -90,7 +92,9 @@ class BaseJob:
         Raises:
             CasinoError: If the track does not allow an option.
         """
-        return GameEnv(**self._of_game(options)) if self.is_game else CasinoEnv(self._with(options))
+        if self.is_game:
+            return self._count(CountedEnv, GameEnv(self._game_for(options)))
+        return self._count(CountedEnv, CasinoEnv(self._with(options)))
 
     def make_vector_env(self, num_envs: int, *, autoreset_mode: Any = "NextStep", **options: Any) -> Any:
         """A Gymnasium vector env of the task.
@@ -106,9 +110,12 @@ class BaseJob:
         Raises:
             CasinoError: If the track does not allow an option.
         """
+        env: Any
         if self.is_game:
-            return GameVectorEnv(num_envs, autoreset_mode=autoreset_mode, **self._of_game(options))
-        return CasinoVectorEnv(num_envs, autoreset_mode=autoreset_mode, scenario=self._with(options))
+            env = GameVectorEnv(num_envs, self._game_for(options), autoreset_mode=autoreset_mode)
+        else:
+            env = CasinoVectorEnv(num_envs, autoreset_mode=autoreset_mode, scenario=self._with(options))
+        return self._count(CountedVectorEnv, env)
 
     def make_sb3_env(self, num_envs: int, **options: Any) -> Any:
         """A stable-baselines3 `VecEnv` of the task.
@@ -124,19 +131,25 @@ class BaseJob:
             CasinoError: If the track does not allow an option.
         """
         from casino_env.sb3 import CasinoVecEnv, GameVecEnv
+        from policies.learners.counting_sb3 import CountedVecEnv
 
         if self.is_game:
-            return GameVecEnv(self.make_vector_env(num_envs, **options))
-        return CasinoVecEnv(num_envs, **self._with(options))
+            return self._count(CountedVecEnv, GameVecEnv(GameVectorEnv(num_envs, self._game_for(options))))
+        return self._count(CountedVecEnv, CasinoVecEnv(num_envs, **self._with(options)))
 
-    def _of_game(self, options: dict[str, Any]) -> dict[str, Any]:
-        """A game has one encoding and one reward.
+    def _count(self, wrapper: type, env: Any) -> Any:
+        if self._meter is None:
+            return env
+        return wrapper(env, self._meter)
 
-        It takes those options so that a learner runs on both kinds.
+    def _game_for(self, options: dict[str, Any]) -> Game:
+        """Return the game.
+
+        It ignores an encoding and the raw reward, so that a learner runs on both kinds.
         """
         if options.keys() - {"encoding", "reward"} or options.get("reward", "wealth") != "wealth":
             raise CasinoError("a game's env pays its raw rewards and has no aids; pass only encoding")
-        return {"game": self._task, "meter": self._meter}
+        return self._task
 
     def declare_model_based(self) -> None:
         """Mark this run as model-based. Call it if the learner uses a step anywhere but where it was played.
@@ -144,8 +157,9 @@ class BaseJob:
         That is so if it fits transitions, builds in the ±1 walk, or replays a step at another time or
         total.
         """
-        if meter := self._meter or meter_for(self._task):
-            meter.add_model_use()
+        note_model_use()
+        if self._meter:  # This may be another process than the run's.
+            self._meter.model_mark.touch()
 
 
 @dataclass(frozen=True)
@@ -165,6 +179,7 @@ class Job(BaseJob):
     observation: str
     steps: int
     seed: int
+    _env_options: ClassVar[Mapping[str, Any]] = {}
 
     @property
     def _task(self) -> Any:
@@ -172,18 +187,24 @@ class Job(BaseJob):
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
         task = {"scenario": self.scenario, "reward": self.reward, "observation": self.observation}
-        return task | {"encoding": "raw"} | options
+        arguments = {**task, "encoding": "raw", **self._env_options, **options}
+        if arguments.get("practice") and "estimate" not in options:
+            arguments["estimate"] = "tally"
+        return arguments
 
 
-@dataclass(frozen=True)
-class BuiltInJob(Job):
-    """A job whose envs have the `env_options` of a built-in agent's record."""
+def for_our_agent(job: Job, **env_options: Any) -> Job:
+    """Return a job whose envs have these options. Our agents were tuned on a count of exits."""
+    job = copy(job)
+    vars(job)["_env_options"] = {"estimate": "exits", **env_options}
+    return job
 
-    env_options: Mapping[str, Any] = field(default_factory=dict)
 
-    def _with(self, options: dict[str, Any]) -> dict[str, Any]:
-        options = {**self.env_options, **options}
-        return super()._with({"estimate": "tally" if options.get("practice") else "exits"} | options)
+def counted_on(job: Job, meter: Meter) -> Job:
+    """Return a job whose envs count their steps on `meter`."""
+    job = copy(job)
+    vars(job)["_meter"] = meter
+    return job
 
 
 class TrackJob(BaseJob):
@@ -234,4 +255,4 @@ class TrackJob(BaseJob):
             raise CasinoError(
                 f"an env of the track {self.track} does not take {fixed[0]}; pass only {', '.join(allowed)}"
             )
-        return self._job._with({"practice": is_shaped, "meter": self._meter} | options)
+        return self._job._with({"practice": is_shaped} | options)

@@ -12,16 +12,16 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import choice, whole
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.envs.config import EnvConfig
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from casino_env.walk.grid import Grid
 from policies.evaluation.evaluate import evaluate
-from policies.learners.jobs import BaseJob, BuiltInJob
+from policies.learners.jobs import BaseJob, Job, for_our_agent
 from policies.learners.parts.base import forced_entry
 from policies.learners.parts.networks import HatFeatures, TailFeatures, TailPolicy
+from policies.model_use import watch_model_use
 from policies.reading.wrappers.stack import casinos_in
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
@@ -100,9 +100,8 @@ def training_env(
     Raises:
         CasinoError: If an argument is unknown.
     """
-    return env_for(
-        choice("agent", agent, RECIPES), BuiltInJob(get_scenario(scenario), reward, observation, 1, 0)
-    )
+    job = Job(get_scenario(scenario), reward, observation, 1, 0)
+    return env_for(choice("agent", agent, RECIPES), for_our_agent(job))
 
 
 def env_for(agent: str, job: BaseJob, in_real_game: bool = False) -> VecEnv:
@@ -264,7 +263,7 @@ class RegretCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _record(self) -> None:
-        with metered(UNCOUNTED):  # A log is no help to the learner.
+        with watch_model_use():  # A log is no help to the learner.
             result = evaluate(self.model, self._scenario, env=self._env)
         self.history.append((self.num_timesteps, result))
         for name in ("value", "regret", "share"):

@@ -170,7 +170,7 @@ class AgentReading(Reading):
     def wrappers_blamed(self) -> AbstractContextManager[None]:
         return blamed_on(
             "playing through a copy of the env's wrappers",
-            "the copy has no monitors or recorders and writes no files, so let the wrappers do without those",
+            "the copy has no monitors or recorders, so let the wrappers do without those",
         )
 
     def act(self, observations: Any, masks: Array | None, memory: Any, starts: Array) -> tuple[Array, Any]:

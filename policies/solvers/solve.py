@@ -11,7 +11,6 @@ from typing import Any
 from casino_env import CasinoError, Distribution, Game, HouseRules, Preferences, Scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import choice, number
-from casino_env.common.meter import note_model_use
 from casino_env.cpt.measures import Threshold, Tilt
 from casino_env.cpt.preferences import sides, unweighted_measure
 from casino_env.cpt.weighting import CustomWeighting
@@ -20,7 +19,8 @@ from casino_env.problem import Problem, is_same_problem, world_of
 from casino_env.walk.grid import Grid
 from casino_env.walk.world import Walk
 from policies.embeddings.target import MAX_DRIFT
-from policies.progress import Progress, on_terminal
+from policies.model_use import note_model_use
+from policies.progress import Progress, progress_bar
 from policies.solvers.limit import DEFAULT_GAP, Limit
 from policies.solvers.solution import ROUNDING, NoOptimum, Optimum, Solution, check_bound, size_of_values
 from policies.solvers.walk.limits import check_gambler
@@ -85,11 +85,11 @@ def solve(
 def _solve(
     scenario: Problem, gambler: str, coins: bool, gap: float | None, limit: Limit, report: Progress | None
 ) -> Solution:
-    note_model_use(scenario)
+    note_model_use()
     if any(isinstance(side.weight, CustomWeighting) for side in sides(scenario.preferences)):
         gap = max(gap or 0, OWN_WEIGHTING_GAP)
     solver: Any = _of_game if isinstance(scenario, Game) else _of_casino
-    with nullcontext(report) if report else on_terminal("solving") as report:
+    with nullcontext(report) if report else progress_bar("solving") as report:
         solution = solver(scenario, gambler, coins, gap, limit, report)
     solution = replace(solution, problem=scenario, gambler=gambler, coins=coins)
     if solution.upper_bound is not None and solution.value > solution.upper_bound:

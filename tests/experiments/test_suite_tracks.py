@@ -112,7 +112,7 @@ def test_a_folder_holds_one_suite(small):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"draw": 1}, "no draws"),
+        ({"draw": 1}, "no track was named"),
         ({"track": "return"}, "did you mean 'returns'"),
         ({"track": "returns", "draw": -1}, "draw"),
         ({"track": "returns", "agents": "natural-gradient"}, "choose from .*cpt-pg"),
@@ -138,6 +138,9 @@ def test_another_draw_has_other_tasks_and_seeds(small):
         (lambda job: job.make_env().scenario, "withholds env.scenario"),
         (lambda job: job.make_sb3_env(2).scenario, "withholds env.scenario"),
         (lambda job: job.make_env(encoding="discrete").P, "withholds env.P"),
+        (lambda job: job.make_env(encoding="discrete").unwrapped.P, "withholds env.P"),
+        (lambda job: job.make_sb3_env(2).get_attr("scenario"), "withholds env.scenario"),
+        (lambda job: job.make_sb3_env(2).set_options({"wealth": 1}), "starting state"),
         (lambda job: job.make_env(reward="cpt-dense"), "does not take reward"),
         (lambda job: job.make_vector_env(2, practice=True), "does not take practice"),
         (lambda job: job.make_env(win_probability=1), "does not take win_probability"),

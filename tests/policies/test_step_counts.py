@@ -1,4 +1,4 @@
-"""Every decision of a user's learner is counted, wherever its env is stepped."""
+"""Every decision in an env of a learner's job is counted, wherever that env is stepped."""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -6,20 +6,22 @@ from concurrent.futures import ThreadPoolExecutor
 import gymnasium as gym
 import numpy as np
 import pytest
-from plain import ENV
 from stable_baselines3 import PPO
 
-from casino_env.sb3 import CasinoVecEnv
+from policies import evaluate, solve
 from policies.learners import train
 from policies.learners.sb3 import RegretCallback
 
+PROBLEMS = ["barberis", "slot-machine"]
 
-def usage(play):
+
+def usage(play, problem="barberis"):
     def learner(job):
-        play(job.scenario)
-        return lambda wealth: 1
+        play(job)
+        return solution.policy
 
-    return train(learner, "barberis").settings
+    solution = solve(problem)
+    return train(learner, problem).settings
 
 
 def three_steps(env):
@@ -27,54 +29,55 @@ def three_steps(env):
         env.reset(), env.step(0)
 
 
-def in_processes(scenario, context):
-    envs = gym.make_vec(f"casino_env:{ENV}", 2, "async", {"context": context}, scenario=scenario)
-    envs.reset(), envs.step([0, 0])
-    envs.close()
-
-
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_steps_in_other_processes(context):
-    assert usage(lambda scenario: in_processes(scenario, context)) == {"env_steps": 2, "model_based": False}
+    def play(job):
+        envs = gym.vector.AsyncVectorEnv([job.make_env] * 2, context=context)
+        envs.reset(), envs.step([0, 0])
+        envs.close()
+
+    assert usage(play) == {"env_steps": 2, "model_based": False}
 
 
-def test_processes_that_count_nothing_are_flagged():
-    assert usage(lambda scenario: in_processes(scenario.name, "spawn"))["uncounted_processes"] == 2
-
-
-def test_steps_of_unpickled_envs_and_in_other_threads():
-    earlier = pickle.dumps(gym.make(ENV))
-
-    def play(scenario):
-        three_steps(pickle.loads(earlier))
-        three_steps(pickle.loads(pickle.dumps(gym.make(ENV, scenario=scenario))))
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_steps_of_unpickled_and_unwrapped_envs_and_in_other_threads(problem):
+    def play(job):
+        three_steps(pickle.loads(pickle.dumps(job.make_env())))
+        three_steps(job.make_env().unwrapped)
         with ThreadPoolExecutor() as pool:
-            pool.submit(lambda: three_steps(gym.make(ENV, scenario=scenario))).result()
+            pool.submit(lambda: three_steps(job.make_env())).result()
 
-    assert usage(play)["env_steps"] == 9
+    assert usage(play, problem)["env_steps"] == 9
 
 
-@pytest.mark.parametrize("mode", ["sync", "vector_entry_point"])
-def test_a_step_that_only_restarts_is_not_counted(mode):
-    def play(scenario):
-        envs = gym.make_vec(ENV, 5, mode, scenario=scenario)
+@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize(("mode", "decisions"), [("NextStep", 10), ("SameStep", 20)])
+def test_a_step_that_only_restarts_is_not_counted(mode, decisions, problem):
+    def play(job):
+        envs = job.make_vector_env(5, autoreset_mode=mode)
         envs.reset()
         for _ in range(4):
             envs.step(np.zeros(5, int))
 
-    assert usage(play)["env_steps"] == 10
+    assert usage(play, problem)["env_steps"] == decisions
 
 
-def test_logging_the_regret_is_no_use_of_the_model():
-    def play(scenario):
-        PPO("MlpPolicy", CasinoVecEnv(8, scenario=scenario), n_steps=8).learn(64, RegretCallback())
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_logging_the_regret_is_no_use_of_the_model(problem):
+    def play(job):
+        PPO("MlpPolicy", job.make_sb3_env(8), n_steps=8).learn(64, RegretCallback())
 
-    assert usage(play) == {"env_steps": 64, "model_based": False}
+    assert usage(play, problem) == {"env_steps": 64, "model_based": False}
 
 
-def test_a_run_in_another_thread_is_no_uncounted_process():
-    def meanwhile(scenario):
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(usage, lambda other: None).result()
-
-    assert "uncounted_processes" not in usage(meanwhile)
+@pytest.mark.parametrize(
+    "play",
+    [
+        lambda job: solve(job.scenario),
+        lambda job: evaluate(lambda wealth: 1, job.scenario),
+        lambda job: train("natural-gradient", job.scenario, steps=1),
+        lambda job: ThreadPoolExecutor(1).submit(job.declare_model_based).result(),
+    ],
+)
+def test_a_use_of_the_model_is_noticed(play):
+    assert usage(play) == {"env_steps": 0, "model_based": True}

@@ -2,24 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
-from types import ModuleType
 
 import numpy as np
 
 from casino_env.common.arrays import Array
+from casino_env.envs import kernels
 from casino_env.envs.config import EnvConfig
 from casino_env.envs.estimators.base import FIRST_UPDATE, Estimate, Estimator
 
 MEMORY = 20_000  # The number of exits over which old ones are forgotten.
 INTERVAL = 512  # Exits between two updates, at least.
-
-
-@cache
-def _kernels() -> ModuleType:
-    from casino_env.envs import kernels  # It loads numba, which a single env does without.
-
-    return kernels
 
 
 class ExitCounts(Estimator):
@@ -42,9 +34,9 @@ class ExitCounts(Estimator):
 
     def record_batch(self, state: Array, terminated: Array, is_chosen: Array) -> None:
         """Count the exits of a batch, but for episodes whose start the user chose."""
-        self._due -= _kernels().count_exits(state[0], self._low, terminated, is_chosen, self._fresh)
+        self._due -= kernels.count_exits(state[0], self._low, terminated, is_chosen, self._fresh)
         if self._has_peaks:
-            _kernels().count_exits(state[2], -self._width, terminated, is_chosen, self._fresh)
+            kernels.count_exits(state[2], -self._width, terminated, is_chosen, self._fresh)
 
     @property
     def has_records(self) -> bool:

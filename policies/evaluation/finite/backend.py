@@ -11,7 +11,6 @@ import numpy as np
 
 from casino_env import Game
 from casino_env.common.arrays import drawn_rows
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.finite.judge import Judge
 from casino_env.finite.rounded import Precision
@@ -35,7 +34,7 @@ from policies.reading.finite.recognition import in_game, judged_view
 from policies.reading.finite.view import refusing_another_game
 from policies.reading.isolation.generators import seeded_globals
 from policies.reading.isolation.modes import evaluating
-from policies.reading.isolation.writes import watching_writes
+from policies.reading.isolation.writes import forbid_writes
 from policies.reading.wrappers.stack import Stack
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
@@ -66,7 +65,7 @@ class GameBackend(Backend):
         """The steered check may have missed the paths that this policy takes."""
         if judge := self._judge:
             rng = stream(0, "check")
-            with refusing_another_game(), seeded_globals(0), metered(UNCOUNTED), watching_writes():
+            with refusing_another_game(), seeded_globals(0), forbid_writes():
                 judge.play(
                     lambda at: int(drawn_rows(table._chances_at(np.array(at)[:, None]), rng)[0]),
                     FOLLOWED_STEPS,

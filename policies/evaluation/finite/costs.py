@@ -10,7 +10,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.compiled import THREADS
 from policies.evaluation.finite.sampling import Budget, sample
 from policies.evaluation.simulation import Request
-from policies.progress import on_terminal
+from policies.progress import progress_bar
 from policies.tables.actions import GameTable
 from policies.tables.thresholds import ThresholdTable
 
@@ -59,7 +59,7 @@ def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list
 
     rows: list[dict[str, Any]] = []
     unchanged = value_with(None)
-    with on_terminal("diagnosing") as progress:
+    with progress_bar("diagnosing") as progress:
         for state in tried:
             name = world.named((state, 0, 0), world.coordinates[:1])
             progress(len(rows) / len(tried), name)

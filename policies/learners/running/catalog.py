@@ -9,7 +9,7 @@ from typing import Any
 from casino_env import CasinoError, Game, Preferences, Scenario
 from casino_env.cpt.published import NAMED_PREFERENCES
 from casino_env.problem import Problem, world_of
-from policies.learners.jobs import BaseJob, BuiltInJob, Job
+from policies.learners.jobs import BaseJob, Job, for_our_agent
 from policies.learners.parts.base import TABLE_REACH, Learner
 from policies.learners.running.stepwise import Stepwise
 from policies.reading.isolation.modes import alone_with_torch
@@ -40,8 +40,6 @@ class Agent:
     plays_games: bool = False
     takes_a_discount: bool = False
     needs: str | None = None  # A package of the extra [contrib].
-    model_based: bool = False
-    chooses_states: bool = False  # Whether it jumps to states of its choice, which no real env allows.
     function: str = "learner"
 
     def budget(self, scenario: Any, reward: str) -> int:
@@ -81,7 +79,7 @@ class Agent:
         if self.learns_from == "any" and self.adapter is Stepwise:
             job = replace(job, scenario=replace(job.scenario, preferences=_sought(job)), reward="wealth")
         make = getattr(import_module(f"policies.{self.module}"), self.maker or "")
-        return self.adapter(make, BuiltInJob(**vars(job), env_options=options))
+        return self.adapter(make, for_our_agent(job, **options))
 
 
 def _sought(job: Job) -> Preferences:
@@ -118,7 +116,6 @@ CATALOG = {
         None,
         "natural_gradient",
         _as_it_is,
-        model_based=True,
     ),
     "spsa": Agent("baselines.spsa", 1_000_000_000, "any", maker="Spsa"),
     "averaged-q": Agent(
@@ -128,7 +125,6 @@ CATALOG = {
         None,
         "AveragedQ",
         _as_it_is,
-        chooses_states=True,
     ),
     "stock-ppo": _recipe("stock_ppo", 4_000_000),
     "cpt-pg": Agent("baselines.cpt_pg", 20_000_000, maker="CptPolicyGradient"),
@@ -142,7 +138,7 @@ CATALOG = {
         needs="sb3_contrib",
     ),
     "threshold-q": Agent("baselines.threshold_q", 2**20),
-    "count-and-plan": Agent("baselines.count_and_plan", 2**20, plays_games=True, model_based=True),
+    "count-and-plan": Agent("baselines.count_and_plan", 2**20, plays_games=True),
     "replay-pg": Agent("baselines.replay_pg", 2**20),
     "cvar-pg": Agent("baselines.cvar_pg", 2**20, plays_games=True),
     "qr-srm": Agent("baselines.qr_srm", 2**20, plays_games=True),

@@ -1,8 +1,10 @@
 """`train`: one learner, one seed, and the curve of its exact value."""
 
 import hashlib
+import inspect
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +14,6 @@ import numpy as np
 
 from casino_env import CasinoError, HouseRules, Preferences
 from casino_env.common.checks import choice, whole
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import own_functions
 from casino_env.envs.config import OBSERVATIONS, REWARDS
@@ -21,15 +22,13 @@ from casino_env.problem import Problem, settings_of
 from casino_env.walk.grid import Grid
 from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.walk.tables import PEAK_REACH
-from policies.learners.jobs import Job
+from policies.learners.counting import Meter
+from policies.learners.jobs import Job, TrackJob, counted_on
 from policies.learners.parts.base import Learner
+from policies.learners.running.answers import policy_from
 from policies.learners.running.catalog import CATALOG
 from policies.learners.running.checkpoint import load_checkpoint, save_checkpoint
-from policies.learners.running.counting import (
-    NotApplicable,
-    run_on_track,
-    run_with_scenario,
-)
+from policies.model_use import note_model_use, watch_model_use
 from policies.reading.recognition import mark_problem
 
 AGENTS = tuple(CATALOG)
@@ -38,6 +37,13 @@ OWN_STEPS = 1_000_000  # The budget of a user's learner.
 CHECKPOINT_SECONDS = 5.0
 AgentSpec = str | Callable[[Job], Any]
 CurveCallback = Callable[[int, float], object]
+
+
+class NotApplicable(CasinoError):
+    """A learner does not cover its task."""
+
+    def __str__(self) -> str:
+        return "the agent does not apply to this task; choose another agent, or preferences that it covers"
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,8 @@ class Run:
         steps: The number of env steps taken.
         seconds: How long the run took.
         curve: Pairs of a number of steps and the exact CPT value at that point.
-        settings: The learner's settings, with `env_steps` and `model_based`.
+        settings: The learner's settings. `env_steps` counts the steps in the envs that the job made, and
+            `model_based` says whether it used a model.
     """
 
     job: Job
@@ -58,7 +65,7 @@ class Run:
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...] = field(repr=False)  # (steps, exact CPT value)
-    settings: Mapping[str, Any] = field(repr=False)  # With `env_steps` and `model_based`.
+    settings: Mapping[str, Any] = field(repr=False)
 
 
 def train(
@@ -112,36 +119,61 @@ def run_job(
     """`train` for a job that has been checked, which may be on a track of the suite."""
     recorder = _Recorder(job, progress)
     if not isinstance(agent, str):
-        return _run_function(agent, job, track, checkpoint, recorder, is_ours=False)
+        return _run_function(agent, recorder, track, checkpoint, is_ours=False)
 
     record = CATALOG[agent]
     if track and record.objection(job.scenario):
         raise NotApplicable
     record.check(agent, job.scenario)
     if record.maker and not track:
-        learner = record.resumable(job)
+        with watch_model_use() as used_model:
+            learner = record.resumable(job)
         _learn(learner, recorder, Path(checkpoint) if checkpoint else None, identity_of(agent, job))
-        usage = {"env_steps": learner.steps, "model_based": record.model_based}
+        usage = {"env_steps": learner.steps, "model_based": used_model.is_set()}
         run = recorder.finish(learner.steps, learner.policy(), {**learner.settings, **usage})
     else:
-        run = _run_function(record.learner, job, track, checkpoint, recorder, is_ours=True)
+        run = _run_function(record.learner, recorder, track, checkpoint, is_ours=True)
+    if run.settings["model_based"]:  # This run may be part of another learner's.
+        note_model_use()
     mark_problem(run.policy, job.scenario)
     return run
 
 
 def _run_function(
-    learner: Callable[[Any], Any],
-    job: Job,
-    track: str | None,
-    checkpoint: Any,
-    recorder: "_Recorder",
-    is_ours: bool,
+    learner: Callable[[Any], Any], recorder: "_Recorder", track: str | None, checkpoint: Any, is_ours: bool
 ) -> Run:
+    """Call `learner(job)`, and count what it uses."""
     if checkpoint:
         raise CasinoError("this agent cannot be checkpointed; leave checkpoint out")
-    if track:
-        return recorder.finish(*run_on_track(learner, job, track))
-    return recorder.finish(*run_with_scenario(learner, job, recorder.record, knows_only_numbers=is_ours))
+    job = recorder.job
+    folder = tempfile.TemporaryDirectory(prefix="casino-steps-", ignore_cleanup_errors=True)
+    with folder, watch_model_use() as used_model:
+        meter = Meter(folder.name, job.steps if track else None)
+        given = TrackJob(track, job, meter) if track else counted_on(job, meter)
+        steps, policy = job.steps, None
+        try:
+            for stage, answer in _list_stages(learner(given), job.steps):
+                policy = policy_from(answer, job, knows_only_numbers=is_ours or bool(track))
+                if not track:  # A track scores only the last policy.
+                    steps = stage
+                    recorder.record(steps, policy)
+        finally:
+            # Several processes may pass the budget together, or one may have died of doing so.
+            env_steps = meter.count_steps()
+            meter.check(env_steps)
+        is_model_based = used_model.is_set() or meter.model_mark.exists()
+    if track and not env_steps:  # A learner that never played can only have used the rules.
+        is_model_based = True
+    return recorder.finish(steps, policy, {"env_steps": env_steps, "model_based": is_model_based})
+
+
+def _list_stages(result: Any, budget: int) -> Iterable[Any]:
+    """Return a learner's result as pairs of the steps so far and a policy."""
+    if result is NotImplemented:
+        raise NotApplicable
+    if inspect.isgenerator(result):
+        return result
+    return [(budget, result)]
 
 
 def make_job(
@@ -210,8 +242,7 @@ class _Recorder:
         self.started = time.perf_counter()
 
     def record(self, steps: int, policy: Any) -> None:
-        with metered(UNCOUNTED):
-            value = value_of_policy(policy, self.job.scenario, self.job.observation)
+        value = value_of_policy(policy, self.job.scenario, self.job.observation)
         self.curve[int(steps)] = value
         if self._progress:
             self._progress(steps, value)

@@ -7,7 +7,6 @@ from gymnasium import spaces
 
 from casino_env import CasinoError, Game
 from casino_env.common.checks import describe, shown
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.cpt.preferences import alike
 from casino_env.finite.envs import GameEnv, GameInterface
 from casino_env.finite.judge import Disagreement, Judge
@@ -26,7 +25,7 @@ from policies.reading.finite.tables import policy_table, values_table
 from policies.reading.finite.view import GameView, refusing_another_game
 from policies.reading.function import FunctionReading
 from policies.reading.isolation.generators import seeded_globals
-from policies.reading.isolation.writes import watching_writes
+from policies.reading.isolation.writes import forbid_writes
 from policies.reading.readers import Greedy, Reader, network_of, source_of
 from policies.reading.sb3_internals import last_inputs, last_original_inputs
 from policies.reading.wrappers.stack import Stack
@@ -49,7 +48,7 @@ def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
             raise Disagreement(f"it does not have {len(game.actions)} actions")
         judge = Judge(game._world, core, core.time_limit if isinstance(core, GameEnv) else None)
         try:
-            with seeded_globals(0), metered(UNCOUNTED), watching_writes():
+            with seeded_globals(0), forbid_writes():
                 judge.explore(CHECKED_STEPS)
         except Disagreement:
             raise

@@ -1,16 +1,13 @@
 """Torch's global modes, set for a while: evaluation mode, and a single thread."""
 
-import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from types import FunctionType, ModuleType
 from typing import Any
 
 from casino_env.common.loaded import loaded
 from policies.reading.isolation.generators import GLOBAL_GENERATORS
 
-MOST_SEARCHED = 1000
 _SWITCH: ContextVar[Callable[[Any], None] | None] = ContextVar("switch", default=None)
 
 
@@ -23,27 +20,10 @@ def evaluating(network: Any = None, gradients: bool = False) -> Iterator[None]:
     outer = _SWITCH.get()
     with nullcontext(outer) if outer else _switching(torch) as switch:
         # stable-baselines3 switches its mode before any call, and a direct call of `forward` passes no hook.
-        for part in [network] if outer else _held_by(network, torch):
-            switch(part)
+        switch(getattr(network, "__self__", network))
+        switch(getattr(network, "policy", None))
         with torch.set_grad_enabled(gradients and torch.is_grad_enabled()):
             yield
-
-
-def _held_by(source: Any, torch: Any) -> list[Any]:
-    """The objects near `source`: in its attributes, its closure, and the globals that its code names."""
-    found, seen = [source], {id(source)}
-    for thing in found:
-        if len(found) < MOST_SEARCHED and not isinstance(thing, (type, ModuleType, torch.nn.Module)):
-            parts = gc.get_referents(thing)
-            if isinstance(thing, FunctionType):
-                parts = [
-                    thing.__closure__,
-                    thing.__defaults__,
-                    *map(thing.__globals__.get, thing.__code__.co_names),
-                ]
-            found += [part for part in parts[:MOST_SEARCHED] if id(part) not in seen]
-            seen.update(map(id, parts[:MOST_SEARCHED]))
-    return found
 
 
 @contextmanager

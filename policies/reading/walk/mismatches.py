@@ -107,7 +107,7 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
         return
     fix = "put such changes in a gymnasium.Wrapper around it"
     pickler = Pickler([env])
-    pickled = pickler.dumps([vars(env)])
+    pickled = pickler.dumps([vars(env)], type(env).__name__)
     plays = []
     for kind in (type(env), CasinoEnv):
         twin = object.__new__(kind)

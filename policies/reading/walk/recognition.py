@@ -7,7 +7,6 @@ import numpy as np
 from casino_env import CasinoEnv, CasinoError, Scenario
 from casino_env.common.bystanders import name_of
 from casino_env.common.checks import shown
-from casino_env.common.meter import UNCOUNTED, metered
 from casino_env.envs.config import EnvConfig
 from casino_env.problem import world_of
 from policies.reading.agent_policy import (
@@ -36,7 +35,7 @@ def in_casino(agent: Any, scenario: Scenario, stack: Stack | None, options: Opti
         casino = stack.casinos[0]
         stack.check_within_reach()
         if isinstance(casino, CasinoEnv):
-            with seeded_globals(0), metered(UNCOUNTED):
+            with seeded_globals(0):
                 check_plays_as_the_casino(casino)
     if not reads_observations(agent):
         return Recognised(_of_the_state(agent, scenario))

@@ -1,6 +1,5 @@
 """Copies of wrappers, made without running their constructors or touching the originals."""
 
-import csv
 import io
 import pickle
 import random
@@ -14,8 +13,9 @@ import cloudpickle
 import numpy as np
 from gymnasium.wrappers.common import TimeLimit
 
+from casino_env import CasinoError
+
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_CSV_WRITER = type(csv.writer(io.StringIO()))
 _STOCK = {"numpy", "torch", "gymnasium", "stable_baselines3", "sb3_contrib", "casino_env", "policies"}
 
 
@@ -40,9 +40,10 @@ class Cloner:
         self._kept = [layer for layer in layers if any(layer is other for other in kept)]
         self.copies_any = bool(self._kept)
         self._pickler = Pickler([core, *reversed(layers)])
-        self._pickled = self._pickler.dumps(
-            [*(vars(layer) for layer in self._kept), additions if self._kept else {}]
-        )
+        contents = [vars(layer) for layer in self._kept]
+        contents.append(additions if self._kept else {})
+        names = ", ".join(type(layer).__name__ for layer in self._kept)
+        self._pickled = self._pickler.dumps(contents, f"the env behind {names}")
 
     def around(self, core: Any, generator: Callable[[type], Any]) -> list[Any]:
         """The core and the copies, from the inside out."""
@@ -94,29 +95,24 @@ class Pickler:
         self._places = {id(thing): place for place, thing in enumerate(known)}
         self._shared: dict[int, Any] = {}
 
-    def dumps(self, contents: list[dict[str, Any]]) -> bytes:
-        try:
-            return self._dumps(contents)
-        except Exception:  # Loggers, locks and the like cannot be copied, so the copies share them.
-            for value in (value for content in contents for value in content.values()):
-                try:
-                    self._dumps(value)
-                except Exception:
-                    self._shared[id(value)] = value
-            return self._dumps(contents)
-
-    def _dumps(self, thing: Any) -> bytes:
+    def dumps(self, thing: Any, owner: str) -> bytes:
+        """Pickle the attributes of an env or a wrapper, which is called `owner` in an error."""
         buffer = io.BytesIO()
         pickler = cloudpickle.Pickler(buffer)
         pickler.persistent_id = self._reference
-        pickler.dump(thing)
+        try:
+            pickler.dump(thing)
+        except Exception as error:
+            raise CasinoError(
+                f"{owner} cannot be copied ({error}), and scoring must not step your own env; "
+                "pass the env without what only keeps records as env="
+            ) from None
         return buffer.getvalue()
 
     def _reference(self, thing: Any) -> tuple[str, int] | None:
         if id(thing) in self._places:
             return "known", self._places[id(thing)]
-        is_shared = isinstance(thing, (type, io.IOBase, _CSV_WRITER, *_GENERATORS)) or self._is_global(thing)
-        if is_shared or id(thing) in self._shared:
+        if isinstance(thing, (type, *_GENERATORS)) or self._is_global(thing):
             self._shared[id(thing)] = thing
             return "shared", id(thing)
         return None
@@ -141,10 +137,6 @@ class Pickler:
         thing = self._shared[key]
         if isinstance(thing, _GENERATORS):
             return generator(type(thing))  # Or all the copies would draw the same numbers.
-        if isinstance(thing, _CSV_WRITER):
-            return csv.writer(io.StringIO())
-        if isinstance(thing, io.IOBase):
-            return io.StringIO() if isinstance(thing, io.TextIOBase) else io.BytesIO()
         return thing
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.risk.bookkeeping import Bookkeeper
-from policies.reading.isolation.writes import watching_writes
+from policies.reading.isolation.writes import forbid_writes
 from policies.reading.wrappers.batches import joined, stacked
 from policies.reading.wrappers.cloning import Cloner
 from policies.reading.wrappers.stack import Stack
@@ -76,14 +76,14 @@ class Replica:
 
     def reset(self) -> None:
         gymnasium = (gym.Env, gym.vector.VectorEnv)
-        with watching_writes():
+        with forbid_writes():
             self._batches = [
                 env.reset()[0] if isinstance(env, gymnasium) else env.reset() for env in self._envs
             ]
 
     def step(self, actions: Array) -> None:
         actions = np.array(actions)  # Some wrappers overwrite the array that they are given.
-        with watching_writes():
+        with forbid_writes():
             if self._width:
                 self._batches = [*map(_step_vector, self._envs, np.split(actions, len(self._envs)))]
             else:
