@@ -17,7 +17,9 @@ from experiments.benchmarks import games, waiting
 from experiments.benchmarks.timing import Measurement, Work, cartpole, megabytes_of, once, rates, stepping
 from experiments.theory.entry import entry_map
 from policies import AzemaYor, MarkovianCoin, evaluate, solve, tabulate
-from policies.for_experiments import exact_outcome, jump_between_peaks, play_table, progress_bar
+from policies.evaluation.walk.exact import exact_outcome
+from policies.evaluation.walk.kernels import jump_between_peaks, play_table
+from policies.progress import progress_bar
 
 ENV, PRACTICE = "casino_env/Casino-v1", "casino_env/Practice-v0"
 

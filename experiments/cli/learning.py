@@ -142,7 +142,7 @@ def _policy_and_problem(
 ) -> tuple[Any, Any]:
     """Read a policy, with the problem that the flags name, or else that of its env or of its file."""
     from experiments.files.problems import problem_of_file
-    from policies.for_experiments import problem_in_question
+    from policies.reading.recognition import problem_in_question
 
     default = None
     if casino.scenario is None and finite.game is None:

@@ -54,7 +54,7 @@ def solve(
     from casino_env.problem import problem_lines, scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
-    from policies.for_experiments import progress_bar
+    from policies.progress import progress_bar
 
     scenario = finite.or_else(casino)
     header = {"scenario": scenario_data(scenario), "gambler": gambler, "coins": not no_coins}

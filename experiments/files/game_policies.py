@@ -18,7 +18,8 @@ from experiments.files.spreadsheets.sheets import Layout, Sheet
 from experiments.files.spreadsheets.tables import Table
 from experiments.files.text import NEWEST_VERSION
 from policies import GameTable, tabulate
-from policies.for_experiments import ALWAYS, ANY, Lookup, ThresholdTable
+from policies.tables.actions import ANY, Lookup
+from policies.tables.thresholds import ALWAYS, ThresholdTable
 
 POLICY = Layout(
     "action",

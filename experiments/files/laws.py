@@ -18,7 +18,7 @@ from experiments.files.spreadsheets.headings import SAMPLES_ADVICE, flag
 from experiments.files.spreadsheets.sheets import Layout, name_of
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import Table
-from policies.for_experiments import fault_of, nearest_reachable
+from policies.embeddings.repair import fault_of, nearest_reachable
 
 LAW = Layout("probability", ("wealth", "probability", "id"), json_key="exit_law")
 IDS = ("id", "lottery", "gamble", "problem", "option")

@@ -25,7 +25,8 @@ from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import MAX_ROWS
 from experiments.files.text import POLICY_VERSION
 from policies import GameTable, PolicyTable, tabulate
-from policies.for_experiments import exact_outcome, mark_problem
+from policies.evaluation.walk.exact import exact_outcome
+from policies.reading.recognition import mark_problem
 
 # A mark in a saved model's settings or in its policy's module, and the algorithm that it shows.
 CONTRIB = {

@@ -10,7 +10,7 @@ from casino_env.common.arrays import Array
 from casino_env.distributions.lottery import distribution_of
 from casino_env.problem import Problem, settings_of
 from policies import Evaluation, NoOptimum
-from policies.for_experiments import Optimum
+from policies.solvers.solution import Optimum
 
 JSON_REACH = 100  # Where an infinite distribution is cut for display.
 PARTS = ("exit_value", "peak_value")  # Only where the peak is valued.

@@ -12,7 +12,7 @@ from casino_env import CasinoError, HouseRules
 from casino_env.common.checks import whole
 from experiments.files.output import write_file
 from experiments.report.canvas import INK, REFERENCE, image
-from policies.for_experiments import MemorylessPolicy, Policy
+from policies.tables.base import MemorylessPolicy, Policy
 
 STYLES = {"stop": ("s", INK, "white"), "continue": ("o", "white", "black"), "toss": ("D", REFERENCE, "black")}
 KINDS = ("png", "svg", "pdf")

@@ -15,7 +15,7 @@ from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summ
 from experiments.results.score import Failure, Score
 from experiments.terminal import text_table
 from policies import Evaluation
-from policies.for_experiments import Optimum
+from policies.solvers.solution import Optimum
 
 COLLAPSED = 0.5  # A seed with less than this share of the optimal value has collapsed.
 

@@ -7,7 +7,7 @@ from casino_env.problem import Problem, world_of
 from experiments.results.score import Score
 from experiments.terminal import figure
 from policies import NoOptimum
-from policies.for_experiments import Optimum
+from policies.solvers.solution import Optimum
 
 SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "worst", "collapsed", "failed")
 

@@ -18,14 +18,11 @@ from experiments.studies.pipeline import cores, solved, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.for_experiments import (
-    CATALOG,
-    WORK_FOR_A_SCORE,
-    AgentSpec,
-    checked_optimum,
-    problem_in_question,
-    progress_bar,
-)
+from policies.learners.running.catalog import CATALOG
+from policies.learners.running.training import AgentSpec
+from policies.progress import progress_bar
+from policies.reading.recognition import problem_in_question
+from policies.solvers.solve import WORK_FOR_A_SCORE, checked_optimum
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")

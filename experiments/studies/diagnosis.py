@@ -11,7 +11,7 @@ from experiments.files.problems import RECORD, WITHOUT_FUNCTIONS
 from experiments.studies.pipeline import solved
 from experiments.studies.store import load_run
 from policies import Diagnosis, diagnose
-from policies.for_experiments import WORK_FOR_A_SCORE
+from policies.solvers.solve import WORK_FOR_A_SCORE
 
 
 def diagnoses(

@@ -18,17 +18,11 @@ from experiments.studies.references import references
 from experiments.studies.store import is_outdated, save_run, stored_runs
 from experiments.workers import Crash, run_all
 from policies import evaluate
-from policies.for_experiments import (
-    WORK_FOR_A_STUDY,
-    Bars,
-    NotApplicable,
-    Optimum,
-    Progress,
-    find_optimum,
-    progress_bar,
-    run_job,
-    table_if_any,
-)
+from policies.evaluation.tabulation import table_if_any
+from policies.learners.running.training import NotApplicable, run_job
+from policies.progress import Bars, Progress, progress_bar
+from policies.solvers.solution import Optimum
+from policies.solvers.solve import WORK_FOR_A_STUDY, find_optimum
 
 
 class Study(NamedTuple):

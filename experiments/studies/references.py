@@ -8,7 +8,8 @@ from casino_env import CasinoError
 from casino_env.problem import Problem
 from experiments.results import Score
 from policies import Solution, evaluate
-from policies.for_experiments import Optimum, backend_of, table_if_any
+from policies.evaluation.tabulation import backend_of, table_if_any
+from policies.solvers.solution import Optimum
 
 THE_OPTIMUM = "the optimum"
 

@@ -16,7 +16,10 @@ from experiments.studies.pipeline import carry_out, solved
 from experiments.studies.planned import FileLearner, planned_runs
 from experiments.studies.store import save_run
 from policies import Solution
-from policies.for_experiments import CATALOG, AgentSpec, Optimum, progress_bar
+from policies.learners.running.catalog import CATALOG
+from policies.learners.running.training import AgentSpec
+from policies.progress import progress_bar
+from policies.solvers.solution import Optimum
 
 CHECKPOINT = "checkpoint.npz"
 

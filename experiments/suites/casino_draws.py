@@ -12,7 +12,8 @@ from casino_env.walk.grid import Grid
 from experiments.suites.casino_families import FAMILIES, value_of_table
 from experiments.suites.track import Task, task_name, task_seed
 from policies import Solution
-from policies.for_experiments import WORK_FOR_A_STUDY, find_optimum, ignore
+from policies.progress import ignore
+from policies.solvers.solve import WORK_FOR_A_STUDY, find_optimum
 
 RULES_OF_THUMB: Mapping[str, Callable[[Array], Array]] = {
     "stop at the first loss": lambda wealth: wealth < 0,

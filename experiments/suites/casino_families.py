@@ -17,7 +17,7 @@ from casino_env.cpt.preferences import cpt_value
 from casino_env.walk.grid import Grid
 from experiments.suites.track import drawn
 from policies import MarkovianCoin, PolicyTable, Solution
-from policies.for_experiments import exact_outcome
+from policies.evaluation.walk.exact import exact_outcome
 
 Ranges = Mapping[str, Any]
 SHAPES = ("power", "tk", "prelec")

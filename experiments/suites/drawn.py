@@ -28,7 +28,10 @@ from experiments.suites.track import (
     score_text,
 )
 from experiments.workers import Crash, run_all
-from policies.for_experiments import CATALOG, WORK_FOR_A_STUDY, progress_bar, raw_returns
+from policies.learners.running.catalog import CATALOG
+from policies.learners.running.training import raw_returns
+from policies.progress import progress_bar
+from policies.solvers.solve import WORK_FOR_A_STUDY
 
 PROFILE_LEVELS = range(0, 100, 5)
 

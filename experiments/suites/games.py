@@ -15,7 +15,8 @@ from casino_env.problem import tagged
 from experiments.suites.drawn import Track
 from experiments.suites.track import Task, drawn, task_name, task_seed
 from policies import Solution
-from policies.for_experiments import find_optimum, ignore
+from policies.progress import ignore
+from policies.solvers.solve import find_optimum
 
 Settings = Mapping[str, Any]
 # The least range from the value that scores 0 to the optimum: as such, as a share of either, and in gaps.

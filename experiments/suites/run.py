@@ -28,7 +28,7 @@ from experiments.suites.scores import agent_scores
 from experiments.suites.track import AgentScores, Edition, RunKey
 from experiments.suites.tracks import track_named
 from experiments.terminal import text_table
-from policies.for_experiments import AgentSpec
+from policies.learners.running.training import AgentSpec
 
 MARKER, DRAWN = "suite.json", ".drawn"
 FILES = ("results.json", "report.html", "runs", "scores.csv", "table.tex", "figures")

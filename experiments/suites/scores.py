@@ -9,7 +9,8 @@ from casino_env.common.arrays import Array
 from casino_env.common.seeding import stream
 from experiments.results import Failure, Score
 from experiments.suites.track import Edition, RunKey
-from policies.for_experiments import NotApplicable, OverBudget
+from policies.learners.counting import OverBudget
+from policies.learners.running.training import NotApplicable
 
 RESAMPLES = 10_000
 DECLINED = "it returned NotImplemented, though it covers this task in other runs"

@@ -22,7 +22,8 @@ from experiments.teaching.questions import (
     table_question,
 )
 from policies import AzemaYor, MarkovianCoin, PolicyTable, peak_bound, tabulate
-from policies.for_experiments import exact_outcome, table_of_rule
+from policies.evaluation.walk.exact import exact_outcome
+from policies.evaluation.walk.tables import table_of_rule
 
 # Without a course key, and with one.
 POINTS = {

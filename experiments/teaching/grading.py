@@ -21,7 +21,7 @@ from experiments.teaching.questions import FULL_MARKS
 from experiments.teaching.roster import ANSWER_KEY, Roster, deadline_of
 from experiments.terminal import text_table
 from experiments.workers import safe_starts
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 PARALLEL_FROM = 100  # Submissions.
 UNASSIGNED, UPLOAD, FEEDBACK = "unassigned.csv", "upload.csv", "feedback.txt"

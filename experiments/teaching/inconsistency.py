@@ -20,7 +20,8 @@ from experiments.teaching.questions import (
     same_play,
 )
 from policies import PolicyTable, Solution, solve, tabulate
-from policies.for_experiments import exact_outcome, table_of_rule
+from policies.evaluation.walk.exact import exact_outcome
+from policies.evaluation.walk.tables import table_of_rule
 
 # Without a course key, and with one.
 POINTS = {"precommitted": (30, 20), "naive": (30, 20), "naive_value": (15, 40), "sophisticated": (25, 20)}

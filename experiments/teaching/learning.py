@@ -23,7 +23,7 @@ from experiments.teaching.questions import (
     tosses_coins,
 )
 from policies import PolicyTable, Solution, evaluate, solve, tabulate
-from policies.for_experiments import exact_outcome
+from policies.evaluation.walk.exact import exact_outcome
 
 # Without a course key, and with one.
 POINTS = {"utility_policy": (25, 15), "gradient": (25, 45), "policy": (50, 40)}

@@ -28,7 +28,9 @@ from experiments.teaching.questions import (
     table_question,
 )
 from policies import MarkovianCoin, Solution, root_rule, solve, tabulate
-from policies.for_experiments import Lookup, Outcome, backend_of
+from policies.evaluation.outcome import Outcome
+from policies.evaluation.tabulation import backend_of
+from policies.tables.actions import Lookup
 
 OPTIMAL = "optimal"
 NEAR = 10  # Within so many tolerances in total variation, a policy reaches its target.

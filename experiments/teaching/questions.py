@@ -18,7 +18,7 @@ from experiments.files.spreadsheets.json_sheets import sheet_from_json
 from experiments.files.spreadsheets.sheets import Layout
 from experiments.files.spreadsheets.tables import table_from_json
 from policies import PolicyTable
-from policies.for_experiments import NoChoice
+from policies.tables.base import NoChoice
 
 FULL_MARKS = 100
 TOLERANCE = 1e-4

@@ -18,7 +18,7 @@ from experiments.files.spreadsheets.tables import Table
 from experiments.teaching.exports import OWNERS
 from experiments.teaching.handout import Source, copy_assignment, course_key, folded, source_of, student_key
 from experiments.teaching.questions import FULL_MARKS
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 # The columns that identify a student. The first one that is filled in for all is the id that she is given.
 IDS = ("student", "student_id", "sid", "id_number", "sis_user_id", "username", "sis_login_id", "id")

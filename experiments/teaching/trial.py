@@ -13,7 +13,7 @@ from experiments.teaching.handout import course_key, source_of
 from experiments.teaching.own_file import DEFINITION
 from experiments.teaching.questions import FULL_MARKS, Question, marked
 from experiments.terminal import text_table
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.problem import settings_of
 from experiments.files.output import all_or_none, new_folder, write_file, write_records
 from experiments.terminal import text_table
-from policies.for_experiments import GAMBLERS, progress_bar, who_enters
+from policies.progress import progress_bar
+from policies.solvers.solve import GAMBLERS
+from policies.solvers.walk.entry import who_enters
 
 ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 DELTAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)

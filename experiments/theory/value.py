@@ -6,7 +6,7 @@ from typing import Any
 from casino_env import Distribution, Lottery, Preferences
 from casino_env.cpt.preferences import sure_amount
 from experiments.terminal import text_table
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 FIGURES = ("value", "certainty_equivalent", "mean")
 SHOWN = 1000

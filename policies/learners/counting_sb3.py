@@ -4,11 +4,19 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from policies.learners.counting import Counted
+from policies.learners.counting import Counted, Meter
 
 
 class CountedVecEnv(Counted, VecEnvWrapper):
     """It restarts episodes within a step, so every step is a decision."""
+
+    def __init__(self, env: Any, meter: Meter) -> None:
+        super().__init__(env, meter)
+        self.class_attributes = {}  # They would keep it from being pickled.
+
+    def getattr_recursive(self, name: str) -> Any:
+        """Return an attribute to a wrapper above, unless a track withholds it."""
+        return getattr(self, name)
 
     def set_options(self, options: Any = None) -> None:
         """Set the options of the next reset."""

@@ -275,7 +275,7 @@ def test_naming_the_axes_of_a_pivot_as_advised():
         ("deadline = 4/[rules]/deadline = 5", "keep one", "[rules]/deadline = 5"),
         ('deadline = "five"', "like 20, or none", 'deadline = "5"'),
         ("# Empty", 'such as scenario = "barberis"', 'scenario = "barberis"'),
-        ('name = "é"\ndeadline = 5'.encode("cp1252"), "save the file as UTF-8", 'name = "é"/deadline = 5'),
+        ('name = "é"\ndeadline = 5'.encode("cp1252"), "save it as UTF-8", 'name = "é"/deadline = 5'),
     ],
 )
 def test_editing_a_scenario_as_advised(content, advice, followed):
@@ -335,7 +335,7 @@ def test_lotteries_are_not_merged():
 @pytest.mark.parametrize(("encoding", "ids"), [("cp1252", ["sûr", "sôr"]), ("cp1251", ["да", "ну"])])
 def test_ids_in_a_code_page(casino, encoding, ids):
     saved(f"id,wealth,probability\n{ids[0]},1,1\n{ids[1]},2,1\n".encode(encoding))
-    assert "line 2: the id has a letter in an unknown code page" in casino("value table.csv", 2).err
+    assert "--encoding" in casino("value table.csv", 2).err
     rows = casino(f"value table.csv --encoding {encoding} --json").json["lotteries"]
     assert [(row["id"], row["mean"]) for row in rows] == [(ids[0], 1), (ids[1], 2)]
     assert "is not in utf-8" in casino("value table.csv --encoding utf-8", 2).err

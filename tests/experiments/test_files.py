@@ -24,8 +24,6 @@ def saved(content, name="law.csv"):
     [
         CLEAN,
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-        "Loi de sortie, année 1\nwealth;probability;note\n–1;0,75;déjà\n3;0,25;\n".encode("cp1252"),
-        "Закон\nwealth,probability\n-1,0.75\n3,0.25\n".encode("cp1251"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -45,6 +43,20 @@ def saved(content, name="law.csv"):
 )
 def test_a_law_as_people_save_it(content):
     assert read_law(saved(content), win_probability=0.5) == Distribution({-1: 0.75, 3: 0.25})
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Loi de sortie, année 1\nwealth;probability;note\n–1;0,75;déjà\n3;0,25;\n", "cp1252"),
+        ("Закон\nwealth,probability\n-1,0.75\n3,0.25\n", "cp1251"),
+    ],
+)
+def test_a_code_page_must_be_named_and_a_byte_order_mark_overrules_it(text, encoding):
+    with pytest.raises(CasinoError, match="--encoding"):
+        read_law(saved(text.encode(encoding)))
+    for saved_as in (encoding, "utf-16", "utf-8-sig"):
+        assert read_law(saved(text.encode(saved_as)), encoding=encoding) == Distribution({-1: 0.75, 3: 0.25})
 
 
 @pytest.mark.parametrize(
@@ -142,7 +154,7 @@ def test_a_function_in_a_file():
 def test_a_scenario_file():
     text = '# Soirée\r\nscenario = "Barberis"\r\n'
     text += '[rules]\r\ndeadline = "none"\r\nmax_win = 4\r\nmax_loss = "3"\r\n'
-    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
+    for encoding in ("utf-8-sig", "utf-16", "utf-8"):
         scenario = read_scenario(saved(text.encode(encoding), "night.toml"))
         expected = get_scenario("barberis", deadline=None, max_win=4, max_loss=3)
         assert (scenario.name, scenario.rules, scenario.preferences) == (
@@ -161,7 +173,7 @@ def test_a_scenario_file():
         ("deadline = 2.5", "deadline is 2.5"),
         ("deadline = true", "deadline is True"),
         ("deadline = 3\n[rules]\ndeadline = 4", "set twice"),
-        ('name = "Soirée"'.encode("cp1252"), "line 1.*save the file as UTF-8"),
+        ('name = "Soirée"'.encode("cp1252"), "save it as UTF-8"),
     ],
 )
 def test_a_bad_scenario_file(content, message):

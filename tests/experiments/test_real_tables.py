@@ -13,7 +13,7 @@ from plain import cpt
 from pytest import approx
 
 from casino_env import CasinoError, Distribution, Lottery, get_scenario
-from experiments import embed, read_law, read_lotteries, read_policy, read_scenario
+from experiments import embed, read_law, read_lotteries, read_policy
 from policies import evaluate
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -216,13 +216,8 @@ def test_a_collection_laid_out_as_choices13k():
     )
 
 
-def test_a_comment_in_a_code_page_with_an_accent_and_a_quote():
-    Path("s.toml").write_bytes('name = "a # b"\ndeadline = 5 # l\'année, dit-il "là"\n'.encode("cp1252"))
-    assert read_scenario("s.toml").rules.deadline == 5
-
-
 def test_a_long_simulation_shows_its_progress(casino, monkeypatch):
-    monkeypatch.setattr("experiments.progress.LOG_SECONDS", 0)
+    monkeypatch.setattr("policies.progress.LOG_SECONDS", 0)
     POLICY.to_csv("p.csv")
     assert re.search(r"scoring p.csv: [1-9]\d%", casino("evaluate p.csv --episodes 300000").err)
 

@@ -19,7 +19,7 @@ from experiments.suites.casino_tracks import Returns
 from experiments.suites.packaged import packaged
 from experiments.suites.tracks import TRACKS
 from policies import baselines, evaluate, solve, tabulate
-from policies.for_experiments import make_job, run_job
+from policies.learners.running.training import make_job, run_job
 
 pytestmark = pytest.mark.usefixtures("here")
 CASINO = get_scenario("barberis", win_probability=0.6)

@@ -17,7 +17,8 @@ from stable_baselines3.common import env_checker
 from casino_env import CasinoError, Game, Preferences, RiskReward, betting_game, get_game, get_scenario
 from casino_env.finite.game import nodes_of
 from policies import ActionProbabilities, GameTable, Greedy, diagnose, evaluate, solve, tabulate
-from policies.for_experiments import find_optimum, ignore
+from policies.progress import ignore
+from policies.solvers.solve import find_optimum
 
 GAME = "casino_env/Game-v0"
 BARBERIS = get_scenario("barberis").preferences

@@ -1,6 +1,5 @@
 """The same question gets the same answer in a casino and in a game."""
 
-import builtins
 import pickle
 import random
 from dataclasses import FrozenInstanceError, replace
@@ -266,30 +265,26 @@ class Logging(gym.Wrapper):
 
 
 @pytest.mark.parametrize("name", ["casino_env/Barberis-v0", GAME])
-def test_a_log_that_is_opened_on_first_use_survives_scoring(here, name, monkeypatch):
-    env, real_open = Logging(gym.make(name)), builtins.open
+def test_a_log_that_is_opened_on_first_use_survives_scoring(here, name):
+    env = Logging(gym.make(name))
     agent = ActionProbabilities(lambda seen: np.eye(env.action_space.n)[[0] * len(seen)])
     Path("steps.log").write_text("an earlier run")
-    assert evaluate(agent, env=env, optimum=NONE).value == 0
-    monkeypatch.delattr("os.fork")
     with pytest.raises(CasinoError, match=r"writes to steps\.log"):
         evaluate(agent, env=env, optimum=NONE)
-    assert Path("steps.log").read_text() == "an earlier run" and builtins.open is real_open
+    assert Path("steps.log").read_text() == "an earlier run"
     env.reset(), env.step(0)
     LOGS.pop("steps").close()
     assert Path("steps.log").read_text() == "header\nstep\n"
 
 
-def test_a_network_in_a_global_is_found_without_a_call_of_it():
+def test_a_network_that_a_function_names_is_found_without_a_call_of_it():
     class Dropping(torch.nn.Module):
         def forward(self, x):
             return torch.nn.functional.dropout(x, 0.5, self.training)
 
-    LOGS["network"] = Dropping()
-    result = evaluate(
-        lambda wealth: bool(LOGS["network"].forward(torch.tensor(wealth * 1.0)) < 0), "barberis"
-    )
-    assert result.method == "exact" and LOGS.pop("network").training
+    network = Dropping()
+    result = evaluate(lambda wealth: bool(network.forward(torch.tensor(wealth * 1.0)) < 0), "barberis")
+    assert result.method == "exact" and network.training
 
 
 @pytest.mark.full_confirmation

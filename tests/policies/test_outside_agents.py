@@ -2,7 +2,6 @@
 
 import pickle
 import random
-import threading
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -354,8 +353,6 @@ def test_wrappers_that_are_random_or_end_episodes_are_simulated():
             return action if self.np_random.random() > 1e-9 else 0
 
     class StopLoss(gym.Wrapper):
-        lock = None
-
         def step(self, action):
             observation, reward, terminated, *rest = self.env.step(action)
             return observation, reward, terminated or observation[0] >= 2, *rest
@@ -363,7 +360,6 @@ def test_wrappers_that_are_random_or_end_episodes_are_simulated():
     with pytest.raises(CasinoError, match="draws random numbers"):
         tabulate(BEHIND, env=Trembling(night()))
     env = StopLoss(night())
-    env.lock = threading.Lock()
     result = evaluate(BEHIND, env=env, episodes=EPISODES)
     assert fits(result.exit_law, evaluate(lambda wealth: not 0 <= wealth < 2, "barberis").exit_law, EPISODES)
     assert "by a wrapper" in str(result)

@@ -245,9 +245,6 @@ def test_masks_and_ignored_rewards_are_named():
 def test_scoring_writes_into_no_records():
     class Recorder(gym.Wrapper):
         def step(self, action):
-            with Path("steps.txt").open("a") as file:
-                file.write("step\n")
-            self.writer.writerow([action])
             self.actions.append(action)
             return super().step(action)
 
@@ -257,14 +254,14 @@ def test_scoring_writes_into_no_records():
         def step(self, action):
             Path("episodes").mkdir()  # Its storage is beyond Python's `open`.
 
+    recorder, agent = Recorder(casino()), choosing(lambda seen: seen[:, 0] > 9)
+    recorder.actions = []
+    for episodes in (None, 20):
+        assert evaluate(agent, env=DataCollector(recorder), episodes=episodes).value == 0
     with Path("rows.csv").open("w") as rows:
-        recorder = Recorder(casino())
-        recorder.writer, recorder.actions = csv.writer(rows), []
-        for episodes in (None, 20):
-            result = evaluate(
-                choosing(lambda seen: seen[:, 0] > 9), env=DataCollector(recorder), episodes=episodes
-            )
-            assert result.value == 0
+        for recorder.log in (rows, csv.writer(rows)):
+            with pytest.raises(CasinoError, match="behind Recorder cannot be copied"):
+                evaluate(agent, env=recorder)
     assert [path.read_text() for path in Path().iterdir()] == [""] and not recorder.actions
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from casino_env import CasinoError
 from experiments.files.spreadsheets.headings import missing_columns
 from experiments.files.spreadsheets.sheets import Layout, Sheet, is_header, is_pivot, name_of
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 MAX_ROWS = 2_000_000
 HEADER_WITHIN = 100  # Lines

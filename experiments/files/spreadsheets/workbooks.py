@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 from casino_env import CasinoError
 from experiments.files.spreadsheets.cells import UNSAVED_FORMULA
 from experiments.files.spreadsheets.csv_sheets import HEADER_WITHIN
-from policies.for_experiments import progress_bar
+from policies.progress import progress_bar
 
 MAX_CELLS = 20_000_000  # Of the rectangle that holds a sheet's values.
 BUILT_IN_PERCENTAGES = {"9", "10"}

@@ -1,5 +1,6 @@
 """Torch's global modes, set for a while: evaluation mode, and a single thread."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
@@ -20,10 +21,18 @@ def evaluating(network: Any = None, gradients: bool = False) -> Iterator[None]:
     outer = _SWITCH.get()
     with nullcontext(outer) if outer else _switching(torch) as switch:
         # stable-baselines3 switches its mode before any call, and a direct call of `forward` passes no hook.
-        switch(getattr(network, "__self__", network))
-        switch(getattr(network, "policy", None))
+        for part in [network] if outer else _list_parts(network):
+            switch(getattr(part, "__self__", part))
         with torch.set_grad_enabled(gradients and torch.is_grad_enabled()):
             yield
+
+
+def _list_parts(source: Any) -> list[Any]:
+    """Return a policy and its network or, for a function, the objects that it names."""
+    if not inspect.isfunction(source):
+        return [source, getattr(source, "policy", None)]
+    named = inspect.getclosurevars(source)
+    return [*named.nonlocals.values(), *named.globals.values(), *(source.__defaults__ or ())]
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Copies of wrappers, made without running their constructors or touching the originals."""
 
+import inspect
 import io
 import pickle
 import random
@@ -17,6 +18,17 @@ from casino_env import CasinoError
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _STOCK = {"numpy", "torch", "gymnasium", "stable_baselines3", "sb3_contrib", "casino_env", "policies"}
+
+
+CLASS_ATTRIBUTES = "class_attributes"  # A `VecEnvWrapper` keeps these, and they cannot be pickled.
+
+
+def attributes_of(layer: Any) -> dict[str, Any]:
+    """Return the attributes of a wrapper that a copy needs."""
+    attributes = dict(vars(layer))
+    if CLASS_ATTRIBUTES in attributes:
+        attributes[CLASS_ATTRIBUTES] = None
+    return attributes
 
 
 class _NeverReached(int):
@@ -40,7 +52,7 @@ class Cloner:
         self._kept = [layer for layer in layers if any(layer is other for other in kept)]
         self.copies_any = bool(self._kept)
         self._pickler = Pickler([core, *reversed(layers)])
-        contents = [vars(layer) for layer in self._kept]
+        contents = [attributes_of(layer) for layer in self._kept]
         contents.append(additions if self._kept else {})
         names = ", ".join(type(layer).__name__ for layer in self._kept)
         self._pickled = self._pickler.dumps(contents, f"the env behind {names}")
@@ -55,6 +67,8 @@ class Cloner:
         contents = self._pickler.loads(self._pickled, chain, generator)
         for wrapper, content in zip(reversed(made), contents, strict=True):
             vars(wrapper).update(content)
+            if CLASS_ATTRIBUTES in content:
+                wrapper.class_attributes = dict(inspect.getmembers(type(wrapper)))
             for switch in ("_update_running_mean", "training"):  # Gymnasium's, and stable-baselines3's
                 if content.get(switch) is True:
                     setattr(wrapper, switch, False)
