@@ -3,7 +3,6 @@
 import gymnasium
 
 from casino_env.common.checks import CasinoError
-from casino_env.compat.moved import keep_old_names
 from casino_env.cpt.preferences import Preferences
 from casino_env.distributions.distribution import Distribution, mixed_geometric
 from casino_env.distributions.lottery import Lottery
@@ -13,7 +12,8 @@ from casino_env.envs.single import CasinoEnv
 from casino_env.envs.vector import CasinoVectorEnv
 from casino_env.finite.game import Game
 from casino_env.finite.named import betting_game, get_game
-from casino_env.risk.wrappers import RiskReward
+from casino_env.risk import RiskReward
+from casino_env.stored_data import register_earlier_names
 from casino_env.walk.rules import HouseRules
 from casino_env.walk.scenarios import SCENARIOS, Scenario, get_scenario
 
@@ -67,5 +67,5 @@ def _register_all() -> None:
         _register(f"{name}Practice-v0", scenario=scenario, practice=True)
 
 
-keep_old_names(__name__)
+register_earlier_names(__name__)
 _register_all()

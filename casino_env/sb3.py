@@ -15,17 +15,13 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
-from casino_env.compat.old_pickles import without_retired
 from casino_env.cpt.preferences import Preferences
-from casino_env.envs.batch import INITIAL_STATE, EnvBatch
-from casino_env.envs.config import EnvConfig
-from casino_env.envs.infos import NoExit
-from casino_env.envs.interface import CasinoInterface, bet_generator
-from casino_env.envs.states import start_in
+from casino_env.envs.config import EnvConfig, start_in
+from casino_env.envs.single import CasinoInterface, NoExit, bet_generator
+from casino_env.envs.vector import INITIAL_STATE, EnvBatch
 from casino_env.finite.envs import GameVectorEnv
-from casino_env.risk.bookkeeping import Bookkeeper
-from casino_env.risk.estimate import MEMORY, WARM_UP, RiskEstimate
-from casino_env.risk.observations import totals_shown
+from casino_env.risk import MEMORY, WARM_UP, Bookkeeper, RiskEstimate, totals_shown
+from casino_env.stored_data import without_retired
 
 __all__ = ["CasinoVecEnv", "RiskReplayBuffer", "VecRiskReward"]
 

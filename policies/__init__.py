@@ -3,17 +3,15 @@
 The learners are in `policies.learners`.
 """
 
-from casino_env.compat.moved import keep_old_names
-from policies.embeddings.azema_yor import AzemaYor
+from casino_env.stored_data import register_earlier_names
+from policies.embeddings.azema_yor import AzemaYor, peak_bound
 from policies.embeddings.coin import MarkovianCoin
-from policies.embeddings.floors import peak_bound
 from policies.embeddings.root import can_reach, root_rule
 from policies.evaluation.diagnosis import Diagnosis, diagnose
-from policies.evaluation.evaluate import evaluate
+from policies.evaluation.evaluate import evaluate, tabulate
 from policies.evaluation.playing import estimate_agent
 from policies.evaluation.sampling import Estimate, estimate
 from policies.evaluation.scoring import Evaluation
-from policies.evaluation.tabulation import tabulate
 from policies.reading.averaging import average_policy
 from policies.reading.readers import ActionProbabilities, Greedy
 from policies.solvers.solution import NoOptimum, Solution
@@ -45,4 +43,4 @@ __all__ = [
     "tabulate",
 ]
 
-keep_old_names(__name__)
+register_earlier_names(__name__)

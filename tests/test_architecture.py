@@ -68,8 +68,8 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     code = (
         "import tempfile, unittest.mock as mock; "
         "tempfile.TemporaryFile = mock.Mock(side_effect=PermissionError); "
-        "import policies; from casino_env.walk import flows; "
-        "assert type(flows.timed_arrivals.machine_code._cache).__name__ == 'NullCache'; "
+        "import policies; from casino_env.walk import grid; "
+        "assert type(grid.timed_arrivals.machine_code._cache).__name__ == 'NullCache'; "
         "assert policies.evaluate(lambda wealth: 1, 'barberis', optimum=policies.NoOptimum('')).value == 0"
     )
     assert "policies" in loaded_by(code, tmp_path)

@@ -9,7 +9,7 @@ from test_docstrings import PUBLIC
 
 import policies
 from experiments.studies.sweep import read_sweep
-from policies.learners.running.catalog import Agent
+from policies.learners.catalog import Agent
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

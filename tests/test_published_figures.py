@@ -10,10 +10,10 @@ import pytest
 from pytest import approx
 
 from casino_env import get_scenario
-from experiments.suites.packaged import packaged
+from experiments.suites.track import packaged
 from experiments.suites.tracks import TRACKS
 from policies import AzemaYor, MarkovianCoin, evaluate, solve
-from policies.learners.running.training import make_job, run_job
+from policies.learners.training import make_job, run_job
 
 ROOT = Path(__file__).parent.parent
 README, BASELINES = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/baselines.md"))

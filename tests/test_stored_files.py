@@ -4,6 +4,8 @@ import gzip
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,9 +16,8 @@ from pytest import approx
 from casino_env import Preferences, RiskReward, get_game, get_scenario
 from experiments import copy_assignment, grade, load_run, read_policy, sweep
 from policies import NoOptimum, evaluate, solve
-from policies.learners import train
-from policies.learners.running import training
-from policies.learners.running.catalog import CATALOG
+from policies.learners import train, training
+from policies.learners.catalog import CATALOG
 
 
 @pytest.fixture(autouse=True)
@@ -249,3 +250,26 @@ def test_the_pickles_of_1_4():
     assert solve(get_game(stored["game"], preferences=stored["inherited"])).value == approx(8.02, abs=0.005)
     assert evaluate(stored["run"].policy, "barberis").value == approx(stored["run"].curve[-1][1])
     assert evaluate(stored["rule"], "barberis").value == approx(0.308116, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import gzip, pickle; pickle.load(gzip.open('objects.pkl.gz'))",
+        "from stable_baselines3 import PPO; PPO.load('models/ppo.zip')",
+    ],
+)
+def test_stored_objects_open_before_anything_of_ours_is_imported(code):
+    subprocess.run([sys.executable, "-c", code], cwd=RELEASE_1_4, check=True)
+
+
+def test_an_env_is_pickled_as_its_arguments_and_plain_arrays():
+    env = gym.make_vec("casino_env/BarberisPractice-v0", 4)
+    env.reset(seed=0)
+    for _ in range(50):
+        env.step(np.ones(4, int))
+    data = pickle.dumps(env)
+    assert not any(name in data for name in (b"Tally", b"Clipping", b"StartPool", b"Objective", b"Scaled"))
+    copy = pickle.loads(data)
+    for actions in np.random.default_rng(0).integers(2, size=(500, 4)):
+        assert copy.step(actions)[1].tolist() == env.step(actions)[1].tolist()

@@ -1,5 +1,7 @@
-"""An env's arguments, checked once and then frozen."""
+"""An env's arguments, its encodings of a state, and the checks of the starts and actions that it is given."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,12 +10,126 @@ from typing import Any, Self, TypedDict
 import numpy as np
 from gymnasium import spaces
 
-from casino_env.common.checks import CasinoError, check_keywords, choice, shown, whole
+from casino_env.common.arrays import Array
+from casino_env.common.checks import CasinoError, check_keywords, check_options, choice, shown, whole
 from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import Preferences, check_gradient
-from casino_env.envs.encodings import ENCODINGS, Discrete, Encoding
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP, HouseRules
 from casino_env.walk.scenarios import SETTING_KEYS, Scenario, get_scenario
+
+STATE = ("wealth", "time", "peak")
+
+
+class Encoding(ABC):
+    """Shows the `columns` of the state. Wealth runs from `low` to `high`."""
+
+    def __init__(self, columns: tuple[str, ...], low: int, high: int, deadline: int | None) -> None:
+        self.columns, self.deadline = columns, deadline
+        self.rows = np.array([STATE.index(name) for name in columns])
+        self.lowest = np.array([low, 0, 0])
+        self.highest = np.array([high, deadline or 0, high * ("peak" in columns)])
+
+    @abstractmethod
+    def space(self) -> spaces.Space: ...
+
+    @abstractmethod
+    def encode(self, states: Array) -> Array:
+        """A batch of observations."""
+
+    @abstractmethod
+    def decode(self, observations: Array) -> Array:
+        """The states of a batch of observations, with 0 for what they do not show."""
+
+
+class Raw(Encoding):
+    """The plain numbers."""
+
+    def space(self) -> spaces.Box:
+        low, high = (bound[self.rows].astype(np.float32) for bound in (self.lowest, self.highest))
+        return spaces.Box(low, high)
+
+    def encode(self, states: Array) -> Array:
+        return np.ascontiguousarray(states[self.rows].T, dtype=np.float32)
+
+    def decode(self, observations: Array) -> Array:
+        states = np.zeros((3, len(observations)), dtype=np.int64)
+        states[self.rows] = observations.T
+        return states
+
+
+class Discrete(Encoding):
+    """One number: (peak · (deadline + 1) + time) · wealths + wealth − low."""
+
+    @property
+    def sizes(self) -> Array:
+        return self.highest - self.lowest + 1
+
+    @property
+    def strides(self) -> Array:
+        """What one unit of wealth, time and peak adds to the number."""
+        return np.cumprod([1, *self.sizes[:-1]]) * (self.sizes > 1)
+
+    def space(self) -> spaces.Discrete:
+        return spaces.Discrete(math.prod(self.sizes.tolist()))
+
+    def encode(self, states: Array) -> Array:
+        return self.strides @ states - self.lowest[0]
+
+    def decode(self, observations: Array) -> Array:
+        digits = np.unravel_index(observations, tuple(self.sizes[::-1]))
+        return np.array(digits[::-1]) + self.lowest[:, None]
+
+
+class Scaled(Encoding):
+    """Features of size about 1, which change fastest where the best policies do: near wealth and time 0.
+
+    Their number tells which columns they show, and they can be decoded without knowing the casino.
+    """
+
+    WIDTHS = (5, 3, 1)  # The features of wealth, time and peak.
+
+    def space(self) -> spaces.Box:
+        near = np.arange(-2, 3).clip(self.lowest[:, None], self.highest[:, None])
+        extremes = self.encode(np.column_stack([self.lowest, near, self.highest]))
+        return spaces.Box(extremes.min(axis=0), extremes.max(axis=0))
+
+    def encode(self, states: Array) -> Array:
+        parts = [self.features(row, states[row]) for row in self.rows]
+        return np.hstack(parts)
+
+    def features(self, row: int, values: Array) -> Array:
+        """Shape (n, features), for the wealth (row 0), the time (1) or the peak (2)."""
+        size = np.log1p(np.abs(values))
+        features: list[Any] = [size / 2]
+        if row == 0:
+            features = [np.sign(values) * size / 2, np.sign(values), values == 0, values == 1, values == -1]
+        elif row == 1:
+            features = [size / 2, 2 * values / (self.deadline or 1) - 1, values == 0]
+        return np.column_stack(features).astype(np.float32)
+
+    def decode(self, observations: Array) -> Array:
+        return decode_scaled(observations)[1]
+
+
+def decode_scaled(observations: Array) -> tuple[tuple[str, ...], Array]:
+    """The columns that a batch of scaled observations shows, and its states."""
+    columns = SCALED_COLUMNS[observations.shape[1]]
+    states = np.zeros((3, len(observations)), dtype=np.int64)
+    first = 0
+    for name in columns:
+        row = STATE.index(name)
+        feature = observations[:, first].astype(float)
+        states[row] = np.round(np.sign(feature) * np.expm1(2 * np.abs(feature)))
+        first += Scaled.WIDTHS[row]
+    return columns, states
+
+
+SCALED_COLUMNS = {
+    sum(Scaled.WIDTHS[STATE.index(name)] for name in columns): columns
+    for columns in (STATE[:1], STATE[:2], STATE[::2], STATE)
+}
+ENCODINGS: dict[str, type[Encoding]] = {"raw": Raw, "scaled": Scaled, "discrete": Discrete}
+
 
 OBSERVATIONS = ("wealth", "drawdown")
 STATIONARY = ("utility", "wealth")  # The rewards that do not follow the agent's play.
@@ -43,7 +159,6 @@ class PracticeOptions:
         >>> env = CasinoEnv(practice=PracticeOptions(clipping=False))
     """
 
-    # Each is the name of a module in `aids`. They act in this order.
     exploring_starts: bool = True
     delayed_first_bet: bool = True
     assumed_entry: bool = True
@@ -141,6 +256,10 @@ class EnvConfig:
             return replace(config, estimate="exits")
         return config
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is computed from the arguments."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     @cached_property
     def columns(self) -> tuple[str, ...]:
         return observed(self.scenario.rules, self.observation)
@@ -195,3 +314,83 @@ def _checked_practice(practice: Any) -> PracticeOptions | None:
     if practice not in (None, False, True):
         raise CasinoError(f"practice is {shown(practice)}; use True, False or a PracticeOptions")
     return PracticeOptions() if practice else None
+
+
+def is_possible(wealth: Array, time: Array, peak: Array) -> Array:
+    """Whether `time` bets can climb to `peak`, no higher, and end at `wealth`."""
+    return (peak >= np.maximum(wealth, 0)) & (2 * peak - wealth <= time) & ((wealth + time) % 2 == 0)
+
+
+def start_in(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int) -> Array | None:
+    """The states that the options of `reset` ask for, with shape (3, num_envs). None if they ask for none."""
+    if not options:
+        return None
+    check_options(options, STATE)
+    if not options.keys() & set(STATE):
+        return None
+    states = checked_states(config, options)
+    if states.shape[1] not in (1, num_envs):
+        raise CasinoError(
+            f"got {states.shape[1]} starting states for {num_envs} envs; give one, or one for each"
+        )
+    return np.broadcast_to(states, (3, num_envs))
+
+
+def checked_states(config: EnvConfig, given: Mapping[str, Any], may_be_over: bool = False) -> Array:
+    """Shape (3, n). What is not given is the least possible."""
+    wealth = _whole("wealth", given.get("wealth"), 0)
+    peak = _whole("peak", given.get("peak"), np.maximum(wealth, 0))
+    try:
+        time = _whole("time", given.get("time"), 2 * peak - wealth)
+        states = np.stack(np.broadcast_arrays(wealth, time, peak))
+    except ValueError as error:
+        if isinstance(error, CasinoError):
+            raise
+        raise CasinoError(
+            "wealth, time and peak differ in length; give one of each for every state"
+        ) from None
+    wealth, time, peak = states
+    rules = config.scenario.rules
+    last = min(rules.deadline or 2**31 - 1, config.cap)
+    inside = (wealth >= config.low) & (peak <= config.high) & (time <= last)
+    passed_the_limit = (peak == rules.max_win) & (wealth < peak)
+    faults = {
+        "no run of ±1 bets leads there": ~is_possible(wealth, time, peak),
+        "the house ends play before that": ~inside | passed_the_limit,
+        "the house ends play there": (rules.ends(wealth, time) | (time >= last)) & (not may_be_over),
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            state = ", ".join(f"{name} {values[bad][0]}" for name, values in zip(STATE, states, strict=True))
+            raise CasinoError(
+                f"{state} is impossible: {fault}; choose a state in which the gambler can still bet"
+            )
+    return states
+
+
+def _whole(name: str, value: Any, default: Any) -> Array:
+    values = np.atleast_1d(default if value is None else value)
+    numeric = values.ndim == 1 and values.dtype.kind in "iuf"
+    if not numeric or not (np.abs(values) < 2**40).all() or (values != np.round(values)).any():
+        raise CasinoError(f"{name} is {shown(value)}; use a whole number")
+    return values.astype(np.int64)
+
+
+def checked_action(action: Any) -> int:
+    """0 or 1, from an integer, or from an array or a tensor that holds one."""
+    holds_one = hasattr(action, "item") and (not action.shape or set(action.shape) == {1})
+    value = action.item() if holds_one else action
+    if not isinstance(value, int) or value not in (0, 1):
+        raise CasinoError(f"the action is {shown(action)}; use the integer 0 to stop or 1 to bet")
+    return int(value)
+
+
+def checked_actions(actions: Any, num_envs: int) -> Array:
+    """An integer for each env, from shape (n,) or (n, 1). The caller checks that they are 0 or 1."""
+    if type(actions) is not np.ndarray:
+        actions = np.asarray(actions.cpu() if hasattr(actions, "cpu") else actions)
+    if actions.shape not in ((num_envs,), (num_envs, 1)) and (actions.shape, num_envs) != ((), 1):
+        raise CasinoError(f"got actions of shape {actions.shape}; give one for each of {num_envs} envs")
+    if actions.dtype.kind not in "iub":
+        raise CasinoError(f"the actions are {shown(actions)}; use the integers 0 to stop and 1 to bet")
+    return actions.reshape(num_envs)

@@ -1,24 +1,188 @@
-"""The Gymnasium env."""
+"""The Gymnasium env, and what it shares with the vector envs."""
 
+import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Unpack
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
 
-from casino_env.common.checks import whole
-from casino_env.compat import old_pickles
-from casino_env.envs.actions import checked_action
-from casino_env.envs.config import NEVER, RENDER_MODES, EnvConfig, PracticeOptions, ScenarioSettings
-from casino_env.envs.infos import NoExit
-from casino_env.envs.interface import CasinoInterface, bet_generator
+from casino_env import stored_data
+from casino_env.common.checks import CasinoError, shown, whole
+from casino_env.common.seeding import stream
+from casino_env.envs.config import (
+    NEVER,
+    RENDER_MODES,
+    STATE,
+    STATIONARY,
+    EnvConfig,
+    PracticeOptions,
+    ScenarioSettings,
+    checked_action,
+    checked_states,
+    is_possible,
+    start_in,
+)
 from casino_env.envs.rendering import render
-from casino_env.envs.reward_model import RewardModel
-from casino_env.envs.states import start_in
+from casino_env.envs.rewards import RewardModel, unweighted_tables
 from casino_env.walk.rules import SAFETY_CAP
 from casino_env.walk.scenarios import Scenario
+
+
+class NoExit(dict[str, object]):
+    """It has no `exit_wealth` or `peak`, but indexing those keys gives nan.
+
+    stable-baselines3's monitors index their `info_keywords` at every episode's end, truncated or not.
+    """
+
+    __slots__ = ()
+
+    def __missing__(self, key: str) -> float:
+        if key not in ("exit_wealth", "peak"):
+            raise KeyError(key)
+        return math.nan
+
+    def copy(self) -> "NoExit":
+        return NoExit(self)
+
+
+Transitions = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
+MAX_TRANSITION_STATES = 2**20
+
+
+class NoTransitions(CasinoError, AttributeError):
+    """An AttributeError too, so that `hasattr(env, "P")` is False."""
+
+
+def transitions(config: EnvConfig) -> Transitions:
+    """Where play is over, or cannot lead, both actions end the episode and pay 0."""
+    if config.encoding != "discrete" or config.reward not in STATIONARY:
+        raise NoTransitions(
+            "P needs encoding='discrete' and the reward 'utility' or 'wealth'; "
+            "the CPT rewards change as the agent does"
+        )
+    if config.values_peak and config.reward == "utility" and "peak" not in config.columns:
+        raise NoTransitions("the reward depends on the peak, so P needs observation='drawdown'")
+    rules, numbering = config.scenario.rules, config.numbering
+    if (count := int(numbering.space().n)) > MAX_TRANSITION_STATES:
+        raise NoTransitions(
+            f"P would have {count:,} states and the limit is {MAX_TRANSITION_STATES:,}; use a smaller casino"
+        )
+    wealth, time, peak = numbering.decode(np.arange(count))
+    peak = peak if "peak" in config.columns else np.maximum(wealth, 0)
+    time = time if rules.deadline else 2 * peak - wealth
+    tables = unweighted_tables(config)
+
+    def ends(wealth: np.ndarray, time: np.ndarray) -> np.ndarray:
+        return rules.ends(wealth, time) | (wealth <= config.low) | (wealth >= config.high)
+
+    def exit_pay(wealth: np.ndarray) -> np.ndarray:
+        pay = tables.per_exit.take(wealth - config.low, mode="clip")
+        if config.values_peak:
+            pay = pay + tables.per_exit_by_peak.take(np.maximum(peak, wealth), mode="clip")
+        return pay
+
+    bets = []
+    for step, chance in ((1, rules.win_probability), (-1, 1 - rules.win_probability)):
+        onward = numbering.encode(np.stack([wealth + step, time + 1, np.maximum(peak, wealth + step)]))
+        over = ends(wealth + step, time + 1)
+        reward = tables.stake * step + over * exit_pay(wealth + step)
+        bets.append(
+            [(chance, *rest) for rest in zip(onward.tolist(), reward.tolist(), over.tolist(), strict=True)]
+        )
+    free = is_possible(wealth, time, peak) & ~ends(wealth, time)
+    table: Transitions = {}
+    for state, (can_choose, pay, win, loss) in enumerate(
+        zip(free, exit_pay(wealth).tolist(), *bets, strict=True)
+    ):
+        if can_choose:
+            table[state] = {0: [(1.0, state, pay, True)], 1: [win, loss]}
+        else:
+            table[state] = {action: [(1.0, state, 0.0, True)] for action in (0, 1)}
+    return table
+
+
+def bet_generator(seed: int) -> np.random.Generator:
+    """Return the stream that decides the bets.
+
+    An agent's generator with the same seed does not foresee it.
+    """
+    return stream(whole("seed", seed, 0, 2**128), "casino")
+
+
+class CasinoInterface:
+    """The attributes and methods of every casino env, single or vectorized."""
+
+    render_mode: Any
+
+    def _configure(self, config: EnvConfig, reward_model: RewardModel) -> None:
+        self.config, self.reward_model = config, reward_model
+        self.reward, self.render_mode = config.reward, config.render_mode
+
+    def __setstate__(self, state: Any) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        if "config" not in attributes:
+            attributes = self._migrated(attributes)
+        for name, value in (attributes | slots).items():
+            object.__setattr__(self, name, value)
+
+    def _migrated(self, old: dict[str, Any]) -> dict[str, Any]:
+        """Set up from the attributes of release 1.0 or 1.1. Returns those that still hold."""
+        raise NotImplementedError
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The gambler's preferences and the house rules."""
+        return self.config.scenario
+
+    def encode(self, wealth: ArrayLike, time: ArrayLike | None = None, peak: ArrayLike | None = None) -> Any:
+        """The observation of a state, or a batch of them for arrays.
+
+        Args:
+            wealth: The gambler's wealth.
+            time: The number of bets made. By default it is the least possible.
+            peak: The highest wealth so far. By default it is the least possible.
+
+        Returns:
+            The observation in this env's encoding.
+
+        Raises:
+            CasinoError: If play cannot reach the state.
+        """
+        given = {"wealth": wealth, "time": time, "peak": peak}
+        observations = self.config.encoder.encode(checked_states(self.config, given, may_be_over=True))
+        if any(np.ndim(value) for value in given.values() if value is not None):
+            return observations
+        return observations[0] if observations.ndim > 1 else int(observations[0])
+
+    def decode(self, observation: ArrayLike) -> dict[str, Any]:
+        """The state that an observation shows.
+
+        Args:
+            observation: One of this env's observations, or a batch of them.
+
+        Returns:
+            The `wealth`, and the `time` and `peak` if they are observed.
+        """
+        space = self.config.observation_space()
+        given = np.asarray(observation)
+        alone = given.shape == space.shape
+        try:
+            states = self.config.encoder.decode(given[None] if alone else given)
+        except (ValueError, TypeError, LookupError):
+            raise CasinoError(f"{shown(observation)} is not in {space}; pass the env's observation") from None
+        named = {name: states[STATE.index(name)] for name in self.config.columns}
+        return {name: int(values[0]) for name, values in named.items()} if alone else named
+
+    @cached_property
+    def P(self) -> Transitions:
+        """`P[state][action]` lists (probability, next state, reward, terminated), as FrozenLake's does."""
+        return transitions(self.config)
+
 
 REMEMBERED_OBSERVATIONS = 2**14
 BLOCK = 64
@@ -156,12 +320,12 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self._path = [(0, 0)]
 
     def _migrated(self, old: dict[str, Any]) -> dict[str, Any]:
-        self._set_up(EnvConfig.checked(**old_pickles.arguments_of(old.get("game") or old["_game"])))
+        self._set_up(EnvConfig.checked(**stored_data.arguments_of(old.get("game") or old["_game"])))
         model = self.reward_model
-        model.restore(model.state() | old_pickles.reward_state(old.get("payout") or old["_payout"]))
+        model.restore(model.state() | stored_data.reward_state(old.get("payout") or old["_payout"]))
         self._move_to(old["_wealth"], old["_time"], old["_peak"])
         self._is_chosen = old.get("_placed", False)
-        return old_pickles.without_retired(old)
+        return stored_data.without_retired(old)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -15,7 +15,7 @@ from gymnasium.vector.utils import batch_space
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, check_options, choice, shown, whole
 from casino_env.common.seeding import merged_seed, stream
-from casino_env.envs.actions import checked_actions
+from casino_env.envs.config import checked_actions
 from casino_env.finite.game import Game
 from casino_env.finite.kernels import advance
 from casino_env.finite.named import get_game

@@ -141,7 +141,7 @@ def _policy_and_problem(
     path: str, env: Any, casino: Casino, finite: FiniteGame, **reading: Any
 ) -> tuple[Any, Any]:
     """Read a policy, with the problem that the flags name, or else that of its env or of its file."""
-    from experiments.files.problems import problem_of_file
+    from experiments.files.records import problem_of_file
     from policies.reading.recognition import problem_in_question
 
     default = None

@@ -15,11 +15,10 @@ from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, TooManyStates, tagged
 from experiments.files import game_policies
 from experiments.files.code import load_function, split_reference
-from experiments.files.game_matrices import matrix_in
+from experiments.files.game_policies import matrix_in
 from experiments.files.output import write_csv, write_json
 from experiments.files.policy_tables import FAR, POLICY, policy_in
-from experiments.files.problems import PROBLEM, is_of_a_run, problem_of_file
-from experiments.files.records import scenario_data
+from experiments.files.records import PROBLEM, is_of_a_run, problem_of_file, scenario_data
 from experiments.files.spreadsheets.sheets import Layout, Sheet
 from experiments.files.spreadsheets.sources import read_sheet
 from experiments.files.spreadsheets.tables import MAX_ROWS

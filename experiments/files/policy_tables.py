@@ -12,7 +12,6 @@ from casino_env.common.checks import prefixed, shown
 from casino_env.common.labels import action_named
 from casino_env.envs.config import OBSERVATIONS, EnvConfig
 from experiments.files.spreadsheets.cells import to_chance, to_number
-from experiments.files.spreadsheets.headings import flag
 from experiments.files.spreadsheets.sheets import (
     ACTION_ROLES,
     STATE,
@@ -20,6 +19,7 @@ from experiments.files.spreadsheets.sheets import (
     Layout,
     Sheet,
     action_pair,
+    flag,
     is_pivot,
     name_of,
 )

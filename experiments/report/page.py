@@ -14,9 +14,17 @@ from casino_env.common.checks import assumptions_line
 from casino_env.problem import Problem, objective_line, world_of
 from experiments.report import game_panels, panels
 from experiments.report.canvas import image
-from experiments.results import Comparison
-from experiments.results.comparison import COLLAPSED, by_name, notes, summary
-from experiments.results.rows import SUMMARY_HEADER, headline, score_table, summary_cells
+from experiments.results import (
+    COLLAPSED,
+    SUMMARY_HEADER,
+    Comparison,
+    by_name,
+    headline,
+    notes,
+    score_table,
+    summary,
+    summary_cells,
+)
 from policies import Solution, diagnose
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.

@@ -15,7 +15,7 @@ from casino_env.common.arrays import Array
 from experiments.report.canvas import BOUND, INK, REFERENCE, legend, logarithmic, panel
 from experiments.results import Comparison, Score
 from policies import AzemaYor, PolicyTable, Solution, peak_bound
-from policies.evaluation.tabulation import table_if_any
+from policies.evaluation.evaluate import table_if_any
 
 FLOOR = 1e-7  # Smaller probabilities are left out of the plots.
 RARE_STOP = 1e-4  # A smaller probability of stopping is drawn as about 0.

@@ -1,5 +1,5 @@
 """Training runs: list them, run and score them, and store them. `compare`, `train` and `sweep` share that."""
 
-from casino_env.compat.moved import keep_old_names
+from casino_env.stored_data import register_earlier_names
 
-keep_old_names(__name__)
+register_earlier_names(__name__)

@@ -11,15 +11,12 @@ from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
 from experiments.report import paper
-from experiments.results import Comparison
-from experiments.results.comparison import notes
-from experiments.results.rows import headline, score_table
-from experiments.studies.pipeline import cores, solved, study
+from experiments.results import Comparison, headline, notes, score_table
+from experiments.studies.pipeline import cores, references, score_of, solved, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
-from experiments.studies.references import references, score_of
 from experiments.studies.store import versions
-from policies.learners.running.catalog import CATALOG
-from policies.learners.running.training import AgentSpec
+from policies.learners.catalog import CATALOG
+from policies.learners.training import AgentSpec
 from policies.progress import progress_bar
 from policies.reading.recognition import problem_in_question
 from policies.solvers.solve import WORK_FOR_A_SCORE, checked_optimum

@@ -7,7 +7,7 @@ from typing import Any
 from casino_env import CasinoError
 from casino_env.problem import Problem
 from experiments.files.output import slug
-from experiments.files.problems import RECORD, WITHOUT_FUNCTIONS
+from experiments.files.records import RECORD, WITHOUT_FUNCTIONS
 from experiments.studies.pipeline import solved
 from experiments.studies.store import load_run
 from policies import Diagnosis, diagnose

@@ -3,26 +3,56 @@
 import io
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from casino_env import CasinoError
 from casino_env.common.checks import whole
 from casino_env.cpt.preferences import own_functions
 from casino_env.problem import Problem, scenario_assumption, settings_of, world_of
 from experiments.files.cache import cached
 from experiments.results import Comparison, Failure, Score
 from experiments.studies.planned import PlannedRun
-from experiments.studies.references import references
 from experiments.studies.store import is_outdated, save_run, stored_runs
 from experiments.workers import Crash, run_all
-from policies import evaluate
-from policies.evaluation.tabulation import table_if_any
-from policies.learners.running.training import NotApplicable, run_job
+from policies import Solution, evaluate
+from policies.evaluation.evaluate import backend_of, table_if_any
+from policies.learners.training import NotApplicable, run_job
 from policies.progress import Bars, Progress, progress_bar
 from policies.solvers.solution import Optimum
 from policies.solvers.solve import WORK_FOR_A_STUDY, find_optimum
+
+THE_OPTIMUM = "the optimum"
+
+
+def score_of(name: str, policy: Any, scenario: Problem, **options: Any) -> Score:
+    """`options` go to `evaluate`."""
+    reading = {key: options.get(key) for key in ("env", "observation", "normalizer", "deterministic")}
+    return Score(
+        name, scenario, evaluate(policy, scenario, **options), table_if_any(policy, scenario, **reading)
+    )
+
+
+def references(scenario: Problem, optimum: Optimum) -> list[Score]:
+    """The embeddings in a casino, and the optimum and the risk-neutral optimum in a game."""
+    scores = []
+    for name, policy in (
+        backend_of(scenario).references(optimum).items() if isinstance(optimum, Solution) else ()
+    ):
+        with suppress(CasinoError):  # An embedding may be too large to follow.
+            score = score_of(name, policy.policy, scenario, optimum=optimum)
+            # Nothing had to be assumed about policies of our own making.
+            evaluation = replace(
+                score.evaluation, assumptions={}, notes=score.evaluation.notes + policy.notes
+            )
+            scores.append(replace(score, evaluation=evaluation))
+    if scores and scores[0].name == THE_OPTIMUM:
+        # A rounded search may end just below a nearly optimal policy. That is then the best one known.
+        scores[0] = replace(max(scores, key=lambda score: score.evaluation.value), name=THE_OPTIMUM)
+    return scores
 
 
 class Study(NamedTuple):

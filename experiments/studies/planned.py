@@ -23,7 +23,7 @@ from experiments.files.code import (
 from experiments.files.output import slug
 from experiments.files.text import SMALL, read_text
 from policies.learners import Job
-from policies.learners.running.training import DEFAULT_REWARD, AgentSpec, identity_of, make_job
+from policies.learners.training import DEFAULT_REWARD, AgentSpec, identity_of, make_job
 
 MAX_SEEDS = 1000
 

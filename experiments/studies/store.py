@@ -13,8 +13,15 @@ from casino_env.problem import TooManyStates, problem_lines
 from experiments.files.games import write_game
 from experiments.files.output import fresh_folder, write_file, write_json
 from experiments.files.policy_files import read_policy, write_policy
-from experiments.files.problems import GAME, MODEL, POLICY, RECORD, problem_from
-from experiments.files.records import evaluation_from, scenario_data
+from experiments.files.records import (
+    GAME,
+    MODEL,
+    POLICY,
+    RECORD,
+    evaluation_from,
+    problem_from,
+    scenario_data,
+)
 from experiments.files.text import NEWEST_VERSION, RUN_VERSION, parse_json, read_text
 from experiments.results import Score
 from experiments.studies.planned import PlannedRun

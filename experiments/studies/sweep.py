@@ -15,9 +15,7 @@ from experiments.files.output import claimed, new_folder, write_file, write_json
 from experiments.files.records import FIGURES, PARTS
 from experiments.files.scenario_files import changed, find_scenario
 from experiments.files.text import read_toml
-from experiments.results import Comparison, Failure, Score
-from experiments.results.comparison import summary
-from experiments.results.rows import SUMMARY_HEADER, summary_cells
+from experiments.results import SUMMARY_HEADER, Comparison, Failure, Score, summary, summary_cells
 from experiments.studies.pipeline import cores, study
 from experiments.studies.planned import MAX_SEEDS, PlannedRun, planned_runs
 from experiments.studies.store import versions

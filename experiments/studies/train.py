@@ -10,14 +10,14 @@ from casino_env.common.checks import describe
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import new_folder
-from experiments.files.problems import MODEL, POLICY, RECORD
+from experiments.files.records import MODEL, POLICY, RECORD
 from experiments.results import Score
 from experiments.studies.pipeline import carry_out, solved
 from experiments.studies.planned import FileLearner, planned_runs
 from experiments.studies.store import save_run
 from policies import Solution
-from policies.learners.running.catalog import CATALOG
-from policies.learners.running.training import AgentSpec
+from policies.learners.catalog import CATALOG
+from policies.learners.training import AgentSpec
 from policies.progress import progress_bar
 from policies.solvers.solution import Optimum
 

@@ -15,7 +15,6 @@ from experiments.files.cache import cached, is_cached
 from experiments.files.code import digest
 from experiments.files.output import slug
 from experiments.results import Comparison
-from experiments.suites.packaged import packaged
 from experiments.suites.scores import score_of_share, summed
 from experiments.suites.track import (
     AgentScores,
@@ -25,11 +24,12 @@ from experiments.suites.track import (
     by_kind,
     interval_text,
     marked_name,
+    packaged,
     score_text,
 )
 from experiments.workers import Crash, run_all
-from policies.learners.running.catalog import CATALOG
-from policies.learners.running.training import raw_returns
+from policies.learners.catalog import CATALOG
+from policies.learners.training import raw_returns
 from policies.progress import progress_bar
 from policies.solvers.solve import WORK_FOR_A_STUDY
 

@@ -21,14 +21,14 @@ from experiments.results import Comparison, Failure
 from experiments.studies.pipeline import cores, study
 from experiments.studies.planned import Contender, FileLearner, PlannedRun
 from experiments.studies.store import versions
-from experiments.suites import paper
+from experiments.suites import scores as paper
 from experiments.suites.drawn import Track
 from experiments.suites.paired import all_pairs, family_table, narrow_leads, paired_table
 from experiments.suites.scores import agent_scores
 from experiments.suites.track import AgentScores, Edition, RunKey
 from experiments.suites.tracks import track_named
 from experiments.terminal import text_table
-from policies.learners.running.training import AgentSpec
+from policies.learners.training import AgentSpec
 
 MARKER, DRAWN = "suite.json", ".drawn"
 FILES = ("results.json", "report.html", "runs", "scores.csv", "table.tex", "figures")

@@ -2,11 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
 
 from casino_env.problem import Problem
 from experiments.files.output import slug
+from experiments.files.text import parse_json, read_text
+
+
+def packaged(name: str) -> Any:
+    path = Path(str(files("experiments") / "suites/data" / f"{name}.json"))
+    return parse_json(read_text(path), path)
+
 
 AgentScores = Mapping[str, Any]  # The plain data of `Suite.agents`.
 Table = tuple[list[str], list[list[str]]]  # A header, and rows.

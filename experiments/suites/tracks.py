@@ -4,13 +4,13 @@ import re
 
 from casino_env.common.checks import CasinoError, choice
 from experiments.files.output import slug
-from experiments.suites import casino_tracks, games
+from experiments.suites import casinos, games
 from experiments.suites.drawn import Track
 from experiments.suites.track import Task
 
 TRACKS = {
-    "returns": casino_tracks.Returns(),
-    "shaped": casino_tracks.Shaped(),
+    "returns": casinos.Returns(),
+    "shaped": casinos.Shaped(),
     "games": games.Games(),
 }
 

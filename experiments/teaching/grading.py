@@ -12,13 +12,12 @@ from joblib import Parallel, delayed
 from casino_env import CasinoError
 from casino_env.common.checks import shown, whole
 from experiments.files.output import all_or_none, new_folder, slug, write_file, write_json, write_records
-from experiments.teaching.entries import Entry, entries
 from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
 from experiments.teaching.handout import PARAMETERS, course_key, folded, source_of, student_key
 from experiments.teaching.marking import Grade, Marker, printable
 from experiments.teaching.questions import FULL_MARKS
-from experiments.teaching.roster import ANSWER_KEY, Roster, deadline_of
+from experiments.teaching.roster import ANSWER_KEY, Entry, Roster, deadline_of, entries
 from experiments.terminal import text_table
 from experiments.workers import safe_starts
 from policies.progress import progress_bar

@@ -28,8 +28,8 @@ from experiments.teaching.questions import (
     table_question,
 )
 from policies import MarkovianCoin, Solution, root_rule, solve, tabulate
+from policies.evaluation.evaluate import backend_of
 from policies.evaluation.outcome import Outcome
-from policies.evaluation.tabulation import backend_of
 from policies.tables.actions import Lookup
 
 OPTIMAL = "optimal"

@@ -16,8 +16,8 @@ from experiments.files.records import JSON_REACH, law_data
 from experiments.terminal import figure, text_table
 from policies import AzemaYor, MarkovianCoin, PolicyTable, can_reach, peak_bound, root_rule, solve
 from policies.evaluation.outcome import Outcome
+from policies.evaluation.walk.backend import ENDLESS_BETS
 from policies.evaluation.walk.exact import exact_outcome
-from policies.evaluation.walk.notes import ENDLESS_BETS
 from policies.evaluation.walk.tables import exact_form
 from policies.progress import progress_bar
 

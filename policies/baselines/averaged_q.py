@@ -15,7 +15,7 @@ import numpy as np
 from casino_env.common.arrays import Array
 from casino_env.common.compiled import compiled
 from policies.learners.jobs import Job
-from policies.learners.parts.base import TABLE_REACH, Learner
+from policies.learners.resumable import TABLE_REACH, Learner
 from policies.reading.averaging import average_of
 from policies.tables.stops import PolicyTable
 

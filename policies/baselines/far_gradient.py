@@ -13,12 +13,12 @@ from scipy.special import expit
 
 from casino_env.common.arrays import Array
 from casino_env.cpt.objective import Objective
-from casino_env.walk import flows
+from casino_env.walk import grid as flows
 from policies.baselines.natural_gradient import NaturalGradient
 from policies.evaluation.walk.far_states import far_nodes, moves
 from policies.evaluation.walk.tables import table_of
 from policies.learners.jobs import Job
-from policies.learners.parts.base import TABLE_REACH
+from policies.learners.resumable import TABLE_REACH
 from policies.tables.base import MemorylessPolicy
 from policies.tables.stops import PolicyTable
 

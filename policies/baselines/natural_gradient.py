@@ -23,8 +23,8 @@ from casino_env.walk.grid import Grid
 from casino_env.walk.rules import MAX_RULE
 from policies.evaluation.walk.kernels import run_table
 from policies.learners.jobs import Job
-from policies.learners.parts.base import TABLE_REACH, Learner, forced_entry
-from policies.learners.parts.restarts import THRESHOLDS, threshold_rules
+from policies.learners.restarts import THRESHOLDS, threshold_rules
+from policies.learners.resumable import TABLE_REACH, Learner, forced_entry
 from policies.tables.stops import PolicyTable
 
 # A soft start can still find a randomized policy nearby. A firm one stays with its thresholds.

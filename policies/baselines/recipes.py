@@ -32,8 +32,8 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from casino_env import CasinoEnv
 from policies.learners.jobs import BaseJob
-from policies.learners.parts.base import Model
-from policies.learners.parts.restarts import sampled_start, steps_to_sample
+from policies.learners.restarts import sampled_start, steps_to_sample
+from policies.learners.resumable import Model
 from policies.learners.sb3 import env_for, recipe_for, settings
 
 STOCK_PPO = {"gamma": 1.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 2, "learning_rate": 1e-3}

@@ -1,13 +1,178 @@
 """The randomised Azéma–Yor embedding (He, Hu, Obłój and Zhou, 2019, section 3)."""
 
-import numpy as np
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
 
-from casino_env import Distribution
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casino_env import CasinoError, Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import whole
-from policies.embeddings.floors import NO_FLOOR, Floors, build_floors, last_peak
+from casino_env.common.compiled import compiled
+from policies.embeddings import target as walk
 from policies.embeddings.target import MAX_SPAN, Target
 from policies.tables.base import Policy, State
+
+# The Azéma–Yor rule as a table: for each peak, the distribution of the floor at which the gambler stops.
+#
+# The floor under peak n lies between b(n) and b(n+1), where b(n) is the highest atom whose
+# barycentre ψ is at most n. With Γ(n) = P(peak ≥ n), the paper's recursion telescopes to
+#
+#     P(floor ≥ x | peak n) = P(S ≥ x) · (n + 1 − ψ(x)) / Γ(n).
+
+NO_FLOOR = -(2**40)  # With the odds in her favour, she may simply wait for the next peak.
+
+
+@dataclass(frozen=True)
+class Floors:
+    """Rows sorted by peak, then level; levels never fall from one row to the next."""
+
+    peak: Array
+    level: Array
+    depth: Array  # peak − level; for a row that stands for an infinite tail, its mean
+    chance: Array  # P(floor = level | peak)
+
+    @cached_property
+    def below(self) -> Array:
+        """P(floor < level | peak)."""
+        return sums_before(self.peak, self.chance)
+
+    @cached_property
+    def coin(self) -> Array:
+        """The probability of stopping on first coming down to the level."""
+        return self.chance / (self.chance + self.below)
+
+    @cached_property
+    def _key(self) -> Array:
+        return self.peak + self.level
+
+    def coin_at(self, wealth: Array, peak: Array) -> Array:
+        """The stop probability of a state: 0 where it is no level, and 1 from the lowest level down."""
+        lowest = np.minimum(np.searchsorted(self.peak, peak), len(self.peak) - 1)
+        row = np.minimum(np.searchsorted(self._key, peak + wealth), len(self.peak) - 1)
+        listed = (self.peak[row] == peak) & (self.level[row] == wealth)
+        return np.where((wealth <= self.level[lowest]) | (peak > self.peak[-1]), 1.0, listed * self.coin[row])
+
+    def per_peak(self, values: Array) -> Array:
+        return np.bincount(self.peak - self.peak[0], values)
+
+    def reweighted(self, weights: Array) -> "Floors":
+        chance = weights / self.per_peak(weights)[self.peak - self.peak[0]]
+        kept = chance > 0
+        return Floors(self.peak[kept], self.level[kept], self.depth[kept], chance[kept])
+
+
+def last_peak(target: Target) -> int | None:
+    """The peak at which she stops at once, or None if peaks have no limit."""
+    return None if target.law.gain_tail or (target.spare and target.p < 0.5) else target.high
+
+
+def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bool = False) -> Floors:
+    """The rows for peaks `first` to `last`. An infinite loss tail becomes one row at `deepest`."""
+    law, p = target.law, target.p
+    peaks = np.arange(first, last + 1)
+    atoms, reached, slack = _barycentres(target, first, last, deepest)
+    bottom = np.searchsorted(reached, peaks, "right") - 1
+    climbed = _peak_tail(target, atoms[bottom], peaks)
+    # Atom x first serves as a floor under the peak just below ψ(x).
+    rows = np.flatnonzero((reached > first) & (reached <= last + 1))
+    peak, level = reached[rows] - 1, atoms[rows]
+    highest = np.append(peak[1:] != peak[:-1], True)[: len(rows)]
+    whole_atom = law.probability(level) * walk.scale(peak + 1 - level, 1 - p)
+    chance = (
+        np.where(highest, law.at_least(level) * walk.scale(slack[rows], 1 - p), whole_atom)
+        / climbed[peak - first]
+    )
+    rest = np.maximum(1 - np.bincount(peak - first, chance, len(peaks)), 0)
+    depth = (peaks - atoms[bottom]).astype(float)
+    if first == 0 and p == 0.5:  # Taken as a remainder, a tiny mass would lose its digits.
+        mass = law.at_most(atoms[0])
+        depth[0] += law.mirror().excess(-atoms[0]) / mass
+        rest[0] = mass * (depth[0] + 1)
+    at = np.searchsorted(peak, peaks)
+    floors = Floors(
+        np.insert(peak, at, peaks),
+        np.insert(level, at, atoms[bottom]),
+        np.insert((peak - level).astype(float), at, depth),
+        np.insert(chance, at, rest),
+    )
+    if not redraw:
+        return floors.reweighted(floors.chance)
+    # A floor drawn anew at each return must give the same odds of exit against a new peak.
+    odds = (1 - walk.fall(np.maximum(floors.depth, 1), p)) / p
+    return floors.reweighted(floors.chance * np.where(floors.depth > 0, odds, 1))
+
+
+def peak_bound(law: Distribution, peak: ArrayLike, *, win_probability: float = 0.5) -> Array:
+    """Compute the Blackwell–Dubins bound: the largest P(peak ≥ n) that a given exit distribution allows.
+
+    With fair bets it is the minimum over k < n of E[max(S − k, 0)] / (n − k). `AzemaYor` attains it.
+
+    Args:
+        law: The distribution of the exit wealth S.
+        peak: The wealth n, as a whole number or an array of them.
+        win_probability: The probability of winning a bet.
+
+    Returns:
+        An array with the shape of `peak`.
+
+    Raises:
+        CasinoError: If no strategy can end with this distribution, or a peak is not a whole number.
+    """
+    target = Target(law, win_probability)
+    peaks = np.maximum(np.asarray(peak), 0)
+    if peaks.dtype.kind not in "iu" or peaks.max(initial=0) > MAX_SPAN:
+        raise CasinoError(f"peaks must be whole numbers up to {MAX_SPAN:,}")
+    atoms, reached, _ = _barycentres(target, 0, int(peaks.max(initial=0)), target.window[0])
+    return _peak_tail(target, atoms[np.searchsorted(reached, peaks, "right") - 1], peaks)
+
+
+def _peak_tail(target: Target, floor: Array, peak: Array) -> Array:
+    """Γ(n) = E max(h(S − b), 0) / h(n − b), for each `peak` n and its lowest `floor` b, of one shape."""
+    distance = walk.scale(np.maximum(peak - floor, 1), target.p)
+    tail = np.where(
+        peak > floor, target.excess(np.maximum(floor, target.window[0])) / distance, target.law.at_least(peak)
+    )
+    return np.where((peak == 0) | (floor == NO_FLOOR), 1.0, tail)
+
+
+def _barycentres(target: Target, first: int, last: int, deepest: int) -> tuple[Array, Array, Array]:
+    """The atoms that matter to these peaks, with ⌈ψ⌉ and ⌈ψ⌉ − ψ at each."""
+    law = target.law
+    atoms = law.support(0)
+    if tail := law.loss_tail:
+        atoms = np.append(np.arange(deepest, -tail.start), atoms)
+    if tail := law.gain_tail:
+
+        def barycentre(x: int) -> float:
+            return float(x + tail.overshoot(np.array(float(x))))  # ψ(x + 1)
+
+        beyond = range(tail.start, max(last + 2, tail.start))
+        low, high = (tail.start + bisect_right(beyond, float(n), key=barycentre) for n in (first, last + 1))
+        atoms = np.append(atoms, np.arange(max(low - 1, tail.start + 1), high + 3))
+    if not law.is_finite:
+        atoms = atoms[np.minimum(law.at_least(atoms), law.at_most(atoms)) > 1e-290]
+    room = target.headroom(atoms)
+    reached = np.maximum(atoms + np.ceil(room).astype(np.int64), 1)
+    slack = (reached - atoms) - room
+    if target.spare and target.p > 0.5:
+        atoms = np.append(NO_FLOOR, atoms)
+        reached = np.append(0, reached)
+        slack = np.append(0, slack)
+    reached[0] = 0
+    return atoms, np.maximum.accumulate(reached), slack
+
+
+@compiled
+def sums_before(group: Array, values: Array) -> Array:
+    """For each row, the sum of the earlier values in its group."""
+    sums = np.zeros(len(values))
+    for row in range(1, len(values)):
+        if group[row] == group[row - 1]:
+            sums[row] = sums[row - 1] + values[row - 1]
+    return sums
 
 
 class AzemaYor(Policy):

@@ -5,13 +5,50 @@ from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Distribution, Lottery
 from casino_env.common.arrays import Array
 from casino_env.common.checks import number, shown
 from casino_env.distributions.distribution import TOLERANCE
 from casino_env.distributions.tails import Tail
-from policies.embeddings import walk
+from policies.embeddings import target as walk
+
+
+def scale(distance: ArrayLike, p: float) -> Array:
+    """h(x) = 1 + ρ + … + ρ^(x−1) with ρ = (1−p)/p, so that h(wealth) is a martingale."""
+    x = np.asarray(distance, dtype=float)
+    if p == 0.5:
+        return x
+    growth = (1 - 2 * p) / p
+    with np.errstate(over="ignore"):
+        return np.expm1(x * math.log1p(growth)) / growth
+
+
+def unscale(height: Array, p: float) -> Array:
+    """The inverse of `scale`."""
+    if p == 0.5:
+        return height
+    growth = (1 - 2 * p) / p
+    return np.log1p(np.maximum(height * growth, 1e-16 - 1)) / math.log1p(growth)
+
+
+def fall(depth: Array, p: float) -> Array:
+    """The probability of being `depth` down before being 1 up."""
+    return 1 / scale(depth + 1, 1 - p)
+
+
+def reach(below: Array, above: Array, p: float) -> Array:
+    """The probability of being `above` up before being `below` down."""
+    if p >= 0.5:
+        return scale(below, p) / scale(below + above, p)
+    return (p / (1 - p)) ** above * scale(below, 1 - p) / scale(below + above, 1 - p)
+
+
+def duration(depth: Array, p: float) -> Array:
+    """The expected number of bets until `depth` down or 1 up."""
+    return depth if p == 0.5 else (1 - (depth + 1) * fall(depth, p)) / (2 * p - 1)
+
 
 MAX_SPAN = 4_000_000
 MAX_DRIFT = 600  # Span times |ln(p/(1−p))|: past it the walk's scale overflows.
@@ -127,3 +164,22 @@ def _followed(tail: Tail | None) -> int:
     if tail is None:
         return 0
     return tail.start + int(np.count_nonzero(tail.at_least(tail.start + np.arange(1, 2**14)) > 1e-30))
+
+
+def fault_of(law: Distribution, win_probability: float) -> Unreachable | None:
+    try:
+        Target(law, win_probability)
+    except Unreachable as error:
+        return error
+    return None
+
+
+def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
+    """The nearest reachable distribution in χ² distance, which changes small probabilities little."""
+    masses = masses / masses.sum()
+    height = walk.scale(wealth, p)
+    for _ in range(2):  # The second round removes the rounding of the first.
+        offset = height - masses @ height
+        with np.errstate(divide="ignore", invalid="ignore"):
+            masses = masses * (1 - (masses @ height) * offset / (masses @ offset**2))
+    return np.where(masses >= 0, masses, np.nan)

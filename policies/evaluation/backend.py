@@ -8,7 +8,7 @@ from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import Request
 from policies.reading.agent_policy import Options
 from policies.reading.base import Reading, Recognised
-from policies.reading.wrappers.stack import Stack
+from policies.reading.wrappers import Stack
 from policies.solvers.solution import Optimum, Solution
 from policies.tables.actions import GameTable
 from policies.tables.stops import PolicyTable

@@ -23,8 +23,8 @@ from policies.evaluation.backend import Table
 from policies.evaluation.simulation import episode
 from policies.reading.agent_policy import AgentReading
 from policies.reading.base import Reading, reset_of
-from policies.reading.isolation.modes import evaluating
-from policies.reading.wrappers.probe import Seen
+from policies.reading.isolation import evaluating
+from policies.reading.replica import Seen
 from policies.tables.base import NotTabular
 
 FUNCTION_DECISIONS, AGENT_DECISIONS = 10_000, 3000

@@ -10,10 +10,9 @@ from casino_env.common.arrays import Array, one_hot
 from casino_env.common.checks import whole
 from casino_env.cpt.objective import Objective
 from casino_env.problem import Problem, TooManyStates, problem_lines, world_of
-from policies.evaluation.evaluate import evaluate
+from policies.evaluation.evaluate import evaluate, prepared, tabulate
 from policies.evaluation.finite.backend import GameBackend
-from policies.evaluation.finite.costs import DIFFERENT, costs_by_state
-from policies.evaluation.tabulation import prepared, tabulate
+from policies.evaluation.finite.sampling import DIFFERENT, costs_by_state
 from policies.reading.agent_policy import Options
 from policies.reading.base import Reading
 from policies.reading.recognition import problem_in_question

@@ -14,23 +14,21 @@ from casino_env.common.arrays import Array, drawn_rows
 from casino_env.common.checks import blamed_on, number, shown, whole
 from casino_env.common.seeding import stream
 from casino_env.cpt.published import chosen_preferences
-from casino_env.envs.interface import CasinoInterface
+from casino_env.envs.single import CasinoInterface
 from casino_env.finite.envs import GameInterface
 from casino_env.finite.judge import key_of
 from casino_env.finite.world import Finite
 from casino_env.problem import world_of
-from casino_env.risk.bookkeeping import Bookkeeper
+from casino_env.risk import Bookkeeper
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.sampling import Estimate, estimate
 from policies.progress import progress_bar
 from policies.reading.agent_policy import reads_observations, takes_masks
 from policies.reading.base import reset_of
-from policies.reading.isolation.generators import seeded_globals
-from policies.reading.isolation.modes import evaluating
+from policies.reading.function import Binding
+from policies.reading.isolation import evaluating, seeded_globals
 from policies.reading.readers import Reader, is_value_based, masking, network_of, source_of
-from policies.reading.signatures import Binding
-from policies.reading.wrappers.batches import stacked, taken
-from policies.reading.wrappers.stack import REWARD_WRAPPERS, Stack, single_apart, take_apart
+from policies.reading.wrappers import REWARD_WRAPPERS, Stack, single_apart, stacked, take_apart, taken
 from policies.solvers.solution import NoOptimum
 from policies.tables.base import OwnPolicy
 

@@ -19,7 +19,7 @@ from policies.evaluation.outcome import Outcome
 from policies.progress import Progress, ignore
 from policies.reading.agent_policy import AgentReading
 from policies.reading.base import Reading, reset_of
-from policies.reading.isolation.modes import evaluating
+from policies.reading.isolation import evaluating
 
 DEFAULT_EPISODES = 100_000
 # A user's code may be slow. By default no episode begins after so many calls or, for a function, seconds.

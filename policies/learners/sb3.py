@@ -19,10 +19,10 @@ from casino_env.problem import Problem
 from casino_env.walk.grid import Grid
 from policies.evaluation.evaluate import evaluate
 from policies.learners.jobs import BaseJob, Job, for_our_agent
-from policies.learners.parts.base import forced_entry
-from policies.learners.parts.networks import HatFeatures, TailFeatures, TailPolicy
+from policies.learners.networks import HatFeatures, TailFeatures, TailPolicy
+from policies.learners.resumable import forced_entry
 from policies.model_use import watch_model_use
-from policies.reading.wrappers.stack import casinos_in
+from policies.reading.wrappers import casinos_in
 
 __all__ = ["Annealing", "HatFeatures", "RegretCallback", "settings", "training_env"]
 

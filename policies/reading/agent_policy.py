@@ -15,13 +15,10 @@ from casino_env.common.checks import blamed_on, shown
 from casino_env.common.seeding import stream
 from casino_env.problem import Position
 from policies.reading.base import Reading
-from policies.reading.isolation.modes import evaluating
+from policies.reading.isolation import evaluating
 from policies.reading.readers import Greedy, Reader, is_value_based, masking, network_of, reader_of, source_of
-from policies.reading.wrappers.cloning import is_stock
-from policies.reading.wrappers.probe import Seen, probe
-from policies.reading.wrappers.replica import Replica
-from policies.reading.wrappers.stack import Stack
-from policies.reading.wrappers.view import View
+from policies.reading.replica import Replica, Seen, View, probe
+from policies.reading.wrappers import Stack, is_stock
 from policies.tables.base import NotTabular, OwnPolicy
 
 BATCH = 2**14

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.envs.estimators.tally import Tally, without_slips
-from policies.reading.wrappers.stack import casinos_in
+from casino_env.envs.rewards import Tally, without_slips
+from policies.reading.wrappers import casinos_in
 from policies.tables.stops import PolicyTable
 
 

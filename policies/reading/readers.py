@@ -10,10 +10,10 @@ from casino_env import CasinoError
 from casino_env.common.arrays import Array, mend_rounding, one_hot
 from casino_env.common.checks import blamed_on, shown
 from casino_env.common.labels import by_action, by_state
-from casino_env.common.loaded import loaded
+from casino_env.common.libraries import loaded
 from policies.reading.base import PROBLEM_ATTRIBUTE
-from policies.reading.isolation.modes import evaluating
-from policies.reading.wrappers.batches import flattened, mapped, taken
+from policies.reading.isolation import evaluating
+from policies.reading.wrappers import flattened, mapped, taken
 from policies.tables.base import NotTabular
 
 CHECKED_DRAWS = 2048  # At least this many of a model's own actions are compared with what was read.
@@ -320,3 +320,18 @@ def _checked(answer: Any, observations: Any, actions: int) -> Array:
     if np.isnan(table).any():
         raise CasinoError("the agent's answer holds nan; check that its training did not diverge")
     return table
+
+
+def last_inputs(model: Any) -> Any:
+    """The last batch that the network saw, or None."""
+    return getattr(model, "_last_obs", None)
+
+
+def last_original_inputs(model: Any) -> Any:
+    """That batch as it was before any `VecNormalize`, or None."""
+    return getattr(model, "_last_original_obs", None)
+
+
+def own_env_of(agent: Any) -> Any:
+    """A live model's env, or None."""
+    return agent.get_env() if network_of(agent) not in (None, agent) else None

@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from casino_env import CasinoError, get_scenario
-from casino_env.envs.interface import CasinoInterface
+from casino_env.envs.single import CasinoInterface
 from casino_env.finite.envs import GameInterface
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, tagged, world_of
 from policies.reading.base import PROBLEM_ATTRIBUTE
-from policies.reading.readers import network_of
-from policies.reading.sb3_internals import own_env_of
-from policies.reading.wrappers.stack import ClosedEnv, NotTheCasino, Stack, take_apart
+from policies.reading.readers import network_of, own_env_of
+from policies.reading.wrappers import ClosedEnv, NotTheCasino, Stack, take_apart
 from policies.tables.actions import GameTable
 from policies.tables.base import OwnPolicy
 from policies.tables.stops import PolicyTable

@@ -9,9 +9,8 @@ from casino_env import CasinoError, Distribution
 from casino_env.common.arrays import Array
 from casino_env.problem import Problem, problem_lines, world_of
 from policies.tables.actions import GameTable
-from policies.tables.base import MemorylessPolicy
+from policies.tables.base import MemorylessPolicy, described
 from policies.tables.thresholds import risk_neutral_table
-from policies.tables.wording import described
 
 ROUNDING = 1e-10  # Of a value.
 LEVELS = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)

@@ -17,7 +17,7 @@ from casino_env.cpt.weighting import CustomWeighting
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, world_of
 from casino_env.walk.grid import Grid
-from casino_env.walk.world import Walk
+from casino_env.walk.scenarios import Walk
 from policies.embeddings.target import MAX_DRIFT
 from policies.model_use import note_model_use
 from policies.progress import Progress, progress_bar

@@ -12,9 +12,8 @@ from casino_env.finite.game import nodes_of
 from casino_env.finite.nodes import Nodes
 from casino_env.finite.world import Finite
 from casino_env.problem import world_of
-from casino_env.risk.observations import positions_shown
-from policies.tables.base import OwnPolicy, State
-from policies.tables.wording import described
+from casino_env.risk import positions_shown
+from policies.tables.base import OwnPolicy, State, described
 
 ANY = ...
 

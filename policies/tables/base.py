@@ -1,7 +1,8 @@
 """What all our policies share: stable-baselines3's `predict` protocol."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from types import MappingProxyType
 from typing import Any, Self
@@ -9,11 +10,73 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casino_env import CasinoError
+from casino_env import CasinoError, HouseRules
 from casino_env.common.arrays import Array
 from casino_env.common.seeding import stream
-from casino_env.envs.encodings import SCALED_COLUMNS, STATE, Discrete, Encoding, decode_scaled
-from casino_env.problem import Problem
+from casino_env.envs.config import SCALED_COLUMNS, STATE, Discrete, Encoding, decode_scaled, observed
+from casino_env.finite.nodes import Ask
+from casino_env.problem import Problem, World
+
+SHOWN_STATES, SHOWN_CHOICES = 6, 3
+RARE = 0.005  # A smaller share of a state's visits is left out.
+
+
+def described(world: World, ask: Ask, neutral: Ask | None = None, by_peak: bool = False) -> list[str]:
+    """`neutral` is the risk-neutral optimum. A state's choices are told apart by their likeliest action."""
+    positions, visits, chances = world.visits(ask, by_peak)
+    states, places = np.unique(positions[0], return_inverse=True)
+    by_state = np.bincount(places, visits)
+    departures = np.abs(chances - neutral(positions)).sum(axis=1) / 2 if neutral else 0 * visits
+    interest = np.bincount(places, visits * (1 + departures))
+    likeliest = np.argsort(-interest, kind="stable")[: min(SHOWN_STATES, np.count_nonzero(by_state))]
+    lines = []
+    for place in sorted(likeliest):
+        own = (places == place) & (visits > 1e-9 * by_state[place])
+        shares = visits[own] / visits[own].sum()
+        text = _choices(world, positions[:, own], shares, chances[own])
+        if (departs := shares @ departures[own]) > RARE:
+            text += f" It departs from the risk-neutral optimum on {departs:.0%} of them."
+        name = world.named((states[place], 0, 0), world.coordinates[:1])
+        lines.append(f"{name} (visits: {by_state[place]:.3g}): {text}")
+    return lines
+
+
+def _choices(world: World, positions: Array, shares: Array, chances: Array) -> str:
+    actions = chances.argmax(axis=1)
+    weights = np.bincount(actions, shares)
+    usual = [action for action in np.argsort(-weights)[:SHOWN_CHOICES] if weights[action] > RARE]
+    phrases = []
+    for action in usual:
+        own = actions == action
+        chance = shares[own] @ chances[own, action] / weights[action]
+        name = world.actions[action]
+        phrase = name if isinstance(name, str) else f"action {name}"
+        phrase += f" with probability {chance:.3g}" if chance < 0.9995 else ""
+        if len(usual) > 1:
+            spans = [_span(world.coordinates[at], positions[at], own) for at in (1, 2)]
+            phrase += " on " + ", ".join([f"{weights[action]:.0%}", *filter(None, spans)])
+        phrases.append(phrase)
+    return "; ".join(phrases) + "." + (_border(world, positions, actions, usual) if len(usual) > 1 else "")
+
+
+def _span(name: str, values: Array, own: Array) -> str:
+    low, high = values[own].min(), values[own].max()
+    if (low, high) == (values.min(), values.max()):
+        return ""
+    return f"at {name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
+
+
+def _border(world: World, positions: Array, actions: Array, usual: list[int]) -> str:
+    """The total at which the two usual actions part, at the first and the last time at which they do."""
+    borders = {}
+    for time in np.intersect1d(*(positions[1, actions == action] for action in usual[:2])):
+        totals = [positions[2, (positions[1] == time) & (actions == action)] for action in usual[:2]]
+        lower, upper = sorted(totals, key=np.min)
+        if lower.max() < upper.min():
+            borders[time] = f"{world.coordinates[2]} {upper.min():.4g} at time {time:g}"
+    ends = dict.fromkeys([*borders.values()][:: max(len(borders) - 1, 1)])
+    return f" The action changes from {' and from '.join(ends)}." if borders else ""
+
 
 State = tuple[Array, ...]
 AMBIGUOUS_INTEGERS = (
@@ -186,3 +249,16 @@ class MemorylessPolicy(Policy):
                 "entries; make the env with its scenario, and with observation='drawdown' for the peak"
             )
         return self.stop_probability(**dict(zip(self.columns, observations.T, strict=False))), ()
+
+
+class FunctionPolicy(MemorylessPolicy):
+    """`function(wealth)` may also take `time` and `peak`, and returns the stop probability."""
+
+    def __init__(self, function: Callable[..., Any], rules: HouseRules) -> None:
+        super().__init__(None)
+        self._function, self._names = function, [*inspect.signature(function).parameters][1:]
+        self.columns = observed(rules, "drawdown" if "peak" in self._names else "wealth")
+
+    def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
+        others = {name: time if name == "time" else peak for name in self._names}
+        return np.vectorize(self._function, otypes=[float])(wealth, **others)

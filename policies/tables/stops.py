@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from casino_env import CasinoError, Scenario, get_scenario
 from casino_env.common.arrays import Array, mend_rounding
 from casino_env.common.checks import choice
-from casino_env.envs.config import observed
-from casino_env.envs.encodings import Discrete
+from casino_env.envs.config import Discrete, observed
 from casino_env.walk.grid import Grid
 from casino_env.walk.rules import MAX_RULE
 from policies.tables.base import MemorylessPolicy, NoChoice

@@ -2,7 +2,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from casino_env.common.loaded import loaded
+from casino_env.common.libraries import loaded
 
 
 def test_a_module_that_another_thread_is_importing_comes_whole(tmp_path, monkeypatch):

@@ -10,8 +10,7 @@ from pytest import approx
 
 from casino_env import CasinoError, get_scenario
 from casino_env.envs.config import EnvConfig
-from casino_env.envs.estimators.base import Estimate
-from casino_env.envs.rewards import expanded_tables
+from casino_env.envs.rewards import Estimate, expanded_tables
 from casino_env.sb3 import CasinoVecEnv
 from casino_env.walk.grid import Grid
 

@@ -6,8 +6,7 @@ from pytest import approx
 
 from casino_env import get_scenario
 from casino_env.envs.config import EnvConfig
-from casino_env.envs.estimators.base import Estimate
-from casino_env.envs.rewards import expanded_tables
+from casino_env.envs.rewards import Estimate, expanded_tables
 
 
 def stop(wealth, time=0, peak=0):

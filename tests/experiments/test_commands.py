@@ -13,8 +13,7 @@ from casino_env import SCENARIOS
 from experiments import load_run, read_policy
 from experiments.cli import COMMANDS
 from policies import evaluate
-from policies.learners import AGENTS
-from policies.learners.running import training
+from policies.learners import AGENTS, training
 
 SCORE_KEYS = {"value", "regret", "share", "total_variation", "exit_law"}
 EXITS = {str(wealth): float(mass) for wealth, mass in SMALL_LAW.items()}

@@ -14,7 +14,7 @@ from experiments.report.page import plots_of
 from experiments.suites.games import Games
 from experiments.suites.tracks import TRACKS
 from policies import diagnose, evaluate, solve, tabulate
-from policies.learners.running.training import make_job, run_job
+from policies.learners.training import make_job, run_job
 
 pytestmark = pytest.mark.usefixtures("here")
 WEAR = [(0.7, "new", 2, False), (0.3, "worn", 2, False)]

@@ -7,8 +7,7 @@ from pytest import approx
 
 from casino_env import get_scenario
 from casino_env.walk.grid import Grid
-from experiments.suites.casino_draws import RULES_OF_THUMB, draw_settings, is_fit
-from experiments.suites.casino_families import FAMILIES, value_of_table
+from experiments.suites.casinos import FAMILIES, RULES_OF_THUMB, draw_settings, is_fit, value_of_table
 from experiments.suites.scores import interval
 from experiments.suites.tracks import TRACKS
 from policies import solve

@@ -14,12 +14,12 @@ from pytest import approx
 from casino_env import CasinoError, Game, get_game, get_scenario
 from experiments import suite
 from experiments.benchmarks.waiting import random_casino
-from experiments.suites import casino_draws, drawn
-from experiments.suites.casino_tracks import Returns
-from experiments.suites.packaged import packaged
+from experiments.suites import casinos, drawn
+from experiments.suites.casinos import Returns
+from experiments.suites.track import packaged
 from experiments.suites.tracks import TRACKS
 from policies import baselines, evaluate, solve, tabulate
-from policies.learners.running.training import make_job, run_job
+from policies.learners.training import make_job, run_job
 
 pytestmark = pytest.mark.usefixtures("here")
 CASINO = get_scenario("barberis", win_probability=0.6)
@@ -30,7 +30,7 @@ CVAR = get_scenario(
 
 @pytest.fixture
 def small(monkeypatch):
-    families = {name: casino_draws.FAMILIES[name] for name in ("no randomization", "randomized first bet")}
+    families = {name: casinos.FAMILIES[name] for name in ("no randomization", "randomized first bet")}
     monkeypatch.setattr(Returns, "families", families)
     monkeypatch.setattr(Returns, "tasks_per_family", 2)
     monkeypatch.setattr(Returns, "budgets", (256, 512))
@@ -59,7 +59,7 @@ def test_staying_out_scores_0_and_the_solvers_policies_100(small):
 
     result = suite([optimum, stay_out], track="returns")
     assert [agent["score"] for agent in result.agents] == approx([100, 0])
-    assert [row["name"] for row in result.baselines] == list(casino_draws.RULES_OF_THUMB)
+    assert [row["name"] for row in result.baselines] == list(casinos.RULES_OF_THUMB)
     assert result.matrices()["optimum"] == approx(np.full((2, 2), 100))
 
 
@@ -89,7 +89,7 @@ def test_a_users_file_is_scored_and_resumed_and_a_run_over_budget_scores_0(casin
     assert result["profile"][0] == [0, np.mean(scores > 0)]
     assert result["runs_below_zero"] == sum(share < 0 for share in shares) > 0
     assert result["worst_share"] == approx(min(shares), abs=1e-4)
-    assert [row["name"] for row in result["baselines"]] == ["no-lookahead", *casino_draws.RULES_OF_THUMB]
+    assert [row["name"] for row in result["baselines"]] == ["no-lookahead", *casinos.RULES_OF_THUMB]
     report = Path("suite-shaped-0/report.html").read_text(encoding="utf-8")
     assert (
         "&lt;b&gt;.py, OVER BUDGET" in report and "<b>.py" not in report and "Performance profile" in report

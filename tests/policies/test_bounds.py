@@ -301,7 +301,7 @@ def actions_of(game):
 @pytest.mark.parametrize("name", DISCOUNTED)
 @pytest.mark.slow("river-swim", "inventory")
 def test_a_diagnosis_of_each_discounted_game(name, monkeypatch):
-    monkeypatch.setattr("policies.evaluation.finite.costs.COMPILED_DECISIONS", 200_000)
+    monkeypatch.setattr("policies.evaluation.finite.sampling.COMPILED_DECISIONS", 200_000)
     game = get_game(name)
     best = solve(game, gap=1)
     found = diagnose(uniform(game), game, optimum=best)

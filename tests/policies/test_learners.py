@@ -8,9 +8,8 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from casino_env import CasinoError, get_scenario
 from policies import evaluate, tabulate
-from policies.learners import AGENTS, train
-from policies.learners.running import training
-from policies.learners.running.catalog import CATALOG
+from policies.learners import AGENTS, train, training
+from policies.learners.catalog import CATALOG
 from policies.learners.sb3 import Annealing, RegretCallback, settings, training_env
 
 SHORT = {

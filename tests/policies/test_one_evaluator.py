@@ -17,9 +17,9 @@ from stable_baselines3 import PPO
 from casino_env import CasinoError, Game, Preferences, RiskReward, get_game, get_scenario
 from casino_env.finite.game import nodes_of
 from policies import ActionProbabilities, Greedy, NoOptimum, diagnose, evaluate, solve, tabulate
+from policies.evaluation.evaluate import backend_of
 from policies.evaluation.scoring import score
 from policies.evaluation.simulation import Request
-from policies.evaluation.tabulation import backend_of
 from policies.learners.sb3 import RegretCallback
 
 GAME, NONE = "casino_env/Game-v0", NoOptimum("")

@@ -23,8 +23,8 @@ from casino_env import CasinoError, Distribution, get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from experiments import compare_policies, read_policy, write_policy
 from policies import ActionProbabilities, Greedy, evaluate, tabulate
+from policies.evaluation.evaluate import prepared
 from policies.evaluation.simulation import Request
-from policies.evaluation.tabulation import prepared
 from policies.learners.sb3 import RegretCallback
 from policies.reading.agent_policy import Options
 

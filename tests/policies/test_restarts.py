@@ -8,8 +8,7 @@ from casino_env import CasinoEnv, get_scenario
 from experiments.benchmarks.waiting import random_casino
 from policies import evaluate
 from policies.baselines import recipes
-from policies.learners import Job, train
-from policies.learners.parts import restarts
+from policies.learners import Job, restarts, train
 
 ENDLESS = {"deadline": None}
 NEUTRAL = {"preferences": "risk-neutral"}

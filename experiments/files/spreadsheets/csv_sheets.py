@@ -8,8 +8,7 @@ from itertools import islice
 from typing import Any
 
 from casino_env import CasinoError
-from experiments.files.spreadsheets.headings import missing_columns
-from experiments.files.spreadsheets.sheets import Layout, Sheet, is_header, is_pivot, name_of
+from experiments.files.spreadsheets.sheets import Layout, Sheet, is_header, is_pivot, missing_columns, name_of
 from policies.progress import progress_bar
 
 MAX_ROWS = 2_000_000

@@ -7,7 +7,6 @@ from typing import Any
 from casino_env import CasinoError
 from casino_env.common.checks import prefixed, shown
 from experiments.files.spreadsheets.csv_sheets import MAX_ROWS
-from experiments.files.spreadsheets.headings import missing_columns
 from experiments.files.spreadsheets.sheets import (
     ROW_LABELS,
     UNNAMED,
@@ -16,6 +15,7 @@ from experiments.files.spreadsheets.sheets import (
     action_pair,
     is_header,
     is_pivot,
+    missing_columns,
     name_of,
 )
 

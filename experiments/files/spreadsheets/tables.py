@@ -13,17 +13,20 @@ from casino_env.common.arrays import Array, first_true, mend_rounding
 from casino_env.common.checks import shown
 from experiments.files.spreadsheets.cells import to_amount, to_chance, to_number
 from experiments.files.spreadsheets.csv_sheets import MAX_ROWS
-from experiments.files.spreadsheets.headings import (
+from experiments.files.spreadsheets.json_sheets import sheet_from_json
+from experiments.files.spreadsheets.sheets import (
     LISTED,
+    Layout,
+    Sheet,
+    action_pair,
     flag,
     listing,
     missing_columns,
+    name_of,
     numbered_columns,
     stem_of,
     wide_layout,
 )
-from experiments.files.spreadsheets.json_sheets import sheet_from_json
-from experiments.files.spreadsheets.sheets import Layout, Sheet, action_pair, name_of
 from experiments.files.text import check_version
 
 __all__ = ["MAX_ROWS", "Table", "first_clash", "table_from_json"]

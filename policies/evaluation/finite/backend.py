@@ -1,6 +1,7 @@
 """The evaluator's work in a finite game."""
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -9,16 +10,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from casino_env import Game
-from casino_env.common.arrays import drawn_rows
+from casino_env import CasinoError, Game
+from casino_env.common.arrays import Array, drawn_rows, first_true
 from casino_env.common.seeding import stream
+from casino_env.finite.induction import positions_at, visits
 from casino_env.finite.judge import Judge
+from casino_env.finite.nodes import Ask, Nodes, cells_of
 from casino_env.finite.rounded import Precision
 from policies.evaluation.backend import Backend
 from policies.evaluation.confirmation import confirmed
 from policies.evaluation.finite.sampling import Budget, sample, sample_table
-from policies.evaluation.finite.tables import AskedTable, on_all_nodes, read_table
-from policies.evaluation.outcome import Outcome
+from policies.evaluation.outcome import SMALLEST, Outcome, bracket_underflow
 from policies.evaluation.simulation import (
     FUNCTION_CALLS,
     FUNCTION_SECONDS,
@@ -27,20 +29,154 @@ from policies.evaluation.simulation import (
     play_in_turn,
     play_through_wrappers,
 )
-from policies.evaluation.underflow import SMALLEST, bracket_underflow
 from policies.reading.agent_policy import AgentReading, Options
-from policies.reading.base import Reading, Recognised, reset_of
-from policies.reading.finite.recognition import in_game, judged_view
-from policies.reading.finite.view import refusing_another_game
-from policies.reading.isolation.generators import seeded_globals
-from policies.reading.isolation.modes import evaluating
-from policies.reading.isolation.writes import forbid_writes
-from policies.reading.wrappers.stack import Stack
+from policies.reading.base import Reading, Recognised, reset_of, unmatched_assumption
+from policies.reading.games import in_game, judged_view, refusing_another_game
+from policies.reading.isolation import evaluating, forbid_writes, seeded_globals
+from policies.reading.wrappers import Stack
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
-from policies.tables.base import NotTabular
-from policies.tables.thresholds import risk_neutral_table
+from policies.tables.base import NotTabular, OwnPolicy
+from policies.tables.thresholds import ThresholdTable, risk_neutral_table
 from policies.tables.totals import SHARE_FOR_A_SCORE, totals_of
+
+MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that its own play never reaches.
+
+
+def answers_at(policy: Reading, positions: Array) -> Array:
+    """For positions that its play reaches."""
+    chances = policy.chances_at(positions)
+    if (at := first_true(np.isnan(chances[:, 0]))) is not None:
+        policy.ask(tuple(positions[:, at]))  # It says why there is no answer.
+        raise CasinoError(f"the policy had no answer at {policy.world.named(positions[:, at])}")
+    return chances
+
+
+def alike_for(policy: Reading, positions: Array) -> tuple[Array, Array]:
+    """One of each group of positions that the policy cannot tell apart, and the group of each position."""
+    is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
+    _, first, groups = np.unique(cells_of(positions * is_read), return_index=True, return_inverse=True)
+    return positions[:, first], groups
+
+
+class AskedTable(GameTable):
+    """A user's policy with no memory, in a game where it reaches too many positions to list."""
+
+    def __init__(self, game: Game, policy: Reading) -> None:
+        OwnPolicy.__init__(self, None)
+        self.game = game
+        self._policy = policy
+
+    def _chances_at(self, positions: Array) -> Array:
+        """The policy is asked in the order of time, as it will be in play, so that any memory shows."""
+        order = np.argsort(positions[1], kind="stable")
+        return self._ask(self._policy.chances_at, positions[:, order])[np.argsort(order)]
+
+    def _sure_chances(self, positions: Array) -> Array:
+        return self._ask(partial(answers_at, self._policy), positions)
+
+    def _ask(self, ask: Ask, positions: Array) -> Array:
+        if "total" in self._policy.columns:  # Hardly two positions are alike.
+            chances = ask(positions)
+        else:
+            asked, groups = alike_for(self._policy, positions)
+            chances = ask(asked)[groups]
+        return self._policy.world.as_taken(chances, positions)
+
+
+def read_table(policy: Reading, game: Game) -> GameTable:
+    """Step by step, the policy is asked where its play can get."""
+    world, is_timed = game._world, len(policy.columns) > 1
+    lacking: list[Array] = []  # For each time and position, the probability of an action that it lacks.
+    known = np.full(game.dynamics.allowed.shape, np.nan)
+
+    def ask(positions: Array) -> Array:
+        states = positions[0].astype(int)
+        if is_timed:
+            chances = answers_at(policy, positions)
+        else:
+            if (is_new := np.isnan(known[states, 0])).any():
+                known[states[is_new]] = answers_at(policy, positions[:, is_new])
+            chances = known[states]
+        lacking.append((chances * ~game.dynamics.allowed[states]).sum(axis=1))
+        return world.as_taken(chances, positions)
+
+    def layers() -> Iterator[Array]:
+        for states, mass, chances in visits(world, ask):
+            lacked.append(float(mass @ lacking.pop()))
+            layer = np.full(known.shape, np.nan)
+            layer[states] = chances
+            yield layer
+        if world.is_endless and len(lacked) == world.steps:
+            yield after_the_cut(world.steps - 1, layer)
+
+    def after_the_cut(time: int, layer: Array) -> Array:
+        """Endless play may get to further states. The bounds are closer if the choices there are known."""
+        positions = positions_at(np.flatnonzero(np.isnan(layer[:, 0]))[:MOST_UNREACHED], time)
+        layer = layer.copy()
+        if positions.size:
+            layer[positions[0]] = world.as_taken(policy.chances_at(positions), positions)
+        return layer
+
+    def only_layer() -> Array:
+        """After a step that reaches no new state, none will. Later steps could only add to `lacked`."""
+        unknown = known.size
+        for layer in layers():
+            known[:] = np.where(np.isnan(known), layer, known)
+            before, unknown = unknown, int(np.isnan(known).sum())
+            if unknown == before and not any(lacked):
+                break
+        return world.as_taken(known, positions_at(np.arange(len(known)), 0))
+
+    lacked: list[float] = []
+    if "total" in policy.columns:
+        nodes = Nodes(world, ask)
+        table = GameTable(game, nodes.policy)
+        table._own_nodes = nodes
+        lacked.append(float(nodes.reach(nodes.policy)[0] @ np.concatenate(lacking)))
+    else:
+        table = ThresholdTable.by_time(game, layers() if is_timed else [only_layer()])
+    table.assumptions = dict(policy.assumptions)
+    if sum(lacked):
+        table.assumptions |= {
+            "missing_actions": f"{sum(lacked):.3g} times an episode it chooses an action that the state "
+            "lacks, and the first one that the state has is taken"
+        }
+    if is_timed and world.is_endless:
+        rest = f"after step {world.steps}, it takes no action in a state that it did not take there before"
+        table.assumptions |= {"rest": rest}
+    if not is_timed and (unmatched := _unmatched(policy, table)):
+        table.unmatched = unmatched
+        table.assumptions |= unmatched_assumption(unmatched)
+    return table
+
+
+def _unmatched(policy: Reading, table: GameTable) -> float:
+    """The probability of reaching a state for which a dict has only its default."""
+    lacks = policy.lacks(positions_at(np.arange(len(table.game.states)), 0))
+    if lacks is None or not lacks.any():
+        return 0.0
+
+    def until_then(positions: Array) -> Array:
+        return table._chances_at(positions) * ~lacks[positions[0], None]
+
+    return float(sum(mass @ lacks[states] for states, mass, _ in visits(table.game._world, until_then)))
+
+
+def on_all_nodes(table: GameTable, policy: Reading) -> GameTable:
+    """The table with the policy's choices in the nodes that its own play never reaches, too."""
+    nodes = table.game._world.states()
+    chances = table._chances_at(positions := nodes.positions)
+    unknown = np.flatnonzero(np.isnan(chances[:, 0]))
+    asked, groups = alike_for(policy, positions[:, unknown])
+    if 0 < asked.shape[1] <= MOST_UNREACHED:
+        chances[unknown] = policy.chances_at(asked)[groups]
+    known = ~np.isnan(chances[:, 0])
+    chances[~known] = np.arange(chances.shape[1]) == 0
+    whole = GameTable(table.game, policy.world.as_taken(chances, positions))
+    whole._known, whole.assumptions, whole.unmatched = known, table.assumptions, table.unmatched
+    return whole
+
 
 FOLLOWED_STEPS = 1000
 WORK = 2.0  # For the bounds of a score, as in `Limit`.

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from casino_env.finite.nodes import Ask, play
 from casino_env.finite.process import Process
 from casino_env.problem import TooManyStates
 from policies.evaluation.outcome import Blur, Outcome
+from policies.evaluation.scoring import standard_error
 from policies.evaluation.simulation import FEWEST_EPISODES, Counts, Request
-from policies.evaluation.uncertainty import standard_error
+from policies.progress import progress_bar
 from policies.tables.actions import GameTable
+from policies.tables.thresholds import ThresholdTable
 
 BATCH = 2**14  # The arrays of so many episodes stay in the cache.
 MOST_TOTALS = 10_000  # A sample with more distinct totals keeps only their leading `BITS`.
@@ -133,3 +135,68 @@ def _next_sizes(done: int, wanted: int, spent: float, is_timed: bool) -> list[in
     if done and spent:
         count = min(count, math.ceil(done * max(1 - spent, 0.01) / spent))
     return [min(BATCH, count - begin) for begin in range(0, count, BATCH)]
+
+
+TRIED = 20  # The states that are tried.
+DIFFERENT = 1e-3  # In an action's probability.
+LEAST_FACTOR = 1e-3  # Of a discount. Later steps hardly change a cost.
+COMPILED_DECISIONS, ASKED_DECISIONS = 5_000_000, 500_000  # For each state that is tried.
+
+
+def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list[dict[str, Any]], int]:
+    """Return rows as in `Diagnosis.states`, and the number of episodes behind each cost.
+
+    A row stands for all times and totals of its state. Every variant of the policy is simulated on the same
+    random numbers, so that a cost is far more accurate than the two values whose difference it is.
+    """
+    world = game._world
+    positions, visits, chances = world.visits(own._sure_chances)
+    best = _or_else(optimal._chances_at(positions), chances)
+    states = positions[0].astype(int)
+    weights = visits * world.factors[positions[1].astype(int)]
+    departures = np.bincount(states, weights * np.abs(chances - best).max(axis=1))
+    differing = np.flatnonzero(departures > DIFFERENT * np.bincount(states, weights))
+    tried = differing[np.argsort(-departures[differing])[:TRIED]].tolist()
+
+    short = replace(world, steps=int((world.factors > LEAST_FACTOR).sum()))
+    decisions, threads = ASKED_DECISIONS, 1
+    if isinstance(own, ThresholdTable):
+        decisions, threads = COMPILED_DECISIONS, THREADS
+    request = Request(episodes=max(decisions // short.steps, 100))
+
+    def value_with(state: int | None) -> float:
+        """Return the value of the policy that plays as the optimum does in this state."""
+
+        def ask(at: Array) -> Array:
+            answers = own._chances_at(at)
+            # A change may also lead where the policy has no choice.
+            changed = np.flatnonzero((at[0] == state) | np.isnan(answers[:, 0]))
+            answers[changed] = _or_else(optimal._chances_at(at[:, changed]), answers[changed])
+            return np.nan_to_num(answers, copy=False)
+
+        return sample(ask, short, request, Budget(), threads).value_to(game.preferences)
+
+    def mean_choice(table: Array, state: int) -> dict[str, float]:
+        mean = np.average(table[states == state], axis=0, weights=weights[states == state])
+        return dict(zip(map(str, world.actions), mean.tolist(), strict=True))
+
+    rows: list[dict[str, Any]] = []
+    unchanged = value_with(None)
+    with progress_bar("diagnosing") as progress:
+        for state in tried:
+            name = world.named((state, 0, 0), world.coordinates[:1])
+            progress(len(rows) / len(tried), name)
+            rows.append(
+                {
+                    "state": name,
+                    "visits": float(visits[states == state].sum()),
+                    "policy": mean_choice(chances, state),
+                    "optimum": mean_choice(best, state),
+                    "cost": value_with(state) - unchanged,
+                }
+            )
+    return sorted(rows, key=lambda row: -row["cost"]), request.wanted
+
+
+def _or_else(chances: Array, others: Array) -> Array:
+    return np.where(np.isnan(chances), others, chances)

@@ -9,11 +9,10 @@ from casino_env.common.compiled import compiled
 from casino_env.common.seeding import stream
 from casino_env.walk.grid import Grid
 from casino_env.walk.rules import MAX_RULE, SAFETY_CAP
-from policies.embeddings.azema_yor import AzemaYor
-from policies.embeddings.floors import build_floors, last_peak, sums_before
+from policies.embeddings.azema_yor import AzemaYor, build_floors, last_peak, sums_before
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.simulation import Counts
-from policies.evaluation.walk.drawdown import stages
+from policies.evaluation.walk.exact import stages
 from policies.progress import Progress, ignore
 from policies.tables.stops import PolicyTable
 

@@ -14,13 +14,10 @@ from casino_env.walk.rules import SAFETY_CAP
 from policies.embeddings.azema_yor import AzemaYor
 from policies.embeddings.coin import markovian_coins
 from policies.embeddings.target import Target
-from policies.evaluation.walk.drawdown import stages
-from policies.evaluation.walk.exact import has_closed_form
+from policies.evaluation.walk.exact import arrivals_with_memory, has_closed_form, stages
 from policies.evaluation.walk.far_states import far_nodes
-from policies.evaluation.walk.memory import arrivals_with_memory
 from policies.reading.base import Reading, unmatched_assumption
-from policies.tables.base import MemorylessPolicy, NotTabular, Policy
-from policies.tables.rules import FunctionPolicy
+from policies.tables.base import FunctionPolicy, MemorylessPolicy, NotTabular, Policy
 from policies.tables.stops import Far, PolicyTable
 
 PEAK_REACH = 256  # How far a policy that reads the peak is followed on a side that no rule closes.

@@ -6,7 +6,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.compiled import compiled
 from casino_env.cpt.objective import Objective
 from casino_env.walk.grid import Grid
-from policies.embeddings import walk
+from policies.embeddings import target as walk
 
 BLOCK = 64
 

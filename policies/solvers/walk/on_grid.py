@@ -9,7 +9,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.walk.grid import Grid
-from policies.embeddings import walk
+from policies.embeddings import target as walk
 from policies.solvers.search.mixtures import Mixtures
 from policies.solvers.search.relaxation import (
     DeterministicPolicy,

@@ -17,7 +17,7 @@ from policies.embeddings.coin import MarkovianCoin
 from policies.solvers.limit import Limit
 from policies.solvers.solution import NoOptimum, Solution
 from policies.solvers.walk.closed_form import best_centred_law
-from policies.tables.rules import FunctionPolicy
+from policies.tables.base import FunctionPolicy
 
 CLOSE_IT = "set a deadline, or both max_win and max_loss"
 TAIL_FROM, TAIL_GAP = 8000, 5e-6

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.walk.grid import Grid
-from policies.embeddings import walk
+from policies.embeddings import target as walk
 from policies.embeddings.target import Target
 from policies.solvers.search.program import INFINITY, Program
 from policies.solvers.search.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, SearchNode

@@ -1,1 +1,0 @@
-"""What exists only for earlier releases: the old names of modules, and their pickled envs."""

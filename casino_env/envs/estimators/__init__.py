@@ -1,1 +1,0 @@
-"""Estimates of the agent's exit distribution, around which the CPT rewards are expanded."""

@@ -1,1 +1,0 @@
-"""A reward that makes any episodic env pay for the gambler's preferences."""

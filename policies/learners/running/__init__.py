@@ -1,1 +1,0 @@
-"""What runs any agent: its record, learning curve, checkpoints and step count."""

@@ -1,1 +1,0 @@
-"""How an agent sees the casino, and which records of a model rule that out."""
