@@ -38,10 +38,10 @@ class States(Protocol):
     def named(self, place: int) -> str: ...
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
-        """The expected visits to each position, and the masses that an `Objective` values."""
+        """Return the expected visits to each position, and the masses that an `Objective` values."""
 
     def action_values(self, policy: Array, payoff: Array) -> Array:
-        """The expected `payoff` of each action, up to a constant for each position."""
+        """Return the expected `payoff` of each action, up to a constant for each position."""
 
 
 class World(ABC):
@@ -75,14 +75,14 @@ class World(ABC):
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
-        """All that decides its values, as plain data."""
+        """Return all that decides its values, as plain data."""
 
     @abstractmethod
     def in_words(self) -> str:
-        """Its rules, as a result names them."""
+        """Return its rules, as a result names them."""
 
     def labels(self) -> tuple[Any, ...]:
-        """The names that a user has given to its parts, which `settings` leaves out."""
+        """Return the names that a user has given to its parts, which `settings` leaves out."""
         return ()
 
     @abstractmethod
@@ -90,7 +90,7 @@ class World(ABC):
 
     @abstractmethod
     def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
-        """The positions that a policy reaches, its expected visits to each, and its answers there."""
+        """Return the positions that a policy reaches, its expected visits to each, and its answers there."""
 
     @abstractmethod
     def bounds(self) -> tuple[float, float]:
@@ -98,7 +98,8 @@ class World(ABC):
 
     @abstractmethod
     def tail_limits(self) -> tuple[Array, Array] | None:
-        """Each outcome x, and the most that any policy makes P(S ≥ x) for a gain, or P(S ≤ x) for a loss.
+        """Return each outcome x, and the most that any policy makes P(S ≥ x) for a gain, or P(S ≤ x) for a
+        loss.
 
         It is None where that would take long to compute.
         """
@@ -108,7 +109,7 @@ class World(ABC):
 
     @abstractmethod
     def after(self, position: Position, action: int, draw: Draw, odds: Any = None) -> tuple[Position, bool]:
-        """The next position, and whether play has ended.
+        """Return the next position, and whether play has ended.
 
         `odds` is from `rigged`, or None for the true ones.
         """
@@ -118,39 +119,42 @@ class World(ABC):
         """Odds for one episode of a check. Half of them are false, so that rare paths occur."""
 
     @abstractmethod
-    def explored(self, chances: Sequence[float], draw: Draw) -> int:
-        """An action for a check: one that the policy can take, with more weight on rare or bold ones."""
+    def explored(self, probabilities: Sequence[float], draw: Draw) -> int:
+        """Return an action for a check: one that the policy can take, with more weight on rare or bold ones."""
 
     @abstractmethod
     def ending(self, position: Position) -> tuple[Any, Any, Any]:
-        """The outcome, the length and the peak of an episode that ends there. A game's peak is None."""
+        """Return the outcome, the length and the peak of an episode that ends there.
+
+        A game's peak is None.
+        """
 
     @abstractmethod
-    def chances_of(self, answer: Any) -> Sequence[float]:
-        """The probability of each action, from the answer of a policy function."""
+    def probabilities_of(self, answer: Any) -> Sequence[float]:
+        """Return the probability of each action, from the answer of a policy function."""
 
-    def as_taken(self, chances: Array, positions: Array) -> Array:
-        """The probabilities of the actions that take effect, where some positions lack some actions."""
-        return chances
+    def as_taken(self, probabilities: Array, positions: Array) -> Array:
+        """Return the probabilities of the actions that take effect, where some positions lack some actions."""
+        return probabilities
 
-    def lacked(self, chances: Array, positions: Array) -> Array:
+    def lacked(self, probabilities: Array, positions: Array) -> Array:
         """Mark the actions that have a probability, though their positions lack them."""
-        return np.zeros((len(chances), 0), dtype=bool)
+        return np.zeros((len(probabilities), 0), dtype=bool)
 
-    def check_actions(self, chances: Sequence[float], position: Position) -> None:
+    def check_actions(self, probabilities: Sequence[float], position: Position) -> None:
         """Refuse a probability for an action that the position lacks."""
         return
 
     def arguments(self, position: Position) -> Position:
-        """What a policy function is given."""
+        """Return what a policy function is given."""
         return position
 
     def argument_lists(self, positions: Array) -> list[list[Any]]:
-        """The same for many positions, as a list for each of their parts."""
+        """Return the same for many positions, as a list for each of their parts."""
         return positions.tolist()
 
     def named(self, position: Any, columns: Sequence[str] = ()) -> str:
-        """The position in words, or only its `columns`."""
+        """Return the position in words, or only its `columns`."""
         parts = dict(zip(self.coordinates, self.arguments(position), strict=True))
         shown = {name: f"{part:g}" if isinstance(part, float) else part for name, part in parts.items()}
         return ", ".join(f"{name} {shown[name]}" for name in columns or shown)
@@ -173,17 +177,17 @@ def world_of(problem: Problem) -> World:
 
 
 def is_same_problem(one: Problem, other: Problem) -> bool:
-    """Whether every policy has the same value in both."""
+    """Tell whether every policy has the same value in both."""
     return world_of(one) == world_of(other) and alike(one.preferences, other.preferences)
 
 
 def settings_of(problem: Problem) -> dict[str, Any]:
-    """All that decides a problem's values, as plain data. A user's function appears by its name."""
+    """Return all that decides a problem's values, as plain data. A user's function appears by its name."""
     return plain_settings(problem.preferences) | world_of(problem).settings()
 
 
 def tagged(problem: Kind, **labels: Any) -> Kind:
-    """A copy with other attributes, such as `name` or `origin`."""
+    """Return a copy with other attributes, such as `name` or `origin`."""
     result = copy(problem)
     vars(result).update(labels)
     return result
@@ -204,6 +208,6 @@ def objective_line(preferences: Preferences) -> str:
 
 
 def scenario_assumption(problem: Problem) -> dict[str, str]:
-    """Where the problem came from, as an entry of a result's `assumptions`."""
+    """Return where the problem came from, as an entry of a result's `assumptions`."""
     words = dict.fromkeys((world_of(problem).kind, problem.name))  # A game's name is "game" by default.
     return {"scenario": f"the {' '.join(words)} {problem.origin}"}

@@ -60,11 +60,11 @@ class RiskEstimate:
         )
 
     def has_seen(self, total: float, among: int) -> bool:
-        """Whether one of so many latest episodes had this total. A frozen estimate cannot tell."""
+        """Tell whether one of so many latest episodes had this total. A frozen estimate cannot tell."""
         return self.frozen or among > len(self._totals) or total in self._latest(among)
 
     def pay(self, before: Array, rewards: Any, ended: Array, steps: int) -> tuple[Array, Array]:
-        """The risk rewards and the new totals, for one step of some envs. It records that step."""
+        """Return the risk rewards and the new totals, for one step of some envs. It records that step."""
         after = before + rewards
         if not np.abs(after).max() <= MAX_WEALTH:
             bad = np.ravel(rewards)[np.argmax(~(np.abs(after) <= MAX_WEALTH))]
@@ -102,10 +102,12 @@ class RiskEstimate:
         spread = float(np.sqrt(masses @ (payoffs - masses @ payoffs) ** 2))
         self._largest_scale = max(self._largest_scale, spread)
         scale = max(spread, LEAST_SCALE * self._largest_scale) or 1.0
-        self._payoffs, self._end_slopes = payoffs / scale, slopes[[0, -1]] / scale
+        self._payoffs = payoffs / scale
+        self._end_slopes = slopes[[0, -1]] / scale
 
     def _weight_of_the_mean(self, recent: Array) -> float:
-        """How far φ is moved towards the payoff of a gambler with no caution. Under CVaR that is the mean.
+        """Return how far φ is moved towards the payoff of a gambler with no caution. Under CVaR that is the
+        mean.
 
         A beginner's totals are poor, and φ around them rewards only caution. So this weight starts high, and
         fades over `warm_up` steps. But φ also comes from older episodes, and does not pay for outgrowing
@@ -151,7 +153,7 @@ class RiskEstimate:
 
 
 def _without_caution(slopes: Array) -> Array:
-    """The slopes of φ with every total weighted evenly, but for the extra weight on the best ones.
+    """Return the slopes of φ with every total weighted evenly, but for the extra weight on the best ones.
 
     That weight is the only reason to play a long shot. An agent that starts without it unlearns the bets that
     it needs later.
@@ -208,7 +210,10 @@ class Augmented:
 
     def __call__(self, observations: Any, time: Array, total: Array) -> Any:
         """For a batch."""
-        passed = np.minimum(2 * time / self._horizon - 1, 1) if self._horizon else 0 * time
+        if self._horizon:
+            passed = np.minimum(2 * time / self._horizon - 1, 1)
+        else:
+            passed = 0 * time
         added = np.column_stack([np.log1p(time) / 2, passed, np.arcsinh(total) / 2]).astype(np.float32)
         if not self._is_flat:
             return (
@@ -236,15 +241,17 @@ class Augmented:
 
 
 def behind_a_risk_reward(space: spaces.Space, states: int) -> Augmented | None:
-    """What gave this space to a `Discrete` one, if a risk reward did."""
+    """Return what gave this space to a `Discrete` one, if a risk reward did."""
     if not isinstance(space, spaces.Box) or space.shape != (states + 3,) or not 0 <= space.high[-2] < 2**31:
         return None
     augmented = Augmented(spaces.Discrete(states), int(space.high[-2]) or None)
-    return augmented if augmented.space == space else None
+    if augmented.space != space:
+        return None
+    return augmented
 
 
 def positions_shown(observations: Array) -> Array:
-    """The state numbers, times and totals in a batch of a `Discrete` space's augmented observations."""
+    """Return the state numbers, times and totals in a batch of a `Discrete` space's augmented observations."""
     time = np.expm1(2.0 * observations[:, -3]).round()
     return np.stack([observations[:, :-3].argmax(axis=1), time, totals_shown(observations)])
 
@@ -277,7 +284,7 @@ class Bookkeeper:
         self._time, self._total = np.zeros((2, count))
 
     def _pay(self, rewards: Any, ended: Array) -> Array:
-        """The risk rewards of one step.
+        """Return the risk rewards of one step.
 
         A step that only restarts an env pays nothing, and counts for nothing.
         """
@@ -397,7 +404,8 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         """
         observation, reward, terminated, truncated, info = self.env.step(action)
         ended = bool(terminated or truncated)
-        paid, total = self._pay(float(reward), np.array([ended])).item(), self._total.item()
+        paid = self._pay(float(reward), np.array([ended])).item()
+        total = self._total.item()
         shown = self._augmented.one(observation, self._time.item(), total)
         return shown, paid, ended, False, info | {"raw_return": total, "raw_reward": reward}
 
@@ -415,12 +423,15 @@ class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
         discount: Any = None,
     ) -> None:
         super().__init__(env)
-        base, estimate = env.unwrapped, RiskEstimate(preferences, memory, warm_up)
+        base = env.unwrapped
+        estimate = RiskEstimate(preferences, memory, warm_up)
 
         def of_env(name: str) -> Any:
             if not hasattr(base, "call"):
                 return getattr(base, name, None)
-            return base.call(name)[0] if all(base.call("has_wrapper_attr", name)) else None
+            if all(base.call("has_wrapper_attr", name)):
+                return base.call(name)[0]
+            return None
 
         self._open_books(estimate, discount, env.single_observation_space, self.num_envs, of_env)
         self.single_observation_space = self._augmented.space

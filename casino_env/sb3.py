@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, whole
 from casino_env.cpt.preferences import Preferences
-from casino_env.envs.config import EnvConfig, start_in
+from casino_env.envs.config import EnvConfig, read_start
 from casino_env.envs.single import CasinoInterface, NoExit, bet_generator
 from casino_env.envs.vector import INITIAL_STATE, EnvBatch
 from casino_env.finite.envs import GameVectorEnv
@@ -152,14 +152,15 @@ class CasinoVecEnv(CasinoInterface, _OneLoop):
         Raises:
             CasinoError: If a chosen starting state is impossible.
         """
-        starts = [start_in(options, self.config, 1) for options in self._options]
+        starts = [read_start(options, self.config, 1) for options in self._options]
         self._reset_options()
         if self._seeds[0] is not None:
             self._rng = bet_generator(self._seeds[0])
             self.batch.reseed(self._seeds[0])
         self._reset_seeds()
         self.batch.restart(self._rng)
-        if (chosen := np.array([start is not None for start in starts])).any():
+        chosen = np.array([start is not None for start in starts])
+        if chosen.any():
             states = np.hstack([INITIAL_STATE if start is None else start for start in starts])
             self.batch.restart(self._rng, chosen, states)
         return self.batch.observe()
@@ -310,7 +311,9 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         discount: float | None = None,
     ) -> None:
         def of_env(name: str) -> Any:
-            return venv.get_attr(name, 0)[0] if venv.has_attr(name) else None
+            if venv.has_attr(name):
+                return venv.get_attr(name, 0)[0]
+            return None
 
         estimate = RiskEstimate(preferences, memory, warm_up)
         self._open_books(estimate, discount, venv.observation_space, venv.num_envs, of_env)
@@ -333,7 +336,8 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         """
         observations, rewards, done, infos = self.venv.step_wait()
         paid = self._pay(rewards, done)
-        if ended := np.flatnonzero(done).tolist():
+        ended = np.flatnonzero(done).tolist()
+        if ended:
             lasts = [infos[at]["terminal_observation"] for at in ended]
             shown = self._augmented.each(lasts, self._time[ended], self._total[ended])
             for at, last in zip(ended, shown, strict=True):

@@ -145,7 +145,7 @@ def batch_arguments(batch_record: Retired) -> dict[str, Any]:
 
 
 def reward_state(payout: Retired) -> dict[str, Array]:
-    """What the rewards remembered, under the keys of the checkpoint format."""
+    """Return what the rewards remembered, under the keys of the checkpoint format."""
     state = _keyed("payout", payout, ("fresh", "history", "due", "per_bet", "per_exit"))
     if payout.tally:
         state |= _keyed("tally", payout.tally, ("fresh", "recent", "total", "steps"))

@@ -63,8 +63,11 @@ SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "
 
 
 def score_table(scenario: Problem, scores: Sequence[Score]) -> tuple[list[str], list[list[str]]]:
-    """A header and rows, without the columns that are empty."""
-    parts = ("from the exit", "from the peak") if scenario.preferences.peak_weight else ()
+    """Return a header and rows, without the columns that are empty."""
+    if scenario.preferences.peak_weight:
+        parts: tuple[str, ...] = ("from the exit", "from the peak")
+    else:
+        parts = ()
     figures = ("share", "regret", "total variation", world_of(scenario).steps_name, "steps", "seconds")
     columns = zip(("policy", "seed", "value", *parts, *figures), *map(_cells, scores), strict=True)
     kept = [column for column in columns if {*column[1:]} != {figure(None)}]
@@ -83,7 +86,10 @@ def headline(optimum: Optimum) -> str:
 
 def _cells(score: Score) -> list[str]:
     result = score.evaluation
-    ranges = {} if result.episodes or result.method == "cut off" else result.intervals
+    if result.episodes or result.method == "cut off":
+        ranges: Mapping[str, tuple[float, float]] = {}
+    else:
+        ranges = result.intervals
     is_optimal = score.seed is None and result.regret is not None and abs(result.regret) < 1e-9
     return [
         score.name + " (optimal)" * (is_optimal and "optim" not in score.name),
@@ -104,14 +110,19 @@ def _cells(score: Score) -> list[str]:
 
 def summary_cells(row: dict[str, Any]) -> list[str]:
     low, high, mean, worst = (share_text(row[f"share_{name}"]) for name in ("low", "high", "mean", "worst"))
-    interval = "–" if row["share_low"] is None else f"{low} to {high}"
+    if row["share_low"] is None:
+        interval = "–"
+    else:
+        interval = f"{low} to {high}"
     collapsed = figure(row["collapsed"], ".0%")
     return [row["scenario"], row["name"], row["seeds"], mean, interval, worst, collapsed, row["failed"]]
 
 
 def share_text(share: float | None) -> str:
     """Far below 0 a share says more about how small the optimum is than about the policy."""
-    return "worse than staying out" if share is not None and share < -1 else figure(share, ".2%")
+    if share is not None and share < -1:
+        return "worse than staying out"
+    return figure(share, ".2%")
 
 
 def _ranged(text: Callable[[Any], str], value: float | None, ends: tuple[float, float] | None) -> str:
@@ -210,11 +221,17 @@ def summary(comparison: Comparison) -> list[dict[str, Any]]:
         scores = groups.get(name, [])
         row: dict[str, Any] = {"scenario": comparison.scenario.name, "name": name, "seeds": len(scores)}
         row["failed"] = sum(failure.name == name for failure in comparison.failures)
-        row["worst_seed"] = min(scores, key=lambda score: score.evaluation.value).seed if scores else None
+        if scores:
+            row["worst_seed"] = min(scores, key=lambda score: score.evaluation.value).seed
+        else:
+            row["worst_seed"] = None
         values = [score.evaluation.value for score in scores]
         shares = [score.evaluation.share for score in scores if score.evaluation.share is not None]
         row |= _statistics("value", values) | _statistics("share", shares)
-        row["collapsed"] = float(np.mean(np.less(shares, COLLAPSED))) if shares else None
+        if shares:
+            row["collapsed"] = float(np.mean(np.less(shares, COLLAPSED)))
+        else:
+            row["collapsed"] = None
         rows.append(row)
     return rows
 

@@ -26,4 +26,6 @@ def figure(value: float | None, style: str = ".6g") -> str:
     if value is None:
         return "–"
     text = format(value, style)
-    return text.lstrip("-") if not text.strip("-0.%") else text
+    if not text.strip("-0.%"):
+        return text.lstrip("-")
+    return text

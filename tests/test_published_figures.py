@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from casino_env import get_scenario
-from experiments.suites.track import packaged
+from experiments.suites.track import read_packaged
 from experiments.suites.tracks import TRACKS
 from policies import AzemaYor, MarkovianCoin, evaluate, solve
 from policies.learners.training import make_job, run_job
@@ -21,7 +21,7 @@ README, BASELINES = ((ROOT / name).read_text("utf-8") for name in ("README.md", 
 
 @pytest.mark.parametrize("track", TRACKS)
 def test_the_tracks(track):
-    agents = packaged(track)["agents"]
+    agents = read_packaged(track)["agents"]
     unstored = {"no-lookahead"} if track == "shaped" else set()
     assert {agent["name"] for agent in agents} == {*TRACKS[track].agents} - unstored
     for agent in agents:
@@ -81,7 +81,7 @@ def test_the_example_with_three_bets():
 )
 def test_a_stored_score_is_what_its_agent_gets(track, name):
     rules = TRACKS[track]
-    [stored] = [agent for agent in packaged(track)["agents"] if agent["name"] == name]
+    [stored] = [agent for agent in read_packaged(track)["agents"] if agent["name"] == name]
     # A share of 0 or 1 would come about in too many ways.
     at, [share, *_] = next(
         (at, task["shares"])

@@ -39,20 +39,22 @@ def power_step(n: ArrayLike, alpha: float) -> Array:
 
 
 def first_true(mask: Array) -> int | None:
-    return int(mask.argmax()) if mask.any() else None
+    if mask.any():
+        return int(mask.argmax())
+    return None
 
 
 def one_hot(places: Array, width: int) -> Array:
     return (places[:, None] == np.arange(width)).astype(float)
 
 
-def drawn(chances: Sequence[float], draw: float) -> int:
-    """The place on which a uniform `draw` falls. The `chances` need not sum to 1."""
-    edges = [*accumulate(chances)]
+def drawn(probabilities: Sequence[float], draw: float) -> int:
+    """Return the place on which a uniform `draw` falls. The `probabilities` need not sum to 1."""
+    edges = [*accumulate(probabilities)]
     return bisect_right(edges, draw * edges[-1])
 
 
-def drawn_rows(chances: Array, rng: np.random.Generator) -> Array:
-    """A random place in each row of probabilities."""
-    passed = chances.cumsum(axis=-1)[..., :-1] <= rng.random((*chances.shape[:-1], 1))
+def draw_from_rows(probabilities: Array, rng: np.random.Generator) -> Array:
+    """Return a random place in each row of probabilities."""
+    passed = probabilities.cumsum(axis=-1)[..., :-1] <= rng.random((*probabilities.shape[:-1], 1))
     return passed.sum(axis=-1)

@@ -34,12 +34,14 @@ def check_options(options: Mapping[str, Any] | None, known: Sequence[str] = ()) 
     """Refuse an option of `reset` that is not `known`, and is none of those that libraries pass."""
     for key in options or ():
         if key not in (*known, "reset_mask", "minari_autoseed"):
-            fix = _suggestion(key, [*known]) if known else "this env takes none"
+            fix = "this env takes none"
+            if known:
+                fix = _suggestion(key, [*known])
             raise CasinoError(f"unknown option {shown(key)} of reset; {fix}")
 
 
 def assumptions_line(assumptions: Mapping[str, str]) -> str:
-    """What a result assumed, as the terminal shows it."""
+    """Return what a result assumed, as the terminal shows it."""
     return f"Assumed: {'; '.join(assumptions.values())}."
 
 
@@ -47,7 +49,9 @@ def number(name: str, value: Any, low: float, high: float = math.inf, *, closed:
     """Return `value` as a float above `low` and up to `high` (below it, unless `closed`)."""
     if _is_real(value) and abs(value) < 1e300 and (low < value < high or (closed and value == high)):
         return float(value)
-    ceiling = "" if high == math.inf else f" and {'at most' if closed else 'below'} {high:g}"
+    ceiling = ""
+    if high != math.inf:
+        ceiling = f" and {'at most' if closed else 'below'} {high:g}"
     raise CasinoError(f"{name} is {shown(value)}; use a number above {low:g}{ceiling}")
 
 
@@ -55,7 +59,10 @@ def whole(name: str, value: Any, low: int, high: int = 2**63 - 1) -> int:
     """Return `value` as an int from `low` to `high`."""
     if _is_real(value) and low <= value <= high and value == int(value):
         return int(value)
-    span = f"of {low:,} or more" if high == 2**63 - 1 else f"from {low:,} to {high:,}"
+    if high == 2**63 - 1:
+        span = f"of {low:,} or more"
+    else:
+        span = f"from {low:,} to {high:,}"
     raise CasinoError(f"{name} is {shown(value)}; use a whole number {span}")
 
 
@@ -69,18 +76,25 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
 
 def _suggestion(value: Any, options: list[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), options, n=1)
-    hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
+    hint = "choose"
+    if close:
+        hint = f"did you mean {close[0]!r}? Choose"
     return f"{hint} from {', '.join(options)}"
 
 
 def shown(value: Any) -> str:
-    """A value as an error message quotes it: short, and without NumPy's type names."""
-    text = repr(value) if isinstance(value, str) else str(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    """Return a value as an error message quotes it: short, and without NumPy's type names."""
+    if isinstance(value, str):
+        text = repr(value)
+    else:
+        text = str(value)
+    if len(text) <= 60:
+        return text
+    return text[:57] + "..."
 
 
 def describe(error: BaseException) -> str:
-    """An error in one line, with the place where it was raised."""
+    """Return an error in one line, with the place where it was raised."""
     if isinstance(error, (CasinoError, SyntaxError)):
         return str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]
@@ -88,7 +102,7 @@ def describe(error: BaseException) -> str:
 
 
 @contextmanager
-def blamed_on(what: str, fix: str) -> Iterator[None]:
+def blame(what: str, fix: str) -> Iterator[None]:
     """Turn an error in a user's code into a short one of ours."""
     try:
         yield
@@ -99,7 +113,7 @@ def blamed_on(what: str, fix: str) -> Iterator[None]:
 
 
 @contextmanager
-def prefixed(place: object) -> Iterator[None]:
+def prefix_errors(place: object) -> Iterator[None]:
     """Make an error of ours name the file or the key that it is about."""
     try:
         yield

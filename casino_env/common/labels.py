@@ -13,26 +13,35 @@ def action_named(label: Any) -> int | None:
     """0 for a label such as "Q(stop)", 1 for "bet", and None for one that names neither or both."""
     words = re.findall(r"[a-z]+|\d+", str(label).lower())
     named = {ACTION_WORDS[word] for word in words if word in ACTION_WORDS}
-    return named.pop() if len(named) == 1 else None
+    if len(named) == 1:
+        return named.pop()
+    return None
 
 
 def by_action(values: Any) -> Any:
-    """A DataFrame's columns, or a Series' entries, in the order of the actions."""
+    """Return a DataFrame's columns, or a Series' entries, in the order of the actions."""
     if not hasattr(values, "iloc"):
         return values
     labels = list(values.axes[-1])
     if all(isinstance(label, (int, np.integer)) for label in labels):
         return values.sort_index(axis=values.ndim - 1)
     is_reversed = len(labels) == 2 and (action_named(labels[0]) == 1 or action_named(labels[1]) == 0)
-    return values[labels[::-1]] if is_reversed else values
+    if is_reversed:
+        return values[labels[::-1]]
+    return values
 
 
 def by_state(table: Any) -> Any:
-    """A DataFrame's rows in the order of the state numbers: by the peak, then the time, then the wealth."""
+    """Return a DataFrame's rows in the order of the state numbers: by the peak, then the time, then the
+    wealth.
+    """
     if not hasattr(table, "iloc"):
         return table
     if table.ndim == 1:  # It has a level for the action, or a row in each cell.
-        table = table.unstack() if table.index.nlevels > 1 else table.apply(type(table))
+        if table.index.nlevels > 1:
+            table = table.unstack()
+        else:
+            table = table.apply(type(table))
     levels = [table.index.get_level_values(at) for at in range(table.index.nlevels)]
     numbers = [[re.findall(r"-?\d+", str(label)) for label in level] for level in levels]
     if any(len(found) != 1 for level in numbers for found in level):

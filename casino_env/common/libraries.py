@@ -6,8 +6,13 @@ from typing import Any
 
 
 def loaded(name: str) -> Any:
-    """The module, or None if nobody has imported it. It waits for an import that another thread has begun."""
-    return import_module(name) if sys.modules.get(name) else None
+    """Return the module, or None if nobody has imported it.
+
+    It waits for an import that another thread has begun.
+    """
+    if sys.modules.get(name):
+        return import_module(name)
+    return None
 
 
 LIBRARIES = ("gymnasium", "stable_baselines3", "minari", "casino_env", "policies")
@@ -21,6 +26,8 @@ BYSTANDERS = {
 
 
 def name_of(layer: Any) -> str | None:
-    """The name of a library's wrapper. None for a user's class, which could do anything."""
+    """Return the name of a library's wrapper. None for a user's class, which could do anything."""
     kind = type(layer)
-    return kind.__name__ if kind.__module__.partition(".")[0] in LIBRARIES else None
+    if kind.__module__.partition(".")[0] in LIBRARIES:
+        return kind.__name__
+    return None

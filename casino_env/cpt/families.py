@@ -55,7 +55,8 @@ class TverskyKahneman(DeltaFamily):
         return lifted / (lifted + rest**self.delta) ** (1 / self.delta)
 
     def slope(self, p: Array, rest: Array) -> Array:
-        a, b = p**self.delta, rest**self.delta
+        a = p**self.delta
+        b = rest**self.delta
         return a / (a + b) ** (1 / self.delta) * (self.delta / p - (a / p - b / rest) / (a + b))
 
 
@@ -79,7 +80,9 @@ class Prelec(DeltaFamily):
     def order(self) -> float:
         if self.delta == 1:
             return self.beta
-        return 0.0 if self.delta < 1 else math.inf
+        if self.delta < 1:
+            return 0.0
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,9 @@ class Cvar(PiecewiseLinear):
 
     @property
     def corners(self) -> tuple[tuple[float, float], ...]:
-        return ((1 - self.level, 0.0),) if self.level < 1 else ()
+        if self.level < 1:
+            return ((1 - self.level, 0.0),)
+        return ()
 
     def __post_init__(self) -> None:
         number("level", self.level, 0, 1)

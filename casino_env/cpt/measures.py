@@ -129,7 +129,7 @@ class Tilt(Measure):
     aversion: float  # The only one, if there is no price.
 
     def best(self, entropic: Entropic) -> tuple[Array, Any]:
-        """The value, and the aversion that gives it."""
+        """Return the value, and the aversion that gives it."""
         return entropic(self.aversion), self.aversion
 
     def value(self, outcomes: Array, logs: Array) -> Array:
@@ -182,20 +182,24 @@ class Evar(Tilt):
         value = at(inner)
         for _ in range(GOLDEN_STEPS):
             probe = near + ratio * (far - near)
-            is_better = (probed := at(probe)) > value
+            probed = at(probe)
+            is_better = probed > value
             near, far = np.where(is_better, inner, probe), np.where(is_better, far, near)
-            inner, value = np.where(is_better, probe, inner), np.maximum(probed, value)
+            inner = np.where(is_better, probe, inner)
+            value = np.maximum(probed, value)
         return value, np.exp(inner)
 
 
 def entropic_value(outcomes: Array, logs: Array, aversion: Any) -> Array:
     """−ln E exp(−aversion · X) / aversion, which neither overflows nor loses digits at a small aversion."""
-    aversion, masses = np.asarray(aversion)[..., None], np.exp(logs)
+    aversion = np.asarray(aversion)[..., None]
+    masses = np.exp(logs)
     centre = outcomes[logs.argmax(axis=-1)][..., None]
     exponents = aversion * (centre - outcomes)
     top = (exponents + logs).max(axis=-1, keepdims=True)
     log_mean = top + np.log(np.exp(exponents + logs - top).sum(axis=-1, keepdims=True))
-    if (is_small := (np.abs(log_mean) < 1e-3) & (exponents.max(axis=-1, keepdims=True) < 100)).any():
+    is_small = (np.abs(log_mean) < 1e-3) & (exponents.max(axis=-1, keepdims=True) < 100)
+    if is_small.any():
         excess = (masses * np.expm1(np.minimum(exponents, 100))).sum(axis=-1, keepdims=True)
         log_mean = np.where(is_small, np.log1p(excess * is_small), log_mean)
     return (centre - log_mean / aversion)[..., 0]

@@ -5,7 +5,7 @@ from dataclasses import fields
 from fractions import Fraction
 from typing import Any
 
-from casino_env.common.checks import CasinoError, choice, prefixed, shown
+from casino_env.common.checks import CasinoError, choice, prefix_errors, shown
 from casino_env.cpt import families, measures
 from casino_env.cpt.weighting import Weighting
 
@@ -39,7 +39,8 @@ def _arguments_in(text: str) -> list[str]:
 
 
 def named_measure(text: str) -> measures.Measure:
-    kind, arguments = MEASURES[choice("risk measure", name_in(text), MEASURES)], _arguments_in(text)
+    kind = MEASURES[choice("risk measure", name_in(text), MEASURES)]
+    arguments = _arguments_in(text)
     try:
         return _with(kind, arguments)
     except TypeError:
@@ -48,11 +49,14 @@ def named_measure(text: str) -> measures.Measure:
 
 
 def named_weighting(text: str, delta: float, side: str) -> Weighting:
-    """The weighting of a "gain" or a "loss", from text such as "tk", "cvar(0.25)" or "prelec(beta=0.8)"."""
+    """Return the weighting of a "gain" or a "loss", from text such as "tk", "cvar(0.25)" or
+    "prelec(beta=0.8)".
+    """
     if name_in(text) in MEASURES.keys() - FAMILIES.keys():
         raise CasinoError(f"{shown(text)} is no weighting; give it as preferences= (--preferences)")
-    family, arguments = FAMILIES[choice("weighting", name_in(text), FAMILIES)], _arguments_in(text)
-    with prefixed(f"the weighting {shown(text)} of a {side}"):
+    family = FAMILIES[choice("weighting", name_in(text), FAMILIES)]
+    arguments = _arguments_in(text)
+    with prefix_errors(f"the weighting {shown(text)} of a {side}"):
         weight: Any = _through(arguments) if family is families.Points else _with(family, arguments, delta)
     if family is families.TverskyKahneman and weight.delta < LOWEST_TK_DELTA:
         raise CasinoError(
@@ -61,7 +65,9 @@ def named_weighting(text: str, delta: float, side: str) -> Weighting:
         )
     if isinstance(weight, families.DeltaFamily) and {*vars(weight).values()} == {1}:
         return families.Power(1.0)
-    return weight.for_losses() if side == "loss" else weight
+    if side == "loss":
+        return weight.for_losses()
+    return weight
 
 
 def _with(family: Any, arguments: list[str], *defaults: float) -> Any:
@@ -84,6 +90,8 @@ def _through(arguments: list[str]) -> families.Points:
 
 def _parsed(text: str) -> float:
     try:
-        return float(Fraction(text.strip())) if "/" in text else float(text)
+        if "/" in text:
+            return float(Fraction(text.strip()))
+        return float(text)
     except (ValueError, ZeroDivisionError):
         raise CasinoError(f"{shown(text.strip())} is not a number; write it like 0.25 or 1/4") from None

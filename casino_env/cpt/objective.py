@@ -18,10 +18,13 @@ class Objective:
     def __init__(self, preferences: Preferences, wealth: Array, unit: float = 1) -> None:
         """Values and payoffs are counted in `unit`."""
         self.preferences, self.wealth, self.unit = preferences, wealth, unit
-        self.peaks = wealth[wealth >= 0] if preferences.peak_weight else wealth[:0]
+        if preferences.peak_weight:
+            self.peaks = wealth[wealth >= 0]
+        else:
+            self.peaks = wealth[:0]
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        """The part for the exits, and that for the peaks, which may be empty."""
+        """Return the part for the exits, and that for the peaks, which may be empty."""
         return vector[..., : len(self.wealth)], vector[..., len(self.wealth) :]
 
     def value(self, masses: Array) -> Array:
@@ -33,7 +36,7 @@ class Objective:
         return value / self.unit
 
     def expansion(self, masses: Array, floor: float) -> tuple[float, Array]:
-        """The value, and its derivative in each of the masses. `floor` is as in `expansion_of`."""
+        """Return the value, and its derivative in each of the masses. `floor` is as in `expansion_of`."""
         exits, peaks = self.split(masses)
         value, payoff = expansion_of(self.preferences, self.wealth, exits, floor)
         if not self.peaks.size:
@@ -43,7 +46,7 @@ class Objective:
         return (value + weight * of_peak) / self.unit, np.append(payoff, weight * by_peak) / self.unit
 
     def unweighted_payoff(self) -> Array:
-        """The payoff of a gambler who does not weight probabilities."""
+        """Return the payoff of a gambler who does not weight probabilities."""
         sure_value = self.preferences.sure_value
         of_peaks = self.preferences.peak_weight * sure_value(self.peaks)
         return np.append(sure_value(self.wealth), of_peaks) / self.unit

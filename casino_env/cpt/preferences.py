@@ -82,7 +82,8 @@ class Preferences:
 
     def __post_init__(self) -> None:
         for name in (*CURVES, "delta_gain", "delta_loss"):
-            if not isinstance(given := getattr(self, name), Inherited):
+            given = getattr(self, name)
+            if not isinstance(given, Inherited):
                 vars(self)[name] = number(name, given, 0, 1e6 if name == "loss_aversion" else MAX_EXPONENT)
         if isinstance(self.weighting, list):
             object.__setattr__(self, "weighting", tuple(self.weighting))
@@ -98,7 +99,8 @@ class Preferences:
                 )
 
     def __str__(self) -> str:
-        if measure := self._measure:
+        measure = self._measure
+        if measure:
             return str(measure)
         if isinstance(form_of(self), measures.Mean) and not self.peak_weight:
             return "the mean"
@@ -113,7 +115,7 @@ class Preferences:
 
     @staticmethod
     def cvar(level: float) -> "Preferences":
-        """The conditional value at risk: the mean of the worst `level` of all totals.
+        """Make the conditional value at risk: the mean of the worst `level` of all totals.
 
         Args:
             level: A probability above 0. A smaller one is more cautious, and 1 gives the mean.
@@ -129,7 +131,7 @@ class Preferences:
 
     @staticmethod
     def var(level: float) -> "Preferences":
-        """The value at risk: the largest z with P(total < z) ≤ `level`.
+        """Make the value at risk: the largest z with P(total < z) ≤ `level`.
 
         Args:
             level: A probability strictly between 0 and 1.
@@ -141,7 +143,7 @@ class Preferences:
 
     @staticmethod
     def mean_cvar(level: float, weight: float) -> "Preferences":
-        """The mixture weight · mean + (1 − weight) · CVaR.
+        """Make the mixture weight · mean + (1 − weight) · CVaR.
 
         Args:
             level: The level of CVaR.
@@ -166,7 +168,7 @@ class Preferences:
 
     @staticmethod
     def entropic(aversion: float) -> "Preferences":
-        """The entropic measure: −ln E exp(−aversion · total) / aversion.
+        """Make the entropic measure: −ln E exp(−aversion · total) / aversion.
 
         Args:
             aversion: Above 0 it is averse to risk, and below 0 it seeks risk.
@@ -178,7 +180,7 @@ class Preferences:
 
     @staticmethod
     def evar(level: float) -> "Preferences":
-        """The entropic value at risk: the supremum over β > 0 of entropic(β) + ln(level) / β.
+        """Make the entropic value at risk: the supremum over β > 0 of entropic(β) + ln(level) / β.
 
         Args:
             level: A probability above 0. A smaller one is more cautious, and 1 gives the mean.
@@ -206,7 +208,9 @@ class Preferences:
                 f"peak_weight is {self.peak_weight:g}, and a distribution of exits does not say how high the "
                 "peak was; evaluate a policy instead, or set peak_weight to 0"
             )
-        of_peak = self.peak_weight * cpt_value(self, _as_law(peak)) if peak and self.peak_weight else 0.0
+        of_peak = 0.0
+        if peak and self.peak_weight:
+            of_peak = self.peak_weight * cpt_value(self, _as_law(peak))
         return cpt_value(self, _as_law(law)) + of_peak
 
     def certainty_equivalent(self, law: Law, peak: Law | None = None) -> float:
@@ -298,13 +302,18 @@ class Preferences:
 
     @cached_property
     def _measure(self) -> Measure | None:
-        return None if self.measure is None else named_measure(str(self.measure))
+        if self.measure is None:
+            return None
+        return named_measure(str(self.measure))
 
     @cached_property
     def _sides(self) -> tuple["Side", "Side"]:
         of_gains, of_losses = _weightings(self.weighting)
         weights = _weight(of_gains, self.delta_gain, "gain"), _weight(of_losses, self.delta_loss, "loss")
-        utilities = (None, None) if self.utility is None else _pair("utility", self.utility)
+        if self.utility is None:
+            utilities: tuple[Any, Any] = (None, None)
+        else:
+            utilities = _pair("utility", self.utility)
         return (
             Side(1.0, self.alpha_gain, utilities[0], weights[0]),
             Side(-self.loss_aversion, self.alpha_loss, utilities[1], weights[1]),
@@ -348,17 +357,22 @@ class Side:
             return float(self.worth(np.array(n))) / self.scale - utility
 
         high = next((2.0**k for k in range(1000) if shortfall(2.0**k) >= 0), None)
-        return math.inf if high is None else float(brentq(shortfall, 0, high, xtol=1e-300, maxiter=2000))
+        if high is None:
+            return math.inf
+        return float(brentq(shortfall, 0, high, xtol=1e-300, maxiter=2000))
 
     def beyond(self, tail: Tail | None) -> float:
-        """The terms of V past the start of an infinite tail."""
+        """Return the terms of V past the start of an infinite tail."""
         if tail is None:
             return 0.0
         known = self.utility is None and isinstance(self.weight, DeltaFamily)
         if self.utility is None and 0 < self.alpha / tail.decay >= self.weight.order:
             return self.scale * math.inf
         # A user's weighting is only ever given probabilities that a float can hold.
-        last = 1e100 if known or tail.decay == math.inf else max(1e250 ** (1 / max(tail.decay, 2.5)), 1e9)
+        if known or tail.decay == math.inf:
+            last = 1e100
+        else:
+            last = max(1e250 ** (1 / max(tail.decay, 2.5)), 1e9)
 
         def term(n: Array) -> Array:
             return self.step(n) / self.scale * self.weight.from_log(tail.log_at_least(n))
@@ -371,16 +385,18 @@ def _in_words(setting: Any) -> str:
         return " and ".join(map(_in_words, setting))
     if isinstance(setting, float):
         return f"{setting:.10g}"
-    return name_of(setting) if callable(setting) else str(setting)
+    if callable(setting):
+        return name_of(setting)
+    return str(setting)
 
 
 def sides(preferences: Preferences) -> tuple[Side, Side]:
-    """The gain half and the loss half."""
+    """Return the gain half and the loss half."""
     return preferences._sides
 
 
 def measured(text: str) -> Preferences:
-    """The preferences of a risk measure, from its text."""
+    """Return the preferences of a risk measure, from its text."""
     measure = named_measure(text)
     numbers = ", ".join(repr(getattr(measure, name)) for name in measure.__match_args__)  # type: ignore[attr-defined]
     return Preferences(1, 1, 1, 1, 1, measure.weighting or "power", measure=f"{name_in(text)}({numbers})")
@@ -388,22 +404,30 @@ def measured(text: str) -> Preferences:
 
 def unweighted_measure(preferences: Preferences) -> Measure | None:
     """Their risk measure, if the formula for V does not give it."""
-    return None if not preferences._measure or preferences._measure.weighting else preferences._measure
+    if not preferences._measure or preferences._measure.weighting:
+        return None
+    return preferences._measure
 
 
 def cvar_level(preferences: Preferences) -> float | None:
-    """The level at which V is the CVaR of the value function. It is 1 with no weighting."""
+    """Return the level at which V is the CVaR of the value function. It is 1 with no weighting."""
     gains, losses = (side.weight for side in preferences._sides)
     if gains == losses == Power(1.0):
-        return None if unweighted_measure(preferences) else 1.0
-    return gains.level if isinstance(gains, Cvar) and losses == gains.for_losses() else None
+        if unweighted_measure(preferences):
+            return None
+        return 1.0
+    if isinstance(gains, Cvar) and losses == gains.for_losses():
+        return gains.level
+    return None
 
 
 def form_of(preferences: Preferences) -> Measure | None:
-    """The measure of the plain total that they amount to, however they were written, if there is one."""
+    """Return the measure of the plain total that they amount to, however they were written, if there is one."""
     is_plain = not preferences.utility and all(getattr(preferences, name) == 1 for name in CURVES)
     if is_plain and (level := cvar_level(preferences)):
-        return measures.Mean() if level == 1 else measures.Cvar(level)
+        if level == 1:
+            return measures.Mean()
+        return measures.Cvar(level)
     return preferences._measure
 
 
@@ -416,7 +440,10 @@ def _check_curves_were_chosen(preferences: Preferences) -> None:
     weighting = preferences.weighting
     if not isinstance(weighting, str) or name_in(weighting) not in MEASURES or ";" in weighting:
         return
-    in_use = CURVES[2:] if preferences.utility else CURVES
+    if preferences.utility:
+        in_use: tuple[str, ...] = CURVES[2:]
+    else:
+        in_use = CURVES
     curves = {name: getattr(preferences, name) for name in in_use}
     unchosen = [
         f"{name} {value:g}" for name, value in curves.items() if isinstance(value, Inherited) and value != 1
@@ -457,7 +484,8 @@ def _with_tails(measure: Measure, law: Distribution | Lottery, length: int) -> f
 
 def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
     """V of one distribution, with any infinite tails."""
-    if (measure := unweighted_measure(preferences)) and not law.is_finite:
+    measure = unweighted_measure(preferences)
+    if measure and not law.is_finite:
         near, far = (_with_tails(measure, law, length) for length in (FOLLOWED // 2, FOLLOWED))
         # A power tail of losses outweighs every aversion, if only very far out.
         has_power_losses = law.loss_tail and law.loss_tail.decay < math.inf and isinstance(measure, Tilt)
@@ -478,17 +506,18 @@ def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
 
 
 def alike(one: Preferences, other: Preferences) -> bool:
-    """Whether the two value outcomes in the same way, however they were written down."""
+    """Tell whether the two value outcomes in the same way, however they were written down."""
     if one == other or unweighted_measure(one) or unweighted_measure(other):
         return one == other
     rng = np.random.default_rng(0)
-    outcomes, masses = np.sinh(np.linspace(-5, 5, 41)), rng.dirichlet(np.full(41, 0.2), 8)
+    outcomes = np.sinh(np.linspace(-5, 5, 41))
+    masses = rng.dirichlet(np.full(41, 0.2), 8)
     own, others = (value_of(preferences, outcomes, masses) for preferences in (one, other))
     return one.peak_weight == other.peak_weight and np.allclose(own, others, rtol=1e-10, atol=0)
 
 
 def own_functions(preferences: Preferences) -> list[Function]:
-    """The utility and weighting functions that the user wrote."""
+    """Return the utility and weighting functions that the user wrote."""
     parts = [(side.utility, getattr(side.weight, "function", None)) for side in preferences._sides]
     return [function for pair in parts for function in pair if function]
 
@@ -499,14 +528,15 @@ def ignores_rare_gains(preferences: Preferences) -> bool:
 
 
 def sure_amount(preferences: Preferences, value: float) -> float:
-    """The inverse of the value function v."""
+    """Return the inverse of the value function v."""
     side = preferences._sides[value < 0]
     return math.copysign(side.inverse(value / side.scale), value)
 
 
 def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
     """V of finite distributions on the sorted `wealth`, one along each last axis of `masses`."""
-    if measure := unweighted_measure(preferences):
+    measure = unweighted_measure(preferences)
+    if measure:
         return measure.value(wealth, logs_of(masses))
     total = np.zeros(masses.shape[:-1])
     for side, _, steps, tails, rests in _ranked(preferences, wealth, masses):
@@ -519,7 +549,8 @@ def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: 
 
     In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """
-    if measure := unweighted_measure(preferences):
+    measure = unweighted_measure(preferences)
+    if measure:
         return float(value_of(preferences, wealth, masses)), measure.gradient(wealth, logs_of(masses), floor)
     value = 0.0
     gradient = np.zeros(len(masses))
@@ -560,9 +591,12 @@ def _checked_peak_weight(weight: Any) -> float:
 
 def _weightings(given: Any) -> tuple[Any, Any]:
     """Those of gains and of losses. In text, a semicolon parts them."""
-    parts = (
-        tuple(given.split(";")) if isinstance(given, str) else given if isinstance(given, tuple) else (given,)
-    )
+    if isinstance(given, str):
+        parts = tuple(given.split(";"))
+    elif isinstance(given, tuple):
+        parts = given
+    else:
+        parts = (given,)
     if len(parts) not in (1, 2) or not all(isinstance(part, str) or callable(part) for part in parts):
         raise CasinoError(
             f"weighting is {shown(given)}; use a family's name, a function, or a (gain, loss) pair"
@@ -571,11 +605,16 @@ def _weightings(given: Any) -> tuple[Any, Any]:
 
 
 def _weight(given: str | Function, delta: float, side: str) -> Weighting:
-    return named_weighting(given, delta, side) if isinstance(given, str) else CustomWeighting(given)
+    if isinstance(given, str):
+        return named_weighting(given, delta, side)
+    return CustomWeighting(given)
 
 
 def _pair(name: str, functions: Any) -> tuple[Function, Function]:
-    pair = functions if isinstance(functions, tuple) else (functions, functions)
+    if isinstance(functions, tuple):
+        pair = functions
+    else:
+        pair = (functions, functions)
     if len(pair) != 2 or not all(map(callable, pair)):
         raise CasinoError(
             f"{name} is {shown(functions)}; use a function or a (gain, loss) tuple of functions"

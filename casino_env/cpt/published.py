@@ -52,4 +52,8 @@ def plain(value: Any) -> Any:
         return (", " if all(map(callable, value)) else "; ").join(str(plain(part)) for part in value)
     if isinstance(value, (Preferences, Mapping)):
         return chosen_preferences(value).measure or "custom"
-    return name_of(value) if callable(value) else float(value) if isinstance(value, Inherited) else value
+    if callable(value):
+        return name_of(value)
+    if isinstance(value, Inherited):
+        return float(value)
+    return value

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import CasinoError, blamed_on
+from casino_env.common.checks import CasinoError, blame
 
 Function = Callable[[Any], Any]
 
@@ -65,7 +65,9 @@ class PiecewiseLinear(Weighting):
 
     @property
     def order(self) -> float:
-        return 1.0 if self.graph[1][1] > 0 else math.inf
+        if self.graph[1][1] > 0:
+            return 1.0
+        return math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class CustomWeighting(Weighting):
     function: Function
 
     def __post_init__(self) -> None:
-        with blamed_on(f"the {self._name}", "it must take a probability, and give one"):
+        with blame(f"the {self._name}", "it must take a probability, and give one"):
             self.checked(np.linspace(0, 1, 1001))
         ends = {1: float(apply(self.function, np.ones(1))[0])}
         # Many formulas cannot be evaluated at 0, where the answer is known anyway.
@@ -122,7 +124,8 @@ def apply(function: Function, x: Array) -> Array:
 
 
 def check_increasing(name: str, x: Array, y: Array) -> None:
-    if (bad := ~(np.diff(y) >= -1e-12)).any():
+    bad = ~(np.diff(y) >= -1e-12)
+    if bad.any():
         at = int(np.argmax(bad))
         raise CasinoError(
             f"the {name} goes from {y[at]:g} at {x[at]:g} to {y[at + 1]:g} at {x[at + 1]:g}; "

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casino_env.common.arrays import Array, mend_rounding, suffix_sums
-from casino_env.common.checks import CasinoError, blamed_on, number, shown
+from casino_env.common.checks import CasinoError, blame, number, shown
 from casino_env.distributions.tails import GeometricTail, Tail, infinite_sum
 
 MAX_REACH = 2**20
 
 
 def truncated(probability: Callable[[int], float], tolerance: float, mean: float | None) -> dict[int, float]:
-    """The probabilities out to where at most `tolerance` is left, and that rest."""
+    """Return the probabilities out to where at most `tolerance` is left, and that rest."""
     masses, rest = _listed(probability, tolerance)
     if mean is None:
         return {wealth: mass / (1 - rest) for wealth, mass in masses.items()}
@@ -43,7 +43,7 @@ def _listed(probability: Callable[[int], float], tolerance: float) -> tuple[dict
     total, check_at = 0.0, 1
     for size in range(MAX_REACH + 1):
         for wealth in {size, -size}:
-            with blamed_on(
+            with blame(
                 f"the distribution's function at wealth {wealth}", "return 0 where there is no probability"
             ):
                 mass = mend_rounding(float(probability(wealth)))
@@ -164,7 +164,10 @@ class Distribution:
         if abs(total - 1) > TOLERANCE:
             raise CasinoError(f"the probabilities sum to {total:.12g}; make them sum to 1")
         self._points = points
-        self._masses = masses / total if abs(total - 1) > 1e-15 else masses
+        if abs(total - 1) > 1e-15:
+            self._masses = masses / total
+        else:
+            self._masses = masses
         self.gain_tail, self.loss_tail = gain_tail, loss_tail
 
     def atoms(self) -> tuple[Array, Array]:
@@ -239,9 +242,11 @@ class Distribution:
         """
         k = np.asarray(wealth)
         result = self._sums[0][np.searchsorted(self._points, k)]
-        if tail := self.gain_tail:
+        tail = self.gain_tail
+        if tail:
             result = np.where(k > tail.start, tail.at_least(np.maximum(k, tail.start)), result)
-        if tail := self.loss_tail:
+        tail = self.loss_tail
+        if tail:
             result = np.where(-k >= tail.start, 1 - tail.at_least(np.maximum(1 - k, tail.start)), result)
         return result
 
@@ -269,16 +274,20 @@ class Distribution:
         at = np.searchsorted(self._points, k)
         tails, excesses = self._sums
         result = excesses[at] + (self._points.take(at, mode="clip") - k) * tails[at]
-        if tail := self.gain_tail:
+        tail = self.gain_tail
+        if tail:
             result = np.where(k > tail.start, tail.excess(np.maximum(k, tail.start)), result)
-        if tail := self.loss_tail:
+        tail = self.loss_tail
+        if tail:
             result = result + (tail.excess(np.maximum(-k, tail.start)) - tail.excess(tail.start))
         return result
 
     @cached_property
     def _sums(self) -> tuple[Array, Array]:
         tails = np.minimum(suffix_sums(self._masses), 1)
-        beyond = self.gain_tail.excess(self.gain_tail.start) if self.gain_tail else 0.0
+        beyond: Any = 0.0
+        if self.gain_tail:
+            beyond = self.gain_tail.excess(self.gain_tail.start)
         excesses = suffix_sums(np.append(np.diff(self._points) * tails[1:], beyond))
         return np.append(tails, 0.0), np.append(excesses, 0.0)
 
@@ -361,7 +370,10 @@ class Distribution:
             if tail and (gap := (near >= tail.start) & (far > near + 1)).any():
                 mass[gap] = tail.at_least(near[gap] + 1) - tail.at_least(far[gap])
                 under_tail = tail.excess(near[gap]) - tail.excess(far[gap])
-                area[gap] = under_tail if sign > 0 else (high - low)[gap] - under_tail
+                if sign > 0:
+                    area[gap] = under_tail
+                else:
+                    area[gap] = (high - low)[gap] - under_tail
         return mass, area
 
     def __eq__(self, other: object) -> bool:
@@ -379,7 +391,9 @@ class Distribution:
         points = self.support(12)
         entries = [f"{k}: {self[k]:.6g}" for k in points[:8]]
         before = "…, " if self.loss_tail else ""
-        after = ", …" if self.gain_tail or len(points) > 8 else ""
+        after = ""
+        if self.gain_tail or len(points) > 8:
+            after = ", …"
         return f"Distribution({{{before}{', '.join(entries)}{after}}})"
 
 
@@ -405,10 +419,10 @@ def mixed_geometric(
     Raises:
         CasinoError: If a number is out of range, or γ₊ + γ₋ is above 1.
     """
-    if (
-        total := number("gain_probability", gain_probability, 0, 1)
-        + number("loss_probability", loss_probability, 0, 1)
-    ) > 1 + TOLERANCE:
+    total = number("gain_probability", gain_probability, 0, 1) + number(
+        "loss_probability", loss_probability, 0, 1
+    )
+    if (total) > 1 + TOLERANCE:
         raise CasinoError(f"gain_probability and loss_probability sum to {total:g}; keep that at most 1")
     gains = GeometricTail(1, gain_probability, 1 - number("gain_rate", gain_rate, 0, 1, closed=False))
     losses = GeometricTail(1, loss_probability, 1 - number("loss_rate", loss_rate, 0, 1, closed=False))
@@ -438,17 +452,21 @@ def _checked(wealth: Array, masses: Array) -> tuple[Array, Array]:
         raise CasinoError(
             f"got {wealth.size} wealths and {masses.size} probabilities; give one of each per atom"
         )
-    if (bad := (wealth != np.round(wealth)) | (np.abs(wealth) > MAX_WEALTH)).any():
+    bad = (wealth != np.round(wealth)) | (np.abs(wealth) > MAX_WEALTH)
+    if bad.any():
         raise CasinoError(
             f"wealth {wealth[bad][0]} is not a whole number within ±{MAX_WEALTH:.0e}; "
             "a Lottery takes other amounts"
         )
     order = np.argsort(wealth, kind="stable")
-    points, masses = wealth[order].astype(np.int64), mend_rounding(masses[order])
-    if (bad := ~((masses >= 0) & (masses <= 1))).any():
+    points = wealth[order].astype(np.int64)
+    masses = mend_rounding(masses[order])
+    bad = ~((masses >= 0) & (masses <= 1))
+    if bad.any():
         raise CasinoError(
             f"the probability of wealth {points[bad][0]} is {masses[bad][0]}; use a number from 0 to 1"
         )
-    if (bad := np.diff(points) == 0).any():
+    bad = np.diff(points) == 0
+    if bad.any():
         raise CasinoError(f"wealth {points[1:][bad][0]} is listed twice; add its probabilities up")
     return points[masses > 0], masses[masses > 0]

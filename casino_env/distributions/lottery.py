@@ -31,13 +31,13 @@ class Lottery:
 
     def __init__(self, outcomes: Mapping[float, float] | Iterable[tuple[float, float]]) -> None:
         try:
-            amounts, chances = zip(
+            amounts, probabilities = zip(
                 *(outcomes.items() if isinstance(outcomes, Mapping) else outcomes), strict=True
             )
         except (TypeError, ValueError):
             raise CasinoError(f"a lottery lists (amount, probability) pairs; got {shown(outcomes)}") from None
         wealth = real_numbers("amount", amounts)
-        masses = mend_rounding(real_numbers("probability", chances))
+        masses = mend_rounding(real_numbers("probability", probabilities))
         if not (np.abs(wealth) <= MAX_WEALTH).all():
             raise CasinoError(f"an amount is not a number within ±{MAX_WEALTH:.0e}; use a larger unit")
         if not (masses.min() >= 0 and abs(masses.sum() - 1) <= TOLERANCE):
@@ -76,14 +76,14 @@ class Lottery:
 
 
 def distribution_of(outcomes: Array, masses: Array) -> Distribution | Lottery:
-    """A `Distribution` if all the outcomes are whole numbers."""
+    """Return a `Distribution` if all the outcomes are whole numbers."""
     if (outcomes == outcomes.round()).all() and np.abs(outcomes).max() <= MAX_WEALTH:
         return Distribution.from_arrays(outcomes, masses)
     return Lottery(zip(outcomes[masses > 0].tolist(), masses[masses > 0].tolist(), strict=True))
 
 
 def distances(law: Distribution | Lottery, other: Distribution | Lottery) -> dict[str, float]:
-    """The total variation distance and the Wasserstein distance."""
+    """Return the total variation distance and the Wasserstein distance."""
     if isinstance(law, Distribution) and isinstance(other, Distribution):
         return {"total_variation": law.total_variation(other), "wasserstein": law.wasserstein(other)}
     (own_points, own), (other_points, theirs) = law.atoms(), other.atoms()
@@ -93,7 +93,9 @@ def distances(law: Distribution | Lottery, other: Distribution | Lottery) -> dic
 
 
 def sizes_of(differences: Array, points: Array) -> dict[str, Array]:
-    """Those distances, from the differences in probability at the rising `points`, along the last axis."""
+    """Return those distances, from the differences in probability at the rising `points`, along the last
+    axis.
+    """
     return {
         "total_variation": np.abs(differences).sum(axis=-1) / 2,
         "wasserstein": np.abs(differences.cumsum(axis=-1))[..., :-1] @ np.diff(points),

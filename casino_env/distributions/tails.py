@@ -101,7 +101,9 @@ class Tail(ABC):
             The rest of the tail, or None if its probability is too small for a float.
         """
         mass = float(self.at_least(start))
-        return replace(self, start=start, mass=mass) if mass > 1e-300 else None
+        if mass > 1e-300:
+            return replace(self, start=start, mass=mass)
+        return None
 
 
 @dataclass(frozen=True)
@@ -180,7 +182,7 @@ class PowerTail(Tail):
 
 
 def _far_overshoot(n: Array, alpha: float, exponent: float) -> Array:
-    """The large-n expansion of the Hurwitz zeta series, as a ratio so that nothing underflows."""
+    """Return the large-n expansion of the Hurwitz zeta series, as a ratio so that nothing underflows."""
     decay = (1 - alpha) * exponent
     bend = decay * (2 - alpha) / 24
     series = n / (decay - 1) + (bend / (decay + 1) - decay / 24) / n

@@ -13,7 +13,7 @@ from casino_env.envs.config import STATIONARY, EnvConfig
 from casino_env.walk.grid import Grid
 
 
-class Counts(NamedTuple):
+class TallyCounts(NamedTuple):
     """What the tally knows of recent play."""
 
     choices: Array  # Stops and bets, with shape (free states, 2).
@@ -30,11 +30,12 @@ class StopTables(NamedTuple):
     is_entry_observed: bool = True  # False while the agent is not offered the first bet.
 
     def entry(self, grid: Grid) -> float:
-        """The probability of making the first bet."""
+        """Return the probability of making the first bet."""
         return float(1 - self.smoothed.flat[grid.origin])
 
     def with_entry(self, grid: Grid, probability: float) -> "StopTables":
-        played, smoothed = self.played.copy(), self.smoothed.copy()
+        played = self.played.copy()
+        smoothed = self.smoothed.copy()
         played.flat[grid.origin] = smoothed.flat[grid.origin] = 1 - probability
         return self._replace(played=played, smoothed=smoothed)
 
@@ -53,15 +54,15 @@ class Aid:
         return 0
 
     def start_weights(self, weights: Array, states: Array) -> Array:
-        """How often episodes start in each of `states`, which has shape (3, n)."""
+        """Return how often episodes start in each of `states`, which has shape (3, n)."""
         return weights
 
     def memory_and_interval(self, memory: int, interval: int, num_envs: int) -> tuple[int, int]:
-        """The tally's default memory, and the least number of steps between its updates."""
+        """Return the tally's default memory, and the least number of steps between its updates."""
         return memory, interval
 
-    def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
-        """The policy around which the reward is expanded."""
+    def stop_tables(self, tables: StopTables, counts: TallyCounts) -> StopTables:
+        """Return the policy around which the reward is expanded."""
         return tables
 
     def payoff(self, payoff: Array, steps: int) -> Array:
@@ -69,7 +70,7 @@ class Aid:
         return payoff
 
     def state(self) -> dict[str, Array]:
-        """All that changes in play, under the keys of the checkpoint format."""
+        """Return all that changes in play, under the keys of the checkpoint format."""
         return {}
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -79,8 +80,8 @@ class Aid:
 ENTRIES = np.array([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02])
 
 
-def values_by_entry(objective: Objective, counts: Counts) -> Array:
-    """The value for each probability in `ENTRIES` of making the first bet."""
+def values_by_entry(objective: Objective, counts: TallyCounts) -> Array:
+    """Return the value for each probability in `ENTRIES` of making the first bet."""
     entry = ENTRIES[:, None]
     return objective.value(entry * counts.masses_if_entering() + (1 - entry) * objective.staying_out())
 
@@ -135,12 +136,13 @@ class DelayedFirstBet(Aid):
         if not self._is_waiting:
             return weights
         wealth, time, _ = states
-        if (later := weights * (time > 0)).any():
+        later = weights * (time > 0)
+        if later.any():
             return later
         p = self.grid.rules.win_probability  # With no exploring starts, the first bet is made for the agent.
         return (time == 1) * np.where(wealth > 0, p, 1 - p)
 
-    def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
+    def stop_tables(self, tables: StopTables, counts: TallyCounts) -> StopTables:
         if not self._is_waiting:
             return tables
         values = values_by_entry(self.config.objective, counts)
@@ -178,10 +180,12 @@ class AssumedEntry(Aid):
     pays.
     """
 
-    def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
+    def stop_tables(self, tables: StopTables, counts: TallyCounts) -> StopTables:
         if not tables.is_entry_observed:
             # With a rare first bet, all outcomes are overweighted tails, which keeps the stop-loss shallow.
-            return tables.with_entry(self.grid, float(ENTRIES[-1])) if self._feels_tails else tables
+            if self._feels_tails:
+                return tables.with_entry(self.grid, float(ENTRIES[-1]))
+            return tables
         entry = tables.entry(self.grid)
         if not self.grid.rules.deadline or entry > OFTEN:
             return tables
@@ -191,7 +195,9 @@ class AssumedEntry(Aid):
         # If a frequent first bet pays and a rare one does not,
         # gradient steps from a rare one lead to staying out.
         least_worthwhile = float(ENTRIES[values > 0][-1])
-        return tables.with_entry(self.grid, least_worthwhile) if least_worthwhile > entry else tables
+        if least_worthwhile > entry:
+            return tables.with_entry(self.grid, least_worthwhile)
+        return tables
 
     @cached_property
     def _feels_tails(self) -> bool:
@@ -211,7 +217,7 @@ class Clipping(Aid):
     The usual floor on the tails would also prevent that, but can turn the sign of those rewards.
     """
 
-    def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
+    def stop_tables(self, tables: StopTables, counts: TallyCounts) -> StopTables:
         return tables._replace(floor=NO_FLOOR)
 
     def payoff(self, payoff: Array, steps: int) -> Array:
@@ -257,10 +263,11 @@ class PooledTails(Aid):
     few stops leans on the one before it.
     """
 
-    def stop_tables(self, tables: StopTables, counts: Counts) -> StopTables:
+    def stop_tables(self, tables: StopTables, counts: TallyCounts) -> StopTables:
         if self.free.ndim > 1 or not any(self.grid.open_ends):
             return tables
-        played, smoothed = tables.played.copy(), tables.smoothed.copy()
+        played = tables.played.copy()
+        smoothed = tables.smoothed.copy()
         wealth = self.grid.wealth[self.free]
         for sign, is_open in zip((-1, 1), self.grid.open_ends, strict=True):
             if is_open:
@@ -333,13 +340,13 @@ class StartPool:
         self._era = self._era_at(0)
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, int]:
-        """The pool, with shape (3, POOL_SIZE), and a random column of it."""
+        """Return the pool, with shape (3, POOL_SIZE), and a random column of it."""
         if self.is_empty:
             self.fill(rng)
         return self._pool, int(rng.random() * POOL_SIZE)
 
     def start_at(self, draw: float) -> list[int]:
-        """The start that this random number chooses from a filled pool."""
+        """Return the start that this random number chooses from a filled pool."""
         return self._pool[:, int(draw * POOL_SIZE)].tolist()
 
     @property
@@ -354,7 +361,8 @@ class StartPool:
 
     def renew(self, steps: int) -> None:
         """Drop the pool if it has grown old, or an aid has changed its mind."""
-        if (era := self._era_at(steps)) != self._era:
+        era = self._era_at(steps)
+        if era != self._era:
             self._pool, self._era = self.states[:, :0], era
 
     def _era_at(self, steps: int) -> list[int]:

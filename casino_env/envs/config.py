@@ -34,11 +34,11 @@ class Encoding(ABC):
 
     @abstractmethod
     def encode(self, states: Array) -> Array:
-        """A batch of observations."""
+        """Return a batch of observations."""
 
     @abstractmethod
     def decode(self, observations: Array) -> Array:
-        """The states of a batch of observations, with 0 for what they do not show."""
+        """Return the states of a batch of observations, with 0 for what they do not show."""
 
 
 class Raw(Encoding):
@@ -112,7 +112,7 @@ class Scaled(Encoding):
 
 
 def decode_scaled(observations: Array) -> tuple[tuple[str, ...], Array]:
-    """The columns that a batch of scaled observations shows, and its states."""
+    """Return the columns that a batch of scaled observations shows, and its states."""
     columns = SCALED_COLUMNS[observations.shape[1]]
     states = np.zeros((3, len(observations)), dtype=np.int64)
     first = 0
@@ -192,10 +192,15 @@ class ScenarioSettings(TypedDict, total=False):
 
 
 def observed(rules: HouseRules, observation: str) -> tuple[str, ...]:
-    """The names of the observation's entries, in order."""
+    """Return the names of the observation's entries, in order."""
     drawdown = choice("observation", observation, OBSERVATIONS) == "drawdown"
-    entries = ("wealth", "time") if rules.deadline else ("wealth",)
-    return (*entries, "peak") if drawdown else entries
+    if rules.deadline:
+        entries: tuple[str, ...] = ("wealth", "time")
+    else:
+        entries = ("wealth",)
+    if drawdown:
+        return (*entries, "peak")
+    return entries
 
 
 @dataclass(frozen=True)
@@ -227,7 +232,7 @@ class EnvConfig:
         own = [field.name for field in fields(cls)]
         check_keywords(given, [*own, *SETTING_KEYS])
         settings = {key: value for key, value in given.items() if key in SETTING_KEYS}
-        practice = _checked_practice(given.get("practice"))
+        practice = _read_practice(given.get("practice"))
         for name, default in (PRACTICE_DEFAULTS if practice else DEFAULTS).items():
             if given.get(name) is None:
                 given[name] = default
@@ -267,7 +272,9 @@ class EnvConfig:
     @property
     def cap(self) -> int:
         """The number of bets after which an episode is truncated."""
-        return NEVER if self.scenario.rules.is_bounded else self.safety_cap
+        if self.scenario.rules.is_bounded:
+            return NEVER
+        return self.safety_cap
 
     @cached_property
     def low(self) -> int:
@@ -296,39 +303,50 @@ class EnvConfig:
     @cached_property
     def tracked(self) -> Discrete:
         """The numbering of all that the env must follow: what is observed, and a peak that is valued."""
-        columns = observed(self.scenario.rules, "drawdown") if self.values_peak else self.columns
+        if self.values_peak:
+            columns = observed(self.scenario.rules, "drawdown")
+        else:
+            columns = self.columns
         return Discrete(columns, self.low, self.high, self.scenario.rules.deadline)
 
     def observation_space(self) -> spaces.Space:
         return self.encoder.space()
 
     def real(self, scenario: Scenario) -> "EnvConfig":
-        """The env of `scenario` with these observations and no training aid."""
-        cap = self.safety_cap if self.encoding == "discrete" else SAFETY_CAP  # State numbers end there.
+        """Return the env of `scenario` with these observations and no training aid."""
+        if self.encoding == "discrete":  # State numbers end there.
+            cap = self.safety_cap
+        else:
+            cap = SAFETY_CAP
         return EnvConfig(scenario, self.reward, self.observation, encoding=self.encoding, safety_cap=cap)
 
 
-def _checked_practice(practice: Any) -> PracticeOptions | None:
+def _read_practice(practice: Any) -> PracticeOptions | None:
     if isinstance(practice, PracticeOptions):
         return practice
     if practice not in (None, False, True):
         raise CasinoError(f"practice is {shown(practice)}; use True, False or a PracticeOptions")
-    return PracticeOptions() if practice else None
+    if not (practice):
+        return None
+    return PracticeOptions()
 
 
 def is_possible(wealth: Array, time: Array, peak: Array) -> Array:
-    """Whether `time` bets can climb to `peak`, no higher, and end at `wealth`."""
+    """Tell whether `time` bets can climb to `peak`, no higher, and end at `wealth`."""
     return (peak >= np.maximum(wealth, 0)) & (2 * peak - wealth <= time) & ((wealth + time) % 2 == 0)
 
 
-def start_in(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int) -> Array | None:
-    """The states that the options of `reset` ask for, with shape (3, num_envs). None if they ask for none."""
+def read_start(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int) -> Array | None:
+    """Return the states that the options of `reset` ask for, with shape (3, num_envs).
+
+    None if they ask for none.
+    """
     if not options:
         return None
     check_options(options, STATE)
     if not options.keys() & set(STATE):
         return None
-    states = checked_states(config, options)
+    states = read_states(config, options)
     if states.shape[1] not in (1, num_envs):
         raise CasinoError(
             f"got {states.shape[1]} starting states for {num_envs} envs; give one, or one for each"
@@ -336,7 +354,7 @@ def start_in(options: Mapping[str, Any] | None, config: EnvConfig, num_envs: int
     return np.broadcast_to(states, (3, num_envs))
 
 
-def checked_states(config: EnvConfig, given: Mapping[str, Any], may_be_over: bool = False) -> Array:
+def read_states(config: EnvConfig, given: Mapping[str, Any], may_be_over: bool = False) -> Array:
     """Shape (3, n). What is not given is the least possible."""
     wealth = _whole("wealth", given.get("wealth"), 0)
     peak = _whole("peak", given.get("peak"), np.maximum(wealth, 0))
@@ -376,7 +394,7 @@ def _whole(name: str, value: Any, default: Any) -> Array:
     return values.astype(np.int64)
 
 
-def checked_action(action: Any) -> int:
+def read_action(action: Any) -> int:
     """0 or 1, from an integer, or from an array or a tensor that holds one."""
     holds_one = hasattr(action, "item") and (not action.shape or set(action.shape) == {1})
     value = action.item() if holds_one else action
@@ -385,8 +403,8 @@ def checked_action(action: Any) -> int:
     return int(value)
 
 
-def checked_actions(actions: Any, num_envs: int) -> Array:
-    """An integer for each env, from shape (n,) or (n, 1). The caller checks that they are 0 or 1."""
+def read_actions(actions: Any, num_envs: int) -> Array:
+    """Return an integer for each env, from shape (n,) or (n, 1). The caller checks that they are 0 or 1."""
     if type(actions) is not np.ndarray:
         actions = np.asarray(actions.cpu() if hasattr(actions, "cpu") else actions)
     if actions.shape not in ((num_envs,), (num_envs, 1)) and (actions.shape, num_envs) != ((), 1):

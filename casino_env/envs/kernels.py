@@ -21,7 +21,7 @@ def read_bets(actions: Array, bets: Array) -> bool:
 
 @compiled
 def observe(state: Array, rows: Array) -> Array:
-    """The raw encoding, shape (num_envs, len(rows))."""
+    """Return the raw encoding, shape (num_envs, len(rows))."""
     observation = np.empty((state.shape[1], len(rows)), np.float32)
     if len(rows) == 1:  # With a known stride the compiler can use SIMD.
         flat, wealths = observation.reshape(-1), state[0]
@@ -36,7 +36,7 @@ def observe(state: Array, rows: Array) -> Array:
 
 @compiled
 def numbers(state: Array, strides: tuple[int, int, int], low: int) -> Array:
-    """The discrete encoding, shape (num_envs,)."""
+    """Return the discrete encoding, shape (num_envs,)."""
     result = np.empty(state.shape[1], np.int64)
     wealths, times, peaks = state[0], state[1], state[2]
     for env in range(len(result)):

@@ -17,7 +17,9 @@ def render(config: EnvConfig, path: Path, over: bool) -> str | Array | None:
     caption = (
         f"bets {time}{f' of {deadline}' if deadline else ''}, wealth {wealth:+d}{', over' if over else ''}"
     )
-    return _text(path, caption) if config.render_mode == "ansi" else _picture(config, path, caption, over)
+    if config.render_mode == "ansi":
+        return _text(path, caption)
+    return _picture(config, path, caption, over)
 
 
 def _text(path: Path, caption: str) -> str:

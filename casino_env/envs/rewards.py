@@ -15,7 +15,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError
 from casino_env.common.compiled import compiled
 from casino_env.envs import kernels
-from casino_env.envs.aids import Aid, Counts, StartPool, StopTables, choose_aids
+from casino_env.envs.aids import Aid, StartPool, StopTables, TallyCounts, choose_aids
 from casino_env.envs.config import MAX_TALLY_STATES, STATIONARY, EnvConfig
 from casino_env.stored_data import Payout as Payout  # Old pickles look for it here.
 from casino_env.walk.grid import Grid
@@ -56,7 +56,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def state(self) -> dict[str, Array]:
-        """All that changes in play, under the keys of the checkpoint format."""
+        """Return all that changes in play, under the keys of the checkpoint format."""
 
     @abstractmethod
     def restore(self, state: Mapping[str, Array]) -> None: ...
@@ -135,7 +135,7 @@ class Tally(Estimator):
     from the initial state (He, Hu, Obłój and Zhou, 2019, section 2). For a policy that reads only its
     observation this holds wherever episodes start, and it gives tails that no episode has reached.
 
-    Counts have shape (states, 2): stops, then bets. A state's number is that of the discrete encoding.
+    TallyCounts have shape (states, 2): stops, then bets. A state's number is that of the discrete encoding.
 
     The recent counts follow the agent closely, and since they forget by the rarer action, a small stop
     probability is known as well as a large one. The long counts forget slowly, and in all states alike.
@@ -146,7 +146,8 @@ class Tally(Estimator):
     ) -> None:
         self.grid, self.free = grid, free
         self._numbers = np.flatnonzero(self.free)
-        self._strides, self._low = tuple(config.tracked.strides.tolist()), config.low
+        self._strides = tuple(config.tracked.strides.tolist())
+        self._low = config.low
         self._aids, self._objective = aids, config.objective
         memory, interval = TALLY_MEMORY, TALLY_INTERVAL
         for aid in aids:
@@ -188,7 +189,7 @@ class Tally(Estimator):
         self._due = min(max(self.steps // 2, FIRST_UPDATE), self._interval)
 
     def estimate(self) -> Estimate:
-        counts = Counts(self._recent, self.steps, self._masses_if_entering)
+        counts = TallyCounts(self._recent, self.steps, self._masses_if_entering)
         tables = StopTables(self.table(self._recent), self.table(self._recent, PRIOR), 1 / self.steps)
         for aid in self._aids:
             tables = aid.stop_tables(tables, counts)
@@ -203,11 +204,11 @@ class Tally(Estimator):
         return self.grid.masses(stop, self._objective)
 
     def long_counts(self) -> Array:
-        """The long counts with the fresh ones, for each state in which the agent has a choice."""
+        """Return the long counts with the fresh ones, for each state in which the agent has a choice."""
         return self._long + self._fresh_counts()[self._numbers]
 
     def table(self, counts: Array, prior: float = 0.0, unseen: float = 0.5) -> Array:
-        """The stop probabilities on the grid, with `prior` added to every count."""
+        """Return the stop probabilities on the grid, with `prior` added to every count."""
         stop = np.ones(self.free.size)
         _fill_rates(stop, self._numbers, counts, prior, unseen)
         return stop.reshape(self.free.shape)
@@ -224,12 +225,14 @@ class Tally(Estimator):
         self._fresh = state["tally/fresh"]
         self._recent = state["tally/recent"]
         self._long = state["tally/total"]
-        self.steps, self._due = int(state["tally/steps"]), int(state["payout/due"])
+        self.steps = int(state["tally/steps"])
+        self._due = int(state["payout/due"])
 
 
-def tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
-    """The grid, and a mask of the states on it in which the agent has a choice."""
-    if (size := int(config.tracked.space().n)) > MAX_TALLY_STATES:
+def find_tallied_states(config: EnvConfig) -> tuple[Grid, Array]:
+    """Return the grid, and a mask of the states on it in which the agent has a choice."""
+    size = int(config.tracked.space().n)
+    if size > MAX_TALLY_STATES:
         raise CasinoError(
             f"this casino has {size:,} states and the env's tally of stops and bets holds "
             f"{MAX_TALLY_STATES:,}; lower the deadline, the table limits or safety_cap, or "
@@ -284,7 +287,7 @@ class RewardTables(NamedTuple):
 
 
 def unweighted_tables(config: EnvConfig) -> RewardTables:
-    """Those of the stationary rewards, and of a CPT reward before anything was played."""
+    """Return those of the stationary rewards, and of a CPT reward before anything was played."""
     return _tables(config, config.objective.unweighted_payoff(), 0.0)
 
 
@@ -299,7 +302,8 @@ def expanded_tables(config: EnvConfig, estimate: Estimate, adjust: Callable[[Arr
 
 def _tables(config: EnvConfig, payoff: Array, constant: float) -> RewardTables:
     of_exit, of_peak = config.objective.split(payoff)
-    per_bet, at_peak = np.zeros(len(of_exit)), np.zeros(len(of_peak))
+    per_bet = np.zeros(len(of_exit))
+    at_peak = np.zeros(len(of_peak))
     if config.reward == "wealth":
         return RewardTables(per_bet, per_bet, 1.0, at_peak, at_peak)
     if config.reward != "cpt-dense":
@@ -338,7 +342,7 @@ class RewardModel:
         if self._config.estimate == "exits":
             self.estimator = self.exits = ExitCounts(self._config, self._num_envs)
             return
-        grid, free = tallied_states(self._config)
+        grid, free = find_tallied_states(self._config)
         self._aids = choose_aids(self._config, grid, free)
         self.estimator = self.tally = Tally(self._config, grid, free, self._num_envs, self._aids)
         if any(aid.moves_starts for aid in self._aids):
@@ -373,7 +377,9 @@ class RewardModel:
 
     @property
     def _steps(self) -> int:
-        return self.tally.steps if self.tally else 0
+        if not (self.tally):
+            return 0
+        return self.tally.steps
 
     def state(self) -> dict[str, Array]:
         state = {"payout/per_bet": self.tables.per_bet, "payout/per_exit": self.tables.per_exit}

@@ -22,10 +22,10 @@ from casino_env.envs.config import (
     EnvConfig,
     PracticeOptions,
     ScenarioSettings,
-    checked_action,
-    checked_states,
     is_possible,
-    start_in,
+    read_action,
+    read_start,
+    read_states,
 )
 from casino_env.envs.rendering import render
 from casino_env.envs.rewards import RewardModel, unweighted_tables
@@ -68,13 +68,16 @@ def transitions(config: EnvConfig) -> Transitions:
     if config.values_peak and config.reward == "utility" and "peak" not in config.columns:
         raise NoTransitions("the reward depends on the peak, so P needs observation='drawdown'")
     rules, numbering = config.scenario.rules, config.numbering
-    if (count := int(numbering.space().n)) > MAX_TRANSITION_STATES:
+    count = int(numbering.space().n)
+    if count > MAX_TRANSITION_STATES:
         raise NoTransitions(
             f"P would have {count:,} states and the limit is {MAX_TRANSITION_STATES:,}; use a smaller casino"
         )
     wealth, time, peak = numbering.decode(np.arange(count))
-    peak = peak if "peak" in config.columns else np.maximum(wealth, 0)
-    time = time if rules.deadline else 2 * peak - wealth
+    if "peak" not in config.columns:
+        peak = np.maximum(wealth, 0)
+    if not (rules.deadline):
+        time = 2 * peak - wealth
     tables = unweighted_tables(config)
 
     def ends(wealth: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -87,12 +90,15 @@ def transitions(config: EnvConfig) -> Transitions:
         return pay
 
     bets = []
-    for step, chance in ((1, rules.win_probability), (-1, 1 - rules.win_probability)):
-        onward = numbering.encode(np.stack([wealth + step, time + 1, np.maximum(peak, wealth + step)]))
+    for step, probability in ((1, rules.win_probability), (-1, 1 - rules.win_probability)):
+        following = numbering.encode(np.stack([wealth + step, time + 1, np.maximum(peak, wealth + step)]))
         over = ends(wealth + step, time + 1)
         reward = tables.stake * step + over * exit_pay(wealth + step)
         bets.append(
-            [(chance, *rest) for rest in zip(onward.tolist(), reward.tolist(), over.tolist(), strict=True)]
+            [
+                (probability, *rest)
+                for rest in zip(following.tolist(), reward.tolist(), over.tolist(), strict=True)
+            ]
         )
     free = is_possible(wealth, time, peak) & ~ends(wealth, time)
     table: Transitions = {}
@@ -124,7 +130,10 @@ class CasinoInterface:
         self.reward, self.render_mode = config.reward, config.render_mode
 
     def __setstate__(self, state: Any) -> None:
-        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        if isinstance(state, tuple):
+            attributes, slots = state
+        else:
+            attributes, slots = (state, {})
         if "config" not in attributes:
             attributes = self._migrated(attributes)
         for name, value in (attributes | slots).items():
@@ -140,7 +149,7 @@ class CasinoInterface:
         return self.config.scenario
 
     def encode(self, wealth: ArrayLike, time: ArrayLike | None = None, peak: ArrayLike | None = None) -> Any:
-        """The observation of a state, or a batch of them for arrays.
+        """Return the observation of a state, or a batch of them for arrays.
 
         Args:
             wealth: The gambler's wealth.
@@ -154,13 +163,15 @@ class CasinoInterface:
             CasinoError: If play cannot reach the state.
         """
         given = {"wealth": wealth, "time": time, "peak": peak}
-        observations = self.config.encoder.encode(checked_states(self.config, given, may_be_over=True))
+        observations = self.config.encoder.encode(read_states(self.config, given, may_be_over=True))
         if any(np.ndim(value) for value in given.values() if value is not None):
             return observations
-        return observations[0] if observations.ndim > 1 else int(observations[0])
+        if observations.ndim > 1:
+            return observations[0]
+        return int(observations[0])
 
     def decode(self, observation: ArrayLike) -> dict[str, Any]:
-        """The state that an observation shows.
+        """Return the state that an observation shows.
 
         Args:
             observation: One of this env's observations, or a batch of them.
@@ -176,7 +187,9 @@ class CasinoInterface:
         except (ValueError, TypeError, LookupError):
             raise CasinoError(f"{shown(observation)} is not in {space}; pass the env's observation") from None
         named = {name: states[STATE.index(name)] for name in self.config.columns}
-        return {name: int(values[0]) for name, values in named.items()} if alone else named
+        if alone:
+            return {name: int(values[0]) for name, values in named.items()}
+        return named
 
     @cached_property
     def P(self) -> Transitions:
@@ -303,7 +316,8 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         self.action_space = gym.spaces.Discrete(2)
         # The step reads these copies, since every further lookup would show in its time.
         rules = config.scenario.rules
-        self._floor, self._ceiling = -(rules.max_loss or NEVER), rules.max_win or NEVER
+        self._floor = -(rules.max_loss or NEVER)
+        self._ceiling = rules.max_win or NEVER
         self._deadline, self._p = rules.deadline or NEVER, rules.win_probability
         self._low, self._cap = config.low, config.cap
         self._per_time, self._per_peak = config.tracked.strides.tolist()[1:]
@@ -343,7 +357,9 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         Raises:
             CasinoError: If the chosen starting state is impossible.
         """
-        start = start_in(options, self.config, 1) if options else None
+        start = None
+        if options:
+            start = read_start(options, self.config, 1)
         if seed is not None:
             super().reset(seed=whole("seed", seed, 0, 2**128))
             self._np_random = bet_generator(seed)
@@ -389,7 +405,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         if self._over:
             raise ResetNeeded("no episode is under way; call reset() first")
         if type(action) is not int or not 0 <= action <= 1:
-            action = checked_action(action)
+            action = read_action(action)
         model, wealth = self.reward_model, self._wealth
         if model.tally is not None and not self._is_chosen:
             if self._is_due:
@@ -398,7 +414,10 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         tables = model.tables
         reward = 0.0
         if action:
-            move = 1 if (self._ahead.pop() if self._ahead else self._draw()) < self._p else -1
+            if (self._ahead.pop() if self._ahead else self._draw()) < self._p:
+                move = 1
+            else:
+                move = -1
             reward = tables.per_bet.item(wealth - self._low) + tables.stake * move
             if self._values_peak and wealth == self._peak:
                 reward += tables.per_bet_at_peak.item(wealth)
@@ -470,9 +489,12 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
 
     def _observe(self) -> Any:
         """Observations are kept by state number, since copying one is quicker than building it."""
-        if (observation := self._observations.get(self._number)) is None:
+        observation = self._observations.get(self._number)
+        if observation is None:
             if len(self._observations) >= REMEMBERED_OBSERVATIONS:
                 self._observations.clear()
             state = np.array([[self._wealth], [self._time], [self._peak]])
             observation = self._observations[self._number] = self.config.encoder.encode(state)[0]
-        return int(observation) if self._is_discrete else observation.copy()
+        if self._is_discrete:
+            return int(observation)
+        return observation.copy()

@@ -12,9 +12,9 @@ from gymnasium.vector.utils import batch_space
 from casino_env import stored_data
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, choice, whole
-from casino_env.common.seeding import merged_seed
+from casino_env.common.seeding import merge_seeds
 from casino_env.envs import kernels
-from casino_env.envs.config import EnvConfig, PracticeOptions, ScenarioSettings, checked_actions, start_in
+from casino_env.envs.config import EnvConfig, PracticeOptions, ScenarioSettings, read_actions, read_start
 from casino_env.envs.rendering import render
 from casino_env.envs.rewards import RewardModel
 from casino_env.envs.single import CasinoEnv, CasinoInterface, bet_generator
@@ -44,7 +44,8 @@ class EnvBatch:
     _ends: Array | None = None  # How many episodes each env has ended since the last seed.
 
     def __init__(self, config: EnvConfig, num_envs: int) -> None:
-        self.config, self.num_envs = config, whole("num_envs", num_envs, 1, MAX_ENVS)
+        self.config = config
+        self.num_envs = whole("num_envs", num_envs, 1, MAX_ENVS)
         self.reward_model = RewardModel(config, self.num_envs)
         self.states = np.zeros((3, self.num_envs), dtype=np.int32)  # wealth, time, peak
         self.over = np.zeros(self.num_envs, dtype=bool)
@@ -86,15 +87,19 @@ class EnvBatch:
         self, rng: np.random.Generator, mask: Array | bool = True, states: Array | None = None
     ) -> None:
         """Begin anew where `mask` says: in `states`, of shape (3, num_envs), or where the env chooses."""
-        mask = (
-            np.full(self.num_envs, mask, dtype=bool) if np.ndim(mask) == 0 else np.asarray(mask, dtype=bool)
-        )
+        if np.ndim(mask) == 0:
+            mask = np.full(self.num_envs, mask, dtype=bool)
+        else:
+            mask = np.asarray(mask, dtype=bool)
         if mask.shape != (self.num_envs,):
             raise CasinoError(
                 f"reset_mask has shape {mask.shape}; give one entry for each of {self.num_envs} envs"
             )
         starts = self.reward_model.starts
-        pool, first = starts.draw(rng) if starts else (INITIAL_STATE, 0)
+        if starts:
+            pool, first = starts.draw(rng)
+        else:
+            pool, first = (INITIAL_STATE, 0)
         kernels.restart(mask, pool, first, self.states, self._began, self._is_chosen, self.over)
         if states is not None:
             self.states[:, mask] = states[:, mask]
@@ -111,30 +116,34 @@ class EnvBatch:
             return kernels.look_up(self._features, self.numbers(), self._columns)
         if self.config.encoding == "raw":
             return kernels.observe(self.states, self.config.encoder.rows)
-        return (
-            self.numbers() if self.config.encoding == "discrete" else self.config.encoder.encode(self.states)
-        )
+        if self.config.encoding == "discrete":
+            return self.numbers()
+        return self.config.encoder.encode(self.states)
 
     def numbers(self) -> Array:
-        """Each env's state in the discrete encoding."""
+        """Return each env's state in the discrete encoding."""
         return kernels.numbers(self.states, self._strides, self.config.low)
 
     def tracked_numbers(self) -> Array:
-        """The same with a peak that is valued, even if it is not observed."""
+        """Return the same with a peak that is valued, even if it is not observed."""
         return kernels.numbers(self.states, self._tracked_strides, self.config.low)
 
     def step(self, actions: Any, rng: np.random.Generator) -> Step:
-        model, actions = self.reward_model, checked_actions(actions, self.num_envs)
+        model, actions = self.reward_model, read_actions(actions, self.num_envs)
         bets = np.empty(self.num_envs, dtype=bool)
         if not kernels.read_bets(actions, bets):
             raise CasinoError(f"an action is {actions[actions != bets][0]}; use 0 to stop or 1 to bet")
-        restarting = self.over.copy() if model.starts and np.count_nonzero(self.over) else None
+        restarting = None
+        if model.starts and np.count_nonzero(self.over):
+            restarting = self.over.copy()
         if model.tally:
             model.tally.record_batch(self.states, bets, self.over, self._is_chosen)
         episodes = (self.states, self._began, self._is_chosen, self.over)
         draws, p = self._draws(rng), self.config.scenario.rules.win_probability
         tables = model.tables
-        at_peak = self._pay_for_bets_at_the_peak(bets) if self._values_peak else None
+        at_peak = None
+        if self._values_peak:
+            at_peak = self._pay_for_bets_at_the_peak(bets)
         pay = (tables.per_bet, tables.per_exit, tables.stake, self.config.low)
         step = Step(*kernels.advance(bets, draws, p, *episodes, self._limits, *pay))
         if at_peak is not None:
@@ -154,14 +163,14 @@ class EnvBatch:
         return (bets & ~self.over & (wealth == peak)) * self.reward_model.tables.per_bet_at_peak[peak]
 
     def _draws(self, rng: np.random.Generator) -> Array:
-        """A number for each env, which wins if it is below the win probability."""
+        """Return a number for each env, which wins if it is below the win probability."""
         if self._draws_bits:
             words = rng.bit_generator.random_raw(-(-self.num_envs // 64))
             return np.unpackbits(words.view(np.uint8), count=self.num_envs)
         return rng.random(self.num_envs)
 
     def state(self) -> dict[str, Array]:
-        """All that changes in play, under the keys of the checkpoint format."""
+        """Return all that changes in play, under the keys of the checkpoint format."""
         episodes = {"lanes/state": self.states, "lanes/over": self.over}
         starts = {"lanes/began": self._began, "lanes/placed": self._is_chosen}
         return episodes | starts | self.reward_model.state()
@@ -297,8 +306,9 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         Raises:
             CasinoError: If a chosen starting state is impossible.
         """
-        starts = start_in(options, self.config, self.num_envs)
-        if (seed := merged_seed(seed, self.num_envs)) is not None:
+        starts = read_start(options, self.config, self.num_envs)
+        seed = merge_seeds(seed, self.num_envs)
+        if seed is not None:
             super().reset(seed=seed)
             self._np_random = bet_generator(seed)
             self.batch.reseed(seed)
@@ -356,4 +366,6 @@ class CasinoVectorEnv(CasinoInterface, VectorEnv):
         Returns:
             A text or an RGB array for each, according to `render_mode`. It is None if that is None.
         """
-        return tuple(self.batch.render()) if self.render_mode else None
+        if not (self.render_mode):
+            return None
+        return tuple(self.batch.render())

@@ -46,7 +46,8 @@ class Dynamics:
             for action, listed in choices.items()
         }
         self.states = _ordered([*by_state, *(entry[1] for listed in entries.values() for entry in listed)])
-        if not 0 < (pairs := len(self.states) * len(self.actions)) <= MAX_PAIRS:
+        pairs = len(self.states) * len(self.actions)
+        if not 0 < pairs <= MAX_PAIRS:
             raise CasinoError(
                 f"the table has {pairs:,} pairs of a state and an action; give from 1 to {MAX_PAIRS:,}"
             )
@@ -56,11 +57,12 @@ class Dynamics:
         counts = np.zeros((len(self.states), len(self.actions)), dtype=np.int64)
         for pair, listed in numbered.items():
             counts[pair] = len(listed)
-        self.first, self.allowed = np.append(0, counts.cumsum()), counts > 0
-        chances, targets, rewards, ends = zip(
+        self.first = np.append(0, counts.cumsum())
+        self.allowed = counts > 0
+        probabilities, targets, rewards, ends = zip(
             *(e for pair in sorted(numbered) for e in numbered[pair]), strict=True
         )
-        self.probability = np.array(chances)
+        self.probability = np.array(probabilities)
         self.target = np.array([self.state_number[state] for state in targets])
         self.ends = np.array(ends) | ~self.allowed[self.target].any(axis=1)
         self.reward, self.shown = np.array(rewards), tuple((shown_as or {}).get(s, s) for s in self.states)
@@ -144,7 +146,10 @@ class Dynamics:
     @cached_property
     def digest(self) -> str:
         """It overlooks the rounding of a table that was saved and read again."""
-        rewards = self.reward if self.error else self.units / self.per_unit
+        if self.error:
+            rewards = self.reward
+        else:
+            rewards = self.units / self.per_unit
         rare = np.log(self.probability[self.probability < RARE]).round(11)
         arrays = (self.first, self.probability.round(13), self.target, self.ends, rewards, rare)
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:10]
@@ -159,7 +164,9 @@ class Dynamics:
         return hash(self.digest)
 
     def listed(self, state: int, action: int) -> tuple[int, list[float], list[tuple[int, int, bool]]]:
-        """A choice's first transition, the probabilities of all, and their next states, units and ends."""
+        """Return a choice's first transition, the probabilities of all, and their next states, units and
+        ends.
+        """
         if (state, action) not in self._listed:  # Lists are much quicker to read than arrays.
             pair = state * len(self.actions) + self.taken[state, action]
             entries = slice(self.first[pair], self.first[pair + 1])
@@ -176,7 +183,7 @@ class Dynamics:
         return {}
 
     def rows(self) -> list[tuple[int, int, float, int, float, bool]]:
-        """Each transition's state, action, probability, next state, reward, and whether it ends play."""
+        """Return each transition's state, action, probability, next state, reward, and whether it ends play."""
         columns = *np.divmod(self.pair, len(self.actions)), self.probability, self.target
         return list(zip(*(c.tolist() for c in (*columns, self.reward, self.ends)), strict=True))
 
@@ -192,7 +199,9 @@ def _items(table: Any, name: str) -> Iterable[tuple[Hashable, Any]]:
 
 
 def _plain(label: Any) -> Any:
-    return label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, np.generic):
+        return label.item()
+    return label
 
 
 def _ordered(labels: Iterable[Any]) -> tuple[Any, ...]:
@@ -204,10 +213,12 @@ def _ordered(labels: Iterable[Any]) -> tuple[Any, ...]:
 def _checked(listed: Any, where: str, known: Mapping[Any, Any]) -> list[tuple[float, Any, float, bool]]:
     try:
         entries = [
-            (mend_rounding(float(p)), _plain(onward), float(reward), bool(ends))
-            for p, onward, reward, ends in listed
+            (mend_rounding(float(p)), _plain(following), float(reward), bool(ends))
+            for p, following, reward, ends in listed
         ]
-        missing = [onward for p, onward, _, ends in entries if onward not in known and p and not ends]
+        missing = [
+            following for p, following, _, ends in entries if following not in known and p and not ends
+        ]
     except (TypeError, ValueError):
         raise CasinoError(
             f"{where} has {shown(listed)}; give a list of (probability, next state, reward, terminated)"
@@ -227,7 +238,8 @@ def _checked(listed: Any, where: str, known: Mapping[Any, Any]) -> list[tuple[fl
             )
         if not abs(reward) <= MAX_REWARD:
             raise CasinoError(f"{where} has the reward {reward:g}; use a number within ±{MAX_REWARD:.0e}")
-    if abs((total := math.fsum(entry[0] for entry in entries)) - 1) > SUM_TOLERANCE:
+    total = math.fsum(entry[0] for entry in entries)
+    if abs(total - 1) > SUM_TOLERANCE:
         raise CasinoError(f"the probabilities of {where} sum to {total:.9g}; make them sum to 1")
     return [(p / total, *rest) for p, *rest in entries if p]  # type: ignore[misc]
 

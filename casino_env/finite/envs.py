@@ -14,8 +14,8 @@ from gymnasium.vector.utils import batch_space
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, check_options, choice, shown, whole
-from casino_env.common.seeding import merged_seed, stream
-from casino_env.envs.config import checked_actions
+from casino_env.common.seeding import merge_seeds, stream
+from casino_env.envs.config import read_actions
 from casino_env.finite.game import Game
 from casino_env.finite.kernels import advance
 from casino_env.finite.named import get_game
@@ -77,7 +77,10 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
     ) -> None:
         self._configure(game["game"] if isinstance(game, Mapping) else game)  # RLlib passes a dict.
         self.metadata = dict(self.metadata)
-        self.render_mode = render_mode if render_mode == "ansi" else None
+        if render_mode == "ansi":
+            self.render_mode = render_mode
+        else:
+            self.render_mode = None
         self.observation_space = gym.spaces.Discrete(len(self._game.states))
         self.action_space = gym.spaces.Discrete(len(self._game.actions))
         self._outcomes: dict[tuple[int, int], tuple[list[float], list[tuple[int, int, bool]]]] = {}
@@ -91,7 +94,7 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
     ) -> tuple[int, dict[str, Any]]:
         check_options(options)
         if seed is not None:
-            super().reset(seed=merged_seed(seed, 1))
+            super().reset(seed=merge_seeds(seed, 1))
             self._np_random = stream(seed, "game")  # No generator with the same seed foretells it.
         self._state = int(self._starts[bisect_right(self._start_edges, self.np_random.random())])
         self._time, self._units, self._over = 0, 0, False
@@ -125,8 +128,8 @@ class GameEnv(GameInterface, gym.Env[Any, Any]):
         return action
 
     def _look_up(self, state: int, action: int) -> tuple[list[float], list[tuple[int, int, bool]]]:
-        _, chances, outcomes = self._game.dynamics.listed(state, action)
-        self._outcomes[state, action] = [*accumulate(chances)][:-1], outcomes
+        _, probabilities, outcomes = self._game.dynamics.listed(state, action)
+        self._outcomes[state, action] = [*accumulate(probabilities)][:-1], outcomes
         return self._outcomes[state, action]
 
     def action_masks(self) -> Array:
@@ -177,7 +180,8 @@ class GameVectorEnv(GameInterface, VectorEnv):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         check_options(options)
-        if (seed := merged_seed(seed, self.num_envs)) is not None:
+        seed = merge_seeds(seed, self.num_envs)
+        if seed is not None:
             super().reset(seed=seed)
             self._np_random = stream(seed, "game")
         self._restart(np.broadcast_to((options or {}).get("reset_mask", True), self.num_envs))
@@ -204,13 +208,16 @@ class GameVectorEnv(GameInterface, VectorEnv):
         if not self._started:
             raise ResetNeeded("no episode is under way; call reset() first")
         dynamics, was_over = self._game.dynamics, self._over.copy()
-        actions = checked_actions(actions, self.num_envs).astype(np.int64, copy=False)
+        actions = read_actions(actions, self.num_envs).astype(np.int64, copy=False)
         if actions.min() < 0 or actions.max() >= len(dynamics.actions):
             raise CasinoError(
                 f"the actions are {shown(actions)}; use integers from 0 to {len(dynamics.actions) - 1}"
             )
         draws = self.np_random.random(self.num_envs)
-        last = 0 if self._world.is_endless else self.horizon
+        if self._world.is_endless:
+            last = 0
+        else:
+            last = self.horizon
         units = advance(self._world.table, last, actions, draws, self._position, self._over)
         terminated = self._over & ~was_over
         truncated = ~self._over & (self._position[1] >= self.time_limit)
@@ -218,8 +225,11 @@ class GameVectorEnv(GameInterface, VectorEnv):
         return units / dynamics.per_unit, terminated, truncated
 
     def _restart(self, mask: Array) -> None:
-        if (envs := np.flatnonzero(mask)).size:
-            draws = self.np_random.random(len(envs)) if len(self._starts) > 1 else 0
+        envs = np.flatnonzero(mask)
+        if envs.size:
+            draws: Any = 0
+            if len(self._starts) > 1:
+                draws = self.np_random.random(len(envs))
             self._position[0, envs] = self._starts[np.searchsorted(self._start_edges, draws, "right")]
             self._position[1, envs] = self._position[2, envs] = self._over[envs] = 0
 

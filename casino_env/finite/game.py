@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env.common.arrays import Array, mend_rounding
-from casino_env.common.checks import CasinoError, blamed_on, number, shown, whole
+from casino_env.common.checks import CasinoError, blame, number, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import real_numbers
@@ -118,11 +118,15 @@ class Game(Problem):
                 or has no time limit where `horizon` is not given.
         """
         base, name, time_limit = read_env(env)
-        if isinstance(own := getattr(base, "game", None), Game):
+        own = getattr(base, "game", None)
+        if isinstance(own, Game):
             horizon = horizon or min(filter(None, (own.horizon, time_limit)), default=None)
             return changed(own, preferences or own.preferences, horizon, start, discount)
         dynamics, longest = table_of(base, name)
-        own_start = start_of(base, dynamics, name) if start is None else start
+        if start is None:
+            own_start = start_of(base, dynamics, name)
+        else:
+            own_start = start
         game = cls(
             dynamics,
             start=own_start,
@@ -132,7 +136,7 @@ class Game(Problem):
             discount=1 if discount is None else discount,
         )
         try:
-            with blamed_on(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
+            with blame(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
                 judge = Judge(game._world, base, time_limit, checks_starts=start is None)
                 judge.explore(CHECKED_STEPS)
         except Disagreement as error:
@@ -182,7 +186,8 @@ def _steps(horizon: int | None, discount: float) -> int:
         raise CasinoError(
             "the game has no horizon; give the most steps as horizon= (--horizon), or a discount"
         )
-    if (steps := math.ceil(math.log(NEGLIGIBLE_REST, discount))) > MAX_HORIZON:
+    steps = math.ceil(math.log(NEGLIGIBLE_REST, discount))
+    if steps > MAX_HORIZON:
         raise CasinoError(
             f"the discount {discount} needs over {MAX_HORIZON:,} steps; lower it, or give a horizon"
         )
@@ -192,21 +197,36 @@ def _steps(horizon: int | None, discount: float) -> int:
 def changed(
     game: Game, preferences: Any, horizon: int | None = None, start: Any = None, discount: float | None = None
 ) -> Game:
-    horizon = game.horizon if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
-    discount = game.discount if discount is None else number("discount", discount, 0, 1)
+    if horizon is None:
+        horizon = game.horizon
+    else:
+        horizon = whole("horizon", horizon, 1, MAX_HORIZON)
+    if discount is None:
+        discount = game.discount
+    else:
+        discount = number("discount", discount, 0, 1)
     steps, old_steps = _steps(horizon, discount), game._world.steps
     if game.stakes and (steps > old_steps or start is not None):
         raise CasinoError(
             "a betting game lists only the money that it can reach; make it again with betting_game"
         )
-    start = game.start if start is None else _start_probabilities(start, game.dynamics)
-    dynamics = game.dynamics if steps == old_steps else game.dynamics.for_horizon(steps)
+    if start is None:
+        start = game.start
+    else:
+        start = _start_probabilities(start, game.dynamics)
+    if steps == old_steps:
+        dynamics = game.dynamics
+    else:
+        dynamics = game.dynamics.for_horizon(steps)
     game = tagged(game, dynamics=dynamics, horizon=horizon, start=start, discount=discount)
     return tagged(game, preferences=_checked_preferences(preferences))
 
 
 def _checked_preferences(given: Preferences | str | None) -> Preferences:
-    preferences = Preferences() if given is None else chosen_preferences(given)
+    if given is None:
+        preferences = Preferences()
+    else:
+        preferences = chosen_preferences(given)
     if preferences.peak_weight:
         raise CasinoError("a game is judged by its total alone; set peak_weight to 0")
     return preferences
@@ -223,19 +243,19 @@ def _start_probabilities(start: Any, dynamics: Dynamics) -> Array:
                 f"start is {shown(start)}; give a state, or a probability for each of the states"
             )
         start = dict(zip(dynamics.states, start, strict=True))
-    chances = np.zeros(len(dynamics.states))
-    for state, chance in start.items():
+    probabilities = np.zeros(len(dynamics.states))
+    for state, probability in start.items():
         at = dynamics.state_number.get(state)
-        if at is None or (chance and not dynamics.allowed[at].any()):
+        if at is None or (probability and not dynamics.allowed[at].any()):
             raise CasinoError(
                 f"the start {shown(state)} is no state with an action; choose one such as "
                 f"{shown(dynamics.states[0])}"
             )
-        chances[at] = mend_rounding(real_numbers("start probability", [chance])[0])
-    if not (chances.min() >= 0 and abs(chances.sum() - 1) <= SUM_TOLERANCE):
+        probabilities[at] = mend_rounding(real_numbers("start probability", [probability])[0])
+    if not (probabilities.min() >= 0 and abs(probabilities.sum() - 1) <= SUM_TOLERANCE):
         raise CasinoError(
-            f"the start probabilities sum to {chances.sum():.9g}; use ones from 0 to 1 that sum to 1"
+            f"the start probabilities sum to {probabilities.sum():.9g}; use ones from 0 to 1 that sum to 1"
         )
-    chances /= chances.sum()
-    chances.flags.writeable = False
-    return chances
+    probabilities /= probabilities.sum()
+    probabilities.flags.writeable = False
+    return probabilities

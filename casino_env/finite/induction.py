@@ -20,7 +20,8 @@ Choices = tuple[Array, Array, int, Array]
 
 
 def size_of(process: Process) -> int:
-    if (size := process.steps * len(process.dynamics.target)) > MAX_SIZE:
+    size = process.steps * len(process.dynamics.target)
+    if size > MAX_SIZE:
         raise TooManyStates(
             f"this game's steps times its transitions are {size:,}, and the limit is {MAX_SIZE:,} "
             "(a shorter horizon or a lower discount gives fewer)"
@@ -38,29 +39,29 @@ def choices_at(process: Process, flows: Flows, time: int) -> Choices:
 
 @compiled
 def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -> tuple[Array, Array]:
-    """The highest entropic value of each state, and the first action that gets it.
+    """Return the highest entropic value of each state, and the first action that gets it.
 
     An aversion of 0 gives the mean. The last entry is for the end of play.
     """
-    first, chances, actions, onward = choices
+    first, probabilities, actions, following = choices
     states = (len(first) - 1) // actions
     values, chosen = np.zeros(states + 1), np.full(states, -1, np.int32)
     for pair in range(states * actions):
         entries = range(first[pair], first[pair + 1])
         mean, low, high = 0.0, np.inf, -np.inf
         for entry in entries:
-            if chances[entry] > 0:
-                total = rewards[entry] + later[onward[entry]]
-                mean, low, high = mean + chances[entry] * total, min(low, total), max(high, total)
+            if probabilities[entry] > 0:
+                total = rewards[entry] + later[following[entry]]
+                mean, low, high = mean + probabilities[entry] * total, min(low, total), max(high, total)
         if low > high:
             continue
         value = mean if aversion == 0 else low if aversion > 0 else high
         if low < high and aversion != 0:
             is_gentle, tilted = abs(aversion) * (high - low) < 1, 0.0
             for entry in entries:
-                if chances[entry] > 0:
-                    exponent = aversion * (value - (rewards[entry] + later[onward[entry]]))
-                    tilted += chances[entry] * (np.expm1(exponent) if is_gentle else np.exp(exponent))
+                if probabilities[entry] > 0:
+                    exponent = aversion * (value - (rewards[entry] + later[following[entry]]))
+                    tilted += probabilities[entry] * (np.expm1(exponent) if is_gentle else np.exp(exponent))
             value -= (np.log1p(tilted) if is_gentle else np.log(tilted)) / aversion
         state = pair // actions
         if chosen[state] < 0 or value > values[state]:
@@ -102,7 +103,7 @@ def widen(choices: Choices, rewards: Array, later: Array, is_flat: bool) -> Arra
     Only actions that can be best count for the least. An action cannot be if its best case is no better than
     the worst case of another. If the payoff `is_flat` above some total, the safest action alone counts.
     """
-    first, chances, actions, onward = choices
+    first, probabilities, actions, following = choices
     states = (len(first) - 1) // actions
     ranges = np.zeros((2, states + 1))
     worst = np.empty(actions)
@@ -115,9 +116,9 @@ def widen(choices: Choices, rewards: Array, later: Array, is_flat: bool) -> Arra
             high = -np.inf
             pair = state * actions + action
             for entry in range(first[pair], first[pair + 1]):
-                if chances[entry] > 0:
-                    low = min(low, rewards[entry] + later[0, onward[entry]])
-                    high = max(high, rewards[entry] + later[1, onward[entry]])
+                if probabilities[entry] > 0:
+                    low = min(low, rewards[entry] + later[0, following[entry]])
+                    high = max(high, rewards[entry] + later[1, following[entry]])
             worst[action] = low
             best[action] = high
             if low <= high:
@@ -178,9 +179,12 @@ def positions_at(states: Array, time: int) -> Array:
 def visits(process: Process, ask: Callable[[Array], Array]) -> Iterator[tuple[Array, Array, Array]]:
     """For each time: the states that a policy can reach, their probabilities, and its answers there."""
     size_of(process)
-    dynamics, mass, is_reached = process.dynamics, process.start, process.start > 0
+    dynamics = process.dynamics
+    mass = process.start
+    is_reached = process.start > 0
     for time in range(process.steps):
-        if not (states := np.flatnonzero(is_reached)).size:
+        states = np.flatnonzero(is_reached)
+        if not states.size:
             return
         table = np.zeros(dynamics.allowed.shape)
         table[states] = answers = ask(positions_at(states, time))
@@ -218,7 +222,7 @@ def _step_forward(
     table: tuple[Array, Array, Array], flows: Array, mass: Array, is_reached: Array
 ) -> tuple[Array, Array, float, int]:
     """Return the next masses, the states reached, the mass that chose at random, and a stuck state."""
-    first, pair, onward = table
+    first, pair, following = table
     later = np.zeros_like(mass)
     is_next = np.zeros_like(is_reached)
     random = 0.0
@@ -228,8 +232,8 @@ def _step_forward(
         last = -1
         for entry in range(first[state], first[state + 1]):
             if flows[entry] > 0:
-                later[onward[entry]] += mass[state] * flows[entry]
-                is_next[onward[entry]] = True
+                later[following[entry]] += mass[state] * flows[entry]
+                is_next[following[entry]] = True
                 taken += pair[entry] != last
                 last = pair[entry]
         if taken > 1:

@@ -25,9 +25,14 @@ class Disagreement(CasinoError):
 
 
 def key_of(observation: Any) -> Any:
-    """An observation or an action as a table would name it."""
-    plain = observation.tolist() if hasattr(observation, "tolist") else observation
-    return tuple(map(key_of, plain)) if isinstance(plain, (list, tuple)) else plain
+    """Return an observation or an action as a table would name it."""
+    if hasattr(observation, "tolist"):
+        plain = observation.tolist()
+    else:
+        plain = observation
+    if isinstance(plain, (list, tuple)):
+        return tuple(map(key_of, plain))
+    return plain
 
 
 def copy_of(env: Any) -> Any:
@@ -38,7 +43,8 @@ def copy_of(env: Any) -> Any:
 
 
 def as_in_env(labels: tuple[Any, ...], needed: Any, space: gym.Space[Any], own: tuple[Any, ...]) -> list[Any]:
-    """What an env calls each of a table's states or actions: its name if that fits, and otherwise its place.
+    """Return what an env calls each of a table's states or actions: its name if that fits, and otherwise its
+    place.
 
     `own` holds the names of a `Game-v0`, which shows them by its own numbers.
     """
@@ -58,7 +64,8 @@ class Judge:
     def __init__(
         self, world: Finite, env: Any, time_limit: int | None = None, checks_starts: bool = True
     ) -> None:
-        self.world, self.dynamics, self.env = world, (dynamics := world.dynamics), env
+        dynamics = world.dynamics
+        self.world, self.dynamics, self.env = world, dynamics, env
         own = getattr(env, "_game", None)
         playable: Any = dynamics.allowed.any(axis=1)
         self.observations = as_in_env(
@@ -67,7 +74,8 @@ class Judge:
         self.actions = as_in_env(
             world.actions, dynamics.allowed.any(axis=0), env.action_space, own.actions if own else ()
         )
-        self._last_step, self._checks_starts = min(world.horizon, time_limit or world.horizon), checks_starts
+        self._last_step = min(world.horizon, time_limit or world.horizon)
+        self._checks_starts = checks_starts
         # Of the states that look alike, one in which play can start comes last, and so counts.
         self._starts = {
             self.observations[state]: int(state)
@@ -78,7 +86,8 @@ class Judge:
         self._is_idle = (
             np.bincount(source, (dynamics.target != source) | (dynamics.reward != 0), len(playable)) == 0
         )
-        self._start_counts, self._counts = np.zeros(len(playable)), np.zeros(len(source))
+        self._start_counts = np.zeros(len(playable))
+        self._counts = np.zeros(len(source))
         self._chances = dynamics.probability.copy()  # Outcomes that look alike count as the first of them.
         self._outcomes: dict[int, list[list[Any]]] = {}
         self._ranks: list[float] = []
@@ -92,9 +101,11 @@ class Judge:
         return state, 0, 0.0
 
     def stepped(self, position: Position, action: int, result: tuple[Any, ...]) -> tuple[Position, bool]:
-        """The next position, and whether play has ended, from the `result` of the env's step."""
+        """Return the next position, and whether play has ended, from the `result` of the env's step."""
         state, time, _ = position
-        seen, reward, has_ended = key_of(result[0]), float(result[1]), bool(result[2] or result[3])
+        seen = key_of(result[0])
+        reward = float(result[1])
+        has_ended = bool(result[2] or result[3])
         is_last, before = time + 1 >= self._last_step, 0.0
         fault = "which the table does not list"
         for entry, observation, pay, ends, is_idle in self._listed(state, action):
@@ -115,10 +126,11 @@ class Judge:
         if pair not in self._outcomes:
             found: dict[Any, list[Any]] = {}
             for entry in range(dynamics.first[pair], dynamics.first[pair + 1]):
-                onward, ends = dynamics.target[entry], bool(dynamics.ends[entry])
+                following, ends = dynamics.target[entry], bool(dynamics.ends[entry])
                 pay = float(dynamics.reward[entry])
-                outcome = [entry, self.observations[onward], pay, ends, self._is_idle[onward]]
-                if (first := found.setdefault((None if ends else outcome[1], pay), outcome)[0]) != entry:
+                outcome = [entry, self.observations[following], pay, ends, self._is_idle[following]]
+                first = found.setdefault((None if ends else outcome[1], pay), outcome)[0]
+                if first != entry:
                     self._chances[[first, entry]] = self._chances[first] + self._chances[entry], 0
             self._outcomes[pair] = [*found.values()]
         return self._outcomes[pair]
@@ -133,11 +145,14 @@ class Judge:
         env, episodes = copy_of(self.env), 0
         env.reset(seed=self._random.randrange(2**31))
         while steps > 0:
-            position, is_over, most = self.started(env.reset()[0]), False, min(length(episodes), steps)
+            position = self.started(env.reset()[0])
+            is_over = False
+            most = min(length(episodes), steps)
             while not is_over and position[1] < most:
                 action = choose(position)
                 position, is_over = self.stepped(position, action, env.step(self.actions[action]))
-            steps, episodes = steps - position[1], episodes + 1
+            steps = steps - position[1]
+            episodes = episodes + 1
         self._check_frequencies()
 
     def explore(self, steps: int) -> None:
@@ -149,8 +164,8 @@ class Judge:
         goal = 0.0  # A transition that has been seen no more often than this is sought.
 
         def worth(entries: Any, is_sought: Any) -> Array:
-            onward = 0.99 * values[dynamics.target[entries]] * ~dynamics.ends[entries]
-            return self._chances[entries] * np.where(is_sought, 1, onward)
+            following = 0.99 * values[dynamics.target[entries]] * ~dynamics.ends[entries]
+            return self._chances[entries] * np.where(is_sought, 1, following)
 
         def plan(is_sought: Any) -> None:
             for _ in range(sweeps):
@@ -161,7 +176,8 @@ class Judge:
             entries = slice(*dynamics.first[[position[0] * width, (position[0] + 1) * width]])
             is_sought = learns and self._counts[entries] <= goal
             by_action = np.bincount(dynamics.pair[entries] % width, worth(entries, is_sought) + 1e-30, width)
-            values[position[0]] = by_action.max() if learns else values[position[0]]
+            if learns:
+                values[position[0]] = by_action.max()
             return int(self._random.choice(np.flatnonzero(by_action >= 0.999 * by_action.max())))
 
         def replanned(episode: int) -> int:
@@ -200,15 +216,17 @@ class Judge:
         if self._checks_starts:
             starts = self._start_counts
             tests.append(("one of its starts", starts, starts.sum(), self.world.start))
-        for what, counts, tried, chances in tests:
-            sides = (counts, chances), (tried - counts, np.maximum(1 - chances, 1e-15))
+        for what, counts, tried, probabilities in tests:
+            sides = (counts, probabilities), (tried - counts, np.maximum(1 - probabilities, 1e-15))
             with np.errstate(divide="ignore", invalid="ignore"):
                 frequencies = counts / tried
                 parts = [seen * np.log(seen / (tried * p)) for seen, p in sides]
             surprise = np.nansum(parts, axis=0)
             if surprise.max() > math.log(2 * len(counts) * len(self._ranks) / FALSE_ALARMS):
                 at = surprise.argmax()
-                raise Disagreement(f"{what} has the frequency {frequencies[at]:.3g}, not {chances[at]:.3g}")
+                raise Disagreement(
+                    f"{what} has the frequency {frequencies[at]:.3g}, not {probabilities[at]:.3g}"
+                )
         distance = np.abs(np.sort(self._ranks) - np.linspace(0, 1, len(self._ranks))).max()
         if 2 * math.exp(-2 * len(self._ranks) * distance**2) < FALSE_ALARMS:
             raise Disagreement("its steps do not have the probabilities that the table lists")

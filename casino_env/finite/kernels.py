@@ -24,7 +24,7 @@ def expand(
     edges: int,
     room: int,
 ) -> tuple[Array, Array, Array]:
-    """The distinct pairs of a state and a total after one more step, and which one each edge leads to.
+    """Return the distinct pairs of a state and a total after one more step, and which one each edge leads to.
 
     Only the actions that `is_taken` marks for each node are followed. The state is −1 where play ends. It
     gives up as soon as there are more than `room` pairs.
@@ -108,7 +108,10 @@ def best_reply(graph: Graph, actions: int, payoff: Array) -> tuple[Array, Array]
 
 @compiled
 def best_values(graph: Graph, actions: int, payoffs: Array, start: Array, window: int) -> Array:
-    """The same for each row of `payoffs`, from the start only. A ring of `window` rows holds two layers."""
+    """Return the same for each row of `payoffs`, from the start only.
+
+    A ring of `window` rows holds two layers.
+    """
     state, first_edge, child, first, probability = graph
     nodes, best = len(state), np.zeros(len(payoffs))
     values, expected = np.zeros((window + payoffs.shape[1], BLOCK)), np.zeros(BLOCK)
@@ -126,8 +129,10 @@ def best_values(graph: Graph, actions: int, payoffs: Array, start: Array, window
                 for k in range(BLOCK):
                     expected[k] = 0.0
                 for entry in range(first[pair + action], first[pair + action + 1]):
-                    onward, chance = child[shift + entry], probability[entry]
-                    row = np.uint64(onward & (window - 1) if onward < nodes else window + onward - nodes)
+                    following, chance = child[shift + entry], probability[entry]
+                    row = np.uint64(
+                        following & (window - 1) if following < nodes else window + following - nodes
+                    )
                     for k in range(BLOCK):
                         expected[k] += chance * values[row, k]
                 for k in range(BLOCK):
@@ -155,7 +160,7 @@ def action_values(graph: Graph, policy: Array, payoff: Array) -> Array:
 
 @compiled
 def live_positions(position: Array, over: Array, per_unit: float) -> Array:
-    """The state, the time and the total of each episode that is not `over`."""
+    """Return the state, the time and the total of each episode that is not `over`."""
     found = np.empty((3, len(over) - over.sum()))
     live = 0
     for episode in range(len(over)):
@@ -168,15 +173,15 @@ def live_positions(position: Array, over: Array, per_unit: float) -> Array:
 
 
 @compiled
-def draw_actions(chances: Array, draws: Array, over: Array) -> Array:
-    """An action for each episode. `chances` has a row for each one that is not `over`."""
+def draw_actions(probabilities: Array, draws: Array, over: Array) -> Array:
+    """Return an action for each episode. `probabilities` has a row for each one that is not `over`."""
     actions = np.zeros(len(over), np.int64)
     live = 0
     for episode in range(len(over)):
         if not over[episode]:
             passed = 0.0
-            for action in range(chances.shape[1] - 1):
-                passed += chances[live, action]
+            for action in range(probabilities.shape[1] - 1):
+                passed += probabilities[live, action]
                 actions[episode] += draws[episode] >= passed
             live += 1
     return actions

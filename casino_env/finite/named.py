@@ -29,7 +29,8 @@ def river_swim() -> dict[Any, Any]:
     back, stay, on, prize = 0.137028976772708, 0.284628388822161, 0.578342634405131, 86.2971023227292
     table = {}
     for place in range(1, 21):
-        behind, pay = max(place - 1, 1), prize * (place == 20)
+        behind = max(place - 1, 1)
+        pay = prize * (place == 20)
         swim = [(back, behind, 0, False), (stay, place, pay, False), (on, min(place + 1, 20), pay, False)]
         table[place] = {"drift": [(1, behind, 5, False)], "swim": swim}
     return table
@@ -39,7 +40,8 @@ def machine_replacement() -> dict[Any, Any]:
     """After Delage and Mannor (2010), with numbers of our own. A worn machine may break down."""
     table = {}
     for wear in range(10):
-        breaks, worse = 0.002 * wear**2, min(wear + 1, 9)
+        breaks = 0.002 * wear**2
+        worse = min(wear + 1, 9)
         run = [(breaks, 0, -60, False), (0.6 * (1 - breaks), worse, 10, False)]
         run.append((0.4 * (1 - breaks), wear, 10, False))
         table[wear] = {"run": run, "replace": [(1, 0, -6, False)]}
@@ -63,15 +65,20 @@ def inventory() -> dict[Any, Any]:
 
 def short_cut() -> dict[Any, Any]:
     """After the guarded maze of Greenberg and others (2022). A step onto thin ice (~) may end in a fall."""
-    width, cells = len(SHORT_CUT[0]), "".join(SHORT_CUT)
+    width = len(SHORT_CUT[0])
+    cells = "".join(SHORT_CUT)
 
     def step(cell: int, down: int, right: int) -> list[Any]:
-        row, column = cell // width + down, cell % width + right
+        row = cell // width + down
+        column = cell % width + right
         is_inside = 0 <= row < len(SHORT_CUT) and 0 <= column < width
-        onward = row * width + column if is_inside and SHORT_CUT[row][column] != "#" else cell
-        fall = 0.01 * (cells[onward] == "~")
-        is_goal = cells[onward] == "G"
-        return [(fall, onward, -30, True), (1 - fall, onward, 20 if is_goal else -1, is_goal)]
+        if is_inside and SHORT_CUT[row][column] != "#":
+            following = row * width + column
+        else:
+            following = cell
+        fall = 0.01 * (cells[following] == "~")
+        is_goal = cells[following] == "G"
+        return [(fall, following, -30, True), (1 - fall, following, 20 if is_goal else -1, is_goal)]
 
     playable = {cell: MOVES if mark not in "#G" else {} for cell, mark in enumerate(cells)}
     return {
@@ -119,7 +126,10 @@ def betting_game(
     try:
         amounts = [*map(_exact, stakes)]
         gains = {_exact(gain): p for gain, p in payoffs.items()}
-        first, cap = _exact(bankroll), None if max_money is None else _exact(max_money)
+        first = _exact(bankroll)
+        cap = None
+        if max_money is not None:
+            cap = _exact(max_money)
     except (TypeError, ValueError, AttributeError, OverflowError):
         raise CasinoError(
             "a betting game takes numbers, as in stakes=[1, 2], payoffs={1: 0.5, -1: 0.5}, bankroll=10"
@@ -157,11 +167,15 @@ def betting_game(
 
 
 def _exact(amount: float) -> Any:
-    return int(amount) if amount == int(amount) else Fraction(amount).limit_denominator(LARGEST_DENOMINATOR)
+    if amount == int(amount):
+        return int(amount)
+    return Fraction(amount).limit_denominator(LARGEST_DENOMINATOR)
 
 
 def _label(money: Any) -> float:
-    return int(money) if money.denominator == 1 else float(money)
+    if money.denominator == 1:
+        return int(money)
+    return float(money)
 
 
 def _betting(bets: int, bankroll: int, **settings: Any) -> Callable[[Any, Any], Game]:
@@ -177,7 +191,10 @@ def _toy_text(kind: str, steps: int, **settings: Any) -> Callable[[Any, Any], Ga
         from gymnasium.envs import toy_text
 
         env = getattr(toy_text, kind)(**settings)
-        first = env.initial_state_distrib if start is None else start
+        if start is None:
+            first = env.initial_state_distrib
+        else:
+            first = start
         game = Game(env.P, start=first, horizon=steps if horizon is None else horizon)
         return tagged(game, _map=map_of(env, game.dynamics))
 
@@ -257,15 +274,19 @@ def _built_in(name: str, horizon: int | None, start: float | None) -> Game:
 
 
 def _task_named(name: Any) -> Any:
-    """The problem of a task of the suite, such as short-cut-0.3. The suite is loaded only for such a name."""
+    """Return the problem of a task of the suite, such as short-cut-0.3.
+
+    The suite is loaded only for such a name.
+    """
     if isinstance(name, str) and re.fullmatch(r".+-\d+\.\d", name):
         return getattr(resolve_name("experiments.suites.tracks:task_named")(name), "scenario", None)
     return None
 
 
 def get_problem(problem: str | Problem) -> Problem:
-    """A casino or a game."""
-    if isinstance(problem := _task_named(problem) or problem, Problem):
+    """Return a casino or a game."""
+    problem = _task_named(problem) or problem
+    if isinstance(problem, Problem):
         return problem
     if hasattr(problem, "step") or (isinstance(problem, str) and problem in gym.registry):
         raise CasinoError(
@@ -273,4 +294,6 @@ def get_problem(problem: str | Problem) -> Problem:
             "env=, or make another a game with Game.from_env(env)"
         )
     name = choice("scenario", problem, [*SCENARIOS, *GAMES])
-    return get_game(name) if name in GAMES else get_scenario(name)
+    if name in GAMES:
+        return get_game(name)
+    return get_scenario(name)

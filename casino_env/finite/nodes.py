@@ -16,7 +16,7 @@ from casino_env.problem import TooManyStates
 MAX_NODES, MAX_OUTCOMES = 4_000_000, 1_000_000
 MAX_EDGES = 80_000_000  # Transitions out of all nodes, and also pairs of a node and an action.
 DISCOUNTED_SHARE = 0.025  # Of those limits. Under a discount, few paths share a total.
-MOST_CHANCES = 2**22  # Episodes that are played side by side, times actions.
+MOST_PROBABILITIES = 2**22  # Episodes that are played side by side, times actions.
 TIMES = 2**24  # More than any horizon.
 Ask = Callable[[Array], Array]  # The probabilities of the actions at some positions.
 
@@ -35,7 +35,8 @@ class Nodes:
         self, process: Process, ask: Ask | None = None, share: float = 1, takes_all: bool = False
     ) -> None:
         self.dynamics = dynamics = process.dynamics
-        self.start, self._per_unit = process.start[process.start > 0], process.per_unit
+        self.start = process.start[process.start > 0]
+        self._per_unit = process.per_unit
         if process.discount < 1:
             share = min(share, DISCOUNTED_SHARE)
         most_nodes, most_outcomes, most_edges = (int(share * n) for n in (MAX_NODES, MAX_OUTCOMES, MAX_EDGES))
@@ -47,7 +48,8 @@ class Nodes:
         nodes, edges, ended = len(self.start), 0, 0
         next_forecast = most_nodes // 32
         while len(here := states[-1]):
-            time, count = len(states) - 1, int(fan_out[here].sum())
+            time = len(states) - 1
+            count = int(fan_out[here].sum())
             edges += count
             _check(max(edges, nodes * actions), most_edges, time, "transitions")
             if (takes_all or not ask) and nodes > next_forecast:
@@ -55,7 +57,10 @@ class Nodes:
                 _check_forecast(process, here, time, nodes, most_nodes)
             if ask:
                 answers.append(ask(np.stack([here, np.full(len(here), time), totals[-1] / self._per_unit])))
-            is_taken = answers[-1] > 0 if ask else np.ones((len(here), actions), dtype=bool)
+            if ask:
+                is_taken = answers[-1] > 0
+            else:
+                is_taken = np.ones((len(here), actions), dtype=bool)
             units = process.units_at(slice(None), time)
             table = dynamics.first, dynamics.pair, dynamics.target, units, dynamics.ends
             room = max(most_nodes - nodes, 0) + most_outcomes
@@ -70,14 +75,17 @@ class Nodes:
             states.append(state[goes_on])
             totals.append(total[goes_on])
             endings.append(total[~goes_on])
-            nodes, ended = nodes + len(states[-1]), ended + len(endings[-1])
+            nodes = nodes + len(states[-1])
+            ended = ended + len(endings[-1])
             _check(ended // 16, most_outcomes, time, "totals")
-        self.policy, self.edges = np.concatenate(answers or [np.zeros(0)]), edges
+        self.policy = np.concatenate(answers or [np.zeros(0)])
+        self.edges = edges
         self._rounding = process.slack(process.steps - 1)[1]
         self.longest = len(children)
         self.slack = process.slack(self.longest)
         self.layers = np.cumsum([0, *map(len, states[:-1])])
-        self.state, self.units = np.concatenate(states), np.concatenate(totals)
+        self.state = np.concatenate(states)
+        self.units = np.concatenate(totals)
         self.outcomes, places = np.unique(
             np.concatenate([*endings, [0]]) / self._per_unit, return_inverse=True
         )
@@ -105,7 +113,7 @@ class Nodes:
         return self.dynamics.allowed[self.state]
 
     def find(self, positions: Array) -> Array:
-        """The node of each position, or −1. A total may be off by rounding."""
+        """Return the node of each position, or −1. A total may be off by rounding."""
         cells, order = self._index
         wanted = cells_of(positions)
         at = np.minimum(np.searchsorted(cells, wanted), len(cells) - 1)
@@ -118,7 +126,8 @@ class Nodes:
 
     @cached_property
     def _index(self) -> tuple[Array, Array]:
-        order = np.argsort(cells := cells_of(self.positions))
+        cells = cells_of(self.positions)
+        order = np.argsort(cells)
         return cells[order], order
 
     def named(self, place: int) -> str:
@@ -126,7 +135,7 @@ class Nodes:
         return f"state {state}, time {self.time[place]}, total {self.total[place]:g}"
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
-        """The probability of each node, and of each outcome.
+        """Return the probability of each node, and of each outcome.
 
         `policy` has `shape`, or one action for each node.
         """
@@ -139,7 +148,7 @@ class Nodes:
         return mass[: len(self.state)], mass[len(self.state) :]
 
     def best_reply(self, payoff: Array) -> tuple[float, Array]:
-        """The highest expected `payoff` of the outcome, and an action in each node that gets it."""
+        """Return the highest expected `payoff` of the outcome, and an action in each node that gets it."""
         values, actions = kernels.best_reply(self.graph, self.shape[1], payoff)
         return float(values[: len(self.start)] @ self.start), actions
 
@@ -149,19 +158,19 @@ class Nodes:
         return kernels.best_values(self.graph, self.shape[1], payoffs, self.start, window)
 
     def action_values(self, policy: Array, payoff: Array) -> Array:
-        """The expected `payoff` of each action in each node, if `policy` is followed afterwards."""
+        """Return the expected `payoff` of each action in each node, if `policy` is followed afterwards."""
         return kernels.action_values(self.graph, policy, payoff)
 
     def surely(self, actions: Array) -> Array:
-        """The policy that takes one given action in each node."""
+        """Return the policy that takes one given action in each node."""
         return one_hot(actions, self.shape[1])
 
     def risk_neutral_actions(self) -> Array:
-        """An action in each node that gets the highest mean total."""
+        """Return an action in each node that gets the highest mean total."""
         return self.best_reply(self.outcomes)[1]
 
     def law(self, policy: Array) -> Distribution | Lottery:
-        """The distribution of the total, for a `policy` as `reach` takes it."""
+        """Return the distribution of the total, for a `policy` as `reach` takes it."""
         return distribution_of(self.outcomes, self.reach(policy)[1])
 
 
@@ -202,13 +211,13 @@ def play(process: Process, ask: Ask, episodes: int, rng: np.random.Generator) ->
 
     An episode gets the same random numbers under every policy, so differences between policies are sharp.
     """
-    episodes = min(episodes, 2**16, max(MOST_CHANCES // len(process.dynamics.actions), 1))
+    episodes = min(episodes, 2**16, max(MOST_PROBABILITIES // len(process.dynamics.actions), 1))
     position = np.zeros((3, episodes), np.int64)
     position[0] = rng.choice(len(process.start), episodes, p=process.start)
     is_over = np.zeros(episodes, dtype=bool)
     while not is_over.all():
-        chances = ask(kernels.live_positions(position, is_over, float(process.per_unit)))
+        probabilities = ask(kernels.live_positions(position, is_over, float(process.per_unit)))
         for_actions, for_steps = rng.random((2, episodes))
-        actions = kernels.draw_actions(np.ascontiguousarray(chances, float), for_actions, is_over)
+        actions = kernels.draw_actions(np.ascontiguousarray(probabilities, float), for_actions, is_over)
         kernels.advance(process.table, process.steps, actions, for_steps, position, is_over)
     return position[2] / process.per_unit, position[1]

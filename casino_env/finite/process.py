@@ -44,7 +44,7 @@ class Process:
         return 2.0 ** (50 - math.ceil(math.log2(max(*np.abs(self.rest(0)), 1e-200))))
 
     def units_at(self, entries: Any, time: Any) -> Any:
-        """What these transitions add to the total."""
+        """Return what these transitions add to the total."""
         if self.discount == 1:
             return self.dynamics.units[entries]
         return np.rint(self.dynamics.reward[entries] * self.factors[time] * self.per_unit).astype(np.int64)
@@ -53,17 +53,23 @@ class Process:
     def table(self) -> tuple[Array, ...]:
         """As `kernels.advance` takes it."""
         names = ("first", "probability", "target", "units", "ends", "taken", "reward")
-        scales = self.factors * self.per_unit if self.discount < 1 else np.zeros(0)
+        if self.discount < 1:
+            scales = self.factors * self.per_unit
+        else:
+            scales = np.zeros(0)
         return *(getattr(self.dynamics, name) for name in names), scales
 
     def rest(self, time: int) -> Array:
-        """The least and the most that all the steps from this time on can add."""
-        after_the_cut = self.discount**self.steps / (1 - self.discount) if self.is_endless else 0
+        """Return the least and the most that all the steps from this time on can add."""
+        after_the_cut = 0.0
+        if self.is_endless:
+            after_the_cut = self.discount**self.steps / (1 - self.discount)
         rewards = np.array([min(self.dynamics.reward.min(), 0), max(self.dynamics.reward.max(), 0)])
         return rewards * (self.factors[time:].sum() + after_the_cut)
 
     def slack(self, longest: int, played: "Process | None" = None) -> Array:
-        """The least and the most by which a true total exceeds ours, if no episode is longer than this.
+        """Return the least and the most by which a true total exceeds ours, if no episode is longer than
+        this.
 
         `played` is the part of the process that a policy keeps to.
         """

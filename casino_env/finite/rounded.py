@@ -256,7 +256,7 @@ def _shift_rows(
 
     Unsigned places need no check for a negative index, so the inner loops run in SIMD.
     """
-    first, chances, actions, onward = choices
+    first, probabilities, actions, following = choices
     values = now.values
     source = later.values
     sums = np.empty(BLOCK)
@@ -283,24 +283,24 @@ def _shift_rows(
                 for k in range(count):
                     sums[k] = 0.0
                 for entry in range(first[pair], first[pair + 1]):
-                    chance = chances[entry]
-                    if chance == 0:
+                    probability = probabilities[entry]
+                    if probability == 0:
                         continue
                     # The cells from `low` up to `high` fall within the later row.
-                    row = later.first[onward[entry]]
-                    last = later.first[onward[entry] + 1] - 1
-                    shift = row + begin + units[entry] - later.lowest[onward[entry]]
+                    row = later.first[following[entry]]
+                    last = later.first[following[entry] + 1] - 1
+                    shift = row + begin + units[entry] - later.lowest[following[entry]]
                     low = min(max(row - shift, 0), count)
                     high = min(max(last + 1 - shift, low), count)
                     if source[row] or slopes[0]:
                         for k in range(low):
-                            sums[k] += chance * (source[row] + slopes[0] * (shift + k - row))
+                            sums[k] += probability * (source[row] + slopes[0] * (shift + k - row))
                     for k in range(high - low):
-                        sums[np.uint64(low + k)] += chance * source[np.uint64(shift + low + k)]
+                        sums[np.uint64(low + k)] += probability * source[np.uint64(shift + low + k)]
                     if source[last] or slopes[1]:
                         for k in range(count - high):
                             beyond = shift + high + k - last
-                            sums[np.uint64(high + k)] += chance * (source[last] + slopes[1] * beyond)
+                            sums[np.uint64(high + k)] += probability * (source[last] + slopes[1] * beyond)
                 for k in range(count):
                     # A choice between two values compiles to SIMD, where a branch does not.
                     is_better = is_first | (sums[k] > best[k] + TIE * abs(best[k]))

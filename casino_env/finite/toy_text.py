@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from casino_env.common.checks import CasinoError, blamed_on, shown
+from casino_env.common.checks import CasinoError, blame, shown
 from casino_env.common.libraries import BYSTANDERS, name_of
 from casino_env.finite.dynamics import Dynamics
 from casino_env.finite.judge import RESETS, copy_of, key_of
@@ -21,35 +21,42 @@ Hand = tuple[int, int]  # Its sum, and whether an ace in it counts as 11.
 
 def _with(hand: Hand, *cards: int) -> Hand:
     hard = hand[0] - 10 * hand[1] + sum(cards)
-    return (hard + 10, 1) if (hand[1] or 1 in cards) and hard <= 11 else (hard, 0)
+    if (hand[1] or 1 in cards) and hard <= 11:
+        return (hard + 10, 1)
+    return (hard, 0)
 
 
 @cache
 def _dealers_sums(hand: Hand) -> dict[int, float]:
-    """The probability of each last sum. A bust counts as 0."""
+    """Return the probability of each last sum. A bust counts as 0."""
     if hand[0] >= 17:
         return {hand[0] * (hand[0] <= 21): 1.0}
     sums: Counter[int] = Counter()
-    for card, chance in CARDS.items():
-        sums.update({last: chance * p for last, p in _dealers_sums(_with(hand, card)).items()})
+    for card, probability in CARDS.items():
+        sums.update({last: probability * p for last, p in _dealers_sums(_with(hand, card)).items()})
     return dict(sums)
 
 
 @cache
 def blackjack(sab: bool, natural: bool) -> tuple[Dynamics, dict[Any, float]]:
-    """The table and the start.
+    """Return the table and the start.
 
     An ace and a ten, when dealt, are a state of their own that looks like a soft 21.
     """
-    table, start = dict[Any, Any](), dict[Any, float]()
+    table = dict[Any, Any]()
+    start = dict[Any, float]()
     hands = [*product(range(4, 22), [0]), *product(range(12, 22), [1])]
     for face_up, hand in product(CARDS, hands):
-        state, sums = (hand[0], face_up, hand[1]), _dealers_sums(_with((0, 0), face_up))
+        state = (hand[0], face_up, hand[1])
+        sums = _dealers_sums(_with((0, 0), face_up))
         sticks = [(p, state, (hand[0] > last) - (hand[0] < last), True) for last, p in sums.items()]
         drawn = [(p, *_with(hand, card)) for card, p in CARDS.items()]
         table[state] = [sticks, [(p, (own, face_up, ace), -(own > 21), own > 21) for p, own, ace in drawn]]
         if hand == (21, 1):
-            ties = {1: CARDS[10], 10: CARDS[1]}.get(face_up, 0) if sab else sums[21]
+            if sab:
+                ties = {1: CARDS[10], 10: CARDS[1]}.get(face_up, 0)
+            else:
+                ties = sums[21]
             prize = 1.5 if natural and not sab else 1
             table[*state, NATURAL] = [
                 [(ties, state, 0, True), (1 - ties, state, prize, True)],
@@ -57,7 +64,10 @@ def blackjack(sab: bool, natural: bool) -> tuple[Dynamics, dict[Any, float]]:
             ]
     for face_up, first, second in product(CARDS, repeat=3):
         own, ace = _with((0, 0), first, second)
-        dealt = (own, face_up, ace, NATURAL) if own == 21 else (own, face_up, ace)
+        if own == 21:
+            dealt: tuple[Any, ...] = (own, face_up, ace, NATURAL)
+        else:
+            dealt = (own, face_up, ace)
         start[dealt] = start.get(dealt, 0) + CARDS[face_up] * CARDS[first] * CARDS[second]
     return Dynamics(table, {state: state[:3] for state in table}), start
 
@@ -67,11 +77,9 @@ def holds_a_table(env: Any) -> bool:
 
 
 def read_env(env: Any) -> tuple[Any, str, int | None]:
-    """The outermost layer that has a table, or else the innermost, with the env's name and time limit."""
+    """Return the outermost layer that has a table, or else the innermost, with the env's name and time limit."""
     if isinstance(env, str):
-        with blamed_on(
-            f"making the env {shown(env)}", "give the id of a Gymnasium env, such as FrozenLake-v1"
-        ):
+        with blame(f"making the env {shown(env)}", "give the id of a Gymnasium env, such as FrozenLake-v1"):
             env = gym.make(env)
     if not isinstance(env, gym.Env):
         raise CasinoError(f"env is {shown(env)}; give a single Gymnasium env, or its id")
@@ -107,10 +115,12 @@ def table_of(env: Any, name: str) -> tuple[Dynamics, int | None]:
 
 
 def start_of(env: Any, dynamics: Dynamics, name: str) -> Any:
-    """The one state in which a copy always starts, or else the distribution that the env lists, if any."""
+    """Return the one state in which a copy always starts, or else the distribution that the env lists, if
+    any.
+    """
     if _is_blackjack(env):
         return blackjack(env.sab, env.natural)[1]
-    with blamed_on(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
+    with blame(f"playing a copy of {name}", "pass its table to Game, if you trust that"):
         twin = copy_of(env)
         first, *others = {key_of(twin.reset()[0]) for _ in range(RESETS)}
     listed = getattr(env, "initial_state_distrib", None)
@@ -121,9 +131,14 @@ def start_of(env: Any, dynamics: Dynamics, name: str) -> Any:
 
 
 def map_of(env: Any, dynamics: Dynamics) -> tuple[str, ...]:
-    """The rows of a grid world, if it shows them as FrozenLake does, or its shape as CliffWalking does."""
+    """Return the rows of a grid world, if it shows them as FrozenLake does, or its shape as CliffWalking
+    does.
+    """
     cells = np.asarray(getattr(env.unwrapped, "desc", None))
-    if isinstance(shape := getattr(env.unwrapped, "shape", None), tuple) and cells.ndim != 2:
+    shape = getattr(env.unwrapped, "shape", None)
+    if isinstance(shape, tuple) and cells.ndim != 2:
         cells = np.where(getattr(env.unwrapped, "_cliff", np.zeros(shape)), "C", ".")
     is_a_grid = cells.ndim == 2 and dynamics.states == tuple(range(cells.size))
-    return tuple("".join(row) for row in cells.astype("U1")) if is_a_grid else ()
+    if is_a_grid:
+        return tuple("".join(row) for row in cells.astype("U1"))
+    return ()

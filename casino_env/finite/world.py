@@ -57,7 +57,8 @@ class Finite(Process, World):
         return self.dynamics.states, self.dynamics.actions
 
     def states(self, by_peak: bool = False) -> "Nodes":
-        if isinstance(nodes := _unfolded(self), str):
+        nodes = _unfolded(self)
+        if isinstance(nodes, str):
             raise TooManyStates(nodes)
         return nodes
 
@@ -80,7 +81,8 @@ class Finite(Process, World):
         """Where it reaches many positions, those of some episodes stand for them."""
         from casino_env.finite.nodes import Nodes, play
 
-        if (steps := int((self.factors > SHOWN_FACTOR).sum())) < self.steps:
+        steps = int((self.factors > SHOWN_FACTOR).sum())
+        if steps < self.steps:
             return replace(self, steps=steps).visits(ask)
         with suppress(TooManyStates):
             nodes = Nodes(self, ask, share=0.05)
@@ -100,7 +102,9 @@ class Finite(Process, World):
         from casino_env.finite.induction import bounds_of_any_play
 
         try:
-            return tuple(self.states().outcomes[[0, -1]]) if self.is_small else bounds_of_any_play(self)
+            if self.is_small:
+                return tuple(self.states().outcomes[[0, -1]])
+            return bounds_of_any_play(self)
         except TooManyStates:
             return tuple(self.rest(0))
 
@@ -114,8 +118,10 @@ class Finite(Process, World):
         return outcomes, nodes.best_values(is_beyond.astype(float))
 
     def can_reach(self, positions: Array) -> Array:
-        """Whether some policy gets to each position, as far as is known."""
-        return self.states().find(positions) >= 0 if self.is_small else np.ones(1, dtype=bool)
+        """Tell whether some policy gets to each position, as far as is known."""
+        if self.is_small:
+            return self.states().find(positions) >= 0
+        return np.ones(1, dtype=bool)
 
     @cached_property
     def _starts(self) -> tuple[list[int], list[float]]:
@@ -123,34 +129,34 @@ class Finite(Process, World):
         return states.tolist(), self.start[states].tolist()
 
     def first(self, draw: Draw) -> Position:
-        states, chances = self._starts
-        return states[drawn(chances, draw())], 0, 0.0
+        states, probabilities = self._starts
+        return states[drawn(probabilities, draw())], 0, 0.0
 
     def after(self, position: Position, action: int, draw: Draw, odds: Any = None) -> tuple[Position, bool]:
         return self.moved(position, self.transition(position[0], action, draw, odds))
 
     def transition(self, state: int, action: int, draw: Draw, odds: Any) -> int:
-        first, chances, _ = self.dynamics.listed(state, action)
-        return first + (int(draw() * len(chances)) if odds else drawn(chances, draw()))
+        first, probabilities, _ = self.dynamics.listed(state, action)
+        return first + (int(draw() * len(probabilities)) if odds else drawn(probabilities, draw()))
 
     def moved(self, position: Position, entry: int) -> tuple[Position, bool]:
-        """The position after one of the table's transitions, and whether play has ended."""
+        """Return the position after one of the table's transitions, and whether play has ended."""
         (_, time, total), dynamics = position, self.dynamics
         units = round(total * self.per_unit) + int(self.units_at(entry, time))
         is_over = dynamics.ends.item(entry) or time + 1 == self.steps
         return (dynamics.target.item(entry), time + 1, units / self.per_unit), is_over
 
     def rigged(self, draw: Draw) -> bool:
-        """Whether all the transitions of an action are equally likely."""
+        """Tell whether all the transitions of an action are equally likely."""
         return draw() < 0.5
 
-    def explored(self, chances: Sequence[float], draw: Draw) -> int:
-        return drawn([chance + (chance > 0) / PREFERENCE for chance in chances], draw())
+    def explored(self, probabilities: Sequence[float], draw: Draw) -> int:
+        return drawn([probability + (probability > 0) / PREFERENCE for probability in probabilities], draw())
 
     def ending(self, position: Position) -> tuple[Any, Any, None]:
         return position[2], position[1], None
 
-    def chances_of(self, answer: Any) -> Sequence[float]:
+    def probabilities_of(self, answer: Any) -> Sequence[float]:
         numbers, row = self.dynamics.action_number, [0.0] * len(self.actions)
         if hasattr(answer, "iloc"):
             answer = answer.to_dict()
@@ -167,30 +173,30 @@ class Finite(Process, World):
             answer = dict(zip(self.actions, answer, strict=True))
         is_listed = isinstance(answer, Mapping) and all(action in numbers for action in answer)
         if is_listed:
-            answer = {action: mend_rounding(float(chance)) for action, chance in answer.items()}
+            answer = {action: mend_rounding(float(probability)) for action, probability in answer.items()}
         if not is_listed or min(answer.values()) < 0 or not abs((total := sum(answer.values())) - 1) <= 1e-3:
             raise CasinoError(
                 f"its answer is {shown(answer)}; return one of the actions {shown(self.actions)}, or a "
                 "probability for each that sum to 1. Q-values go in Greedy"
             )
-        for action, chance in answer.items():
-            row[numbers[action]] = float(chance / total)
+        for action, probability in answer.items():
+            row[numbers[action]] = float(probability / total)
         return row
 
-    def as_taken(self, chances: Array, positions: Array) -> Array:
+    def as_taken(self, probabilities: Array, positions: Array) -> Array:
         """The probability of an action that a state lacks goes to the first one that it has."""
         allowed = self.dynamics.allowed[positions[0].astype(int)]
-        taken = chances * allowed
-        taken[np.arange(len(taken)), allowed.argmax(axis=1)] += (chances - taken).sum(axis=1)
+        taken = probabilities * allowed
+        taken[np.arange(len(taken)), allowed.argmax(axis=1)] += (probabilities - taken).sum(axis=1)
         return np.minimum(taken, 1)
 
-    def lacked(self, chances: Array, positions: Array) -> Array:
-        return (chances > NO_CHANCE) & ~self.dynamics.allowed[positions[0].astype(int)]
+    def lacked(self, probabilities: Array, positions: Array) -> Array:
+        return (probabilities > NO_CHANCE) & ~self.dynamics.allowed[positions[0].astype(int)]
 
-    def check_actions(self, chances: Sequence[float], position: Position) -> None:
+    def check_actions(self, probabilities: Sequence[float], position: Position) -> None:
         allowed = self.dynamics.allowed[int(position[0])].tolist()
-        for action, chance, is_allowed in zip(self.actions, chances, allowed, strict=True):
-            if chance > NO_CHANCE and not is_allowed:
+        for action, probability, is_allowed in zip(self.actions, probabilities, allowed, strict=True):
+            if probability > NO_CHANCE and not is_allowed:
                 raise CasinoError(
                     f"it chooses {shown(action)}, "
                     f"and that state has only {shown([*compress(self.actions, allowed)])}; "
@@ -212,7 +218,7 @@ class Finite(Process, World):
 
 @lru_cache(maxsize=4)
 def _unfolded(world: Finite) -> "Nodes | str":
-    """The nodes, or why there are too many."""
+    """Return the nodes, or why there are too many."""
     try:
         return Nodes(world)
     except TooManyStates as error:

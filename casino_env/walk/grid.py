@@ -22,7 +22,7 @@ from casino_env.walk.rules import HouseRules
 
 @compiled
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
-    """The probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
+    """Return the probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
     arrivals = np.zeros(stop.shape)
     arrivals[0, start] = 1.0
     for t in range(len(stop) - 1):
@@ -61,7 +61,7 @@ def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, fl
 
 @compiled
 def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, float]) -> Array:
-    """The same where each wealth has its own probability of a step up."""
+    """Return the same where each wealth has its own probability of a step up."""
     climbs, lost_below = ladder(stop, wins, lost[0])
     sinks, lost_above = ladder(stop[::-1].copy(), 1 - wins[::-1], lost[1])
     sinks, lost_above = sinks[::-1], lost_above[::-1]
@@ -149,13 +149,13 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
 
 @compiled
 def stationary_advantages(stop: Array, p: float, payoff: Array) -> Array:
-    """The same with no time. All have shape (wealths,)."""
+    """Return the same with no time. All have shape (wealths,)."""
     return chain_advantages(stop, np.full(len(stop), p), payoff)
 
 
 @compiled
 def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
-    """The same where each wealth has its own probability of a step up. It takes a sweep each way."""
+    """Return the same where each wealth has its own probability of a step up. It takes a sweep each way."""
     climbs, falls = ladder(stop, wins, 1.0)
     values = payoff.copy()
     for x in range(1, len(stop) - 1):
@@ -171,7 +171,7 @@ def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
 
 @compiled
 def timed_advantages_by_peak(stop: Array, p: float, payoff: Array, rises: Array, start: int) -> Array:
-    """The same for a table of shape (peaks, times, wealths). Passing peak n pays `rises[n]` on top."""
+    """Return the same for a table of shape (peaks, times, wealths). Passing peak n pays `rises[n]` on top."""
     advantages = np.zeros(stop.shape)
     for t in range(stop.shape[1] - 2, -1, -1):
         for peak in range(min(len(stop), t + 1)):
@@ -212,8 +212,14 @@ class Grid:
         low, high = rules.wealth_range(reach)
         check_size(((rules.deadline or 0) + 1) * (high - low + 1))
         self.wealth, self.origin = np.arange(low, high + 1), -low
-        self.time = np.arange(rules.deadline + 1)[:, None] if rules.deadline else np.array(0)
-        self.initial_state = (0, self.origin) if rules.deadline else (self.origin,)
+        if rules.deadline:
+            self.time = np.arange(rules.deadline + 1)[:, None]
+        else:
+            self.time = np.array(0)
+        if rules.deadline:
+            self.initial_state: tuple[int, ...] = (0, self.origin)
+        else:
+            self.initial_state = (self.origin,)
         # Where the gambler can be, and has a choice.
         self.free = ~rules.ends(self.wealth, self.time) & (self.wealth > low) & (self.wealth < high)
         if rules.deadline:
@@ -234,10 +240,12 @@ class Grid:
         check_size(self.free.size * int(self.wealth[-1]))
         peak = np.arange(self.wealth[-1]).reshape(-1, *[1] * self.free.ndim)
         possible = self.free & (self.wealth <= peak)
-        return possible & (2 * peak - self.wealth <= self.time) if self.rules.deadline else possible
+        if self.rules.deadline:
+            return possible & (2 * peak - self.wealth <= self.time)
+        return possible
 
     def states(self, mask: Array) -> dict[str, Array]:
-        """The wealth, time and peak of each state in a mask; 0 for an axis that it lacks."""
+        """Return the wealth, time and peak of each state in a mask; 0 for an axis that it lacks."""
         index = np.nonzero(mask)
         zeros = np.zeros_like(index[-1])
         return {
@@ -247,15 +255,18 @@ class Grid:
         }
 
     def arrivals(self, stop: Array) -> Array:
-        """The expected number of visits to each state, with or without a first axis for the peak."""
+        """Return the expected number of visits to each state, with or without a first axis for the peak."""
         p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
-            by_peak = flows.timed_arrivals_by_peak if timed else flows.stationary_arrivals_by_peak
+            if timed:
+                by_peak = flows.timed_arrivals_by_peak
+            else:
+                by_peak = flows.stationary_arrivals_by_peak
             return by_peak(stop, p, self.origin)
         return (flows.timed_arrivals if timed else flows.stationary_arrivals)(stop, p, self.origin)
 
     def exits(self, stop: Array) -> Array:
-        """The probability of leaving with each wealth."""
+        """Return the probability of leaving with each wealth."""
         return (self.arrivals(stop) * stop).reshape(-1, len(self.wealth)).sum(axis=0)
 
     def log_exits(self, stop: Array) -> Array:
@@ -263,14 +274,19 @@ class Grid:
         if stop.ndim == 1:
             return logs_of(self.exits(stop))
         up, down = logs_of(np.array([self.rules.win_probability, 1 - self.rules.win_probability]))
-        here, exits = logs_of(self.wealth == 0), np.full(len(self.wealth), -np.inf)
+        here = logs_of(self.wealth == 0)
+        exits = np.full(len(self.wealth), -np.inf)
         for row in stop:
-            exits, betting = np.logaddexp(exits, here + logs_of(row)), here + logs_of(1 - row)
+            exits = np.logaddexp(exits, here + logs_of(row))
+            betting = here + logs_of(1 - row)
             here = np.logaddexp(np.roll(betting, 1) + up, np.roll(betting, -1) + down)
         return exits
 
     def crossings(self) -> tuple[Array, Array]:
-        """How likely a gambler who never stops is to reach each loss and each gain. No policy does more."""
+        """Return how likely a gambler who never stops is to reach each loss and each gain.
+
+        No policy does more.
+        """
         never, p = np.where(self.free, 0.0, 1.0), self.rules.win_probability
         gains = self._rises(never, p, self.origin)
         losses = self._rises(never[..., ::-1].copy(), 1 - p, len(self.wealth) - 1 - self.origin)
@@ -287,16 +303,18 @@ class Grid:
         return reaches[: len(self.wealth) - start]
 
     def by_peak(self, stop: Array) -> Array:
-        """The table with a first axis for the peak, whether or not it reads that."""
-        return stop if stop.ndim > self.free.ndim else np.where(self.free_by_peak(), stop, 1.0)
+        """Return the table with a first axis for the peak, whether or not it reads that."""
+        if stop.ndim > self.free.ndim:
+            return stop
+        return np.where(self.free_by_peak(), stop, 1.0)
 
     def peaks(self, exits: Array) -> Array:
-        """The probability of each peak from 0, given that of leaving in each state of a table by peak."""
+        """Return the probability of each peak from 0, given that of leaving in each state of a table by peak."""
         below_the_top = exits[..., :-1].reshape(len(exits), -1).sum(axis=1)
         return np.append(below_the_top, exits[..., -1].sum())
 
     def masses(self, stop: Array, objective: Objective) -> Array:
-        """The probabilities that `objective` values."""
+        """Return the probabilities that `objective` values."""
         if not objective.peaks.size:
             return self.exits(stop)
         stop = self.by_peak(stop)
@@ -310,9 +328,15 @@ class Grid:
         """
         p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
-            by_peak = flows.timed_advantages_by_peak if timed else flows.stationary_advantages_by_peak
+            if timed:
+                by_peak = flows.timed_advantages_by_peak
+            else:
+                by_peak = flows.stationary_advantages_by_peak
             of_exit, of_peak = np.split(payoff, [len(self.wealth)])
-            rises = np.diff(of_peak) if of_peak.size else np.zeros(len(stop))
+            if of_peak.size:
+                rises = np.diff(of_peak)
+            else:
+                rises = np.zeros(len(stop))
             return by_peak(stop, p, of_exit, rises, self.origin)
         return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
 
@@ -322,7 +346,10 @@ class Choices:
 
     def __init__(self, grid: Grid, by_peak: bool) -> None:
         self._grid, self._by_peak, self.outcomes = grid, by_peak, grid.wealth
-        self._free = grid.free_by_peak() if by_peak else grid.free
+        if by_peak:
+            self._free = grid.free_by_peak()
+        else:
+            self._free = grid.free
 
     @cached_property
     def positions(self) -> Array:
@@ -338,7 +365,8 @@ class Choices:
         return ", ".join(f"{name} {part}" for name, part in parts if is_shown[name])
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
-        arrivals = self._grid.arrivals(stop := self._stops(policy))
+        stop = self._stops(policy)
+        arrivals = self._grid.arrivals(stop)
         exits = arrivals * stop
         masses = exits.reshape(-1, len(self.outcomes)).sum(axis=0)
         return arrivals[self._free], np.append(masses, self._grid.peaks(exits) if self._by_peak else [])

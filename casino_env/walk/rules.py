@@ -34,10 +34,11 @@ class HouseRules:
 
     def __post_init__(self) -> None:
         for name in ("deadline", "max_win", "max_loss"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, whole(name, value, 1, MAX_RULE))
-        chance = number("win_probability", self.win_probability, 0, 1, closed=False)
-        object.__setattr__(self, "win_probability", chance)
+        probability = number("win_probability", self.win_probability, 0, 1, closed=False)
+        object.__setattr__(self, "win_probability", probability)
 
     @property
     def is_bounded(self) -> bool:

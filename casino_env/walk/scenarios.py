@@ -60,8 +60,8 @@ class Walk(World):
 
     def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
         states = self.states(by_peak)
-        chances = np.nan_to_num(ask(states.positions), nan=0.5)
-        return states.positions, states.reach(chances)[0], chances
+        probabilities = np.nan_to_num(ask(states.positions), nan=0.5)
+        return states.positions, states.reach(probabilities)[0], probabilities
 
     def bounds(self) -> tuple[float, float]:
         low, high = self.rules.wealth_range(MAX_RULE + 1)
@@ -89,17 +89,22 @@ class Walk(World):
 
     def rigged(self, draw: Draw) -> float:
         """With a uniform win probability, every wealth at a given time is equally likely."""
-        return self.rules.win_probability if draw() < 0.5 else draw()
+        if draw() < 0.5:
+            return self.rules.win_probability
+        return draw()
 
-    def explored(self, chances: Sequence[float], draw: Draw) -> int:
-        stop = chances[0]
-        return 0 if stop == 1 or (stop > 0 and draw() < 1 / PREFERENCE) else 1
+    def explored(self, probabilities: Sequence[float], draw: Draw) -> int:
+        stop = probabilities[0]
+        if stop == 1 or (stop > 0 and draw() < 1 / PREFERENCE):
+            return 0
+        return 1
 
     def ending(self, position: Position) -> Position:
         return position
 
-    def chances_of(self, answer: Any) -> Sequence[float]:
-        if not 0 <= (stop := mend_rounding(float(answer))) <= 1:
+    def probabilities_of(self, answer: Any) -> Sequence[float]:
+        stop = mend_rounding(float(answer))
+        if not 0 <= stop <= 1:
             raise CasinoError(f"its stop probability is {stop}; use one from 0 to 1")
         return stop, 1 - stop
 
@@ -199,9 +204,10 @@ def get_scenario(scenario: str | Scenario | None = None, **overrides: Any) -> Sc
         choice("setting", key, SETTING_KEYS)
     if not overrides:
         return scenario
-    tastes = chosen_preferences(overrides.get("preferences", scenario.preferences))
-    if own := {key: value for key, value in overrides.items() if key in PREFERENCE_KEYS}:
-        tastes = replace(tastes, **own)
+    preferences = chosen_preferences(overrides.get("preferences", scenario.preferences))
+    own = {key: value for key, value in overrides.items() if key in PREFERENCE_KEYS}
+    if own:
+        preferences = replace(preferences, **own)
     rules = replace(scenario.rules, **{k: v for k, v in overrides.items() if k in RULE_KEYS})
     changes = ", ".join(f"{key}={plain(value)}" for key, value in overrides.items())
-    return Scenario(tastes, rules, f"{scenario.name} ({changes})")
+    return Scenario(preferences, rules, f"{scenario.name} ({changes})")

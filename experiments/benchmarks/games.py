@@ -106,7 +106,9 @@ def _time_limits() -> Iterator[Measurement]:
 
 def _policies_that_read_the_total() -> Iterator[Measurement]:
     def by_the_total(state: int, total: float) -> str:
-        return "replace" if state > 3 + (total < 30) else "run"
+        if state > 3 + (total < 30):
+            return "replace"
+        return "run"
 
     game = get_game("machine-replacement")
     best = solve(game)
@@ -123,24 +125,27 @@ def _policies_that_read_the_total() -> Iterator[Measurement]:
 
 
 def _in_numpy(rounded: Rounded) -> Array:
-    """The least expected shortfall of each state below each target, in units from the lowest up."""
+    """Return the least expected shortfall of each state below each target, in units from the lowest up."""
     process, dynamics = rounded.process, rounded.process.dynamics
     later = np.zeros((len(process.start), 1))
     for step in reversed(range(rounded.steps)):
         units = np.rint(
             dynamics.reward * process.factors[step] * process.fineness[step] / rounded.unit
         ).astype(int)
-        span, width = np.ptp(units), later.shape[1] + np.ptp(units)
+        span = np.ptp(units)
+        width = later.shape[1] + np.ptp(units)
         padded = np.hstack([np.zeros((len(later), span)), later, later[:, -1:] + np.arange(1, span + 1)])
         later = np.full((len(later), width), np.inf)
         for pair in np.flatnonzero(dynamics.allowed):
-            entries, state = range(*dynamics.first[pair : pair + 2]), pair // len(dynamics.actions)
+            entries = range(*dynamics.first[pair : pair + 2])
+            state = pair // len(dynamics.actions)
             rows = (
                 dynamics.probability[at] * padded[dynamics.target[at], units.max() - units[at] :][:width]
                 for at in entries
             )
             np.minimum(later[state], sum(rows), out=later[state])
-        later = later[:, ::2] if step and process.fineness[step - 1] < process.fineness[step] else later
+        if step and process.fineness[step - 1] < process.fineness[step]:
+            later = later[:, ::2]
     return later
 
 
@@ -148,7 +153,8 @@ def _scaling() -> Iterator[Measurement]:
     seconds, megabytes, sizes = [], [], []
     for states in (210, 21):
         started = time.perf_counter()
-        best = solve(game := _random_game(states), gap=1e-6)
+        game = _random_game(states)
+        best = solve(game, gap=1e-6)
         seconds.append(time.perf_counter() - started if (best.gap or 0) <= 1e-6 else math.inf)
         megabytes.append(megabytes_of(partial(solve, _random_game(states), gap=1e-6)))
         sizes.append(nodes_of(game).shape[0])
@@ -159,7 +165,8 @@ def _scaling() -> Iterator[Measurement]:
 
 
 def _exact_score(turns: int) -> Measurement:
-    env, game = gym.make("FrozenLake8x8-v1"), get_game("frozen-lake")
+    env = gym.make("FrozenLake8x8-v1")
+    game = get_game("frozen-lake")
     actions = np.random.default_rng(0).integers(1, 3, size=64)
     best = solve(game)
 

@@ -164,7 +164,10 @@ def _solver(turns: int) -> Iterator[Measurement]:
     for name, deadline, gap, target in cases:
         started = time.perf_counter()
         left = solve(get_scenario(name, deadline=deadline), gap=gap, time_limit=target).gap or 0
-        seconds = time.perf_counter() - started if left <= 1.001 * gap else math.inf
+        if left <= 1.001 * gap:
+            seconds = time.perf_counter() - started
+        else:
+            seconds = math.inf
         yield Measurement(f"solve {name}, {deadline} bets, gap {gap:g}", "s", seconds, None, target)
 
 

@@ -28,12 +28,19 @@ class Measurement:
 
     @property
     def ratio(self) -> float | None:
-        return None if self.peer is None else self.ours / self.peer
+        if self.peer is None:
+            return None
+        return self.ours / self.peer
 
     @property
     def met(self) -> bool:
-        reached = self.ours if self.ratio is None else self.ratio
-        return reached >= self.target if self.unit.endswith("/s") else reached <= self.target
+        if self.ratio is None:
+            reached = self.ours
+        else:
+            reached = self.ratio
+        if self.unit.endswith("/s"):
+            return reached >= self.target
+        return reached <= self.target
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"ratio": self.ratio, "met": self.met}
@@ -47,7 +54,10 @@ def bench_text(measurements: Sequence[Measurement]) -> str:
     rows = []
     for m in measurements:
         relation = "≥" if m.unit.endswith("/s") else "≤"
-        target = f"{relation} {m.target:g}" if m.peer is None else f"{relation} {m.target:g}×"
+        if m.peer is None:
+            target = f"{relation} {m.target:g}"
+        else:
+            target = f"{relation} {m.target:g}×"
         rows.append(
             (
                 m.name,

@@ -29,7 +29,7 @@ def seconds_of(call: Callable[[], object]) -> float:
 
 
 def in_a_new_process(code: str) -> float:
-    """The seconds that `code` takes with nothing cached in memory."""
+    """Return the seconds that `code` takes with nothing cached in memory."""
     command = [sys.executable, "-P", "-c", code]
     return seconds_of(partial(subprocess.run, command, check=True, capture_output=True))
 
@@ -45,9 +45,15 @@ def random_casino(seed: int) -> Scenario:
     }
     ranges = dict.fromkeys(("alpha_gain", "alpha_loss"), (0.5, 1.0)) | {"loss_aversion": (1.0, 2.5)}
     ranges |= dict.fromkeys(("delta_gain", "delta_loss"), (0.4, 0.9))
-    ranges["win_probability"] = (0.55, 0.75) if family in ("wang", "cvar") else (0.47, 0.55)
+    if family in ("wang", "cvar"):
+        ranges["win_probability"] = (0.55, 0.75)
+    else:
+        ranges["win_probability"] = (0.47, 0.55)
     limits = {"max_win": rng.randint(2, 30), "max_loss": rng.randint(2, 30)}
-    rules = limits if rng.random() < 0.3 else {"deadline": rng.randint(3, 40)}
+    if rng.random() < 0.3:
+        rules = limits
+    else:
+        rules = {"deadline": rng.randint(3, 40)}
     settings = {name: round(rng.uniform(*ends), 2) for name, ends in ranges.items()}
     return get_scenario("open-ended", weighting=family + parameters.get(family, ""), **settings, **rules)
 
@@ -58,7 +64,9 @@ def seconds_to_close(scenario: Scenario, share: float, most: float) -> float:
     gap = max(share * solve(scenario, gap=0.05, time_limit=most).value, 1e-6)
     left = max(most - (time.perf_counter() - started), 0.01)
     is_closed = (solve(scenario, gap=gap, time_limit=left).gap or 0) <= 1.001 * gap
-    return time.perf_counter() - started if is_closed else math.inf
+    if is_closed:
+        return time.perf_counter() - started
+    return math.inf
 
 
 def loss_riders(turns: int) -> Iterator[Measurement]:
@@ -100,7 +108,8 @@ def large_inputs(turns: int) -> Iterator[Measurement]:
             "grading 1,000 submissions", "s", seconds_of(partial(grade, folder, progress=False)), None, 30
         )
         if find_spec("openpyxl") and find_spec("python_calamine"):
-            _write_workbook(path := Path(folder, "law.xlsx"), 10**6)
+            path = Path(folder, "law.xlsx")
+            _write_workbook(path, 10**6)
             yield Measurement(
                 "reading a workbook of 1e6 rows", "s", seconds_of(partial(read_law, path)), None, 10
             )

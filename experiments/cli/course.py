@@ -110,7 +110,10 @@ def grade(
         )
     if not folder and grades[0].error:
         raise CasinoError(grades[0].error)
-    text = grades[0] if alone and not grades[0].error else gradebook_text(grades)
+    if alone and not grades[0].error:
+        text = str(grades[0])
+    else:
+        text = gradebook_text(grades)
     show(
         json,
         {"grades": [result.to_dict() for result in grades], "unassigned": grades.unassigned},

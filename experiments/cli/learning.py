@@ -142,15 +142,18 @@ def _policy_and_problem(
 ) -> tuple[Any, Any]:
     """Read a policy, with the problem that the flags name, or else that of its env or of its file."""
     from experiments.files.records import problem_of_file
-    from policies.reading.recognition import problem_in_question
+    from policies.reading.recognition import find_problem
 
     default = None
     if casino.scenario is None and finite.game is None:
-        default = problem_of_file(path) if env is None else problem_in_question((), None, env)
+        if env is None:
+            default = problem_of_file(path)
+        else:
+            default = find_problem((), None, env)
     problem = finite.or_else(casino, default)
     is_chosen = default is not None or (casino, finite) != (UNCHANGED, NO_GAME)
     policy = experiments.read_policy(path, problem if is_chosen else None, **reading)
-    return policy, problem if is_chosen else problem_in_question([policy], None, None)
+    return policy, problem if is_chosen else find_problem([policy], None, None)
 
 
 def diagnose(

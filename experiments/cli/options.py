@@ -92,7 +92,10 @@ class Casino:
             raise CasinoError(
                 f"{scenario.name} is a finite game; pass it as --game, to a command that has that flag"
             )
-        origin = "is the default" if self.scenario is None and isinstance(base, str) else scenario.origin
+        if self.scenario is None and isinstance(base, str):
+            origin = "is the default"
+        else:
+            origin = scenario.origin
         if given:
             origin += ", with the settings given"
         return tagged(changed(scenario, given), origin=origin)
@@ -137,7 +140,8 @@ class FiniteGame:
                 raise CasinoError("--start, --horizon and --discount need a --game; a casino has --deadline")
             return casino.get(default)
         given = {key: value for key, value in vars(casino).items() if value is not None}
-        if wrong := given.keys() & {"scenario", *RULE_KEYS}:
+        wrong = given.keys() & {"scenario", *RULE_KEYS}
+        if wrong:
             raise CasinoError(
                 f"--{min(wrong).replace('_', '-')} is for the casino; with --game, use --horizon and --start"
             )
@@ -152,7 +156,8 @@ def _task_named(name: str) -> Any:
         return None
     from experiments.suites.tracks import task_named
 
-    return (task := task_named(name)) and task.scenario
+    task = task_named(name)
+    return task and task.scenario
 
 
 UNCHANGED, NO_GAME = Casino(), FiniteGame()
@@ -190,7 +195,8 @@ def show(
     from experiments.files.output import to_json
 
     if json:
-        data = {**data, "assumptions": assumptions} if assumptions else data
+        if assumptions:
+            data = {**data, "assumptions": assumptions}
         sys.stdout.write(to_json({**data, "folder": str(folder)} if folder else data))
         return
     footer = []

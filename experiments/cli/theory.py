@@ -68,9 +68,10 @@ class Source:
             warnings.simplefilter("always", Repaired)
             options: dict[str, Any] = {"repair": self.repair, "tolerance": self.tolerance}
             options |= {"columns": chosen_columns(self.column), "encoding": self.encoding}
-            laws = (
-                experiments.read_lotteries(path, win_probability=win_probability, **options) if path else {}
-            )
+            if path:
+                laws = experiments.read_lotteries(path, win_probability=win_probability, **options)
+            else:
+                laws = {}
         notes = [str(warning.message) for warning in caught if warning.category is Repaired]
         if path and ".py" in path.suffix:
             notes.append(
@@ -206,12 +207,18 @@ def embed(
     result = experiments.embed(law, scenario, method=method, mirror=mirror, redraw=redraw)
     if law is None and scenario.preferences.peak_weight and (method != "azema-yor" or mirror):
         notes.append("This gambler also values her peak, which this rule does not make as high as it can be.")
-    data = result.to_dict(reach) if json else {"notes": []}
+    if json:
+        data = result.to_dict(reach)
+    else:
+        data = {"notes": []}
     if tree:
         result.draw(tree, depth)
     if save:
         result.save(save)
-    text = "" if json else "\n\n".join([*notes, str(result)])
+    if json:
+        text = ""
+    else:
+        text = "\n\n".join([*notes, str(result)])
     # Preferences matter only where the distribution is an optimum.
     heading: tuple[str, ...] = ()
     if law is None:
@@ -264,7 +271,10 @@ def value(
         data = {key: figure for key, figure in rows[0].items() if key != "id"}
         if math.isinf(data["certainty_equivalent"]):
             notes.append(f"The value is {data['value']:g}, and no finite sure amount is worth as much.")
-    text = "" if json else "\n".join([valuations_text(rows), *notes])
+    if json:
+        text = ""
+    else:
+        text = "\n".join([valuations_text(rows), *notes])
     assumed = {**next(iter(laws.values())).assumptions, **scenario_assumption(scenario)}
     data = {"scenario": scenario_data(scenario), **data, "notes": notes}
     return show(json, data, text, heading=[objective_line(scenario.preferences)], assumptions=assumed)

@@ -24,14 +24,17 @@ _IMPORTED: dict[str, str] = {}  # The digest that each of the user's modules had
 
 
 def split_reference(text: str) -> tuple[Path, str | None] | None:
-    """The file and the name in "file.py" or "file.py:name"."""
+    """Return the file and the name in "file.py" or "file.py:name"."""
     found = re.fullmatch(r"(.+\.py)(?::(\w+))?", text)
-    return (Path(found[1]), found[2]) if found else None
+    if not (found):
+        return None
+    return (Path(found[1]), found[2])
 
 
 def add_to_import_path(path: Path) -> None:
     """Let the file import its neighbours. They come last, so that they hide no package."""
-    if (folder := str(path.resolve().parent)) not in sys.path:
+    folder = str(path.resolve().parent)
+    if folder not in sys.path:
         sys.path.append(folder)
     importlib.invalidate_caches()
 
@@ -47,7 +50,8 @@ def forget_changed_modules(digests: Mapping[str, str]) -> None:
 
 def load_function(path: Path, name: str | None, usual: Sequence[str], source: str | None = None) -> Any:
     """Run the file, or its `source`, and take `name`, else a `usual` name, else its only function."""
-    source = read_text(path, SMALL) if source is None else source
+    if source is None:
+        source = read_text(path, SMALL)
     # A private name, since a file called policies.py must not hide our package.
     module = types.ModuleType(f"_casino_user_{zlib.crc32(source.encode())}")
     module.__file__, sys.modules[module.__name__] = str(path), module
@@ -73,7 +77,7 @@ def digest(content: str | bytes) -> str:
 
 
 def imported_code(source: str) -> dict[str, str]:
-    """A digest of each of the user's modules and packages that `source` imports, directly or not."""
+    """Return a digest of each of the user's modules and packages that `source` imports, directly or not."""
     digests: dict[str, str] = {}
     waiting = set(_imports_in(source))
     while waiting:
@@ -85,7 +89,7 @@ def imported_code(source: str) -> dict[str, str]:
 
 
 def _imports_in(source: str | bytes) -> Iterator[str]:
-    """The top-level names of the absolute imports, also of those inside functions."""
+    """Yield the top-level names of the absolute imports, also of those inside functions."""
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
@@ -95,7 +99,7 @@ def _imports_in(source: str | bytes) -> Iterator[str]:
 
 
 def _own_files(name: str) -> list[Path]:
-    """The source files of a top-level module or package, if it is the user's."""
+    """Return the source files of a top-level module or package, if it is the user's."""
     if name in sys.stdlib_module_names or name in OUR_PACKAGES or name == "__main__":
         return []
     try:

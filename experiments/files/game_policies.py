@@ -12,7 +12,7 @@ import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import first_true, mend_rounding
-from casino_env.common.checks import blamed_on, prefixed, shown
+from casino_env.common.checks import blame, prefix_errors, shown
 from casino_env.finite.judge import key_of
 from experiments.files.games import ALIASES, label_of, texts_in
 from experiments.files.spreadsheets.cells import tidy, to_number
@@ -40,7 +40,10 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
     actions = [game.actions[place] for place in own_places(table, "action", game.actions)]
     if "from_total" in table.names or "from_time" in table.names:
         return _thresholds_in(table, game, states, [*map(game.dynamics.action_number.__getitem__, actions)])
-    times = table.whole("time", "count the steps").tolist() if "time" in table.names else [ANY] * len(states)
+    if "time" in table.names:
+        times = table.whole("time", "count the steps").tolist()
+    else:
+        times = [ANY] * len(states)
     totals: list[Any] = [ANY] * len(states)
     if "total" in table.names:  # A spreadsheet may have rounded them.
         given = table.amounts("total", table.sheet.has_semicolons)
@@ -50,8 +53,11 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
     keys = [*zip(states, times, totals, strict=True)]
     # A column of values beside one action for each state only says what that state is worth.
     is_greedy = "q" in table.names and "probability" not in table.names and len({*keys}) < len(keys)
-    numbers = table.amounts("q", sheet.has_semicolons) if is_greedy else None
-    numbers = table.probabilities("probability") if "probability" in table.names else numbers
+    numbers = None
+    if is_greedy:
+        numbers = table.amounts("q", sheet.has_semicolons)
+    if "probability" in table.names:
+        numbers = table.probabilities("probability")
     choices: dict[Any, Any] = defaultdict(dict)
     for row, key in enumerate(keys):
         if actions[row] in choices[key] or (choices[key] and numbers is None):
@@ -70,7 +76,7 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
         for lookalike in game.dynamics.lookalikes.get(game.states[state], [state]):
             if lookalike == state or (lookalike, time, total) not in choices:
                 lookup[lookalike, time, total] = answer
-    return tabulated(lookup, game, sheet.source, table.assumptions)
+    return tabulate_file(lookup, game, sheet.source, table.assumptions)
 
 
 def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[int]) -> GameTable:
@@ -84,28 +90,30 @@ def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[in
         totals = table.amounts("from_total", table.sheet.has_semicolons)
     if "probability" in table.names:
         listed = table.probabilities("probability")
-    if exact := {"time", "total"} & {*table.names}:
+    exact = {"time", "total"} & {*table.names}
+    if exact:
         raise CasinoError(
             f"{table.sheet.source} has the column {min(exact)} beside thresholds; call it from_{min(exact)} "
             "if each row holds from there on, or else list each position under time and total"
         )
 
     positions, places = np.unique([states, times, totals], axis=1, return_inverse=True)
-    chances = np.zeros((positions.shape[1], len(game.actions)))
-    np.add.at(chances, (places.ravel(), np.array(actions)), listed)
-    is_wrong = abs(chances.sum(axis=1) - 1)[places.ravel()] > 1e-6
-    if (row := first_true(is_wrong | ~game.dynamics.allowed[states, actions])) is not None:
+    probabilities = np.zeros((positions.shape[1], len(game.actions)))
+    np.add.at(probabilities, (places.ravel(), np.array(actions)), listed)
+    is_wrong = abs(probabilities.sum(axis=1) - 1)[places.ravel()] > 1e-6
+    row = first_true(is_wrong | ~game.dynamics.allowed[states, actions])
+    if row is not None:
         raise table.error(
             row, "give one action that the state has, or several with probabilities that sum to 1"
         )
     positions[2, np.append(True, np.diff(positions[:2]).any(axis=0))] = ALWAYS  # The lowest has no limit.
-    result = ThresholdTable(game, positions, chances / chances.sum(axis=1, keepdims=True))
+    result = ThresholdTable(game, positions, probabilities / probabilities.sum(axis=1, keepdims=True))
     result.assumptions = table.assumptions
     return result
 
 
-def tabulated(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
-    with prefixed(f"{source}, on {game.name}"):
+def tabulate_file(policy: Any, game: Game, source: str, assumptions: dict[str, str]) -> GameTable:
+    with prefix_errors(f"{source}, on {game.name}"):
         result = tabulate(policy, game)
     result.assumptions = assumptions
     return result
@@ -157,8 +165,11 @@ def matrix_in(path: Path, game: Game, encoding: str | None) -> GameTable | None:
         return None
 
     meaning = _meaning_of(table, game)
-    policy = Greedy(table) if meaning == "Q-values" else table
-    return tabulated(policy, game, str(path), {"columns": f"read the entries as {meaning}"})
+    if meaning == "Q-values":
+        policy = Greedy(table)
+    else:
+        policy = table
+    return tabulate_file(policy, game, str(path), {"columns": f"read the entries as {meaning}"})
 
 
 def _meaning_of(table: Any, game: Game) -> str:
@@ -170,7 +181,7 @@ def _meaning_of(table: Any, game: Game) -> str:
         return "actions"
     if not all(isinstance(row, list) for row in rows):
         return "actions"
-    with blamed_on("reading the table", "give a number for each action"):
+    with blame("reading the table", "give a number for each action"):
         numbers = [mend_rounding(np.array(row, dtype=float)) for row in rows if row]
     if all(row.min() >= 0 and abs(row.sum() - 1) < 1e-3 for row in numbers):
         return "probabilities"
@@ -178,9 +189,11 @@ def _meaning_of(table: Any, game: Game) -> str:
 
 
 def _array_in(path: Path) -> Any:
-    with blamed_on(f"reading {path}", "save plain numbers, with no objects"):
+    with blame(f"reading {path}", "save plain numbers, with no objects"):
         array = np.load(path, allow_pickle=False)
-    return None if array.dtype.names else array
+    if array.dtype.names:
+        return None
+    return array
 
 
 def _dict_in(document: Any, game: Game) -> dict[Any, Any] | None:
@@ -204,7 +217,8 @@ def _with_labels(entries: dict[str, Any], labels: tuple[Any, ...]) -> dict[Any, 
 def _numbers_in(text: str, game: Game) -> Any:
     """Return the array of a file that has, below any title, only a number for each state and action."""
     lines = [line.strip(" |") for line in text.splitlines() if line.strip(" ,;|\t") and line[0] != "#"]
-    title, lines = lines[: -len(game.states)], lines[-len(game.states) :]
+    title = lines[: -len(game.states)]
+    lines = lines[-len(game.states) :]
     if any(re.search(r"[;\t|]|,\S", line.rstrip(",;|\t")) for line in title[-1:]) or len(lines) < len(
         game.states
     ):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Game, Preferences, get_game
-from casino_env.common.checks import prefixed, shown
+from casino_env.common.checks import prefix_errors, shown
 from casino_env.finite.dynamics import Dynamics
 from casino_env.finite.judge import key_of
 from casino_env.problem import tagged
@@ -67,7 +67,8 @@ def read_game(
         game = _from_saved(saved)
         preferences = preferences or game.preferences
         return get_game(game, horizon=horizon, start=start, discount=discount, preferences=preferences)
-    table = Table(sheet := read_sheet(path, GAME.choosing(columns, encoding)))
+    sheet = read_sheet(path, GAME.choosing(columns, encoding))
+    table = Table(sheet)
     if discount is None and "discount" in table.names:
         discount, *others = {*table.probabilities("discount").tolist()}
         if others:
@@ -79,32 +80,37 @@ def read_game(
             f"{sheet.source} holds {len(models)} models, by its column idoutcome; keep the rows of one"
         )
     texts, targets, choices = (texts_in(table, name) for name in ("state", "next_state", "action"))
-    state_of, action_of = _labelling([*texts, *targets]), _labelling(choices)
-    states, onward = [*map(state_of.get, texts)], [*map(state_of.get, targets)]
+    state_of = _labelling([*texts, *targets])
+    action_of = _labelling(choices)
+    states = [*map(state_of.get, texts)]
+    following = [*map(state_of.get, targets)]
     actions = [*map(action_of.get, choices)]
-    chances = table.probabilities("probability")
+    probabilities = table.probabilities("probability")
     commas = sheet.has_semicolons or any("," in str(cell) for cell in table.cells("probability")[:1000])
     rewards = table.amounts("reward", commas)
-    ends = table.probabilities("terminated", blanks=True) == 1 if "terminated" in table.names else chances < 0
+    if "terminated" in table.names:
+        ends = table.probabilities("terminated", blanks=True) == 1
+    else:
+        ends = probabilities < 0
     if "terminated" not in table.names and "terminated" not in sheet.layout.chosen:
         _check_no_endings_are_ignored(table)
     moving = {
         state
-        for state, after, reward in zip(states, onward, rewards, strict=True)
+        for state, after, reward in zip(states, following, rewards, strict=True)
         if after != state or reward
     }
     transitions: dict[Any, Any] = {state: defaultdict(list) for state in states}
-    for row, (state, action, after) in enumerate(zip(states, actions, onward, strict=True)):
-        if after not in transitions and chances[row] and not ends[row]:
+    for row, (state, action, after) in enumerate(zip(states, actions, following, strict=True)):
+        if after not in transitions and probabilities[row] and not ends[row]:
             raise table.error(
                 row,
                 f"the next state {shown(after)} has no rows of its own; "
                 "add them, or a row in which it stays and pays 0",
             )
         transitions[state][action].append(
-            (chances[row], after, rewards[row], ends[row] or after not in moving)
+            (probabilities[row], after, rewards[row], ends[row] or after not in moving)
         )
-    with prefixed(sheet.source):
+    with prefix_errors(sheet.source):
         game = Game(
             transitions,
             start=state_of.get(str(start), label_of(start)) if isinstance(start, (str, int)) else start,
@@ -128,14 +134,16 @@ def _check_no_endings_are_ignored(table: Table) -> None:
 
 
 def label_of(cell: Any) -> Any:
-    """A number if it is written as one, and otherwise the text."""
+    """Return a number if it is written as one, and otherwise the text."""
     if not isinstance(cell, str):
         return cell
     try:
         number = to_number(cell)
     except CasinoError:
         return tidy(cell)
-    return int(number) if number == int(number) else number
+    if number == int(number):
+        return int(number)
+    return number
 
 
 def texts_in(table: Table, name: str) -> list[str]:
@@ -148,7 +156,7 @@ def texts_in(table: Table, name: str) -> list[str]:
 
 
 def _labelling(texts: list[str]) -> dict[str, Any]:
-    """The label of each text.
+    """Return the label of each text.
 
     Texts such as 01 and 1 stay apart, but 1.0 is 1, as tables of floats write it.
     """
@@ -176,14 +184,17 @@ def write_game(game: Game, path: Path) -> None:
 
 def _saved(path: Path) -> dict[str, Any] | None:
     saved = parse_json(read_text(path), path, NEWEST_VERSION)
-    return saved if isinstance(saved, dict) and "transitions" in saved else None
+    if isinstance(saved, dict) and "transitions" in saved:
+        return saved
+    return None
 
 
 def _from_saved(saved: dict[str, Any]) -> Game:
-    states, actions = key_of(saved["states"]), key_of(saved["actions"])
+    states = key_of(saved["states"])
+    actions = key_of(saved["actions"])
     table: dict[Any, Any] = {state: defaultdict(list) for state in states}
-    for state, action, chance, onward, *rest in saved["transitions"]:
-        table[states[state]][actions[action]].append((chance, states[onward], *rest))
+    for state, action, probability, following, *rest in saved["transitions"]:
+        table[states[state]][actions[action]].append((probability, states[following], *rest))
     shown_as = dict(zip(states, map(key_of, saved.get("shown", states)), strict=True))
     game = Game(
         Dynamics(table, shown_as),

@@ -114,7 +114,8 @@ def read_lotteries(
         return {
             "": Distribution.from_function(function, tolerance, mean=0 if win_probability == 0.5 else None)
         }
-    table = Table(sheet := read_sheet(path, LAW.choosing(columns, encoding)))
+    sheet = read_sheet(path, LAW.choosing(columns, encoding))
+    table = Table(sheet)
     table.cells("wealth")
     _check_outcomes_are_amounts(table)
     if win_probability is None:
@@ -134,7 +135,10 @@ def read_lotteries(
     assumptions = table.assumptions
     laws = {}
     for name, rows in rows_by_id.items():
-        source = f"{sheet.source}, lottery {shown(name)}" if name else sheet.source
+        if name:
+            source = f"{sheet.source}, lottery {shown(name)}"
+        else:
+            source = sheet.source
         amounts, places = np.unique(wealth[rows], return_inverse=True)
         laws[name] = _law(amounts, np.bincount(places, masses[rows]), source, win_probability, repair)
         laws[name].assumptions = assumptions
@@ -173,7 +177,7 @@ def _id_names(table: Table) -> list[str]:
 
 
 def _rows_by_id(table: Table, masses: Array) -> dict[str, Any]:
-    """The rows of each lottery. A lone one has the id ""."""
+    """Return the rows of each lottery. A lone one has the id ""."""
     names = _id_names(table)
     rows = defaultdict(list)
     for row, parts in enumerate(zip(*(_ids(table, name) for name in names), strict=True)):
@@ -225,14 +229,18 @@ def _law(wealth: Array, masses: Array, source: str, win_probability: float | Non
         f"{source}: the probabilities sum to {total:.12g} and the mean is "
         f"{round(float(wealth @ masses), 14):.6g}"
     )
-    repaired = (
-        nearest_reachable(wealth, masses, win_probability) if fault and win_probability else masses / total
-    )
+    if fault and win_probability:
+        repaired = nearest_reachable(wealth, masses, win_probability)
+    else:
+        repaired = masses / total
     demand = str(fault)
     if win_probability in (None, 0.5) or not fault:
-        demand = "the sum must be 1 and the mean 0" if win_probability == 0.5 else "the sum must be 1"
+        demand = "the sum must be 1"
+        if win_probability == 0.5:
+            demand = "the sum must be 1 and the mean 0"
     shifts = np.abs(repaired - masses)
-    if not (moved := shifts.sum()) <= MAX_REPAIR:
+    moved = shifts.sum()
+    if not moved <= MAX_REPAIR:
         raise CasinoError(
             f"{facts}; {demand}. That is too far off to be rounding, so correct the probabilities, "
             "and list an outcome of 0 too"

@@ -29,15 +29,17 @@ def fresh_folder(name: str) -> Path:
     number = 1
     while True:
         try:
-            (folder := Path(name if number == 1 else f"{name}-{number}")).mkdir()
+            folder = Path(name if number == 1 else f"{name}-{number}")
+            folder.mkdir()
             return folder
         except FileExistsError:
             number += 1
 
 
 def new_folder(out: str | Path, names: Iterable[str]) -> Path:
-    """The folder `out`, made if need be, which must hold none of `names`."""
-    if (folder := Path(out)).is_file():
+    """Return the folder `out`, made if need be, which must hold none of `names`."""
+    folder = Path(out)
+    if folder.is_file():
         raise CasinoError(f"{folder} is a file; give a folder for the output")
     for name in names:
         if os.path.lexists(folder / name):
@@ -51,7 +53,7 @@ def new_folder(out: str | Path, names: Iterable[str]) -> Path:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def claim(folder: Path) -> Iterator[None]:
     """Meanwhile no other process works in `folder`. The system lifts the claim if this one dies."""
     from filelock import FileLock, Timeout
 
@@ -121,7 +123,8 @@ def write_csv(
 ) -> None:
     """Adds any version. Text that a spreadsheet would run as a formula gets an apostrophe."""
     buffer = io.StringIO()
-    writer, count = csv.writer(buffer, delimiter=delimiter), int(version is not None)
+    writer = csv.writer(buffer, delimiter=delimiter)
+    count = int(version is not None)
     writer.writerow([*map(_inert, header), *["format_version"] * count])
     writer.writerows([*map(_inert, row), *[version] * count] for row in rows)
     text = buffer.getvalue()
@@ -152,4 +155,6 @@ def _strict(value: Any) -> Any:
         return [*map(_strict, value)]
     if isinstance(value, np.generic):
         value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

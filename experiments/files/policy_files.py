@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError, Game, Scenario, get_scenario
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, TooManyStates, tagged
 from experiments.files import game_policies
@@ -63,9 +63,13 @@ def read_policy(
     Raises:
         CasinoError: If the file is invalid, or can be read in two ways.
     """
-    problem = problem_of_file(path) if scenario is None else get_problem(scenario)
+    if scenario is None:
+        problem = problem_of_file(path)
+    else:
+        problem = get_problem(scenario)
     if isinstance(path, (str, Path)):
-        if reference := split_reference(str(path)):
+        reference = split_reference(str(path))
+        if reference:
             return load_function(*reference, usual=("stop_probability", "policy"))
         if Path(path).suffix.lower() == ".zip" and Path(path).is_file():
             model = _load_model(Path(path), trusted)
@@ -84,12 +88,10 @@ def read_policy(
 
 
 def table_format(problem: Problem) -> tuple[Layout, Callable[[Sheet, Any], PolicyTable | GameTable]]:
-    """The columns of a problem's policy tables, and what reads them."""
-    return (
-        (game_policies.POLICY, game_policies.game_table_in)
-        if isinstance(problem, Game)
-        else (POLICY, policy_in)
-    )
+    """Return the columns of a problem's policy tables, and what reads them."""
+    if isinstance(problem, Game):
+        return (game_policies.POLICY, game_policies.game_table_in)
+    return (POLICY, policy_in)
 
 
 def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading: Any) -> None:
@@ -117,7 +119,8 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
                 f"a table would cut this policy short in a fraction of {table.cut_share:.3g} of episodes, "
                 "and be worth another value; set a deadline, or both max_win and max_loss"
             )
-    if (rows := len(next(iter(columns.values())))) > MAX_ROWS:
+    rows = len(next(iter(columns.values())))
+    if rows > MAX_ROWS:
         raise TooManyStates(
             f"this policy has {rows:,} states and a file holds {MAX_ROWS:,}; use a smaller casino"
         )
@@ -132,7 +135,7 @@ def write_policy(policy: Any, path: str | Path, scenario: Any = None, **reading:
 
 
 def _feels_far_states(table: PolicyTable, scenario: Scenario) -> bool:
-    """Whether the scenario's weighting gives value to far exits, however rare they are."""
+    """Tell whether the scenario's weighting gives value to far exits, however rare they are."""
     return exact_outcome(table, table.grid.rules, scenario.preferences).far_states
 
 
@@ -148,11 +151,12 @@ def _with_far_rows(columns: dict[str, list[Any]], table: PolicyTable) -> dict[st
 
 
 def read_env(reference: str) -> Any:
-    """The env in "file.py" or "file.py:name": the object itself, or what a function makes."""
-    if not (found := split_reference(reference)):
+    """Return the env in "file.py" or "file.py:name": the object itself, or what a function makes."""
+    found = split_reference(reference)
+    if not found:
         raise CasinoError(f"the env is {shown(reference)}; give a Python file, as FILE.py or FILE.py:NAME")
     env = load_function(*found, usual=("make_env", "env"))
-    with blamed_on(
+    with blame(
         f"making the env of {found[0]}", "give an env, or a function with no arguments that makes one"
     ):
         while callable(env):  # CleanRL's make_env returns a function that makes the env.
@@ -161,7 +165,7 @@ def read_env(reference: str) -> Any:
 
 
 def read_normalizer(path: Path, trusted: bool) -> Any:
-    """The statistics that `VecNormalize.save` wrote."""
+    """Return the statistics that `VecNormalize.save` wrote."""
     _check_trust(path, trusted)
     data = path.read_bytes()
     try:
@@ -200,7 +204,9 @@ def _load_model(path: Path, trusted: bool) -> Any:
 
 
 def _algorithm(saved: dict[str, Any]) -> tuple[str, str]:
-    """The library and the class of a saved model, which records only its policy's class and its settings."""
+    """Return the library and the class of a saved model, which records only its policy's class and its
+    settings.
+    """
     module = saved["policy_class"].get("__module__", "")
     for mark, name in CONTRIB.items():
         if mark in module or mark in saved:

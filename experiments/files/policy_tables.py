@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env import CasinoError, Scenario
 from casino_env.common.arrays import Array, first_true
-from casino_env.common.checks import prefixed, shown
+from casino_env.common.checks import prefix_errors, shown
 from casino_env.common.labels import action_named
 from casino_env.envs.config import OBSERVATIONS, EnvConfig
 from experiments.files.spreadsheets.cells import to_chance, to_number
@@ -50,10 +50,11 @@ def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
     if "t" in table.names and "time" not in states and scenario.rules.deadline and _clash(states, stop):
         states["time"] = table.whole("t")
         table.read_as("t", "time")
-    if clash := _clash(states, stop):
+    clash = _clash(states, stop)
+    if clash:
         raise _listed_twice(table, states, *clash)
     columns = {name: values[given] for name, values in (states | {POLICY.values: stop}).items()}
-    with prefixed(f"{sheet.source}, on {scenario.name}"):
+    with prefix_errors(f"{sheet.source}, on {scenario.name}"):
         if FAR in table.names:
             policy = _with_far_part(columns, table.whole(FAR)[given] > 0, scenario)
         else:
@@ -63,7 +64,8 @@ def policy_in(sheet: Sheet, scenario: Scenario) -> PolicyTable:
 
 
 def _with_far_part(columns: dict[str, Array], is_far: Array, scenario: Scenario) -> PolicyTable:
-    wealth, stop = columns["wealth"].astype(np.int64), columns[POLICY.values]
+    wealth = columns["wealth"].astype(np.int64)
+    stop = columns[POLICY.values]
     if (
         len(columns) > 2
         or (np.diff(wealth) <= 0).any()
@@ -75,7 +77,9 @@ def _with_far_part(columns: dict[str, Array], is_far: Array, scenario: Scenario)
 
     def stop_probability(wealth: int) -> float | None:
         listed = columns["wealth"]
-        return float(np.interp(wealth, listed, stop)) if listed[0] <= wealth <= listed[-1] else None
+        if listed[0] <= wealth <= listed[-1]:
+            return float(np.interp(wealth, listed, stop))
+        return None
 
     return tabulate(stop_probability, scenario)
 
@@ -116,24 +120,30 @@ def _actions(table: Table) -> Array:
     """1 for a bet, 0 for a stop and nan for a blank."""
     cells = table.cells("action")
     one_stops = _action_of_one(table, "action") == 0
-    stop, bet = int(one_stops), int(not one_stops)
+    stop = int(one_stops)
+    bet = int(not one_stops)
     actions = np.empty(len(cells))
     for row, cell in enumerate(cells):
         word = str(cell).strip().casefold()
         try:
-            actions[row] = (
-                ACTION_WORDS[word] if word in ACTION_WORDS else (to_chance(cell) - stop) * (bet - stop)
-            )
+            if word in ACTION_WORDS:
+                actions[row] = ACTION_WORDS[word]
+            else:
+                actions[row] = (to_chance(cell) - stop) * (bet - stop)
         except CasinoError:
             actions[row] = -1
-    if (bad := first_true(~np.isin(actions, (0, 1)) & ~np.isnan(actions))) is not None:
+    bad = first_true(~np.isin(actions, (0, 1)) & ~np.isnan(actions))
+    if bad is not None:
         raise table.error(bad, f"the action is {shown(cells[bad])}; write {stop} or stop, and {bet} or bet")
     table.read_as("action", f"the action ({stop} stops, {bet} bets)")
     return actions
 
 
 def _action_of_one(table: Table, name: str) -> int | None:
-    """The action that a 1 means, by a key in the heading such as "action (1=stop)". None if it has none."""
+    """Return the action that a 1 means, by a key in the heading such as "action (1=stop)".
+
+    None if it has none.
+    """
     heading = table.heading(name)
     words = re.findall(r"[^\W\d_]+|\d+", heading.casefold())
     key = [word for word in words if word in ("0", "1") or action_named(word.removesuffix("s")) is not None]
@@ -239,9 +249,10 @@ def _listed_twice(table: Table, states: dict[str, Array], earlier: int, later: i
 
 
 def _unpivoted(sheet: Sheet, scenario: Scenario) -> Sheet:
-    """A row for each cell of a pivot."""
+    """Return a row for each cell of a pivot."""
     named = ["time" if word == "t" else word for word in name_of(sheet.header[0]).split("_") if word]
-    labels, places = list(sheet.columns[0]), list(sheet.places)
+    labels = list(sheet.columns[0])
+    places = list(sheet.places)
     body = {
         heading: list(cells)
         for heading, cells in zip(sheet.header[1:], sheet.columns[1:], strict=True)
@@ -266,10 +277,12 @@ def _unpivoted(sheet: Sheet, scenario: Scenario) -> Sheet:
 
 
 def _axes(sheet: Sheet, named: list[str], labels: list[str], headings: list[str]) -> list[str]:
-    """The names of the rows' axis and of the columns'. Wealth is the one that has negative numbers."""
+    """Return the names of the rows' axis and of the columns'. Wealth is the one that has negative numbers."""
     down, across = (any(map(_is_negative, axis)) for axis in (labels, headings))
     if len(named) == 2 and "wealth" in named and named[0] != named[1]:
-        return named[::-1] if (down and named[1] == "wealth") or (across and named[0] == "wealth") else named
+        if (down and named[1] == "wealth") or (across and named[0] == "wealth"):
+            return named[::-1]
+        return named
     if named in (["time"], ["peak"]):
         return [named[0], "wealth"]
     if across and not down and named in ([], ["wealth"]):
@@ -291,7 +304,8 @@ def _is_negative(label: object) -> bool:
 
 def _check_it_is_the_time(table: Table, scenario: Scenario) -> None:
     """A pivot by the peak is blank above the peak, and not far below. With a peak weight, it may be full."""
-    wealth, other = table.whole("wealth"), table.whole("time")
+    wealth = table.whole("wealth")
+    other = table.whole("time")
     blank = np.isnan(table.values(table.names[2], blanks=True))
     is_above = wealth > other
     has_its_shape = is_above.any() and blank[is_above].all() and not blank[wealth < -other].all()

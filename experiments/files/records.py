@@ -45,13 +45,19 @@ def law_data(law: Distribution, peak_tail: Array | None = None, reach: int = JSO
     )
     data: dict[str, Any] = {"exit_law": law.to_dict(reach), "remaining_mass": float(beyond)}
     if peak_tail is not None:
-        shown = peak_tail if law.is_finite else peak_tail[: reach + 1]
+        if law.is_finite:
+            shown = peak_tail
+        else:
+            shown = peak_tail[: reach + 1]
         data["peak_tail"] = dict(enumerate(shown[shown > 0].tolist()))
     return data
 
 
 def evaluation_data(result: Evaluation) -> dict[str, Any]:
-    names = FIGURES if result.peak_value is None else FIGURES + PARTS
+    if result.peak_value is None:
+        names: tuple[str, ...] = FIGURES
+    else:
+        names = FIGURES + PARTS
     figures = {name: getattr(result, name) for name in names}
     return (
         figures
@@ -64,8 +70,13 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
 
 
 def evaluation_from(data: Mapping[str, Any], endless: float) -> Evaluation:
-    """The inverse of `evaluation_data`, for finite exits. `endless` is the infinity behind a null value."""
-    method = "cut off" if data["unfinished"] > 1e-20 else "exact"  # For records that do not name theirs.
+    """Return the inverse of `evaluation_data`, for finite exits.
+
+    `endless` is the infinity behind a null value.
+    """
+    method = "exact"
+    if data["unfinished"] > 1e-20:  # For records that do not name theirs.
+        method = "cut off"
     figures: dict[str, Any] = {name: data[name] for name in FIGURES} | {
         name: data.get(name) for name in PARTS
     }
@@ -105,7 +116,9 @@ def solution_data(solution: Optimum) -> dict[str, Any]:
     if solution.risk_neutral_value is not None:
         figures |= {"risk_neutral_value": solution.risk_neutral_value, "method": solution.method}
     peak = solution.peak_law
-    peak_tail = peak.at_least(np.arange(peak.support()[-1] + 1)) if peak else None
+    peak_tail = None
+    if peak:
+        peak_tail = peak.at_least(np.arange(peak.support()[-1] + 1))
     return figures | law_data(solution.exit_law, peak_tail) | {"reason": None, "notes": notes}
 
 
@@ -121,7 +134,9 @@ RECORDED = Layout(PROBLEM, (PROBLEM, "format_version"), newest=NEWEST_VERSION, k
 
 def problem_of_file(source: Any) -> Problem | None:
     """Return the problem that a policy's file or its run records, or None if it is a user's own table."""
-    path = Path(source) if isinstance(source, (str, Path)) else None
+    path = None
+    if isinstance(source, (str, Path)):
+        path = Path(source)
     try:
         if path and is_of_a_run(path):
             record = parse_json(read_text(path.with_name(RECORD)), path.with_name(RECORD), NEWEST_VERSION)
@@ -150,7 +165,9 @@ def _recorded_in(source: Any, path: Path | None) -> Any:
     with suppress(CasinoError):  # The reader of the policy will say what is wrong with the file.
         if path and path.suffix.lower() == ".json":
             document = parse_json(read_text(path), path, NEWEST_VERSION)
-            return document.get(PROBLEM) if isinstance(document, dict) else None
+            if isinstance(document, dict):
+                return document.get(PROBLEM)
+            return None
         cells = Table(read_sheet(source, RECORDED)).cells(PROBLEM)
         return next((json.loads(cell) for cell in cells if cell.strip()), None)
     return None

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from casino_env import SCENARIOS, CasinoError, Game, Scenario, get_game, get_scenario
-from casino_env.common.checks import choice, prefixed
+from casino_env.common.checks import choice, prefix_errors
 from casino_env.cpt.published import PREFERENCE_KEYS
 from casino_env.finite.named import GAMES
 from casino_env.problem import tagged
@@ -32,10 +32,14 @@ def read_scenario(path: str | Path) -> Scenario:
     Raises:
         CasinoError: If the file is invalid, or a setting is unknown or out of range.
     """
-    document = read_toml(path := Path(path))
-    with prefixed(path):
+    path = Path(path)
+    document = read_toml(path)
+    with prefix_errors(path):
         for section in ("preferences", "rules"):
-            settings = document.pop(section) if isinstance(document.get(section), dict) else {}
+            if isinstance(document.get(section), dict):
+                settings = document.pop(section)
+            else:
+                settings = {}
             for key, value in settings.items():
                 if document.setdefault(key, value) is not value:
                     raise CasinoError(f"{key} is set twice; keep one")
@@ -59,7 +63,7 @@ def find_scenario(name_or_path: str, folder: Path = Path()) -> Scenario:
 def find_game(
     name: str | Game, start: Any, horizon: int | None, settings: dict[str, Any], folder: Path = Path()
 ) -> Game:
-    """A built-in game, a file or an env's id, with a discount and preferences as they were typed."""
+    """Return a built-in game, a file or an env's id, with a discount and preferences as they were typed."""
     settings = {key: typed(key, value) for key, value in settings.items()}
     where = {"start": label_of(start), "horizon": horizon, "discount": settings.pop("discount", None)}
     if not isinstance(name, str) or name in GAMES:
@@ -97,4 +101,6 @@ def typed(key: str, value: Any) -> Any:
         number = to_number(value, whole=key in LIMITS)
     except CasinoError as error:
         raise CasinoError(f"{key} {error}".replace("like -3", "like 20, or none to lift the rule")) from None
-    return int(number) if key in LIMITS else number
+    if key in LIMITS:
+        return int(number)
+    return number

@@ -58,7 +58,8 @@ def to_text(data: bytes, path: Path, encoding: str | None = None) -> str:
 
 def parse_json(text: str, path: Path, newest: int = FORMAT_VERSION, keep_version: bool = False) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(result := dict(pairs)) < len(pairs):
+        result = dict(pairs)
+        if len(result) < len(pairs):
             twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
             raise CasinoError(f"{path}: the key {shown(twice)} appears twice; merge the two entries")
         return result
@@ -88,7 +89,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
-        line = f": {shown(lines[int(found[1]) - 1].strip())}" if found else ""
+        line = ""
+        if found:
+            line = f": {shown(lines[int(found[1]) - 1].strip())}"
         raise CasinoError(
             f"{path} is not valid TOML: {error}{line}; "
             "write key = value, with text in quotes and a decimal point"

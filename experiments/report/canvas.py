@@ -54,9 +54,8 @@ def literal(text: str) -> str:
 
 def image(figure: Figure, kind: str) -> bytes:
     with rc_context({"svg.hashsalt": "casino", "pdf.fonttype": 42}):  # Publishers refuse the default, Type 3.
-        figure.savefig(
-            buffer := io.BytesIO(), format=kind, dpi=150, metadata=_NO_METADATA if kind == "svg" else None
-        )
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=150, metadata=_NO_METADATA if kind == "svg" else None)
     return buffer.getvalue()
 
 

@@ -37,9 +37,12 @@ def plots(
         if name != "the optimum"
     }
     visits = {
-        name: game._world.visits(score.table._sure_chances) for name, score in scores.items() if score.table
+        name: game._world.visits(score.table._sure_probabilities)
+        for name, score in scores.items()
+        if score.table
     }
-    if grid := _grid_of(game):
+    grid = _grid_of(game)
+    if grid:
         return {"totals": totals, "maps": {name: _map(game, *grid, *own) for name, own in visits.items()}}
     return {"totals": totals, "actions": {name: _actions(game, *own) for name, own in visits.items()}}
 
@@ -70,7 +73,9 @@ def _totals(law: Any, best: Solution | None, window: tuple[float, float], level:
 
 
 def _grid_of(game: Game) -> tuple[Array, Array] | None:
-    """The row and column of each state and the mean move of each action, if play moves between neighbours."""
+    """Return the row and column of each state and the mean move of each action, if play moves between
+    neighbours.
+    """
     dynamics, count = game.dynamics, len(game.actions)
     if game._map:
         cells = np.column_stack(np.divmod(np.arange(len(game.states)), len(game._map[0])))
@@ -87,10 +92,14 @@ def _grid_of(game: Game) -> tuple[Array, Array] | None:
     return cells, np.round(moves / np.abs(moves).max(axis=1, keepdims=True).clip(1e-9))
 
 
-def _map(game: Game, cells: Array, moves: Array, positions: Array, visits: Array, chances: Array) -> Axes:
-    axes, flows = panel("", ""), np.zeros((len(cells), len(moves)))
-    np.add.at(flows, positions[0].astype(int), visits[:, None] * chances)
-    by_state, cells = flows.sum(axis=1), cells - cells.min(axis=0)
+def _map(
+    game: Game, cells: Array, moves: Array, positions: Array, visits: Array, probabilities: Array
+) -> Axes:
+    axes = panel("", "")
+    flows = np.zeros((len(cells), len(moves)))
+    np.add.at(flows, positions[0].astype(int), visits[:, None] * probabilities)
+    by_state = flows.sum(axis=1)
+    cells = cells - cells.min(axis=0)
     shades = np.full(cells.max(axis=0) + 1, np.nan)
     shades[*cells.T] = np.where(by_state > RARE, by_state, np.nan)
     picture = axes.imshow(shades, LinearSegmentedColormap.from_list("visits", ["#eef3f9", "#4f94cd"]), vmin=0)
@@ -110,20 +119,20 @@ def _map(game: Game, cells: Array, moves: Array, positions: Array, visits: Array
     return axes
 
 
-def _actions(game: Game, positions: Array, visits: Array, chances: Array) -> Axes:
+def _actions(game: Game, positions: Array, visits: Array, probabilities: Array) -> Axes:
     """In a betting game the total shows the state, so one panel holds them all."""
     states = positions[0].astype(int) * (not game.stakes)
     by_state = np.bincount(states, visits)
     shown = np.sort(np.argsort(-by_state)[: min(SHOWN_STATES, np.count_nonzero(by_state))])
     is_kept = np.isin(states, shown) & (visits > RARE / 100 * visits.max())
-    used = np.sort(np.argsort(-(visits * is_kept) @ chances)[: len(COLOURS)])
-    used = used[(visits * is_kept) @ chances[:, used] > 0]
+    used = np.sort(np.argsort(-(visits * is_kept) @ probabilities)[: len(COLOURS)])
+    used = used[(visits * is_kept) @ probabilities[:, used] > 0]
     figure = Figure(figsize=(3.7, 1.4 + 1.1 * len(shown)), layout="constrained")
     edges = [_edges(values[is_kept]) for values in positions[1:]]
     for axes, state in zip(figure.subplots(len(shown), sharex=True, squeeze=False).flat, shown, strict=True):
         own = is_kept & (states == state)
         flows = [
-            np.histogramdd(positions[1:, own].T, edges, weights=(visits * chances[:, a])[own])[0]
+            np.histogramdd(positions[1:, own].T, edges, weights=(visits * probabilities[:, a])[own])[0]
             for a in used
         ]
         cells = np.where(np.any(flows, axis=0), np.argmax(flows, axis=0), np.nan)

@@ -61,7 +61,7 @@ def render_suite(
 
 
 def _failing(agent: str, task: Mapping[str, Any], comparison: Comparison, pictured: bool) -> dict[str, Any]:
-    """The agent's worst run."""
+    """Return the agent's worst run."""
     runs = [
         s for s in comparison.policies if s.seed is not None and agent in (s.name, s.name.rpartition(" (")[0])
     ]
@@ -131,15 +131,23 @@ def plots_of(comparison: Comparison) -> Plots:
     groups, shown = by_name(comparison), {}
     for name, scores in groups.items():
         worst = min(scores, key=lambda score: score.evaluation.value)
-        label = f"{name}, worst of {len(scores)} seeds" if len(scores) > 1 else name
+        if len(scores) > 1:
+            label = f"{name}, worst of {len(scores)} seeds"
+        else:
+            label = name
         shown[label] = worst
-    best = comparison.optimum if isinstance(comparison.optimum, Solution) else None
+    best = None
+    if isinstance(comparison.optimum, Solution):
+        best = comparison.optimum
     curves = {
         name: panels.learning_curves(scores, best.value if best else None)
         for name, scores in groups.items()
         if scores[0].curve
     }
-    draw = game_panels.plots if isinstance(comparison.scenario, Game) else panels.plots
+    if isinstance(comparison.scenario, Game):
+        draw: Any = game_panels.plots
+    else:
+        draw = panels.plots
     return draw(comparison, shown, best) | {"curves": curves}
 
 

@@ -31,7 +31,9 @@ def plots(
         [score.evaluation.exit_law for score in shown.values()] + ([best.exit_law] if best else [])
     )
     tables = {name: score.table for name, score in shown.items() if score.table}
-    optimal = table_if_any(best.policy, scenario) if best else None
+    optimal = None
+    if best:
+        optimal = table_if_any(best.policy, scenario)
     azema_yor = next(
         (score for score in reversed(comparison.policies) if score.name.startswith("azema-yor")), None
     )
@@ -57,7 +59,7 @@ def plots(
 
 
 def window(laws: Sequence[Distribution]) -> Array:
-    """The wealths worth showing, the same for every panel."""
+    """Return the wealths worth showing, the same for every panel."""
     wealth = np.arange(-PLOT_REACH, PLOT_REACH + 1)
     seen = wealth[np.max([law.probability(wealth) for law in laws], axis=0) > FLOOR]
     return np.arange(seen.min(initial=-1), seen.max(initial=1) + 1)
@@ -78,7 +80,8 @@ def stop_probabilities(table: PolicyTable, coin: PolicyTable | None, wealth: Arr
         axes.bar(wealth, np.nan_to_num(_stops(coin, wealth)), 0.9, color=REFERENCE, label="Markovian coin")
     stops = _stops(table, wealth)
     _dots(axes, wealth, np.where(stops > RARE_STOP, stops, np.nan))
-    if (never := stops <= RARE_STOP).any():
+    never = stops <= RARE_STOP
+    if never.any():
         heights = np.full(never.sum(), 0.7 * RARE_STOP)
         axes.plot(wealth[never], heights, "v", color=INK, mfc="white", ms=4, label="about 0")
     legend(axes)
@@ -198,7 +201,7 @@ def _dots(axes: Axes, x: Array, y: Array) -> None:
 
 
 def _stops(table: PolicyTable, wealth: Array) -> Array:
-    """The stop probability by (time and) wealth, averaged over the peak. NaN in very rare states."""
+    """Return the stop probability by (time and) wealth, averaged over the peak. NaN in very rare states."""
     grid = table.grid
     arrivals = grid.arrivals(table.stop)
     visits, exits = (

@@ -29,7 +29,10 @@ def latex(text: str) -> str:
         is_latin = character.isascii() or (
             "LATIN" in unicodedata.name(character, "") and ord(character) < 0xFE and character not in "ÐðÞ"
         )
-        plain = character if is_latin and character.isprintable() else f"{{[}}U+{ord(character):04X}]"
+        if is_latin and character.isprintable():
+            plain = character
+        else:
+            plain = f"{{[}}U+{ord(character):04X}]"
         return LATEX.get(character, plain)
 
     return "".join(map(escaped, re.sub(r"\s+", " ", text)))
@@ -54,5 +57,8 @@ def write_figures(folder: Path, plots: Mapping[str, Mapping[str, Any]]) -> None:
 
     for kind, figures in plots.items():
         for number, (caption, axes) in enumerate(figures.items(), 1):
-            name = kind if len(figures) == 1 else f"{kind}-{number}-{slug(caption)}"
+            if len(figures) == 1:
+                name = kind
+            else:
+                name = f"{kind}-{number}-{slug(caption)}"
             write_file(folder / f"{name}.pdf", image(axes.figure, "pdf"), replace=True)

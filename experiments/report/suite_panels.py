@@ -73,11 +73,14 @@ def _style(place: int) -> dict[str, Any]:
 
 def _label(agent: Mapping[str, Any]) -> str:
     name = literal(agent["name"] if len(agent["name"]) < 25 else "…" + agent["name"][-23:])
-    return f"{name}, in part" if any(task["score"] is None for task in agent["tasks"]) else name
+    if any(task["score"] is None for task in agent["tasks"]):
+        return f"{name}, in part"
+    return name
 
 
 def _with_legend(axes: Axes, lines: Sequence[Any], agents: Sequence[Mapping[str, Any]]) -> Axes:
-    if names := [*map(_label, agents)]:
+    names = [*map(_label, agents)]
+    if names:
         axes.figure.legend(
             lines,
             names,

@@ -29,7 +29,8 @@ class TreeNode:
 
 def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: str) -> None:
     """A rule with memory gets a branch for each path. Otherwise paths that meet share a node."""
-    if (kind := path.suffix.lower()[1:]) not in KINDS:
+    kind = path.suffix.lower()[1:]
+    if kind not in KINDS:
         raise CasinoError(f"cannot draw {path}; end the name in .png, .svg or .pdf")
     depth = whole("depth", depth, 1, 8)
     lattice = isinstance(policy, MemorylessPolicy)
@@ -39,13 +40,19 @@ def draw_tree(policy: Policy, rules: HouseRules, path: Path, depth: int, title: 
     def grow(time: int, wealth: int, memory: tuple[np.ndarray, ...]) -> TreeNode:
         nonlocal leaves
         stop, memory = policy.decide(np.array([[wealth, time]]), memory)
-        chance = 1.0 if rules.ends(wealth, time) else float(stop[0])
-        node = TreeNode(time, wealth, chance)
+        if rules.ends(wealth, time):
+            probability = 1.0
+        else:
+            probability = float(stop[0])
+        node = TreeNode(time, wealth, probability)
         nodes.append(node)
         if node.stop < 1 and time < depth:
             node.children = [grow(time + 1, wealth + step, memory) for step in (-1, 1)]
         leaves += not node.children
-        node.height = wealth if lattice else fmean([child.height for child in node.children] or [leaves])
+        if lattice:
+            node.height = wealth
+        else:
+            node.height = fmean([child.height for child in node.children] or [leaves])
         return node
 
     grow(0, 0, tuple(np.array([first]) for first in policy.first_memory))

@@ -9,17 +9,17 @@ from casino_env import CasinoError
 from casino_env.common.checks import whole
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
-from experiments.files.output import all_or_none, claimed, new_folder, write_file, write_json
+from experiments.files.output import all_or_none, claim, new_folder, write_file, write_json
 from experiments.report import paper
 from experiments.results import Comparison, headline, notes, score_table
-from experiments.studies.pipeline import cores, references, score_of, solved, study
+from experiments.studies.pipeline import cores, references, score_of, solve_once, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.store import versions
 from policies.learners.catalog import CATALOG
 from policies.learners.training import AgentSpec
 from policies.progress import progress_bar
-from policies.reading.recognition import problem_in_question
-from policies.solvers.solve import WORK_FOR_A_SCORE, checked_optimum
+from policies.reading.recognition import find_problem
+from policies.solvers.solve import WORK_FOR_A_SCORE, check_optimum
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")
@@ -79,12 +79,15 @@ def compare(
     ]
     if len({(run.name, run.job.seed) for run in runs}) < len(runs):
         raise CasinoError("two learners have the same name; rename one of the functions")
-    jobs = 1 if jobs is None and any(map(callable, distinct)) else cores(jobs)
+    if jobs is None and any(map(callable, distinct)):
+        jobs = 1
+    else:
+        jobs = cores(jobs)
     if not runs:
         return compare_policies({}, scenario, out=out)
     if out is None:
         return study(runs, None, jobs, None, progress).comparisons[0]
-    with claimed(folder := new_folder(out, FILES)):  # The runs of a failed attempt are set aside.
+    with claim(folder := new_folder(out, FILES)):  # The runs of a failed attempt are set aside.
         [comparison] = study(runs, folder, jobs, None, progress, fresh=True).comparisons
         return _saved(comparison, folder)
 
@@ -115,11 +118,11 @@ def compare_policies(
         >>> result.policies[0].name, result.policies[0].evaluation.value
         ('stay out', 0.0)
     """
-    scenario = problem_in_question(policies.values(), scenario, options.get("env"))
+    scenario = find_problem(policies.values(), scenario, options.get("env"))
     if out is not None:
         new_folder(out, FILES)  # A folder that is taken is best found before any work.
-    optimum = checked_optimum(
-        options.pop("optimum", None) or solved(scenario, True, WORK_FOR_A_SCORE), scenario
+    optimum = check_optimum(
+        options.pop("optimum", None) or solve_once(scenario, True, WORK_FOR_A_SCORE), scenario
     )
     scores = []
     for name, policy in policies.items():
@@ -134,7 +137,8 @@ def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
     if folder:
         from experiments.report.page import plots_of, render_report
 
-        page = render_report([comparison], [plots := plots_of(comparison)])
+        plots = plots_of(comparison)
+        page = render_report([comparison], [plots])
         with all_or_none(folder, FILES):
             write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
             write_file(folder / "report.html", page)

@@ -8,7 +8,7 @@ from casino_env import CasinoError
 from casino_env.problem import Problem
 from experiments.files.output import slug
 from experiments.files.records import RECORD, WITHOUT_FUNCTIONS
-from experiments.studies.pipeline import solved
+from experiments.studies.pipeline import solve_once
 from experiments.studies.store import load_run
 from policies import Diagnosis, diagnose
 from policies.solvers.solve import WORK_FOR_A_SCORE
@@ -17,7 +17,7 @@ from policies.solvers.solve import WORK_FOR_A_SCORE
 def diagnoses(
     policies: Mapping[str, Any], scenario: Problem, most: int, **reading: Any
 ) -> dict[str, Diagnosis]:
-    optimum = solved(scenario, True, WORK_FOR_A_SCORE)
+    optimum = solve_once(scenario, True, WORK_FOR_A_SCORE)
     return {
         f"{name}, on {scenario.name}": diagnose(policy, scenario, most=most, optimum=optimum, **reading)
         for name, policy in policies.items()

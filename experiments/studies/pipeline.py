@@ -37,7 +37,7 @@ def score_of(name: str, policy: Any, scenario: Problem, **options: Any) -> Score
 
 
 def references(scenario: Problem, optimum: Optimum) -> list[Score]:
-    """The embeddings in a casino, and the optimum and the risk-neutral optimum in a game."""
+    """Return the embeddings in a casino, and the optimum and the risk-neutral optimum in a game."""
     scores = []
     for name, policy in (
         backend_of(scenario).references(optimum).items() if isinstance(optimum, Solution) else ()
@@ -77,9 +77,13 @@ def study(
 
     Runs of a user's learner are reused only with `resume`.
     """
-    reused, account = stored_runs(runs, folder, fresh, resume) if folder else ({}, "no stored run was reused")
+    if folder:
+        reused, account = stored_runs(runs, folder, fresh, resume)
+    else:
+        reused, account = ({}, "no stored run was reused")
     optima = {
-        scenario: solved(scenario, progress, work) for scenario in dict.fromkeys(p.job.scenario for p in runs)
+        scenario: solve_once(scenario, progress, work)
+        for scenario in dict.fromkeys(p.job.scenario for p in runs)
     }
     results: dict[str, Score | Failure] = {}
     for name, score in reused.items():
@@ -89,15 +93,18 @@ def study(
             )
         results[name] = score
     missing = [run for run in runs if run.folder not in results]
-    for run, result in _results(missing, optima, jobs, scheduler, progress, time_limit):
+    for run, result in _run_all(missing, optima, jobs, scheduler, progress, time_limit):
         if folder and isinstance(result, Score):
             save_run(run, result, folder / "runs" / run.folder)
-        results[run.folder] = replace(result, model=None) if isinstance(result, Score) else result
+        if isinstance(result, Score):
+            results[run.folder] = replace(result, model=None)
+        else:
+            results[run.folder] = result
     by_scenario = defaultdict(list)
     for run in runs:
         by_scenario[run.job.scenario].append(results[run.folder])
     comparisons = [
-        _compared(scenario, optima[scenario], own, bool(runs[0].track))
+        _compare_results(scenario, optima[scenario], own, bool(runs[0].track))
         for scenario, own in by_scenario.items()
     ]
     return Study(results, comparisons, {"runs": account})
@@ -132,7 +139,7 @@ def carry_out(
     )
 
 
-def solved(scenario: Problem, progress: bool, work: float = WORK_FOR_A_STUDY) -> Optimum:
+def solve_once(scenario: Problem, progress: bool, work: float = WORK_FOR_A_STUDY) -> Optimum:
     with progress_bar(f"solving {scenario.name}", progress) as advance:
         if own_functions(scenario.preferences):  # The settings hold only their names.
             return find_optimum(scenario, advance, work)
@@ -146,7 +153,7 @@ def cores(jobs: int | None) -> int:
     return whole("jobs", cpu_count() if jobs is None else jobs, 1, 1024)
 
 
-def _results(
+def _run_all(
     runs: Sequence[PlannedRun],
     optima: Mapping[Problem, Optimum],
     jobs: int,
@@ -173,7 +180,7 @@ def _results(
             )
 
 
-def _compared(
+def _compare_results(
     scenario: Problem, optimum: Optimum, results: Sequence[Score | Failure], on_track: bool
 ) -> Comparison:
     scores = [result for result in results if isinstance(result, Score)]

@@ -98,7 +98,9 @@ class PlannedRun:
         identity = identity_of(
             f"{agent.path.name}:{agent.name or 'learner'}@{digest(agent.source)}", self.job
         )
-        return identity | {"code": agent.imports} if agent.imports else identity
+        if agent.imports:
+            return identity | {"code": agent.imports}
+        return identity
 
     @cached_property
     def folder(self) -> str:
@@ -130,7 +132,10 @@ class Contender(NamedTuple):
                 f"{shown(agent)} is not an agent; give a name such as 'ppo', or a function of a Job"
             )
         is_named = re.match(r"([^=/]+)=(.+)", agent) and not (folder / AgentName.parse(agent).agent).is_file()
-        title, text = agent.split("=", 1) if is_named else (agent, agent)
+        if is_named:
+            title, text = agent.split("=", 1)
+        else:
+            title, text = (agent, agent)
         name, function, reward = AgentName.parse(text)
         return cls(title, FileLearner.read(folder / name, function) if name.endswith(".py") else name, reward)
 

@@ -75,7 +75,9 @@ def load_run(folder: str | Path) -> Score:
         score = replace(score, versions=dict(data.get("versions", {})))
     except (KeyError, TypeError, ValueError, AttributeError):
         raise CasinoError(f"{path} is not the record of a run, or is damaged; move its folder away") from None
-    return replace(score, table=read_policy(policy, scenario)) if policy.exists() else score
+    if policy.exists():
+        return replace(score, table=read_policy(policy, scenario))
+    return score
 
 
 def stored_runs(

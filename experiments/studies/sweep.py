@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import assumptions_line, choice, prefixed, shown, whole
+from casino_env.common.checks import assumptions_line, choice, prefix_errors, shown, whole
 from casino_env.problem import problem_lines, settings_of
 from casino_env.walk.scenarios import default_scenario
-from experiments.files.output import claimed, new_folder, write_file, write_json, write_records
+from experiments.files.output import claim, new_folder, write_file, write_json, write_records
 from experiments.files.records import FIGURES, PARTS
 from experiments.files.scenario_files import changed, find_scenario
 from experiments.files.text import read_toml
@@ -88,7 +88,7 @@ def sweep(
     folder = Path(f"{path.stem}-results" if out is None else out)
     if not (folder / MARKER).exists():
         write_json(new_folder(folder, FILES) / MARKER, {"versions": versions()})
-    with claimed(folder):
+    with claim(folder):
         results, comparisons, assumptions = study(
             runs, folder, jobs, scheduler, progress, fresh, resume=resume
         )
@@ -101,32 +101,35 @@ def sweep(
 
 def read_sweep(path: Path) -> list[PlannedRun]:
     document = read_toml(path)
-    with prefixed(path):
-        return _planned(document, path.parent)
+    with prefix_errors(path):
+        return _plan_runs(document, path.parent)
 
 
-def _planned(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
+def _plan_runs(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
     for key in document:
         choice("key", key, KEYS)
     if "agents" not in document:
         raise CasinoError('there are no agents; add a line such as agents = ["ppo"]')
     agents = _names(document, "agents", "")
     rewards = _names(document, "rewards", "")
-    if not isinstance(grid := document.get("grid", {}), dict):
+    grid = document.get("grid", {})
+    if not isinstance(grid, dict):
         raise CasinoError("grid must be a section; write [grid], then lines such as loss_aversion = [1.5, 2]")
     bases = [find_scenario(name, folder) for name in _names(document, "scenarios", default_scenario(grid))]
     axes = [_listed(key, values) for key, values in grid.items()]
     seeds = document.get("seeds", 5)
-    seeds = _listed("seeds", seeds) if isinstance(seeds, list) else range(whole("seeds", seeds, 1, MAX_SEEDS))
+    if isinstance(seeds, list):
+        seeds = _listed("seeds", seeds)
+    else:
+        seeds = list(range(whole("seeds", seeds, 1, MAX_SEEDS)))
     count = math.prod(map(len, (agents, rewards, bases, seeds, *axes)))
     if count > MAX_RUNS:
         raise CasinoError(f"this is {count:,} runs and the limit is {MAX_RUNS:,}; split the sweep")
     steps = document.get("steps")
-    budgets = (
-        {choice("agent", key, agents): n for key, n in steps.items()}
-        if isinstance(steps, dict)
-        else dict.fromkeys(agents, steps)
-    )
+    if isinstance(steps, dict):
+        budgets = {choice("agent", key, agents): n for key, n in steps.items()}
+    else:
+        budgets = dict.fromkeys(agents, steps)
     scenarios = [
         changed(base, dict(zip(grid, point, strict=True))) for base in bases for point in product(*axes)
     ]
@@ -140,7 +143,9 @@ def _planned(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
 def _listed(key: str, value: Any) -> list[Any]:
     if value == []:
         raise CasinoError(f"{key} is empty; list at least one")
-    return value if isinstance(value, list) else [value]
+    if isinstance(value, list):
+        return value
+    return [value]
 
 
 def _names(document: dict[str, Any], key: str, default: str) -> list[str]:
@@ -158,7 +163,10 @@ def _record(run: PlannedRun, result: Score | Failure) -> dict[str, Any]:
         "agent": run.identity["agent"],
         "reward": job.reward,
     }
-    data = result.to_dict() if isinstance(result, Score) else {"error": result.error}
+    if isinstance(result, Score):
+        data = result.to_dict()
+    else:
+        data = {"error": result.error}
     figures = {key: data.get(key) for key in ("steps", "seconds", "steps_to_90", *FIGURES, "error")}
     figures |= {key: data[key] for key in PARTS if key in data}
     return record | {"observation": job.observation, "seed": job.seed} | figures | settings_of(job.scenario)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from casino_env import CasinoError
 from casino_env.common.checks import describe
@@ -12,7 +13,7 @@ from casino_env.problem import Problem
 from experiments.files.output import new_folder
 from experiments.files.records import MODEL, POLICY, RECORD
 from experiments.results import Score
-from experiments.studies.pipeline import carry_out, solved
+from experiments.studies.pipeline import carry_out, solve_once
 from experiments.studies.planned import FileLearner, planned_runs
 from experiments.studies.store import save_run
 from policies import Solution
@@ -70,8 +71,11 @@ def train_and_save(
     if checkpoint.exists() and not resume:
         raise CasinoError(f"{folder} holds an interrupted run; add --resume, or choose another folder")
     new_folder(folder, () if resume else (POLICY, MODEL))
-    optimum = solved(run.job.scenario, progress)
-    board = _board(folder, optimum) if tensorboard else nullcontext()
+    optimum = solve_once(run.job.scenario, progress)
+    if tensorboard:
+        board: Any = _board(folder, optimum)
+    else:
+        board = nullcontext()
     with progress_bar(run.name, progress) as advance, board as log:
         try:
             score = carry_out(run, optimum, advance, checkpoint if can_pause else None, log)

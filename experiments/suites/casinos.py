@@ -184,7 +184,7 @@ ROUGH_GAP = 0.02
 
 
 def draw_settings(draw: int, family: str, number: int) -> dict[str, Any]:
-    """The settings of the first casino, in this task's own random stream, that is fit to be a task."""
+    """Return the settings of the first casino, in this task's own random stream, that is fit to be a task."""
     rng = Random(f"{draw}/{family}/{number}")
     while True:
         settings = FAMILIES[family].settings(number, rng)
@@ -193,7 +193,7 @@ def draw_settings(draw: int, family: str, number: int) -> dict[str, Any]:
 
 
 def is_fit(scenario: Scenario, family: str) -> bool:
-    """Whether the optimum is clearly above 0, twice any rule of thumb, and has the family's difficulty."""
+    """Tell whether the optimum is clearly above 0, twice any rule of thumb, and has the family's difficulty."""
     wealth = Grid(scenario.rules).wealth
     best_rule = max(value_of_table(rule(wealth), scenario) for rule in RULES_OF_THUMB.values())
     if not BEST_RULE_RANGE[0] < best_rule < BEST_RULE_RANGE[1]:
@@ -211,7 +211,9 @@ def is_fit(scenario: Scenario, family: str) -> bool:
 
 def task_of(draw: int, family: str, number: int, settings: Mapping[str, Any]) -> Task:
     scenario = replace(get_scenario("open-ended", **settings), name=task_name(draw, family, number))
-    observation = "drawdown" if scenario.preferences.peak_weight else "wealth"
+    observation = "wealth"
+    if scenario.preferences.peak_weight:
+        observation = "drawdown"
     return Task(
         family,
         tagged(scenario, origin=f"is a task of the suite's draw {draw}"),

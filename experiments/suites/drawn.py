@@ -15,16 +15,16 @@ from experiments.files.cache import cached, is_cached
 from experiments.files.code import digest
 from experiments.files.output import slug
 from experiments.results import Comparison
-from experiments.suites.scores import score_of_share, summed
+from experiments.suites.scores import score_of_share, sum_scores
 from experiments.suites.track import (
     AgentScores,
     Edition,
-    Table,
     Task,
+    TextTable,
     by_kind,
     interval_text,
     marked_name,
-    packaged,
+    read_packaged,
     score_text,
 )
 from experiments.workers import Crash, run_all
@@ -58,7 +58,7 @@ class Track(ABC):
     def task(self, draw: int, family: str, number: int, _: object = None) -> Task:
         """Draw 0 ships with the package. Others are drawn once, and then come from the cache."""
         if draw == 0:
-            settings = packaged(f"{self.kind}_draw_0")["families"][family][number]
+            settings = read_packaged(f"{self.kind}_draw_0")["families"][family][number]
         else:
             settings = cached(
                 (self.kind, draw, family, number), partial(self.draw_settings, draw, family, number)
@@ -68,7 +68,7 @@ class Track(ABC):
     def tasks(
         self, draw: int, count: int, jobs: int, progress: bool, families: Sequence[str] = ()
     ) -> tuple[Task, ...]:
-        """The first `count` tasks of each family."""
+        """Return the first `count` tasks of each family."""
         places = [*product([draw], families or self.families, range(count))]
         missing = [place for place in places if draw and not is_cached((self.kind, *place))]
         drawn = {}
@@ -83,7 +83,7 @@ class Track(ABC):
         return tuple(drawn.get(place) or self.task(*place) for place in places)
 
     def simple_rules(self, edition: Edition, comparisons: Sequence[Comparison]) -> list[AgentScores]:
-        """The scores of policies that learn nothing."""
+        """Return the scores of policies that learn nothing."""
         return []
 
     @property
@@ -95,7 +95,7 @@ class Track(ABC):
         ]
 
     def identity(self, draw: int | None) -> dict[str, Any]:
-        """What a folder of results is for."""
+        """Return what a folder of results is for."""
         return {"suite_version": 2, "track": self.name, "draw": whole("draw", draw or 0, 0, 10**9)}
 
     def edition(
@@ -123,10 +123,15 @@ class Track(ABC):
         )
 
     def checked_reward(self, agent: object, reward: str) -> str:
-        """The reward on which an agent trains here. It refuses an agent or a reward of another track."""
+        """Return the reward on which an agent trains here.
+
+        It refuses an agent or a reward of another track.
+        """
         if isinstance(agent, str):
             choice(f"agent for the track {self.name}", agent, sorted(self.agents))
-        return raw_returns("an agent on this track", reward) if self.reward == "returns" else reward
+        if self.reward == "returns":
+            return raw_returns("an agent on this track", reward)
+        return reward
 
     def baselines(
         self, edition: Edition, controls: Sequence[AgentScores], comparisons: Sequence[Comparison]
@@ -135,7 +140,8 @@ class Track(ABC):
 
     def stored(self, edition: Edition) -> list[AgentScores]:
         """Our agents' scores, if they were measured on the very same tasks."""
-        stored, whole_draw = packaged(self.name), self.edition(0, False, 1, False)
+        stored = read_packaged(self.name)
+        whole_draw = self.edition(0, False, 1, False)
         is_whole_families = len(edition.tasks) == edition.strata * self.tasks_per_family
         if (
             edition.draw
@@ -146,9 +152,9 @@ class Track(ABC):
         agents = [
             {"release": stored["release"]} | a | {"name": f"{a['name']} (stored)"} for a in stored["agents"]
         ]
-        return (
-            agents if edition == whole_draw else [agent | self._on_a_part(agent, edition) for agent in agents]
-        )
+        if edition == whole_draw:
+            return agents
+        return [agent | self._on_a_part(agent, edition) for agent in agents]
 
     def _on_a_part(self, agent: AgentScores, edition: Edition) -> dict[str, Any]:
         tasks, runs = {task["name"]: task for task in agent["tasks"]}, {}
@@ -156,7 +162,7 @@ class Track(ABC):
             shares = [tasks[name]["shares"][self.budgets.index(budget)] for budget in edition.budgets]
             applies = tasks[name]["score"] is not None
             runs[name] = [{"share": x, "score": score_of_share(x) if applies else None} for x in shares]
-        return summed(agent["name"], runs, edition, self.spread) | {"model_based": agent["model_based"]}
+        return sum_scores(agent["name"], runs, edition, self.spread) | {"model_based": agent["model_based"]}
 
     def _described(self, edition: Edition) -> dict[str, Any]:
         settings = {task.scenario.name: settings_of(task.scenario) for task in edition.tasks}
@@ -169,7 +175,7 @@ class Track(ABC):
         return self.identity(edition.draw) | runs | self._described(edition) | {"baselines": baselines}
 
     def spread(self, scores: AgentScores, edition: Edition) -> dict[str, Any]:
-        """What a mean of floored scores hides. The matrix has a column of tasks for each family."""
+        """Return what a mean of floored scores hides. The matrix has a column of tasks for each family."""
         by_task = np.array([task["score"] for task in scores["tasks"]], dtype=float)
         matrix = by_task.reshape(edition.strata, -1).T
         scored = matrix[~np.isnan(matrix)]
@@ -193,7 +199,9 @@ class Track(ABC):
             f"each with budgets of {budgets} steps."
         )
 
-    def tables(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> tuple[Table, list[Table]]:
+    def tables(
+        self, data: Mapping[str, Any], baselines: Sequence[AgentScores]
+    ) -> tuple[TextTable, list[TextTable]]:
         agents = data["agents"]
         return _overall([*agents, *baselines]), [_by_family(agent, data["budgets"]) for agent in agents]
 
@@ -211,7 +219,7 @@ class Track(ABC):
         }
 
 
-def _overall(agents: Sequence[AgentScores]) -> Table:
+def _overall(agents: Sequence[AgentScores]) -> TextTable:
     def row(agent: AgentScores) -> list[str]:
         return [
             marked_name(agent),
@@ -227,7 +235,7 @@ def _overall(agents: Sequence[AgentScores]) -> Table:
     return [*header, "failed runs"], by_kind(agents, row)
 
 
-def _by_family(agent: AgentScores, budgets: Sequence[int]) -> Table:
+def _by_family(agent: AgentScores, budgets: Sequence[int]) -> TextTable:
     rows = [
         [
             family,

@@ -62,9 +62,15 @@ def _short_cut(s: Settings) -> dict[str, Any]:
         for action, (down, right) in enumerate(((0, 1), (1, 0), (0, -1), (-1, 0))):
             to = min(max(row + down, 0), s["height"] - 1), min(max(column + right, 0), width - 1)
             is_goal = to == (0, width - 1)
-            risk = s["hazard"] / 4 ** to[0] if 0 < to[1] < width - 1 and to[0] < s["height"] - 1 else 0
-            pay, onward = s["prize"] * is_goal - 1, to[0] * width + to[1]
-            choices[action] = [(1 - risk, onward, pay, is_goal), (risk, onward, pay - s["fine"], is_goal)]
+            risk = 0
+            if 0 < to[1] < width - 1 and to[0] < s["height"] - 1:
+                risk = s["hazard"] / 4 ** to[0]
+            pay = s["prize"] * is_goal - 1
+            following = to[0] * width + to[1]
+            choices[action] = [
+                (1 - risk, following, pay, is_goal),
+                (risk, following, pay - s["fine"], is_goal),
+            ]
         table[row * width + column] = choices
     return {"P": table, "start": 0}
 
@@ -167,7 +173,7 @@ def game_of(family: str, s: Settings) -> Game:
 
 
 def value_without_risk_sense(game: Game) -> float:
-    """The best of the risk-neutral optimum, the uniform policy and each constant action."""
+    """Return the best of the risk-neutral optimum, the uniform policy and each constant action."""
     nodes = nodes_of(game)
     allowed = game.dynamics.allowed[nodes.state]
     constants = game.dynamics.taken[nodes.state].T.copy()
@@ -198,7 +204,8 @@ class Games(Track):
                 return settings
 
     def task_of(self, draw: int, family: str, number: int, settings: Settings) -> Task:
-        name, origin = task_name(draw, family, number), f"is a task of the suite's draw {draw}"
+        name = task_name(draw, family, number)
+        origin = f"is a task of the suite's draw {draw}"
         game = tagged(game_of(family, settings), name=name, origin=origin)
         if "width" in settings:
             game = tagged(game, _map=("." * settings["width"],) * settings["height"])

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
-from experiments.suites.track import AgentScores, Edition, Table, interval_text
+from experiments.suites.track import AgentScores, Edition, TextTable, interval_text
 
 MOST_OF_A_LEAD = 2 / 3
 
 
 def mean_difference(differences: Array, families: Array) -> dict[str, Any]:
-    """The mean, with a 95% t interval. The variance is taken within each family if each has two tasks."""
+    """Return the mean, with a 95% t interval.
+
+    The variance is taken within each family if each has two tasks.
+    """
     from scipy.special import stdtrit
 
     strata = [differences[families == family] for family in np.unique(families)]
@@ -25,7 +28,9 @@ def mean_difference(differences: Array, families: Array) -> dict[str, Any]:
     sizes = np.array([*map(len, strata)])
     variances = sizes * np.array([stratum.var(ddof=1) for stratum in strata]) / len(differences) ** 2
     # Satterthwaite's degrees of freedom, since the families differ much in their spread.
-    freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum() if variances.sum() > 1e-100 else 1
+    freedom = 1
+    if variances.sum() > 1e-100:
+        freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum()
     radius = float(stdtrit(freedom, 0.975) * np.sqrt(variances.sum()))
     return {"difference": mean, "interval": [mean - radius, mean + radius]}
 
@@ -80,7 +85,8 @@ def _by_task_and_budget(agent: AgentScores, edition: Edition) -> Array:
 def _lead(differences: Array, families: Array) -> dict[str, Any]:
     """`lead_from` names one or two families that give most of a lead, which is not clear without them."""
     found = mean_difference(differences, families)
-    if not (sign := _clear_sign(found)):
+    sign = _clear_sign(found)
+    if not sign:
         return found | {"lead_from": []}
     names = np.unique(families).tolist()
     ranked = sorted(names, key=lambda name: -sign * differences[families == name].sum())
@@ -99,10 +105,12 @@ def _clear_sign(found: Mapping[str, Any]) -> int:
 
 def _cell(found: Mapping[str, Any]) -> str:
     difference = f"{found['difference']:+.1f}"
-    return f"{difference} ({interval_text(found)})" if found["interval"] else difference
+    if found["interval"]:
+        return f"{difference} ({interval_text(found)})"
+    return difference
 
 
-def paired_table(pairs: Sequence[Mapping[str, Any]]) -> Table:
+def paired_table(pairs: Sequence[Mapping[str, Any]]) -> TextTable:
     budgets = [f"at {part['budget']:,} steps" for part in pairs[0]["by_budget"]]
     rows = [
         [
@@ -118,7 +126,7 @@ def paired_table(pairs: Sequence[Mapping[str, Any]]) -> Table:
     return ["agent", "against", "tasks", "difference (95% interval)", "P(improvement)", *budgets], rows
 
 
-def family_table(pairs: Sequence[Mapping[str, Any]]) -> Table:
+def family_table(pairs: Sequence[Mapping[str, Any]]) -> TextTable:
     families = [*dict.fromkeys(name for pair in pairs for name in pair["by_family"])]
     rows = [
         [
@@ -135,7 +143,10 @@ def narrow_leads(pairs: Sequence[Mapping[str, Any]]) -> list[str]:
     lines = []
     for pair in pairs:
         by_budget = {f" at {part['budget']:,} steps": part for part in pair["by_budget"]}
-        parts = {"": pair} if pair["lead_from"] else by_budget
+        if pair["lead_from"]:
+            parts = {"": pair}
+        else:
+            parts = by_budget
         for where, part in parts.items():
             if part["lead_from"]:
                 ahead, behind = pair["agent"], pair["other"]

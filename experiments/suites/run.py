@@ -14,7 +14,7 @@ from casino_env import CasinoError, get_scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import assumptions_line, number
 from experiments.files.code import digest
-from experiments.files.output import claimed, new_folder, to_json, write_file, write_json
+from experiments.files.output import claim, new_folder, to_json, write_file, write_json
 from experiments.files.text import parse_json, read_text
 from experiments.report.paper import write_figures
 from experiments.results import Comparison, Failure
@@ -103,7 +103,7 @@ class Suite:
         return track_named(self.edition.track)
 
     def _overview(self) -> dict[str, Any]:
-        """What the terminal and the report both show."""
+        """Return what the terminal and the report both show."""
         data = self.to_dict()
         overall, details = self._track.tables(data, self.baselines)
         title = self._track.title(data)
@@ -178,18 +178,24 @@ def suite(
         CasinoError: If an argument is wrong, or `out` holds another version, track or draw.
     """
     rules = track_named(track)
-    identity, part = rules.identity(draw), [np.ravel(chosen).tolist() for chosen in (families, budgets)]
-    own = _contenders(rules.default_agent if agents is None else agents, rules)
+    identity = rules.identity(draw)
+    part = [np.ravel(chosen).tolist() for chosen in (families, budgets)]
+    own = _read_contenders(rules.default_agent if agents is None else agents, rules)
     if time_limit is not None and scheduler:
         raise CasinoError("a run on a Dask cluster cannot be ended from here; leave the time limit out")
     if time_limit is not None or any(isinstance(one.agent, FileLearner) for one in own):
         time_limit = number("time_limit", TIME_LIMIT if time_limit is None else time_limit, 0)
     controls = [Contender.of(name) for name in rules.controls if name not in [one.name for one in own]]
-    folder = None if out is None else _opened(Path(out), identity)
-    with claimed(folder) if folder else nullcontext():
+    folder = None
+    if out is not None:
+        folder = _open_folder(Path(out), identity)
+    with claim(folder) if folder else nullcontext():
         edition = rules.edition(draw, quick, cores(jobs), progress, *part)
-        jobs = 1 if jobs is None and any(one.is_function for one in own) else cores(jobs)
-        planned = {key: run for one in own + controls for key, run in _planned(one, edition).items()}
+        if jobs is None and any(one.is_function for one in own):
+            jobs = 1
+        else:
+            jobs = cores(jobs)
+        planned = {key: run for one in own + controls for key, run in _plan_runs(one, edition).items()}
         found, comparisons, assumptions = study(
             [*planned.values()],
             folder,
@@ -212,9 +218,12 @@ def suite(
     return done
 
 
-def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: Track) -> list[Contender]:
+def _read_contenders(agents: AgentSpec | Sequence[AgentSpec], track: Track) -> list[Contender]:
     """A wrong name is best found before any task is drawn."""
-    listed = [agents] if isinstance(agents, str) or callable(agents) else agents
+    if isinstance(agents, str) or callable(agents):
+        listed = [agents]
+    else:
+        listed = list(agents)
     own = [Contender.of(agent) for agent in dict.fromkeys(listed)]
     if not own or len({contender.name for contender in own}) < len(own):
         raise CasinoError(
@@ -226,7 +235,7 @@ def _contenders(agents: AgentSpec | Sequence[AgentSpec], track: Track) -> list[C
     return own
 
 
-def _planned(contender: Contender, edition: Edition) -> dict[RunKey, PlannedRun]:
+def _plan_runs(contender: Contender, edition: Edition) -> dict[RunKey, PlannedRun]:
     planned = {}
     for key, task in edition.runs(contender.name):
         run = contender.planned(task.scenario, task.observation, key.budget, key.seed, edition.track)
@@ -248,7 +257,10 @@ def _save(done: Suite, track: Track, folder: Path) -> None:
 
     stamp.unlink(missing_ok=True)
     plots = track.plots(data, done.baselines)
-    pairs = [paired_table(done.paired), family_table(done.paired)] if done.paired else []
+    if done.paired:
+        pairs = [paired_table(done.paired), family_table(done.paired)]
+    else:
+        pairs = []
     paper.write_scores(folder / "scores.csv", done.agents)
     paper.write_main_table(folder / "table.tex", track.title(data), everyone, done.edition)
     write_figures(folder / "figures", plots)
@@ -258,7 +270,7 @@ def _save(done: Suite, track: Track, folder: Path) -> None:
 
 
 def _failures(agent: AgentScores) -> list[str]:
-    """Each cause of failure once."""
+    """Return each cause of failure once."""
     places = defaultdict(list)
     for task in agent["tasks"]:
         for run in task["runs"]:
@@ -266,12 +278,14 @@ def _failures(agent: AgentScores) -> list[str]:
                 places[run["error"]].append(f"{task['name']}, seed {run['seed']}")
     lines = []
     for error, (first, *more) in places.items():
-        others = f", and in {len(more)} more runs" if more else ""
+        others = ""
+        if more:
+            others = f", and in {len(more)} more runs"
         lines.append(f"{agent['name']} failed on {first}{others}: {error}")
     return lines
 
 
-def _opened(folder: Path, identity: Mapping[str, Any]) -> Path:
+def _open_folder(folder: Path, identity: Mapping[str, Any]) -> Path:
     """A folder holds one suite, since its results and its report are made anew each time."""
     marker = folder / MARKER
     if not marker.exists():

@@ -31,10 +31,10 @@ def agent_scores(
     for runs in by_task.values():  # Declining only the hard budgets must not raise a score.
         for run in runs if any(run["score"] is not None for run in runs) else ():
             run |= {"score": 0.0, "error": DECLINED} if run["score"] is None else {}
-    return summed(name, by_task, edition, spread_of)
+    return sum_scores(name, by_task, edition, spread_of)
 
 
-def summed(
+def sum_scores(
     name: str, by_task: Mapping[str, list[dict[str, Any]]], edition: Edition, spread_of: Callable[..., Any]
 ) -> dict[str, Any]:
     runs = [run for own in by_task.values() for run in own]
@@ -55,7 +55,8 @@ def summed(
 
 
 def interval(scores: Array) -> list[float] | None:
-    """A 95% interval for the mean of `scores`, with shape (strata, samples), from a stratified bootstrap.
+    """Return a 95% interval for the mean of `scores`, with shape (strata, samples), from a stratified
+    bootstrap.
 
     A score is nan where the agent does not apply.
     """
@@ -105,7 +106,9 @@ def _mean(scores: Array) -> dict[str, Any]:
 def _mean_of(scores: Any) -> float | None:
     """Over the runs to which the agent applies."""
     scores = np.array(scores, dtype=float)
-    return None if np.isnan(scores).all() else float(np.nanmean(scores))
+    if np.isnan(scores).all():
+        return None
+    return float(np.nanmean(scores))
 
 
 RUN_KEYS = (
@@ -134,13 +137,17 @@ def write_scores(path: Path, agents: Sequence[AgentScores]) -> None:
 
 def write_main_table(path: Path, title: str, agents: Sequence[AgentScores], edition: Edition) -> None:
     def row(agent: AgentScores) -> list[str]:
-        interval = "{:.1f}--{:.1f}".format(*agent["interval"]) if agent["interval"] else "--"
+        if agent["interval"]:
+            interval = "{:.1f}--{:.1f}".format(*agent["interval"])
+        else:
+            interval = "--"
         score, *others = map(score_text, (agent["score"], *agent.get("by_budget", [agent["score"]])))
         return [latex(agent["name"]) + r"$^\dagger$" * is_partial(agent), score, interval, *others]
 
     rows = []
     for heading, is_model_based in (("Model-free", False), ("Model-based", True)):
-        if own := [row(agent) for agent in agents if agent["model_based"] == is_model_based]:
+        own = [row(agent) for agent in agents if agent["model_based"] == is_model_based]
+        if own:
             rows += [[heading], *own]
     budgets = [f"$2^{{{n.bit_length() - 1}}}$" if n.bit_count() == 1 else f"{n:,}" for n in edition.budgets]
     footnote = r" $^\dagger$Only on the tasks to which the agent applies." * any(map(is_partial, agents))

@@ -12,13 +12,13 @@ from experiments.files.output import slug
 from experiments.files.text import parse_json, read_text
 
 
-def packaged(name: str) -> Any:
+def read_packaged(name: str) -> Any:
     path = Path(str(files("experiments") / "suites/data" / f"{name}.json"))
     return parse_json(read_text(path), path)
 
 
 AgentScores = Mapping[str, Any]  # The plain data of `Suite.agents`.
-Table = tuple[list[str], list[list[str]]]  # A header, and rows.
+TextTable = tuple[list[str], list[list[str]]]  # A header, and rows.
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,13 @@ def is_partial(agent: AgentScores) -> bool:
 
 
 def score_text(score: float | None) -> str:
-    return "n/a" if score is None else f"{score:.1f}"
+    if score is None:
+        return "n/a"
+    return f"{score:.1f}"
 
 
 def by_kind(agents: Sequence[AgentScores], row: Callable[[AgentScores], list[str]]) -> list[list[str]]:
-    """The rows of the model-free agents and then, under a heading, those of the model-based ones."""
+    """Return the rows of the model-free agents and then, under a heading, those of the model-based ones."""
     free = [row(agent) for agent in agents if not agent["model_based"]]
     based = [row(agent) for agent in agents if agent["model_based"]]
     if not based:
@@ -88,7 +90,9 @@ def marked_name(agent: AgentScores) -> str:
 
 
 def interval_text(scored: Mapping[str, Any]) -> str:
-    return "{:.1f} to {:.1f}".format(*scored["interval"]) if scored["interval"] else "–"
+    if scored["interval"]:
+        return "{:.1f} to {:.1f}".format(*scored["interval"])
+    return "–"
 
 
 def task_name(draw: int, family: str, number: int) -> str:
@@ -100,7 +104,7 @@ def task_seed(draw: int, family: str, number: int) -> int:
 
 
 def drawn(values: Any, rng: Random) -> Any:
-    """One of a list, or a number in a range.
+    """Return one of a list, or a number in a range.
 
     Only `random` is used, since Python keeps its stream the same in every version.
     """

@@ -23,8 +23,9 @@ def track_named(name: str | None) -> Track:
 
 
 def task_named(name: str) -> Task | None:
-    """The task that a suite's results call so, such as long-horizon-0.0."""
-    if parts := re.fullmatch(r"(.+)-(\d{1,9})\.(\d)", name):
+    """Return the task that a suite's results call so, such as long-horizon-0.0."""
+    parts = re.fullmatch(r"(.+)-(\d{1,9})\.(\d)", name)
+    if parts:
         for track in TRACKS.values():
             for family in (family for family in track.families if slug(family) == parts[1]):
                 return track.task(int(parts[2]), family, int(parts[3]))

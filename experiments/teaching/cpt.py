@@ -36,26 +36,27 @@ def barberis_gambler(rng: random.Random, digits: int = 2) -> Scenario:
     """Preferences near those of Barberis (2012), all of which make the first bet worthwhile."""
     alpha = decimal(rng, 0.90, 0.98, digits)
     delta = decimal(rng, 0.42, 0.52, digits)
-    tastes = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
-    return get_scenario("barberis", **tastes, loss_aversion=decimal(rng, 1.3, 1.6, digits))
+    preferences = {"alpha_gain": alpha, "alpha_loss": alpha, "delta_gain": delta, "delta_loss": delta}
+    return get_scenario("barberis", **preferences, loss_aversion=decimal(rng, 1.3, 1.6, digits))
 
 
 def build(rng: random.Random, varied: bool) -> Assignment:
     scenario = barberis_gambler(rng, 4 if varied else 2)
-    tastes = scenario.preferences
+    preferences = scenario.preferences
     rare = pick(rng, 2, 9)
     unlucky = pick(rng, 10, 20)
     outcomes = [-pick(rng, 4, 7), -pick(rng, 1, 3), pick(rng, 1, 4), pick(rng, 8, 20)]
-    chances = dict(
+    probabilities = dict(
         zip(outcomes, (unlucky / 100, (50 - unlucky) / 100, (50 - rare) / 100, rare / 100), strict=True)
     )
-    lottery = Distribution(chances)
+    lottery = Distribution(probabilities)
     leave_at_a_loss = table_of_rule(lambda wealth: wealth < 0, scenario.rules)
     loss_exit = exact_outcome(leave_at_a_loss, scenario.rules).exit_law
 
     def mark_policy(answer: Any) -> Mark:
         law = exact_outcome(policy_from(answer, scenario), scenario.rules).exit_law
-        if (value := tastes.value(law)) > tastes.value(loss_exit) + 1e-6:
+        value = preferences.value(law)
+        if value > preferences.value(loss_exit) + 1e-6:
             return RIGHT
         if value > 0:
             return (
@@ -69,24 +70,24 @@ def build(rng: random.Random, varied: bool) -> Assignment:
             "make gains rare and large, losses small.",
         )
 
-    equivalent = tastes.certainty_equivalent(lottery)
-    slips = {"That is the value. Turn it back into money with the inverse of v.": tastes.value(lottery)}
+    equivalent = preferences.certainty_equivalent(lottery)
+    slips = {"That is the value. Turn it back into money with the inverse of v.": preferences.value(lottery)}
     questions = (
-        _value_question("one_bet", tastes, Distribution({-1: 0.5, 1: 0.5})),
-        _value_question("lottery", tastes, lottery),
+        _value_question("one_bet", preferences, Distribution({-1: 0.5, 1: 0.5})),
+        _value_question("lottery", preferences, lottery),
         number_question(
             "certainty_equivalent", equivalent, "Solve v(c) = V. If V is negative, v includes λ.", slips
         ),
-        _value_question("loss_exit", tastes, loss_exit),
+        _value_question("loss_exit", preferences, loss_exit),
         Question("plan", mark_policy),
     )
-    return Assignment({"scenario": settings_of(scenario), "lottery": chances}, questions)
+    return Assignment({"scenario": settings_of(scenario), "lottery": probabilities}, questions)
 
 
-def _value_question(key: str, tastes: Preferences, law: Distribution) -> Question:
+def _value_question(key: str, preferences: Preferences, law: Distribution) -> Question:
     wealth, masses = law.atoms()
-    worth = tastes.sure_value(wealth)
-    weight = sides(tastes)[0].weight
+    worth = preferences.sure_value(wealth)
+    weight = sides(preferences)[0].weight
     upper = law.at_least(wealth)
     from_above = -np.diff(weight(upper, 1 - upper), append=0)
     slips: dict[str, Any] = {
@@ -95,11 +96,11 @@ def _value_question(key: str, tastes: Preferences, law: Distribution) -> Questio
             "use w(P(S ≥ k)) − w(P(S > k)) for a gain k."
         ): weight(masses, 1 - masses) @ worth,
         "That is the expected utility: the probabilities have not been weighted.": masses @ worth,
-        "Losses are not multiplied by the loss aversion λ.": replace(tastes, loss_aversion=1).value(law),
+        "Losses are not multiplied by the loss aversion λ.": replace(preferences, loss_aversion=1).value(law),
         "Losses are ranked from the worst one: their tail is P(S ≤ k).": from_above @ worth,
     }
     hint = (
         "Check that the distribution sums to 1, then weight the tails outward from 0, "
         "gains and losses separately."
     )
-    return number_question(key, tastes.value(law), hint, slips)
+    return number_question(key, preferences.value(law), hint, slips)

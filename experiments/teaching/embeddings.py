@@ -48,14 +48,14 @@ def _on_every_visit(rule: AzemaYor) -> PolicyTable:
 
 def build(rng: random.Random, varied: bool) -> Assignment:
     while True:
-        chances = _centred_law(rng, 12 if varied else 5)
-        law = Distribution(chances)
+        probabilities = _centred_law(rng, 12 if varied else 5)
+        law = Distribution(probabilities)
         rule = AzemaYor(law)
         repeated = _on_every_visit(rule)
         # The usual mistake must give a wrong result.
         if exact_outcome(repeated, TABLE.rules).exit_law.total_variation(law) > 0.02:
             break
-    peaks = np.arange(1, max(chances) + 1)
+    peaks = np.arange(1, max(probabilities) + 1)
     bound = peak_bound(law, peaks)
     levels = rule.levels()
 
@@ -74,17 +74,23 @@ def build(rng: random.Random, varied: bool) -> Assignment:
 
     def mark_levels(answer: Any) -> Mark:
         given = _levels(answer)
-        wrong = [peak for peak in range(max(chances)) if not _same(given.get(peak, {}), dict(levels[peak]))]
+        wrong = [
+            peak for peak in range(max(probabilities)) if not _same(given.get(peak, {}), dict(levels[peak]))
+        ]
         hint = (
             "Its levels are the atoms x with ψ(x) below peak + 1, down to the highest one with ψ(x) ≤ peak."
         )
-        return (1 - len(wrong) / max(chances), f"Peak {wrong[0]} is wrong. {hint}") if wrong else RIGHT
+        if wrong:
+            return (1 - len(wrong) / max(probabilities), f"Peak {wrong[0]} is wrong. {hint}")
+        return RIGHT
 
     def mark_table(answer: Any) -> Mark:
-        outcome = exact_outcome(table := policy_from(answer, TABLE), TABLE.rules)
+        table = policy_from(answer, TABLE)
+        outcome = exact_outcome(table, TABLE.rules)
         if is_close(table, tabulate(rule, TABLE)):
             return RIGHT
-        if (miss := outcome.exit_law.total_variation(law)) > 5 * TOLERANCE:
+        miss = outcome.exit_law.total_variation(law)
+        if miss > 5 * TOLERANCE:
             hint = f"It misses μ by {miss:.3g} in total variation."
             return 0.0, EVERY_VISIT if same_play(table, repeated) else hint
         if np.abs(outcome.peak_tail[peaks] - bound).max() > 5 * TOLERANCE:
@@ -108,7 +114,9 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         ),
         Question("drawdown_table", mark_table),
     )
-    return Assignment({"law": {wealth: str(chance) for wealth, chance in chances.items()}}, questions)
+    return Assignment(
+        {"law": {wealth: str(probability) for wealth, probability in probabilities.items()}}, questions
+    )
 
 
 def _centred_law(rng: random.Random, most: int) -> dict[int, Fraction]:

@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from casino_env import CasinoError
-from casino_env.common.checks import blamed_on
+from casino_env.common.checks import blame
 from experiments.files.text import SMALL, to_text
 
 MAX_FILES = 100_000
@@ -62,7 +62,9 @@ class Upload:
     @property
     def named_id(self) -> str | None:
         """The id under which it is filed."""
-        return self.owner.name if self.owner and self.system == BY_ID else None
+        if self.owner and self.system == BY_ID:
+            return self.owner.name
+        return None
 
     @property
     def is_from_course_system(self) -> bool:
@@ -84,7 +86,9 @@ class Upload:
     def answers(self) -> str | None:
         """Those of a file that was marked, unless it is blank."""
         given = {key: one for key, one in json.loads(self.text)["answers"].items() if one is not None}
-        return json.dumps(given, sort_keys=True) if given else None
+        if not (given):
+            return None
+        return json.dumps(given, sort_keys=True)
 
     @property
     def is_stand_in(self) -> bool:
@@ -100,7 +104,9 @@ class Upload:
     def student(self) -> str | None:
         """The id that an answer file gives."""
         found = re.search(r'"student"\s*:\s*"?([^",}]*)', self.text)
-        return found[1].strip().casefold() if found else None
+        if not (found):
+            return None
+        return found[1].strip().casefold()
 
     @property
     def is_failed_attempt(self) -> bool:
@@ -157,7 +163,7 @@ def _sorted_by_student(uploads: list[Upload]) -> Export:
 
 
 def _layout(uploads: list[Upload], answers: list[Upload]) -> tuple[str, Owner]:
-    """How students are told apart, by the name of the system and as a function of a file's name."""
+    """Return how students are told apart, by the name of the system and as a function of a file's name."""
     samples = answers or uploads
     for system, pattern in OWNERS.items():
         owner_of = partial(_owner_by_pattern, pattern)
@@ -178,7 +184,8 @@ def _layout(uploads: list[Upload], answers: list[Upload]) -> tuple[str, Owner]:
 
 def _owner_by_pattern(pattern: re.Pattern[str], name: PurePosixPath) -> PurePosixPath | None:
     for depth, part in enumerate(name.parts):
-        if found := pattern.match(part):
+        found = pattern.match(part)
+        if found:
             return PurePosixPath(*name.parts[:depth], "".join(found.groups()))
     return None
 
@@ -189,7 +196,9 @@ def _owner_at(depth: int, name: PurePosixPath) -> PurePosixPath | None:
     owner = PurePosixPath(*name.parts[: depth + 1])
     if owner == name and _is_companion(name):
         return None
-    return owner.with_suffix("") if owner == name or owner.suffix.lower() == ".zip" else owner
+    if owner == name or owner.suffix.lower() == ".zip":
+        return owner.with_suffix("")
+    return owner
 
 
 def _is_companion(name: PurePosixPath) -> bool:
@@ -201,15 +210,18 @@ def _in_folder(folder: Path) -> Iterator[Upload]:
         name = PurePosixPath(file.relative_to(folder).as_posix())
         if file.is_file():
             changed = datetime.fromtimestamp(file.stat().st_mtime).timetuple()[:6]
-            yield from _timed(_opened(name, file.stat().st_size, file.read_bytes), changed)
+            yield from _timed(_open_folder(name, file.stat().st_size, file.read_bytes), changed)
         elif file.is_dir() and not any(file.iterdir()):
             yield Upload(name / EMPTY, error=NO_ANSWERS)
 
 
 def _in_archive(file: Path | io.BytesIO, inside: PurePosixPath) -> Iterator[Upload]:
-    limit = MAX_INNER_ARCHIVE if inside.parts else MAX_ARCHIVE
+    if inside.parts:
+        limit = MAX_INNER_ARCHIVE
+    else:
+        limit = MAX_ARCHIVE
     shown = inside if inside.parts else file
-    with blamed_on(f"opening {shown}", "download or pack it again"), zipfile.ZipFile(file) as archive:
+    with blame(f"opening {shown}", "download or pack it again"), zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         if len(entries) > MAX_FILES or sum(entry.file_size for entry in entries) > limit:
             raise CasinoError(
@@ -225,7 +237,7 @@ def _in_archive(file: Path | io.BytesIO, inside: PurePosixPath) -> Iterator[Uplo
             elif inside.parts:
                 yield _upload(name, entry.file_size, read)
             else:
-                yield from _timed(_opened(name, entry.file_size, read), entry.date_time)
+                yield from _timed(_open_folder(name, entry.file_size, read), entry.date_time)
 
 
 def _timed(uploads: list[Upload], changed: tuple[Any, ...]) -> Iterator[Upload]:
@@ -239,8 +251,8 @@ def _timed(uploads: list[Upload], changed: tuple[Any, ...]) -> Iterator[Upload]:
             yield upload
 
 
-def _opened(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> list[Upload]:
-    """The file or, if a student uploaded a zip, those in it."""
+def _open_folder(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> list[Upload]:
+    """Return the file or, if a student uploaded a zip, those in it."""
     if name.suffix.lower() != ".zip":
         return [_upload(name, size, read)]
     if size > MAX_INNER_ARCHIVE:
@@ -248,7 +260,7 @@ def _opened(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> list[U
         cause = f"{name} was not opened, since it is larger than the limit of {limit} MB"
         return [Upload(name, error=f"{cause}; unpack it into a folder, and grade again")]
     try:
-        with blamed_on(f"reading {name}", "upload it again"):
+        with blame(f"reading {name}", "upload it again"):
             return list(_in_archive(io.BytesIO(read()), name)) or [Upload(name, error=NO_ANSWERS)]
     except CasinoError as error:
         return [Upload(name, error=str(error))]
@@ -258,9 +270,11 @@ def _upload(name: PurePosixPath, size: int, read: Callable[[], bytes]) -> Upload
     if size > SMALL:
         return Upload(name, error=f"{name} is larger than the limit of 1 MB; use a smaller file")
     try:
-        with blamed_on(f"reading {name}", "upload it again"):
+        with blame(f"reading {name}", "upload it again"):
             upload = Upload(name, to_text(read(), Path(name)))
     except CasinoError as error:
         return Upload(name, error=str(error))
     # Only what may be graded is kept in memory.
-    return upload if upload.has_answers else replace(upload, text=upload.text[:10_000])
+    if upload.has_answers:
+        return upload
+    return replace(upload, text=upload.text[:10_000])

@@ -11,9 +11,14 @@ METADATA = "submission_metadata.json"
 
 def metadata_for(submission: Path) -> Path | None:
     """Gradescope puts it beside the folder of the uploads, where no student can write."""
-    folder = submission if submission.is_dir() else submission.parent
+    if submission.is_dir():
+        folder = submission
+    else:
+        folder = submission.parent
     path = folder.resolve().parent / METADATA
-    return path if path.is_file() else None
+    if path.is_file():
+        return path
+    return None
 
 
 def uploader_ids(path: Path) -> list[str]:

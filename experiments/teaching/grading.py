@@ -83,12 +83,18 @@ def grade(
         raise CasinoError(
             "a deadline or a column needs a roster; add --roster, with a table of the student ids"
         )
-    source = source_of(assignment) if assignment else None
+    source = None
+    if assignment:
+        source = source_of(assignment)
     own = student_key(student) if student else None
-    listed, deadline = Roster(roster, columns) if roster else None, deadline_of(due) if due else None
+    listed = Roster(roster, columns) if roster else None
+    deadline = deadline_of(due) if due else None
     export = _submissions(Path(path), must_report=out is not None)
     found = export.submissions
-    assumptions = {"layout": export.layout} if export.layout else {}
+    if export.layout:
+        assumptions = {"layout": export.layout}
+    else:
+        assumptions = {}
     uploaders = None
     if not (student or ignore_metadata) and (metadata := metadata_for(Path(path))):
         uploaders = uploader_ids(metadata)
@@ -99,11 +105,18 @@ def grade(
         assumptions["course"] = "each file's course key is as it says"
     marker = Marker(source, own, course_key(course), uploaders, partial_credit)
     is_class = len(found) > 1 or bool(listed)
-    workers = whole("jobs", jobs, 1, 1024) if jobs is not None else -1 if len(found) >= PARALLEL_FROM else 1
+    if jobs is not None:
+        workers = whole("jobs", jobs, 1, 1024)
+    elif len(found) >= PARALLEL_FROM:
+        workers = -1
+    else:
+        workers = 1
     if source and source.definition:
         source.version("student", marker.course)  # A mistake in her file is no fault of the students.
     files = FILES + (UPLOAD, ANSWER_KEY) * bool(listed)
-    folder = None if out is None else new_folder(out, files if is_class else ())
+    folder = None
+    if out is not None:
+        folder = new_folder(out, files if is_class else ())
     grades: list[Grade] = []
     with progress_bar("grading", progress and is_class) as advance, safe_starts():
         for result in Parallel(workers, return_as="generator")(map(delayed(marker.grade), found)):
@@ -140,7 +153,8 @@ def _write_the_way_back(roster: Roster, grades: list[Grade], marker: Marker, fol
 
 
 def _check_one_assignment(grades: list[Grade]) -> None:
-    if len(names := sorted({str(result.assignment) for result in grades if result.tests})) > 1:
+    names = sorted({str(result.assignment) for result in grades if result.tests})
+    if len(names) > 1:
         raise CasinoError(f"the files are for {' and '.join(names)}; choose one with --assignment")
 
 
@@ -150,7 +164,8 @@ def _with_warnings(uploads: list[Upload], grades: list[Grade], has_roster: bool)
     answers = [
         upload.answers if result.tests else None for upload, result in zip(uploads, grades, strict=True)
     ]
-    by_id, by_answers = defaultdict(list), defaultdict(set)
+    by_id = defaultdict(list)
+    by_answers = defaultdict(set)
     for upload, result, key, answer in zip(uploads, grades, keys, answers, strict=True):
         by_id[key, result.assignment].append(upload.owner)
         by_answers[answer].add(key)
@@ -181,12 +196,20 @@ def gradebook_text(grades: Grades) -> str:
         marks = f"{result.score:g}", result.error or result.warning or ""
         if not isinstance(result, Entry):
             return result.file, result.student or "", result.assignment or "", *marks
-        attempt = f"{result.attempt} of {result.attempts}" if result.attempts else ""
-        status = f"{result.status}, late" if result.late else result.status
+        attempt = ""
+        if result.attempts:
+            attempt = f"{result.attempt} of {result.attempts}"
+        if result.late:
+            status = f"{result.status}, late"
+        else:
+            status = result.status
         return str(result.student), status, attempt, *marks
 
     has_roster = isinstance(grades[0], Entry)
-    header = ("student", "status", "attempt") if has_roster else ("file", "student", "assignment")
+    if has_roster:
+        header = ("student", "status", "attempt")
+    else:
+        header = ("file", "student", "assignment")
     table = text_table((*header, "score", "problem"), [*map(row, grades)], left=5)
     if not grades.unassigned:
         return table
@@ -201,7 +224,8 @@ def _submissions(path: Path, must_report: bool) -> Export:
         return Export([_renamed(path)], [], "")
     if not path.exists():
         raise CasinoError(f"{path} is missing; give a submission.json, or a folder or a zip of them")
-    if not (found := submissions_in(path)).submissions:
+    found = submissions_in(path)
+    if not found.submissions:
         raise CasinoError(f"{path} holds no files to grade; put the students' .json files in it")
     return found
 
@@ -210,7 +234,10 @@ def _renamed(path: Path) -> Upload:
     """An autograder is told the usual name, and must give marks whatever was uploaded."""
     name = PurePosixPath(path.name)
     try:
-        found = submissions_in(path.parent).submissions if path.parent.is_dir() else []
+        if path.parent.is_dir():
+            found = submissions_in(path.parent).submissions
+        else:
+            found = []
     except CasinoError as error:
         return Upload(name, error=str(error))
     answers = [upload for upload in found if upload.has_answers]
@@ -222,8 +249,9 @@ def _renamed(path: Path) -> Upload:
 
 
 def _holds_only(result: Grade, folder: Path) -> bool:
-    """Whether the folder's gradebook has just an earlier mark of this student, which a new one replaces."""
-    if not (book := folder / FILES[0]).is_file():
+    """Tell whether the folder's gradebook has just an earlier mark of this student, which a new one replaces."""
+    book = folder / FILES[0]
+    if not book.is_file():
         return False
     rows = [*csv.DictReader(book.read_text("utf-8-sig", "replace").splitlines(keepends=True))]
     same = {"student": result.student or "", "assignment": result.assignment or ""}
@@ -233,25 +261,30 @@ def _holds_only(result: Grade, folder: Path) -> bool:
 def _write(grades: list[Grade], unassigned: Sequence[str], folder: Path) -> None:
     records = []
     for number, result in enumerate(grades, 1):
-        target = (
-            "results.json"
-            if len(grades) == 1
-            else f"gradescope/{number}-{slug(result.student or result.file)}/results.json"
-        )
+        if len(grades) == 1:
+            target = "results.json"
+        else:
+            target = f"gradescope/{number}-{slug(result.student or result.file)}/results.json"
         formats = {"output_format": "text", "test_output_format": "text", "test_name_format": "text"}
         write_json(
             folder / target,
             {"score": result.score, "output": result.error or "", "tests": result.tests, **formats},
             replace=True,
         )
-        feedback = f"{result.error}\n" if result.error else f"{replace(result, warning=None)}\n"
+        if result.error:
+            feedback = f"{result.error}\n"
+        else:
+            feedback = f"{replace(result, warning=None)}\n"
         write_file((folder / target).with_name(FEEDBACK), feedback, replace=True)
         data = {key: value for key, value in result.to_dict().items() if key != "tests"}
         data["results"] = target
         record = dict(data)
         for test in result.tests:
             # A teacher may give a question the name of a column.
-            heading = f"{test['name']}_" if test["name"] in data else test["name"]
+            if test["name"] in data:
+                heading = f"{test['name']}_"
+            else:
+                heading = test["name"]
             record[heading] = test["score"]
         records.append(record)
     write_records(folder / FILES[0], records, replace=True)

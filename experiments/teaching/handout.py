@@ -88,11 +88,16 @@ def folded(text: str) -> str:
 def course_key(course: object) -> str | None:
     if course is not None and (not isinstance(course, (str, int)) or not 0 < len(str(course).strip()) <= 200):
         raise CasinoError(f"the course key is {shown(course)}; use a text of 1 to 200 characters")
-    return None if course is None else student_key(course)
+    if course is None:
+        return None
+    return student_key(course)
 
 
 def _rng(name: str, student: str, course: str | None) -> random.Random:
-    seed = f"{name}/{student}" if course is None else json.dumps([name, student, course])
+    if course is None:
+        seed = f"{name}/{student}"
+    else:
+        seed = json.dumps([name, student, course])
     return random.Random(seed.encode(errors="replace"))
 
 
@@ -172,11 +177,10 @@ def _own_files(definition: Definition, assignment: Assignment) -> dict[str, byte
         "row": _row_text(assignment.problem),
         "preferences": objective_line(assignment.problem.preferences),
     }
-    own_table = (
-        {f"your-{definition.problem}": filled(definition.template, drawn).encode()}
-        if definition.template
-        else {}
-    )
+    if definition.template:
+        own_table = {f"your-{definition.problem}": filled(definition.template, drawn).encode()}
+    else:
+        own_table = {}
     starter = (SHIPPED / "own/starter.py").read_text("utf-8")
     blanks = "".join(f'        "{key}": None,\n' for key in definition.questions)
     return (
@@ -200,9 +204,9 @@ def _row_text(problem: Any) -> str:
 
 def _marking(question: dict[str, Any]) -> str:
     (zero_at, full_at), tolerance = share_scale(question), question["tolerance"]
-    below = (
-        f"They fall in a straight line to none at {zero_at:.1%}." if zero_at < full_at else "Less earns none."
-    )
+    below = "Less earns none."
+    if zero_at < full_at:
+        below = f"They fall in a straight line to none at {zero_at:.1%}."
     return {
         "value": f"A number. It must be right to within {tolerance:g}.",
         "distribution": f"A dict of the probability of each outcome, each to within {tolerance:g}.",

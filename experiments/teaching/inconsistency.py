@@ -55,8 +55,11 @@ def _varied_gambler(rng: random.Random) -> Scenario:
 
 
 def build(rng: random.Random, varied: bool) -> Assignment:
-    scenario = _varied_gambler(rng) if varied else barberis_gambler(rng)
-    tastes = scenario.preferences
+    if varied:
+        scenario = _varied_gambler(rng)
+    else:
+        scenario = barberis_gambler(rng)
+    preferences = scenario.preferences
     best, naive, wise = (_solved(scenario, name) for name in ("precommitted", "naive", "sophisticated"))
     committed, naive_table, wise_table = (
         tabulate(solution.policy, scenario) for solution in (best, naive, wise)
@@ -64,19 +67,23 @@ def build(rng: random.Random, varied: bool) -> Assignment:
 
     def one_step(wealth: int) -> bool:
         bet = Distribution({wealth - 1: 0.5, wealth + 1: 0.5})
-        return tastes.value(bet) <= float(tastes.sure_value(wealth))
+        return preferences.value(bet) <= float(preferences.sure_value(wealth))
 
     greedy = table_of_rule(one_step, scenario.rules)
 
     def read(answer: Any) -> PolicyTable:
-        refuse_coins(table := policy_from(answer, scenario, is_sure=True))
+        table = policy_from(answer, scenario, is_sure=True)
+        refuse_coins(table)
         return table
 
     def unless_greedy(table: PolicyTable, hint: str) -> str:
-        return GREEDY if np.array_equal(table.stop, greedy.stop) else hint
+        if np.array_equal(table.stop, greedy.stop):
+            return GREEDY
+        return hint
 
     def mark_policy(answer: Any) -> Mark:
-        value = tastes.value(exact_outcome(table := read(answer), scenario.rules).exit_law)
+        table = read(answer)
+        value = preferences.value(exact_outcome(table, scenario.rules).exit_law)
         if value >= best.value - 1e-6:
             return RIGHT
         hint = "Backward induction fails here, since V is not an expectation. Try every deterministic policy."
@@ -84,7 +91,8 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         return 0.5 * (value > 0.9 * best.value and not varied), unless_greedy(table, hint)
 
     def mark_naive(answer: Any) -> Mark:
-        if same_play(table := read(answer), naive_table):
+        table = read(answer)
+        if same_play(table, naive_table):
             return RIGHT
         if same_play(table, committed):
             return (

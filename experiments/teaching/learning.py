@@ -34,18 +34,19 @@ SWAPPED = "These look like the probabilities of betting. Give those of stopping,
 def _usual_gambler(rng: random.Random) -> Scenario:
     limit = pick(rng, 8, 12)
     ranges = {"alpha_gain": (0.58, 0.62), "alpha_loss": (0.78, 0.82), "loss_aversion": (1, 1.04)}
-    tastes = {key: decimal(rng, low, high, 2) for key, (low, high) in ranges.items()}
-    return get_scenario("table-limit", max_win=limit, max_loss=limit, **tastes)
+    preferences = {key: decimal(rng, low, high, 2) for key, (low, high) in ranges.items()}
+    return get_scenario("table-limit", max_win=limit, max_loss=limit, **preferences)
 
 
 def _varied_gambler(rng: random.Random) -> Scenario:
     """Preferences with which playing is only just worthwhile, with weighting and without."""
     while True:
-        limit, delta = pick(rng, 6, 16), decimal(rng, 0.55, 0.8)
+        limit = pick(rng, 6, 16)
+        delta = decimal(rng, 0.55, 0.8)
         ranges = {"alpha_gain": (0.4, 0.8), "alpha_loss": (delta + 0.08, 0.92), "loss_aversion": (0.85, 1.5)}
-        tastes = {key: decimal(rng, low, high) for key, (low, high) in ranges.items()}
+        preferences = {key: decimal(rng, low, high) for key, (low, high) in ranges.items()}
         scenario = get_scenario(
-            "table-limit", max_win=limit, max_loss=limit, delta_gain=delta, delta_loss=delta, **tastes
+            "table-limit", max_win=limit, max_loss=limit, delta_gain=delta, delta_loss=delta, **preferences
         )
         if _unweighted(scenario).value > 0.01 and _has_optimum_between(scenario, 0.02, 0.08):
             return scenario
@@ -67,13 +68,17 @@ def _unweighted(scenario: Scenario) -> Solution:
 
 
 def _swapped(table: PolicyTable) -> PolicyTable:
-    """The policy that bets where this one stops."""
+    """Return the policy that bets where this one stops."""
     return PolicyTable(table.grid, 1 - table.stop)
 
 
 def build(rng: random.Random, varied: bool) -> Assignment:
-    scenario = _varied_gambler(rng) if varied else _usual_gambler(rng)
-    preferences, plain = scenario.preferences, cache(lambda: _unweighted(scenario))
+    if varied:
+        scenario = _varied_gambler(rng)
+    else:
+        scenario = _usual_gambler(rng)
+    preferences = scenario.preferences
+    plain = cache(lambda: _unweighted(scenario))
     unweighted = replace(preferences, delta_gain=1, delta_loss=1)
     percents = {
         -2: pick(rng, 5, 15),
@@ -82,18 +87,20 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         2: pick(rng, 5, 10),
         3: pick(rng, 1, 4),
     }
-    chances = {
+    probabilities = {
         wealth: percent / 100
         for wealth, percent in sorted((percents | {0: 100 - sum(percents.values())}).items())
     }
-    wealth, masses = Distribution(chances).atoms()
+    wealth, masses = Distribution(probabilities).atoms()
 
     def utility(table: PolicyTable) -> float:
         return unweighted.value(exact_outcome(table, scenario.rules).exit_law)
 
     def mark_utility(answer: Any) -> Mark:
-        table, best = policy_from(answer, scenario, is_sure=True), plain().value - 1e-6
-        if (value := utility(table)) >= best:
+        table = policy_from(answer, scenario, is_sure=True)
+        best = plain().value - 1e-6
+        value = utility(table)
+        if value >= best:
             return RIGHT
         hint = "Stop where v is at least the mean of the two neighbours' values, once those no longer change."
         return (
@@ -103,8 +110,10 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         )
 
     def mark_policy(answer: Any) -> Mark:
-        result = evaluate(table := policy_from(answer, scenario), scenario)
-        if (share := result.share or 0.0) >= TARGET:
+        table = policy_from(answer, scenario)
+        result = evaluate(table, scenario)
+        share = result.share or 0.0
+        if share >= TARGET:
             return 1.0, f"Right: {share:.1%} of the optimal value."
         if (evaluate(_swapped(table), scenario).share or 0.0) > max(share, 0.5):
             hint = SWAPPED
@@ -147,4 +156,4 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         ),
         Question("policy", mark_policy),
     )
-    return Assignment({"scenario": settings_of(scenario), "law": chances}, questions)
+    return Assignment({"scenario": settings_of(scenario), "law": probabilities}, questions)

@@ -83,7 +83,7 @@ class Marker:
             return replace(result, error=describe(error))
 
     def edits_in(self, parameters: Path, result: Grade) -> str | None:
-        """A warning, if the student's numbers are not those that were handed out to her."""
+        """Return a warning, if the student's numbers are not those that were handed out to her."""
         if result.error or not parameters.is_file():
             return None
         try:
@@ -145,7 +145,8 @@ class Marker:
         # Drawing her numbers may take several solves.
         if any(answers.get(key) is not None for key in points):
             for question in source.version(student, course).questions:
-                if (answer := answers.get(question.key)) is not None:
+                answer = answers.get(question.key)
+                if answer is not None:
                     marks[question.key] = marked(question, answer, self.partial_credit)
         return tuple(
             {"name": key, "score": round(share * points[key], 2), "max_score": points[key], "output": hint}

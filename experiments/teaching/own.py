@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from casino_env import CasinoError, Distribution, Scenario
-from casino_env.common.checks import prefixed, shown
+from casino_env.common.checks import prefix_errors, shown
 from casino_env.problem import Problem, world_of
 from experiments.files.games import label_of
 from experiments.files.policy_files import read_policy
@@ -40,11 +40,11 @@ def build(definition: Definition, rng: random.Random) -> Assignment:
     drawn = definition.drawn(rng)
     settings = filled(definition.settings, drawn)
     parameters = {definition.kind: definition.problem, "settings": settings}
-    with prefixed(str(definition.folder / DEFINITION)):
+    with prefix_errors(str(definition.folder / DEFINITION)):
         version = Version(definition, _problem(definition, settings, drawn))
         questions, targets = [], {}
         for key, given in filled(definition.questions, drawn).items():
-            with prefixed(f"questions.{key}"):
+            with prefix_errors(f"questions.{key}"):
                 if given["kind"] == "target":
                     targets[key] = version.target(given)
                 questions.append(version.question(key, given, targets.get(key)))
@@ -52,10 +52,14 @@ def build(definition: Definition, rng: random.Random) -> Assignment:
 
 
 def _problem(definition: Definition, settings: dict[str, Any], drawn: dict[str, Any]) -> Problem:
-    name, folder, others = definition.problem, definition.folder, dict(settings)
-    with prefixed(f"{definition.kind} or its settings"), TemporaryDirectory() as scratch:
-        if template := definition.template:
-            folder, name = Path(scratch), Path(name).name
+    name = definition.problem
+    folder = definition.folder
+    others = dict(settings)
+    with prefix_errors(f"{definition.kind} or its settings"), TemporaryDirectory() as scratch:
+        template = definition.template
+        if template:
+            folder = Path(scratch)
+            name = Path(name).name
             (folder / name).write_text(filled(template, drawn), "utf-8")
         if definition.kind == "game":
             return find_game(name, others.pop("start", None), others.pop("horizon", None), others, folder)
@@ -70,7 +74,9 @@ class Version:
     """Makes the questions on one student's casino or game."""
 
     def __init__(self, definition: Definition, problem: Problem) -> None:
-        self.folder, self.problem, self.world = definition.folder, problem, world_of(problem)
+        self.folder = definition.folder
+        self.problem = problem
+        self.world = world_of(problem)
         self.optimum = cache(self._solved)  # Only an answer that needs it waits for it.
 
     def question(self, key: str, given: dict[str, Any], target: dict[float, float] | None) -> Question:
@@ -91,25 +97,33 @@ class Version:
     def target(self, given: dict[str, Any]) -> dict[float, float]:
         if "policy" in given:
             return self._chances(self._policy(given["policy"]))
-        with prefixed("target"):
+        with prefix_errors("target"):
             if self.world.kind != "scenario" or not isinstance(given["target"], dict):
                 raise CasinoError(
                     "this must be a table of probabilities by wealth, in a casino; or give a policy"
                 )
-            chances = {to_number(wealth): to_number(chance) for wealth, chance in given["target"].items()}
-            law = Distribution.from_arrays([*chances], [*chances.values()])
-            return {wealth: chance for wealth, chance in law.to_dict().items() if chance}
+            probabilities = {
+                to_number(wealth): to_number(probability) for wealth, probability in given["target"].items()
+            }
+            law = Distribution.from_arrays([*probabilities], [*probabilities.values()])
+            return {wealth: probability for wealth, probability in law.to_dict().items() if probability}
 
     def _share_question(self, key: str, zero_at: float, full_at: float) -> Question:
         def mark(answer: Any) -> Mark:
             policy, remark = completed_policy(answer, self.problem)
-            value, best = self._value(policy), self.optimum().value
+            value = self._value(policy)
+            best = self.optimum().value
             if abs(best) <= TOLERANCE:  # A share of such an optimum means nothing.
                 is_best = value >= best - TOLERANCE
-                return RIGHT if is_best else (0.0, f"It is worth {value:.4f}, and more is possible.{remark}")
-            if (share := 1 - (best - value) / abs(best)) >= full_at - TOLERANCE:
+                if is_best:
+                    return RIGHT
+                return (0.0, f"It is worth {value:.4f}, and more is possible.{remark}")
+            share = 1 - (best - value) / abs(best)
+            if share >= full_at - TOLERANCE:
                 return 1.0, f"Right: {share:.1%} of the optimal value.{remark}"
-            credit = max(share - zero_at, 0) / (full_at - zero_at) if zero_at < full_at else 0.0
+            credit = 0.0
+            if zero_at < full_at:
+                credit = max(share - zero_at, 0) / (full_at - zero_at)
             return (
                 credit,
                 f"{share:.1%} of the optimal value; {full_at:.1%} is needed for all points.{remark}",
@@ -127,34 +141,39 @@ class Version:
 
         def mark(answer: Any) -> Mark:
             distance = miss(policy_from(answer, self.problem))
-            return (
-                RIGHT
-                if distance <= NEAR * given["tolerance"]
-                else (0.0, f"It misses the target by {distance:.3g} in total variation.")
-            )
+            if distance <= NEAR * given["tolerance"]:
+                return RIGHT
+            return (0.0, f"It misses the target by {distance:.3g} in total variation.")
 
-        with prefixed("target"):
-            policy = self._policy(given["policy"]) if "policy" in given else self._embedding(target)
+        with prefix_errors("target"):
+            if "policy" in given:
+                policy = self._policy(given["policy"])
+            else:
+                policy = self._embedding(target)
             if miss(policy) > TOLERANCE:
                 raise CasinoError("no policy reaches it under these rules; choose another")
         return Question(key, mark, model=policy.to_columns, plain_answers=self._constant_policies)
 
     def _embedding(self, target: dict[float, float]) -> Any:
-        law, casino = Distribution.from_arrays([*target], [*target.values()]), cast(Scenario, self.problem)
+        law = Distribution.from_arrays([*target], [*target.values()])
+        casino = cast(Scenario, self.problem)
         if casino.rules.deadline:
             return root_rule(law, casino)
         return tabulate(MarkovianCoin(law, win_probability=casino.rules.win_probability), casino)
 
     def _policy(self, given: Any) -> Any:
-        """The optimum, the table in a file, or one answer that is given in every state."""
-        with prefixed("policy"):
+        """Return the optimum, the table in a file, or one answer that is given in every state."""
+        with prefix_errors("policy"):
             if given == OPTIMAL:
                 return tabulate(self.optimum().policy, self.problem)
-            answer = given if given in self.world.plain_answers else label_of(given)
+            if given in self.world.plain_answers:
+                answer = given
+            else:
+                answer = label_of(given)
             if isinstance(given, str) and answer not in self.world.plain_answers:
                 return read_policy(self.folder / given, self.problem)
             try:
-                self.world.chances_of(answer)
+                self.world.probabilities_of(answer)
             except (CasinoError, TypeError):
                 raise CasinoError(
                     f'{shown(given)} is no policy; give one {self.world.answer_name}, a file or "optimal"'
@@ -173,7 +192,8 @@ class Version:
         return best
 
     def _outcome(self, policy: Any) -> Outcome:
-        if (outcome := backend_of(self.problem).outcome(policy)).notes:
+        outcome = backend_of(self.problem).outcome(policy)
+        if outcome.notes:
             raise CasinoError("this game has too many totals for exact marks; use a shorter horizon")
         return outcome
 
@@ -181,7 +201,9 @@ class Version:
         return self._outcome(policy).value_to(self.problem.preferences)
 
     def _chances(self, policy: Any) -> dict[float, float]:
-        outcomes, chances = self._outcome(policy).exit_law.atoms()
+        outcomes, probabilities = self._outcome(policy).exit_law.atoms()
         return {
-            label_of(str(np.round(x, 9))): float(p) for x, p in zip(outcomes, chances, strict=True) if p > 0
+            label_of(str(np.round(x, 9))): float(p)
+            for x, p in zip(outcomes, probabilities, strict=True)
+            if p > 0
         }

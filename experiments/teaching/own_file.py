@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import choice, number, prefixed, shown, whole
+from casino_env.common.checks import choice, number, prefix_errors, shown, whole
 from experiments.files.text import SMALL, read_text, read_toml
 from experiments.teaching.questions import FULL_MARKS, TOLERANCE, pick
 
@@ -53,7 +53,9 @@ class Definition:
             and path.is_file()
         )
         text = read_text(path) if is_text else ""
-        return text if {*PLACEHOLDER.findall(text), *COMPLEMENT.findall(text)} & self.draw.keys() else None
+        if {*PLACEHOLDER.findall(text), *COMPLEMENT.findall(text)} & self.draw.keys():
+            return text
+        return None
 
     def check_names(self) -> None:
         """Braces in code and in formulas are left alone."""
@@ -73,21 +75,28 @@ def filled(value: Any, drawn: Mapping[str, Any]) -> Any:
         return [filled(part, drawn) for part in value]
     if not isinstance(value, str):
         return value
-    if (alone := PLACEHOLDER.fullmatch(value)) and alone[1] in drawn:
+    alone = PLACEHOLDER.fullmatch(value)
+    if alone and alone[1] in drawn:
         return drawn[alone[1]]
     value = COMPLEMENT.sub(lambda found: _complement(drawn.get(found[1])) or found[0], value)
     return PLACEHOLDER.sub(lambda found: str(drawn.get(found[1], found[0])), value)
 
 
-def _complement(chance: Any) -> str | None:
-    return str(round(1 - chance, 12)) if isinstance(chance, (int, float)) else None
+def _complement(probability: Any) -> str | None:
+    if isinstance(probability, (int, float)):
+        return str(round(1 - probability, 12))
+    return None
 
 
 def read_definition(path: Path) -> Definition:
     """`path` is the assignment's folder, or the TOML file in it."""
-    file = path if path.is_file() else path / DEFINITION
-    document, handout = read_toml(file), read_text(file.parent / HANDOUT, SMALL)
-    with prefixed(str(file)):
+    if path.is_file():
+        file = path
+    else:
+        file = path / DEFINITION
+    document = read_toml(file)
+    handout = read_text(file.parent / HANDOUT, SMALL)
+    with prefix_errors(str(file)):
         for key in document:
             choice("key", key, KEYS)
         if ("game" in document) == ("scenario" in document):
@@ -96,7 +105,7 @@ def read_definition(path: Path) -> Definition:
         name, problem = (_text(document, key) for key in ("name", kind))
         draw, settings, questions = (_table(document, key) for key in ("draw", "settings", "questions"))
         for key, values in draw.items():
-            with prefixed(f"draw.{key}"):
+            with prefix_errors(f"draw.{key}"):
                 _check_draw(values)
         for key, value in settings.items():
             _check_placeholders(f"settings.{key}", value, draw)
@@ -107,13 +116,15 @@ def read_definition(path: Path) -> Definition:
 
 
 def _text(document: dict[str, Any], key: str) -> str:
-    if not isinstance(text := document.get(key), str) or not text.strip():
+    text = document.get(key)
+    if not isinstance(text, str) or not text.strip():
         raise CasinoError(f"{key} is {'missing' if text is None else shown(text)}; give a text in quotes")
     return text.strip()
 
 
 def _table(document: dict[str, Any], key: str) -> dict[str, Any]:
-    if not isinstance(table := document.get(key, {}), dict):
+    table = document.get(key, {})
+    if not isinstance(table, dict):
         raise CasinoError(
             f"{key} is {shown(table)}; make it a table, with its keys under a heading in brackets"
         )
@@ -150,10 +161,11 @@ def _check_questions(questions: dict[str, Any], draw: dict[str, Any]) -> None:
             f"questions must have 1 to {MAX_QUESTIONS} tables, each headed like [questions.best]"
         )
     for key in questions:
-        with prefixed(f"questions.{key}"):
+        with prefix_errors(f"questions.{key}"):
             _check_question(key, _table(questions, key))
         _check_placeholders(f"questions.{key}", questions[key], draw)
-    if (total := sum(question["points"] for question in questions.values())) != FULL_MARKS:
+    total = sum(question["points"] for question in questions.values())
+    if total != FULL_MARKS:
         raise CasinoError(
             f"the points of the questions add up to {total:g}; make them add up to {FULL_MARKS}"
         )
@@ -176,6 +188,6 @@ def _check_question(key: str, question: dict[str, Any]) -> None:
 
 
 def share_scale(question: Mapping[str, Any]) -> tuple[float, float]:
-    """The shares of the optimum that earn no points, and all of them."""
+    """Return the shares of the optimum that earn no points, and all of them."""
     full_at = question.get("full_at", 0.99)
     return question.get("zero_at", full_at), full_at

@@ -27,9 +27,13 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
         NoOptimum: If the scenario has no best strategy.
     """
     scenario = get_scenario(scenario)
-    seed = secrets.randbelow(10**6) if seed is None else seed
+    if seed is None:
+        seed = secrets.randbelow(10**6)
     best, rules = solve(scenario, seed=seed), scenario.rules
-    ends = [f"after {rules.deadline} bets"] if rules.deadline else []
+    if rules.deadline:
+        ends = [f"after {rules.deadline} bets"]
+    else:
+        ends = []
     ends += [f"at {limit:+d}" for limit in (rules.max_win, -(rules.max_loss or 0)) if limit]
     print(
         f"{scenario.name}, seed {seed}. "
@@ -47,9 +51,11 @@ def play(scenario: str | Scenario = "table-limit", seed: int | None = None) -> t
 
     def optimal(observation: Array, time: int) -> Any:
         action = policy.predict(observation)[0]
-        chance = float(policy.stop_probability(int(observation[0]), time, int(observation[-1])))
+        probability = float(policy.stop_probability(int(observation[0]), time, int(observation[-1])))
         if time < 30:
-            toss = f"stops at random {100 * chance:.3g}% of the time, and now " if 0 < chance < 1 else ""
+            toss = ""
+            if 0 < probability < 1:
+                toss = f"stops at random {100 * probability:.3g}% of the time, and now "
             print(f"  at {_signed(observation[0])} it {toss}{'bets' if action else 'stops'}")
         return action
 
@@ -83,15 +89,20 @@ def _ask(observation: Array, time: int) -> int:
         except EOFError:
             print()
             return 0
-        if (action := ANSWERS.get(answer.strip().lower())) is not None:
+        action = ANSWERS.get(answer.strip().lower())
+        if action is not None:
             return action
         print("Type b to bet or s to stop.")
 
 
 def _path(path: list[int]) -> str:
     end = " ".join(map(_signed, path[-30:]))
-    return f"… {end}" if len(path) > 30 else end
+    if len(path) > 30:
+        return f"… {end}"
+    return end
 
 
 def _signed(wealth: float) -> str:
-    return f"{wealth:+.0f}" if wealth else "0"
+    if not (wealth):
+        return "0"
+    return f"{wealth:+.0f}"

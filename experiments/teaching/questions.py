@@ -45,7 +45,7 @@ class Assignment:
     problem: Any = None  # Of an assignment in TOML.
 
     def key(self) -> dict[str, Any]:
-        """A right answer to each question. A table or a policy is in JSON."""
+        """Return a right answer to each question. A table or a policy is in JSON."""
         answers = {question.key: question.model() for question in self.questions}
         texts = {key: json.dumps(one, default=float) for key, one in answers.items() if isinstance(one, dict)}
         return (
@@ -90,7 +90,7 @@ def number_question(
 
 
 def _near_miss(value: float, right: float, tolerance: float) -> str | None:
-    """A hint if the method seems right."""
+    """Return a hint if the method seems right."""
     if math.isclose(-value, right, abs_tol=tolerance):
         return "The size is right, but the sign is wrong."
     if value and any(value in (round(right, n), math.trunc(right * 10**n) / 10**n) for n in range(2, 10)):
@@ -112,7 +112,10 @@ def table_question(
     """
 
     def misses(given: Mapping[Any, float], expected: Mapping[Any, float], unlisted: float) -> list[Any]:
-        outcomes = sorted({*expected, *given}) if is_whole else expected
+        if is_whole:
+            outcomes = sorted({*expected, *given})
+        else:
+            outcomes = list(expected)
         return [
             k
             for k in outcomes
@@ -123,8 +126,10 @@ def table_question(
         return table_from_json(answer, Layout(key), "the answer", is_whole=all(k == int(k) for k in right))
 
     def mark(answer: Any) -> Mark:
-        given, unlisted = read(answer), 0 if is_whole else math.nan
-        if not (wrong := misses(given, right, unlisted)):
+        given = read(answer)
+        unlisted = 0 if is_whole else math.nan
+        wrong = misses(given, right, unlisted)
+        if not wrong:
             return RIGHT
         near = [_near_miss(given.get(k, 0), right.get(k, 0), tolerance) for k in wrong]
         known = (text for text, values in (slips or {}).items() if not misses(given, values, unlisted))
@@ -140,7 +145,10 @@ def table_question(
 
 
 def policy_from(answer: Any, problem: Problem, is_sure: bool = False) -> Any:
-    """The answer as a table. If the right one `is_sure`, probabilities near 0 and 1 are read as those."""
+    """Return the answer as a table.
+
+    If the right one `is_sure`, probabilities near 0 and 1 are read as those.
+    """
     try:
         return _policy_in(_within_tolerance(answer, is_sure), problem)
     except CasinoError:  # A probability just below 1 may lead to states that the answer rightly leaves out.
@@ -162,17 +170,21 @@ def _policy_in(answer: Any, problem: Problem, added: Sequence[Mapping[str, Any]]
 
 
 def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
-    """The same, where each of a few missing rows takes the state's first action. A remark names them."""
-    world, added = world_of(problem), list[dict[str, Any]]()
+    """Return the same, where each of a few missing rows takes the state's first action.
+
+    A remark names them.
+    """
+    world = world_of(problem)
+    added = list[dict[str, Any]]()
     try:
         return policy_from(answer, problem), ""
     except NoChoice as error:
         first = missing = error
     while len(added) < MOST_MISSING_ROWS:
         state = missing.position.get("state")
-        action = (
-            0 if state is None else problem.actions[problem.dynamics.taken[problem.states.index(state), 0]]
-        )
+        action = 0
+        if state is not None:
+            action = problem.actions[problem.dynamics.taken[problem.states.index(state), 0]]
         added.append(
             {
                 **missing.position,
@@ -206,14 +218,14 @@ def _within_tolerance(answer: Any, is_sure: bool) -> Any:
 
 
 def is_close(table: PolicyTable, right: PolicyTable) -> bool:
-    """Whether each stop probability is within the tolerance, wherever the right policy gets."""
+    """Tell whether each stop probability is within the tolerance, wherever the right policy gets."""
     if table.by_peak != right.by_peak:
         return False
     return bool((np.abs(table.stop - right.stop) <= TOLERANCE)[right.grid.arrivals(right.stop) > 0].all())
 
 
 def same_play(table: PolicyTable, other: PolicyTable) -> bool:
-    """Whether the two end with the same distribution."""
+    """Tell whether the two end with the same distribution."""
     return bool(np.abs(table.grid.exits(table.stop) - other.grid.exits(other.stop)).sum() < 10 * TOLERANCE)
 
 

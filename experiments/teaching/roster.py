@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import prefixed, shown
+from casino_env.common.checks import prefix_errors, shown
 from experiments.files.output import all_or_none, slug, write_csv
 from experiments.files.spreadsheets.cells import tidy
 from experiments.files.spreadsheets.sheets import Layout, name_of
@@ -62,7 +62,8 @@ class Roster:
     def __init__(self, path: str | Path, columns: Mapping[str, str] | None = None) -> None:
         sheet = read_sheet(path, ROSTER.choosing(columns, None))
         Table(sheet)  # It refuses an empty table, and a chosen column that is not there.
-        headings, names = [*map(name_of, sheet.header)], replace(sheet.layout, aliases={}).names(sheet.header)
+        headings = [*map(name_of, sheet.header)]
+        names = replace(sheet.layout, aliases={}).names(sheet.header)
         self._is_canvas = {"student", "id"} <= {*headings} and any(one.startswith("sis_") for one in headings)
         if self._is_canvas:  # Its column Student holds the name.
             names[headings.index("student")] = "name"
@@ -71,27 +72,36 @@ class Roster:
             for role, known in COLUMNS.items()
         }
         kept = sorted(at for role in COLUMNS.keys() - {"due"} for at in places[role])
-        self._header, self._delimiter = [sheet.header[at] for at in kept], ",;"[sheet.has_semicolons]
+        self._header = [sheet.header[at] for at in kept]
+        self._delimiter = ",;"[sheet.has_semicolons]
         texts = (["" if cell is None else tidy(str(cell)) for cell in cells] for cells in sheet.columns)
         rows = {
             row: cells for row, cells in enumerate(zip(*texts, strict=True)) if POINTS_POSSIBLE not in cells
         }
-        candidates = places["id"][:1] if "student" in names else places["id"] + places["email"]
+        if "student" in names:
+            candidates = places["id"][:1]
+        else:
+            candidates = places["id"] + places["email"]
         own = next((at for at in candidates if all(cells[at] for cells in rows.values())), candidates[0])
         self.assumptions = {"roster": f"in the roster, the column {shown(sheet.header[own])} has the ids"}
         self.students: dict[str, Student] = {}
         self._by_id, self._by_alias, self._by_number = (defaultdict[str, set[str]](set) for _ in range(3))
         for row, cells in rows.items():
             found = {role: [cells[at] for at in places[role] if cells[at]] for role in COLUMNS}
-            with prefixed(f"{sheet.source}, {sheet.where(row)}"):
+            with prefix_errors(f"{sheet.source}, {sheet.where(row)}"):
                 key = self._add(cells[own], found, [sheet.columns[at][row] for at in kept])
             if self._is_canvas:
                 self._by_number[cells[headings.index("id")]].add(key)
         self._by_id.update({key: {key} for key in self.students})  # Her own id is no other student's.
 
     def _add(self, given: str, found: dict[str, list[str]], cells: list[Any]) -> str:
-        name, due = " ".join(found["name"]), deadline_of(found["due"][0]) if found["due"] else None
-        if (key := student_key(given)) in self.students:
+        name = " ".join(found["name"])
+        if found["due"]:
+            due = deadline_of(found["due"][0])
+        else:
+            due = None
+        key = student_key(given)
+        if key in self.students:
             raise CasinoError(f"the student {shown(given)} is listed twice; keep one row")
         self.students[key] = Student(given, name, due, cells)
         for one in found["id"]:
@@ -101,18 +111,24 @@ class Roster:
         return key
 
     def with_id(self, given: str | None) -> set[str]:
-        """The students who have this among their ids."""
+        """Return the students who have this among their ids."""
         return self._by_id.get(folded(given or ""), set())
 
     def named_by(self, path: PurePosixPath) -> set[str]:
-        """The students whose name a path bears. Of a course system's name, only its own part counts."""
+        """Return the students whose name a path bears.
+
+        Of a course system's name, only its own part counts.
+        """
         for part in path.parts:
-            if moodle := OWNERS["Moodle"].match(part):  # Its number is the participant's, and no id.
+            moodle = OWNERS["Moodle"].match(part)
+            if moodle:  # Its number is the participant's, and no id.
                 return self._first_of(_pieces(re.sub(r"_\d+$", "", moodle[1])))
-            if blackboard := OWNERS["Blackboard"].match(part):  # The assignment's title comes first.
+            blackboard = OWNERS["Blackboard"].match(part)
+            if blackboard:  # The assignment's title comes first.
                 words = blackboard[1].split("_")
                 return self._first_of(["_".join(words[at:]) for at in range(len(words))])
-            if canvas := OWNERS["Canvas"].match(part):
+            canvas = OWNERS["Canvas"].match(part)
+            if canvas:
                 return self._by_number.get(canvas[2][1:]) or self._first_of([canvas[1]])
         return self._first_of([piece for part in (*path.parts[:-1], path.stem) for piece in _pieces(part)])
 
@@ -187,7 +203,7 @@ class Entry(Grade):
 def entries(
     roster: Roster, marked: list[Attempt], others: Sequence[str], due: datetime | None
 ) -> tuple[list[Entry], list[str]]:
-    """A row for each student, and the files of no student. `others` are the files with no answers."""
+    """Return a row for each student, and the files of no student. `others` are the files with no answers."""
     marked = marked + [(Upload(PurePosixPath(name), error=NO_ANSWERS), Grade(name)) for name in others]
     named = [set() if one.is_anonymous else roster.named_by(one.instead or one.name) for one, _ in marked]
     served = {
@@ -201,7 +217,8 @@ def entries(
                 result, warning=f"it is filed under {shown(upload.owner.name)}; check that it is hers"
             )
         # A file in a stranger's name must not displace the one that a student handed in herself.
-        if len(owners := keys & claimed or keys or claimed - served) == 1:
+        owners = keys & claimed or keys or claimed - served
+        if len(owners) == 1:
             attempts[min(owners)].append((upload, result))
         else:
             strangers.append(str(upload.name))
@@ -232,7 +249,8 @@ def _entry(roster: Roster, student: Student, uploads: list[Attempt], due: dateti
     warnings = [rows[counted].warning]
     if counted < len(rows) - 1:
         warnings.append(f"a later attempt did not count: {rows[-1].error or 'it is blank'}")
-    if (best := max(row.score for row in rows)) > rows[counted].score:
+    best = max(row.score for row in rows)
+    if best > rows[counted].score:
         warnings.append(f"an earlier attempt had {best:g} points")
     if len({upload.owner for upload, _ in attempts if upload.is_from_course_system}) > 1:
         warnings.append("several uploaders used this student id; check whose file counted")
@@ -246,12 +264,15 @@ def _entry(roster: Roster, student: Student, uploads: list[Attempt], due: dateti
 
 
 def _attempt(roster: Roster, student: Student, upload: Upload, result: Grade, due: datetime | None) -> Entry:
-    status, late = "broken" if result.error else "marked", _is_late(upload, student.due, due)
+    status = "broken" if result.error else "marked"
+    late = _is_late(upload, student.due, due)
     if result.student and folded(student.id) not in roster.with_id(result.student):
         cause = f"{upload.name} is in this student's name, but gives the id {shown(result.student)}"
         status = "wrong id"
         result = replace(result, tests=(), error=f"{cause}; ask for a file with her own id")
-    handed_in = upload.time.isoformat(" ", "seconds") if upload.time and upload.system != "Moodle" else None
+    handed_in = None
+    if upload.time and upload.system != "Moodle":
+        handed_in = upload.time.isoformat(" ", "seconds")
     row = vars(replace(result, student=student.id))
     return Entry(**row, name=student.name, status=status, handed_in=handed_in, late=late)
 
@@ -261,8 +282,9 @@ def _is_late(upload: Upload, own_due: datetime | None, due: datetime | None) -> 
     is_extended = own_due and own_due >= (due or own_due)
     if upload.system == "Canvas" and (not own_due or (is_extended and not upload.is_marked_late)):
         return upload.is_marked_late
-    if not (deadline := own_due or due) or not upload.time:
+    deadline = own_due or due
+    if not deadline or not upload.time:
         return None
-    return (
-        None if upload.time > deadline and upload.system in ("Canvas", "Moodle") else upload.time > deadline
-    )
+    if upload.time > deadline and upload.system in ("Canvas", "Moodle"):
+        return None
+    return upload.time > deadline

@@ -8,7 +8,7 @@ from textwrap import shorten
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import prefixed, whole
+from casino_env.common.checks import prefix_errors, whole
 from experiments.teaching.handout import course_key, source_of
 from experiments.teaching.own_file import DEFINITION
 from experiments.teaching.questions import FULL_MARKS, Question, marked
@@ -71,7 +71,8 @@ def check_assignment(
     Raises:
         CasinoError: If the assignment has a mistake, or some student's version cannot be solved.
     """
-    source, count = source_of(folder), whole("students", students, 2, 1000)
+    source = source_of(folder)
+    count = whole("students", students, 2, 1000)
     if not source.definition:
         raise CasinoError(f"{source.name} has no {DEFINITION}; only an assignment of your own can be checked")
     source.definition.check_names()
@@ -79,10 +80,11 @@ def check_assignment(
     answers: list[dict[str, Any]] = []
     with progress_bar("solving", progress) as advance:
         for student in range(count):
-            versions.append(version := source.version(f"sample-{student}", course_key(course)))
+            version = source.version(f"sample-{student}", course_key(course))
+            versions.append(version)
             answers.append({})
             for question in version.questions:
-                with prefixed(f"questions.{question.key}, with {version.parameters['drawn']}"):
+                with prefix_errors(f"questions.{question.key}, with {version.parameters['drawn']}"):
                     answers[-1][question.key] = question.model()
                 if any(_earned(question, answer) == 1 for answer in question.plain_answers()):
                     trivial.append({"question": question.key, "drawn": version.parameters["drawn"]})

@@ -43,7 +43,9 @@ class Embedding:
         """An endless rule or distribution is cut at ±`reach`."""
         outcome, reach = self._outcome, whole("reach", reach, 1, 10**6)
         miss = outcome.exit_law.total_variation(self.law)
-        reachable = can_reach(self.law, self.scenario) if self.scenario.rules.deadline else None
+        reachable = None
+        if self.scenario.rules.deadline:
+            reachable = can_reach(self.law, self.scenario)
         return {
             "method": self.method,
             **self._rule(reach),
@@ -84,11 +86,16 @@ class Embedding:
             return {"levels": self.policy.levels(reach)}
         if isinstance(self.policy, PolicyTable):
             grid, stop = self.policy.grid, self.policy.stop
-            states = grid.states(reached := grid.free & (grid.arrivals(stop) > 0))
+            reached = grid.free & (grid.arrivals(stop) > 0)
+            states = grid.states(reached)
             rows = zip(
                 states["time"].tolist(), states["wealth"].tolist(), stop[reached].tolist(), strict=True
             )
-            return {"rule": [{"time": t, "wealth": x, "stop_probability": chance} for t, x, chance in rows]}
+            return {
+                "rule": [
+                    {"time": t, "wealth": x, "stop_probability": probability} for t, x, probability in rows
+                ]
+            }
         low, high = self.policy.target.window
         wealth = np.arange(-reach if self.law.loss_tail else low, (reach if self.law.gain_tail else high) + 1)
         return {
@@ -105,7 +112,10 @@ class Embedding:
         p = 1 - rules.win_probability
         upright = AzemaYor(law, win_probability=p, redraw=self.policy.redraw)
         tail = exact_outcome(upright, HouseRules(rules.deadline, rules.max_loss, rules.max_win, p)).peak_tail
-        tail = tail[tail > 0] if law.is_finite else tail[: reach + 1]
+        if law.is_finite:
+            tail = tail[tail > 0]
+        else:
+            tail = tail[: reach + 1]
         bound = peak_bound(law, np.arange(len(tail)), win_probability=p)
         return {
             "trough_tail": dict(enumerate(tail.tolist())),
@@ -142,7 +152,9 @@ class Embedding:
                 (peak, ", ".join(f"{level} ({coin:.6g})" for level, coin in pairs))
                 for peak, pairs in data["levels"].items()
             )
-            anchor = "lowest" if getattr(self.policy, "mirror", False) else "peak"
+            anchor = "peak"
+            if getattr(self.policy, "mirror", False):
+                anchor = "lowest"
             parts.append(
                 _cut((anchor, "stop at level (probability, used once)"), rows, len(data["levels"]), 2)
             )
@@ -207,7 +219,10 @@ def embed(
     if method == "azema-yor":
         policy = AzemaYor(law, win_probability=p, mirror=mirror, redraw=redraw)
     else:
-        policy = MarkovianCoin(law, win_probability=p) if method == "coin" else root_rule(law, scenario)
+        if method == "coin":
+            policy = MarkovianCoin(law, win_probability=p)
+        else:
+            policy = root_rule(law, scenario)
     policy.problem = scenario
     return Embedding(
         method, law, scenario, policy, exact_outcome(exact_form(policy, scenario.rules), scenario.rules)
@@ -216,5 +231,8 @@ def embed(
 
 def _cut(header: tuple[str, ...], rows: Iterable[Sequence[Any]], count: int, left: int) -> str:
     """The first of `count` rows. The others are never formatted."""
-    more = f"\n… and {count - SHOWN:,} more rows, which --json lists" if count > SHOWN else ""
+    if count > SHOWN:
+        more = f"\n… and {count - SHOWN:,} more rows, which --json lists"
+    else:
+        more = ""
     return text_table(header, islice(rows, SHOWN), left) + more

@@ -71,7 +71,8 @@ def entry_map(
         CasinoError: If the scenario has no deadline, or the grid is empty or too large.
     """
     scenario = get_scenario(scenario)
-    if not 0 < (count := len(alphas) * len(deltas) * len(loss_aversions)) <= MAX_POINTS:
+    count = len(alphas) * len(deltas) * len(loss_aversions)
+    if not 0 < count <= MAX_POINTS:
         raise CasinoError(f"the grid has {count:,} points; use from 1 to {MAX_POINTS:,}")
     cases = {
         (a, d, k): get_scenario(
@@ -79,7 +80,9 @@ def entry_map(
         )
         for k, a, d in product(loss_aversions, alphas, deltas)
     }
-    folder = None if out is None else new_folder(out, FILES)
+    folder = None
+    if out is not None:
+        folder = new_folder(out, FILES)
     points = []
     with progress_bar("entry map", progress) as advance:
         for (alpha, delta, loss_aversion), case in cases.items():

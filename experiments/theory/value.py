@@ -27,5 +27,8 @@ def valuations_text(rows: Sequence[Mapping[str, Any]]) -> str:
     cells = [[row["id"], *(f"{round(row[name], 15) + 0.0:.10g}" for name in FIGURES)] for row in rows[:SHOWN]]
     if len(rows) == 1:
         return "\n".join(f"{name:<21} {cell}" for name, cell in zip(FIGURES, cells[0][1:], strict=True))
-    more = f"\n… and {len(rows) - SHOWN:,} more, which --save and --json list" if len(rows) > SHOWN else ""
+    if len(rows) > SHOWN:
+        more = f"\n… and {len(rows) - SHOWN:,} more, which --save and --json list"
+    else:
+        more = ""
     return text_table(("id", *FIGURES), cells) + more

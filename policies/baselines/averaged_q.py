@@ -102,9 +102,9 @@ def _choose(q: Array, states: Array, explorers: int, turn: int) -> Array:
 
 @compiled
 def _learn(
-    q: Array, states: Array, actions: Array, rewards: Array, onward: Array, ended: Array, rate: float
+    q: Array, states: Array, actions: Array, rewards: Array, following: Array, ended: Array, rate: float
 ) -> None:
     """Q(s, a) += rate · (r + max Q(s′, ·) − Q(s, a)), with no discount (Watkins and Dayan, 1992)."""
     for env, state in enumerate(states):
-        later = max(q[onward[env], 0], q[onward[env], 1]) * (not ended[env])
+        later = max(q[following[env], 0], q[following[env], 1]) * (not ended[env])
         q[state, actions[env]] += rate * (rewards[env] + later - q[state, actions[env]])

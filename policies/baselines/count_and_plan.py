@@ -23,7 +23,7 @@ from policies import solve
 from policies.learners import TrackJob
 
 Array = NDArray[Any]
-Table = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
+Transitions = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
 Policy = Callable[[int, int, float], Any]
 UNKNOWN = -1
 ROUNDS, SWEEPS, DISCOUNT, RANDOM_SHARE, NOISE = 64, 8, 0.9, 0.02, 0.1  # Of exploration.
@@ -32,7 +32,7 @@ GAP, WORK = 1e-3, 2.0
 THRESHOLDS, RACE = (1, 3, 7, np.inf), ((30, 3), (150, 1))  # Updates, and how many starts survive them.
 
 
-class Counts:
+class TransitionCounts:
     def __init__(self, job: TrackJob) -> None:
         self.transitions: Counter[tuple[int, int, int, float, bool]] = Counter()
         self.last_steps: Counter[tuple[int, int, int, float, bool]] = Counter()  # Those at the horizon.
@@ -40,7 +40,8 @@ class Counts:
         self.horizon = job.deadline or np.inf
         self.env = job.make_vector_env(max(job.steps // 2**12, 4), encoding="discrete", reward="wealth")
         shape = self.env.single_observation_space.n, self.env.single_action_space.n
-        self.tries, self.allowed = np.zeros(shape), np.ones(shape, dtype=bool)
+        self.tries = np.zeros(shape)
+        self.allowed = np.ones(shape, dtype=bool)
         self.total, self.peak = np.zeros((2, shape[0]))  # At each state's last visit.
         self.novelty = np.full(shape, 1 / (1 - DISCOUNT))
 
@@ -64,7 +65,8 @@ class Counts:
                 for counter, chosen in ((self.transitions, ~is_last), (self.last_steps, is_last)):
                     counter.update(zip(*(column[chosen].tolist() for column in columns), strict=True))
                 np.add.at(self.tries, (states, actions), 1)
-                time, total = (time + 1) * ~ended, (total + rewards) * ~ended
+                time = (time + 1) * ~ended
+                total = (total + rewards) * ~ended
                 peak = np.maximum(peak, total) * ~ended
                 states, _ = env.reset(options={"reset_mask": ended})
                 self.starts.update(states[ended].tolist())
@@ -97,17 +99,17 @@ class Counts:
         for _ in range(SWEEPS):
             values = (self.novelty * self.allowed).max(axis=1)
             later = np.where(ended, values[[*self.starts]].mean(), values[after])
-            onward = np.bincount(pairs, shares * later, self.tries.size).reshape(self.tries.shape)
-            known = 1 / np.sqrt(self.tries + 1) + DISCOUNT * onward
+            following = np.bincount(pairs, shares * later, self.tries.size).reshape(self.tries.shape)
+            known = 1 / np.sqrt(self.tries + 1) + DISCOUNT * following
             self.novelty = np.where(is_dull, 0, np.where(self.tries > 0, known, 1 / (1 - DISCOUNT)))
 
-    def model(self) -> Table:
+    def model(self) -> Transitions:
         seen: dict[tuple[int, int], dict[float, Counter[Any]]] = defaultdict(lambda: defaultdict(Counter))
         pooled: dict[int, dict[float, Counter[Any]]] = defaultdict(lambda: defaultdict(Counter))
         for (state, action, after, reward, ended), count in self.transitions.items():
             seen[state, action][reward][after if self.tries[after].any() else UNKNOWN, ended] += count
             pooled[action][reward][UNKNOWN, ended] += count
-        table: Table = defaultdict(dict)
+        table: Transitions = defaultdict(dict)
         for action, everywhere in pooled.items():
             usual = np.array([outcomes.total() for outcomes in everywhere.values()], dtype=float)
             usual /= usual.sum()
@@ -136,20 +138,20 @@ def likeliest_strength(counts: Array, usual: Array) -> float:
     return float(max(STRENGTHS[::-1], key=likelihood))
 
 
-def with_a_horizon(table: Table, counts: Counts, job: TrackJob) -> Policy:
+def with_a_horizon(table: Transitions, counts: TransitionCounts, job: TrackJob) -> Policy:
     start = {state: n / counts.starts.total() for state, n in counts.starts.items() if state in table}
     start = {state: share / sum(start.values()) for state, share in start.items()}
     game = Game(table, start=start, horizon=job.deadline, preferences=job.preferences)
     best: Any = solve(game, gap=GAP, work=WORK, progress=lambda *_: None).policy
 
     def policy(state: int, time: int, total: float) -> Array:
-        chances = np.zeros(counts.tries.shape[1])
+        probabilities = np.zeros(counts.tries.shape[1])
         for stand_in in (state, UNKNOWN):
             with suppress(CasinoError):  # The model may never get there.
-                chances[list(game.actions)] = best(stand_in, time, total)
-                return chances
-        chances[counts.tries[state].argmax()] = 1
-        return chances
+                probabilities[list(game.actions)] = best(stand_in, time, total)
+                return probabilities
+        probabilities[counts.tries[state].argmax()] = 1
+        return probabilities
 
     return policy
 
@@ -160,26 +162,31 @@ class Climber:
     Play ends where the model leads to the unknown state.
     """
 
-    def __init__(self, table: Table, counts: Counts, preferences: Preferences) -> None:
-        self.states, self.preferences = sorted(table.keys() - {UNKNOWN}), preferences
+    def __init__(self, table: Transitions, counts: TransitionCounts, preferences: Preferences) -> None:
+        self.states = sorted(table.keys() - {UNKNOWN})
+        self.preferences = preferences
         self.shape = (len(self.states), counts.tries.shape[1])
         number = {s: n for n, s in enumerate(self.states)}
         rows = [
-            (number[state], action, -1 if ended else number.get(after, -1), chance, reward)
+            (number[state], action, -1 if ended else number.get(after, -1), probability, reward)
             for state in self.states
             for action, entries in table[state].items()
-            for chance, after, reward, ended in entries
+            for probability, after, reward, ended in entries
         ]
         state, action, after, self.chance, reward = map(np.array, zip(*rows, strict=True))
-        self.state, self.action, self.after, self.ends = state, action, after, after < 0
+        self.state = state
+        self.action = action
+        self.after = after
+        self.ends = after < 0
         self.totals = counts.total[self.states]
         exits = (self.totals[state] + reward)[self.ends]
         self.outcomes = exits, np.maximum(counts.peak[self.states][state][self.ends], exits)
         self.start = np.array([counts.starts[state] for state in self.states], dtype=float)
 
     def assess(self, logits: Array) -> tuple[float, Array]:
-        """The value of a softmax policy, and the advantage of each action under its φ."""
-        policy, count = softmax(logits, axis=1), len(self.states)
+        """Return the value of a softmax policy, and the advantage of each action under its φ."""
+        policy = softmax(logits, axis=1)
+        count = len(self.states)
         flow, moves = self.chance * policy[self.state, self.action], ~self.ends
         steps = np.bincount((self.state * count + self.after)[moves], flow[moves], count**2).reshape(
             count, count
@@ -225,11 +232,9 @@ def learner(job: TrackJob) -> Policy:
     if job.deadline and job.preferences.peak_weight:
         return NotImplemented
     job.declare_model_based()
-    counts = Counts(job)
+    counts = TransitionCounts(job)
     counts.explore(job.steps, job.seed)
     table = counts.model()
-    return (
-        with_a_horizon(table, counts, job)
-        if job.deadline
-        else Climber(table, counts, job.preferences).policy()
-    )
+    if job.deadline:
+        return with_a_horizon(table, counts, job)
+    return Climber(table, counts, job.preferences).policy()

@@ -73,19 +73,20 @@ class CptPolicyGradient:
         return self.job.preferences.gradient(law, floor=each)(samples)
 
     def rollout(self, stop: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """The returns and peaks of finished episodes; and the episode, state and score of their steps."""
+        """Return the returns and peaks of finished episodes; and the episode, state and score of their steps."""
         count = self.env.num_envs
         has_bet = np.isin(np.arange(count), self.pending[0])
         states, stopped, ended, peaks = np.zeros((4, ROLLOUT, count), dtype=np.int64)
-        returns, chances = np.zeros((2, ROLLOUT, count))
+        returns, probabilities = np.zeros((2, ROLLOUT, count))
         for step in range(ROLLOUT):
             states[step], _ = self.env.reset(options={"reset_mask": ended[step - 1] > 0})
-            chances[step] = stop[states[step]] * has_bet
-            stopped[step] = self.rng.random(count) < chances[step]
+            probabilities[step] = stop[states[step]] * has_bet
+            stopped[step] = self.rng.random(count) < probabilities[step]
             _, rewards, terminated, truncated, info = self.env.step(1 - stopped[step])
             ended[step], peaks[step] = terminated | truncated, info.get("peak", 0)
             returns[step] = self.returns + rewards
-            self.returns, has_bet = returns[step] * (1 - ended[step]), ended[step] == 0
+            self.returns = returns[step] * (1 - ended[step])
+            has_bet = ended[step] == 0
         self.env.reset(options={"reset_mask": ended[-1] > 0})
         self.steps += states.size
         # Each step belongs to the next episode that ends in its sub-environment, if one does.
@@ -93,7 +94,7 @@ class CptPolicyGradient:
         owners = np.minimum.accumulate(numbers[::-1])[::-1]
         episodes = np.append(owners[0, self.pending[0]], owners)
         steps = np.hstack([self.pending, [np.tile(np.arange(count), ROLLOUT), states.ravel()]])
-        scores = np.append(self.scores, stopped - chances)
+        scores = np.append(self.scores, stopped - probabilities)
         done = episodes < ended.size
         self.pending, self.scores = steps[:, ~done], scores[~done]
         return returns[ended > 0], peaks[ended > 0], episodes[done], steps[1, done], scores[done]

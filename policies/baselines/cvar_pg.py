@@ -28,12 +28,14 @@ BY_TIME_AND_TOTAL = 2  # The table whose rows also have a baseline.
 
 
 def level_of(preferences: Preferences) -> float | None:
-    """The level of CVaR, or None for any other preferences."""
+    """Return the level of CVaR, or None for any other preferences."""
     level = 1e-9 / float(preferences.weight(1e-9, "loss") or 1e-18)
     p = np.linspace(0, 1, 101)
     of_the_worst = [preferences.weight(p, "loss"), 1 - preferences.weight(1 - p, "gain")]
     is_cvar = np.allclose(of_the_worst, np.minimum(p / level, 1))
-    return level if is_cvar and not preferences.peak_weight else None
+    if is_cvar and not preferences.peak_weight:
+        return level
+    return None
 
 
 class CvarPolicyGradient:
@@ -61,7 +63,9 @@ class CvarPolicyGradient:
         return WEIGHTS @ self.theta[rows]
 
     def rollout(self) -> tuple[Array, Array, Array, Array]:
-        """The return of one episode in each env; and the episode, the rows and the action of each step."""
+        """Return the return of one episode in each env; and the episode, the rows and the action of each
+        step.
+        """
         count = self.env.num_envs
         states, _ = self.env.reset()
         totals = np.zeros(count)
@@ -69,7 +73,8 @@ class CvarPolicyGradient:
         ended = np.zeros(count, dtype=bool)
         taken = []
         for time in range(self.horizon):
-            if not (envs := np.flatnonzero(playing)).size:
+            envs = np.flatnonzero(playing)
+            if not envs.size:
                 break
             situations = zip(states[envs].tolist(), totals[envs].tolist(), strict=True)
             rows = np.array([self.rows(state, time, total) for state, total in situations])
@@ -92,15 +97,15 @@ class CvarPolicyGradient:
         shortfalls = np.minimum(worth - np.quantile(worth, level), 0)
         payoffs = shortfalls - shortfalls.mean()
         advantages = self.less_baseline(payoffs[episodes], rows[:, BY_TIME_AND_TOTAL])
-        chances = softmax(self.logits(rows), axis=1)
-        scores = np.eye(chances.shape[1])[actions] - chances
-        entropies = entr(chances)
-        of_entropy = entropies - chances * entropies.sum(axis=1, keepdims=True)
+        probabilities = softmax(self.logits(rows), axis=1)
+        scores = np.eye(probabilities.shape[1])[actions] - probabilities
+        entropies = entr(probabilities)
+        of_entropy = entropies - probabilities * entropies.sum(axis=1, keepdims=True)
         bonus = np.interp(progress, (0, BONUS_FADES), (ENTROPY_BONUS, 0)) * shortfalls.std()
         self.ascend(rows, scores * advantages[:, None] + bonus * of_entropy)
 
     def less_baseline(self, payoffs: Array, rows: Array) -> Array:
-        """Each payoff less its row's running mean, which is then updated."""
+        """Return each payoff less its row's running mean, which is then updated."""
         advantages = payoffs - self.baselines[rows]
         seen, places, counts = np.unique(rows, return_inverse=True, return_counts=True)
         rates = 1 - (1 - BASELINE_RATE) ** counts
@@ -120,7 +125,8 @@ class CvarPolicyGradient:
 
 
 def learner(job: TrackJob) -> Callable[[int, int, float], Array]:
-    if (level := level_of(job.preferences)) is None or not job.deadline:
+    level = level_of(job.preferences)
+    if level is None or not job.deadline:
         return NotImplemented
     agent = CvarPolicyGradient(job, job.deadline)
     while agent.steps + agent.env.num_envs * job.deadline <= job.steps:

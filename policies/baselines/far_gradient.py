@@ -45,25 +45,27 @@ class FarNaturalGradient(NaturalGradient):
     def believed_odds(self) -> float:
         """Far out, the error of a count would decide everything, so odds that look fair count as fair."""
         looks_fair = abs(self.wins - self.bets / 2) <= SURPRISE * math.sqrt(self.bets) / 2
-        return 0.5 if looks_fair else super().believed_odds
+        if looks_fair:
+            return 0.5
+        return super().believed_odds
 
     def wealth_of_logits(self) -> Array:
         return self._nodes[1:-1]
 
     def advantages(self, stop: Array) -> Array:
-        chances, up, masses = self._chain(stop)
-        return flows.chain_advantages(chances, up, self.payoff(self._far_objective, masses))[1:-1]
+        probabilities, up, masses = self._chain(stop)
+        return flows.chain_advantages(probabilities, up, self.payoff(self._far_objective, masses))[1:-1]
 
     def believed_value(self, stop: Array) -> float:
         return float(self._far_objective.value(self._chain(stop)[2]))
 
     def _chain(self, stop: Array) -> tuple[Array, Array, Array]:
         """For each node, the probability of stopping there, of moving up from it, and of leaving there."""
-        chances = np.pad(expit(self.theta), 1, constant_values=1)
-        chances[1:-1][self._near] = stop[self.free]
+        probabilities = np.pad(expit(self.theta), 1, constant_values=1)
+        probabilities[1:-1][self._near] = stop[self.free]
         up = moves(self._nodes, self.believed_odds)[0]
         start = int(np.searchsorted(self._nodes, 0))
-        return chances, up, chances * flows.chain_arrivals(chances, up, start, (1.0, 1.0))
+        return probabilities, up, probabilities * flows.chain_arrivals(probabilities, up, start, (1.0, 1.0))
 
     def policy(self) -> PolicyTable:
         bets_per_move = moves(self._nodes, self.believed_odds)[1][1:-1]
@@ -92,4 +94,6 @@ class _Spread(MemorylessPolicy):
 
 def natural_gradient(job: Job) -> NaturalGradient:
     is_open = job.observation == "wealth" and not job.scenario.rules.is_bounded
-    return FarNaturalGradient(job) if is_open else NaturalGradient(job)
+    if is_open:
+        return FarNaturalGradient(job)
+    return NaturalGradient(job)

@@ -41,7 +41,10 @@ class NaturalGradient(Learner):
         job.declare_model_based()
         self.job = job
         self.grid = Grid(job.scenario.rules, TABLE_REACH[job.observation])
-        self.free = self.grid.free_by_peak() if job.observation == "drawdown" else self.grid.free
+        if job.observation == "drawdown":
+            self.free = self.grid.free_by_peak()
+        else:
+            self.free = self.grid.free
         self.objective = Objective(job.preferences, self.grid.wealth)
         self.theta, self.squares = np.zeros((2, self.free.sum()))
         self.wins = self.bets = 0.0
@@ -52,7 +55,7 @@ class NaturalGradient(Learner):
         return min(self.steps / self.job.steps, 1.0)
 
     def logits(self) -> Array:
-        """The log-odds of stopping in each free state."""
+        """Return the log-odds of stopping in each free state."""
         return self.theta
 
     def learn(self, between_updates: Callable[[], None]) -> None:
@@ -64,7 +67,7 @@ class NaturalGradient(Learner):
         return PolicyTable(self.grid, self.table(self.logits(), aided=False))
 
     def table(self, logits: Array, aided: bool = True) -> Array:
-        """The probabilities of stopping on the grid, from `logits` of shape (free states,)."""
+        """Return the probabilities of stopping on the grid, from `logits` of shape (free states,)."""
         stop = np.ones(self.free.shape)
         stop[self.free] = 1 / (1 + np.exp(-np.maximum(logits, -700)))
         if aided:
@@ -82,7 +85,7 @@ class NaturalGradient(Learner):
             setattr(self, name, state[name] if state[name].ndim else state[name].item())
 
     def advantages(self, stop: Array) -> Array:
-        """The model's advantage of betting over stopping in each free state, under the table `stop`."""
+        """Return the model's advantage of betting over stopping in each free state, under the table `stop`."""
         model = self._model()
         payoff = self.payoff(self.objective, model.masses(stop, self.objective))
         if stop.ndim > model.free.ndim or not self.objective.peaks.size:
@@ -139,7 +142,8 @@ class NaturalGradient(Learner):
         return next(iter(tables))
 
     def _climbed(self, start: Array, updates: int) -> Array:
-        self.theta, self.squares = start.copy(), np.zeros(len(start))
+        self.theta = start.copy()
+        self.squares = np.zeros(len(start))
         for progress in np.arange(updates) / updates:
             self._climb(self.table(self.logits()), progress, self.settings["max_logit"])
         return self.theta
@@ -149,7 +153,7 @@ class NaturalGradient(Learner):
         return self.believed_value(self.table(self.logits()))
 
     def wealth_of_logits(self) -> Array:
-        """The wealth to which each entry of `theta` belongs."""
+        """Return the wealth to which each entry of `theta` belongs."""
         return self.grid.states(self.free)["wealth"]
 
     def _model(self) -> Grid:

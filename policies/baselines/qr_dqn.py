@@ -62,7 +62,7 @@ class DistortedNetwork(QuantileNetwork):
         return self._greedy(observation, super().forward(observation))
 
     def _greedy(self, observations: torch.Tensor, quantiles: torch.Tensor) -> torch.Tensor:
-        """The action whose exit wealth, taken as equally likely quantiles, has the higher CPT value."""
+        """Return the action whose exit wealth, taken as equally likely quantiles, has the higher CPT value."""
         later = np.sort(quantiles.detach().cpu().numpy(), axis=1) / CHIPS
         exits = observations[:, :1, None].cpu().numpy() + later
         ranks = np.linspace(0, 1, self.n_quantiles + 1)
@@ -93,7 +93,7 @@ class DistortedPolicy(QRDQNPolicy):
 
 
 def make_model(job: TrackJob) -> tuple[QRDQN, dict[str, Any]]:
-    """The model, and its settings as plain data."""
+    """Return the model, and its settings as plain data."""
     env = job.make_sb3_env(256, reward="wealth")
     network = settings("dqn", env)["policy_kwargs"] | {"optimizer_kwargs": {"eps": 1e-8}}
     network |= {"n_quantiles": QUANTILES, "preferences": job.preferences}

@@ -69,20 +69,22 @@ class QuantileAgent:
             self.times = np.where(ended, 0, self.times + 1)
             self.totals = np.where(ended, 0, self.totals + rewards)
             before, nodes = nodes, self.nodes()
-            onward = np.where(ended, END, nodes)
-            self.replay.update(zip(before, actions.tolist(), rewards.tolist(), onward.tolist(), strict=True))
+            following = np.where(ended, END, nodes)
+            self.replay.update(
+                zip(before, actions.tolist(), rewards.tolist(), following.tolist(), strict=True)
+            )
 
     def fit(self, phi: Payoff) -> Fit:
         """Regress on the whole replay, from the last time to the first."""
         state, time, total = map(np.array, zip(*self.numbers, strict=True))
-        node, action, reward, onward = map(np.array, zip(*self.replay, strict=True))
+        node, action, reward, following = map(np.array, zip(*self.replay, strict=True))
         counts = np.array([*self.replay.values()])
         rest = np.zeros((len(self.numbers) + 1, QUANTILES))  # Under greedy play. The last row is for END.
         greedy: dict[int, int] = {}
         for now in np.unique(time[node])[::-1]:
             at = time[node] == now
             pairs, groups = np.unique(node[at] * self.actions + action[at], return_inverse=True)
-            quantiles = quantiles_by_group(reward[at, None] + rest[onward[at]], counts[at], groups)
+            quantiles = quantiles_by_group(reward[at, None] + rest[following[at]], counts[at], groups)
             nodes, actions = np.divmod(pairs, self.actions)
             returns = total[nodes, None] + quantiles
             values = (phi(returns) + TIE_BREAK * returns).mean(axis=1)
@@ -115,7 +117,10 @@ class QuantileAgent:
 
 
 def quantiles_by_group(targets: Array, counts: Array, groups: Array) -> Array:
-    """What minimizes each group's pinball loss. A row of `targets` occurred `counts` times, in one group."""
+    """Return what minimizes each group's pinball loss.
+
+    A row of `targets` occurred `counts` times, in one group.
+    """
     masses = np.repeat(counts / np.bincount(groups, counts)[groups] / QUANTILES, QUANTILES)
     order = np.lexsort((targets.ravel(), np.repeat(groups, QUANTILES)))
     # Each group has mass 1, so group g covers the cumulative masses from g to g + 1.

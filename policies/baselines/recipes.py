@@ -83,7 +83,7 @@ def start_from_samples(model: Any, env: CasinoEnv, budget: int, seed: int) -> No
 
 
 def _initial_feature(model: Any, has_deadline: bool) -> int:
-    """The narrowest feature of the initial state: that of wealth 0 and, under a deadline, time 0."""
+    """Return the narrowest feature of the initial state: that of wealth 0 and, under a deadline, time 0."""
     observations = torch.zeros(2, *model.observation_space.shape)
     observations[1, 1 if has_deadline else 0] = 1
     initial, other = model.policy.extract_features(observations)

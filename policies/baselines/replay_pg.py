@@ -31,7 +31,8 @@ class Replay:
         env = job.make_vector_env(max(job.steps // 2**13, 1), encoding="discrete", reward="wealth")
         self.preferences, self.features = job.preferences, LinearLogits(env)
         self.shown = env.decode(np.arange(env.single_observation_space.n))
-        length, bets = job.steps // env.num_envs, np.ones(env.num_envs, dtype=int)
+        length = job.steps // env.num_envs
+        bets = np.ones(env.num_envs, dtype=int)
         after = np.zeros((length, env.num_envs), dtype=int)
         ended = np.zeros((length, env.num_envs), dtype=bool)
         self.initial = env.reset(seed=job.seed)[0][0]
@@ -44,7 +45,9 @@ class Replay:
         self.after, self.ended = after.T[is_finished.T], ended.T[is_finished.T]
 
     def assess(self, logits: Array, steps: int) -> tuple[float, Array]:
-        """The CPT value over the first `steps` of the buffer, and its derivative in each state's logit."""
+        """Return the CPT value over the first `steps` of the buffer, and its derivative in each state's
+        logit.
+        """
         end = np.flatnonzero(self.ended[:steps])[-1] + 1
         after, ended, stop = self.after[:end], self.ended[:end], expit(logits)
         reached, exits = forward(after, ended, stop, self.initial)
@@ -70,7 +73,7 @@ class Replay:
 
 @njit
 def forward(after: Array, ended: Array, stop: Array, initial: int) -> tuple[Array, Array]:
-    """The probability that the policy gets to each step's state, and its exits in each state."""
+    """Return the probability that the policy gets to each step's state, and its exits in each state."""
     reached, exits = np.empty(len(after)), np.zeros(len(stop))
     state, mass = initial, 1.0
     for step in range(len(after)):
@@ -85,13 +88,13 @@ def forward(after: Array, ended: Array, stop: Array, initial: int) -> tuple[Arra
 
 @njit
 def backward(after: Array, ended: Array, stop: Array, initial: int, reached: Array, payoff: Array) -> Array:
-    """The derivative of the summed `payoff` of all exits, in each state's log-odds of stopping."""
-    gradient, onward = np.zeros(len(stop)), 0.0
+    """Return the derivative of the summed `payoff` of all exits, in each state's log-odds of stopping."""
+    gradient, following = np.zeros(len(stop)), 0.0
     for step in range(len(after) - 1, -1, -1):
         state = initial if step == 0 or ended[step - 1] else after[step - 1]
-        onward = payoff[after[step]] if ended[step] else onward
-        gradient[state] += reached[step] * (payoff[state] - onward)
-        onward += stop[state] * (payoff[state] - onward)
+        following = payoff[after[step]] if ended[step] else following
+        gradient[state] += reached[step] * (payoff[state] - following)
+        following += stop[state] * (payoff[state] - following)
     return gradient * stop * (1 - stop)
 
 

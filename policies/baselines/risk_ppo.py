@@ -86,5 +86,5 @@ def learner(job: TrackJob) -> Any:
 
 
 def on_raw_rewards(job: TrackJob) -> PPO:
-    """The same agent with no wrapper, which seeks the highest mean."""
+    """Return the same agent with no wrapper, which seeks the highest mean."""
     return trained(make_env(job), job, job.discount)

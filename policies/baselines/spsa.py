@@ -54,7 +54,10 @@ class Spsa:
         self.theta = (self.theta + step * direction).clip(-12, 12)
 
     def value(self, theta: Array, progress: float, seed: int) -> float:
-        """The CPT value of a sample of episodes. Both policies of an update get the same random numbers."""
+        """Return the CPT value of a sample of episodes.
+
+        Both policies of an update get the same random numbers.
+        """
         states, _ = self.env.reset(seed=seed)
         stop = expit(self.features.logits(theta))
         stop[states[0]] *= np.clip((progress - 0.3) / 0.2, 0, 1)  # A beginner would learn to stay out.
@@ -74,7 +77,9 @@ class Spsa:
 
 def sampled(parts: list[Array]) -> Distribution:
     values, counts = np.unique(np.concatenate([[], *parts]), return_counts=True)
-    return Distribution.from_arrays(values, counts / counts.sum()) if values.size else Distribution({0: 1})
+    if values.size:
+        return Distribution.from_arrays(values, counts / counts.sum())
+    return Distribution({0: 1})
 
 
 def learner(job: TrackJob) -> ActionProbabilities:

@@ -22,7 +22,7 @@ RATE_DECAY = 0.6  # A state's learning rate is this power of the share of its vi
 
 
 def threshold_policies(job: TrackJob, steps: int) -> Array:
-    """The distinct greedy policies, with shape (policies, states), from `steps` bets.
+    """Return the distinct greedy policies, with shape (policies, states), from `steps` bets.
 
     The payoff of stopping follows from the preferences, so only that of betting is learned, and the
     agent can always bet while it learns.
@@ -31,7 +31,8 @@ def threshold_policies(job: TrackJob, steps: int) -> Array:
     states = int(env.single_observation_space.n)
     utility = job.preferences.sure_value(env.decode(np.arange(states))["wealth"])
     of_stopping = np.minimum(utility[:, None], np.unique(utility[utility > 0]))
-    of_betting, visits = of_stopping.copy(), np.zeros(states)
+    of_betting = of_stopping.copy()
+    visits = np.zeros(states)
     always = np.ones(env.num_envs, dtype=int)
     state, _ = env.reset(seed=job.seed)
     for _ in range(steps // env.num_envs):
@@ -44,14 +45,18 @@ def threshold_policies(job: TrackJob, steps: int) -> Array:
         visits[seen] += counts
         rates = (counts / visits[seen]) ** RATE_DECAY
         of_betting[seen] += rates[:, None] * (means - of_betting[seen])
-        state = env.reset(options={"reset_mask": ended})[0] if ended.any() else after
+        if ended.any():
+            state = env.reset(options={"reset_mask": ended})[0]
+        else:
+            state = after
     return np.unique((of_stopping >= of_betting).T, axis=0).astype(float)
 
 
 def sampled_value(
     env: CasinoEnv, preferences: Preferences, stops: list[float], steps: int, seed: int
 ) -> float:
-    exits, peaks = Counter[int](), Counter[int]()
+    exits = Counter[int]()
+    peaks = Counter[int]()
     state, _ = env.reset(seed=seed)
     for _ in range(steps):
         state, _, ended, _, info = env.step(int(not stops[state]))
@@ -60,7 +65,9 @@ def sampled_value(
             peaks[info.get("peak", 0)] += 1
             state, _ = env.reset()
     laws = (Distribution({x: n / counts.total() for x, n in counts.items()}) for counts in (exits, peaks))
-    return preferences.value(*laws) if exits else 0.0
+    if not (exits):
+        return 0.0
+    return preferences.value(*laws)
 
 
 def learner(job: TrackJob) -> ActionProbabilities:
@@ -83,5 +90,8 @@ def learner(job: TrackJob) -> ActionProbabilities:
             ]
         )
         policies = policies[np.argsort(-values, kind="stable")[: (len(policies) + 1) // 2]]
-    stop = policies[0] if values.max() > 0 else np.ones_like(policies[0])
+    if values.max() > 0:
+        stop = policies[0]
+    else:
+        stop = np.ones_like(policies[0])
     return ActionProbabilities(np.column_stack([stop, 1 - stop]))

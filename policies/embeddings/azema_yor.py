@@ -49,7 +49,7 @@ class Floors:
         return self.peak + self.level
 
     def coin_at(self, wealth: Array, peak: Array) -> Array:
-        """The stop probability of a state: 0 where it is no level, and 1 from the lowest level down."""
+        """Return the stop probability of a state: 0 where it is no level, and 1 from the lowest level down."""
         lowest = np.minimum(np.searchsorted(self.peak, peak), len(self.peak) - 1)
         row = np.minimum(np.searchsorted(self._key, peak + wealth), len(self.peak) - 1)
         listed = (self.peak[row] == peak) & (self.level[row] == wealth)
@@ -59,18 +59,20 @@ class Floors:
         return np.bincount(self.peak - self.peak[0], values)
 
     def reweighted(self, weights: Array) -> "Floors":
-        chance = weights / self.per_peak(weights)[self.peak - self.peak[0]]
-        kept = chance > 0
-        return Floors(self.peak[kept], self.level[kept], self.depth[kept], chance[kept])
+        probability = weights / self.per_peak(weights)[self.peak - self.peak[0]]
+        kept = probability > 0
+        return Floors(self.peak[kept], self.level[kept], self.depth[kept], probability[kept])
 
 
 def last_peak(target: Target) -> int | None:
-    """The peak at which she stops at once, or None if peaks have no limit."""
-    return None if target.law.gain_tail or (target.spare and target.p < 0.5) else target.high
+    """Return the peak at which she stops at once, or None if peaks have no limit."""
+    if target.law.gain_tail or (target.spare and target.p < 0.5):
+        return None
+    return target.high
 
 
 def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bool = False) -> Floors:
-    """The rows for peaks `first` to `last`. An infinite loss tail becomes one row at `deepest`."""
+    """Return the rows for peaks `first` to `last`. An infinite loss tail becomes one row at `deepest`."""
     law, p = target.law, target.p
     peaks = np.arange(first, last + 1)
     atoms, reached, slack = _barycentres(target, first, last, deepest)
@@ -81,11 +83,11 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
     peak, level = reached[rows] - 1, atoms[rows]
     highest = np.append(peak[1:] != peak[:-1], True)[: len(rows)]
     whole_atom = law.probability(level) * walk.scale(peak + 1 - level, 1 - p)
-    chance = (
+    probability = (
         np.where(highest, law.at_least(level) * walk.scale(slack[rows], 1 - p), whole_atom)
         / climbed[peak - first]
     )
-    rest = np.maximum(1 - np.bincount(peak - first, chance, len(peaks)), 0)
+    rest = np.maximum(1 - np.bincount(peak - first, probability, len(peaks)), 0)
     depth = (peaks - atoms[bottom]).astype(float)
     if first == 0 and p == 0.5:  # Taken as a remainder, a tiny mass would lose its digits.
         mass = law.at_most(atoms[0])
@@ -96,7 +98,7 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
         np.insert(peak, at, peaks),
         np.insert(level, at, atoms[bottom]),
         np.insert((peak - level).astype(float), at, depth),
-        np.insert(chance, at, rest),
+        np.insert(probability, at, rest),
     )
     if not redraw:
         return floors.reweighted(floors.chance)
@@ -139,12 +141,14 @@ def _peak_tail(target: Target, floor: Array, peak: Array) -> Array:
 
 
 def _barycentres(target: Target, first: int, last: int, deepest: int) -> tuple[Array, Array, Array]:
-    """The atoms that matter to these peaks, with ⌈ψ⌉ and ⌈ψ⌉ − ψ at each."""
+    """Return the atoms that matter to these peaks, with ⌈ψ⌉ and ⌈ψ⌉ − ψ at each."""
     law = target.law
     atoms = law.support(0)
-    if tail := law.loss_tail:
+    tail = law.loss_tail
+    if tail:
         atoms = np.append(np.arange(deepest, -tail.start), atoms)
-    if tail := law.gain_tail:
+    tail = law.gain_tail
+    if tail:
 
         def barycentre(x: int) -> float:
             return float(x + tail.overshoot(np.array(float(x))))  # ψ(x + 1)
@@ -230,7 +234,8 @@ class AzemaYor(Policy):
             A row for each peak and level.
         """
         last = last_peak(self.target)
-        peak = peak if last is None else min(peak, last)
+        if last is not None:
+            peak = min(peak, last)
         return build_floors(self.target, 0, peak, min(deepest, self.target.low), self.redraw)
 
     def levels(self, reach: int = 100) -> dict[int, list[tuple[int, float]]]:
@@ -246,7 +251,10 @@ class AzemaYor(Policy):
         reach = whole("reach", reach, 1, MAX_SPAN)
         last = last_peak(self.target)
         floors = self.floors(reach if last is None else last, -reach - 1)
-        cut = -reach if self.target.law.loss_tail else NO_FLOOR + 1
+        if self.target.law.loss_tail:
+            cut = -reach
+        else:
+            cut = NO_FLOOR + 1
         sign = -1 if self.mirror else 1
         levels: dict[int, list[tuple[int, float]]] = {sign * peak: [] for peak in range(floors.peak[-1] + 1)}
         for peak, level, coin in zip(
@@ -257,7 +265,10 @@ class AzemaYor(Policy):
         return {peak: pairs[::-1] for peak, pairs in levels.items()}
 
     def decide(self, observations: Array, memory: State) -> tuple[Array, State]:
-        wealth = -observations[:, 0] if self.mirror else observations[:, 0]
+        if self.mirror:
+            wealth = -observations[:, 0]
+        else:
+            wealth = observations[:, 0]
         peak, tossed = memory
         tossed = np.where(wealth >= peak if self.redraw else wealth > peak, wealth + 1, tossed)
         peak = np.maximum(peak, wealth)

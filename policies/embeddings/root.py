@@ -32,11 +32,10 @@ def root_rule(law: Distribution, scenario: str | Scenario, seed: int | None = No
     if missing > TOLERANCE:
         rules = grid.rules
         outside = float(law.at_least(grid.wealth[-1] + 1) + law.at_most(grid.wealth[0] - 1))
-        cause = (
-            f"{outside:.3g} of it lies outside wealth {grid.wealth[0]} to {grid.wealth[-1]}"
-            if outside
-            else f"the quickest rule would still have {missing:.3g} expected bets to make"
-        )
+        if outside:
+            cause = f"{outside:.3g} of it lies outside wealth {grid.wealth[0]} to {grid.wealth[-1]}"
+        else:
+            cause = f"the quickest rule would still have {missing:.3g} expected bets to make"
         raise CasinoError(
             f"no strategy reaches this distribution within {rules.deadline} bets: {cause}; "
             "loosen the house rules, or use a rule that they cut off"
@@ -75,7 +74,7 @@ def _grid(scenario: str | Scenario) -> Grid:
 
 
 def _earliest_bets(grid: Grid, target: Target) -> tuple[Array, float]:
-    """The rule, and the expected bets that it leaves unmade."""
+    """Return the rule, and the expected bets that it leaves unmade."""
     left = target.visits(grid.wealth)
     stop = np.ones(grid.free.shape)
     here = (grid.wealth == 0).astype(float)

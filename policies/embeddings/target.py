@@ -26,7 +26,7 @@ def scale(distance: ArrayLike, p: float) -> Array:
 
 
 def unscale(height: Array, p: float) -> Array:
-    """The inverse of `scale`."""
+    """Return the inverse of `scale`."""
     if p == 0.5:
         return height
     growth = (1 - 2 * p) / p
@@ -34,20 +34,22 @@ def unscale(height: Array, p: float) -> Array:
 
 
 def fall(depth: Array, p: float) -> Array:
-    """The probability of being `depth` down before being 1 up."""
+    """Return the probability of being `depth` down before being 1 up."""
     return 1 / scale(depth + 1, 1 - p)
 
 
 def reach(below: Array, above: Array, p: float) -> Array:
-    """The probability of being `above` up before being `below` down."""
+    """Return the probability of being `above` up before being `below` down."""
     if p >= 0.5:
         return scale(below, p) / scale(below + above, p)
     return (p / (1 - p)) ** above * scale(below, 1 - p) / scale(below + above, 1 - p)
 
 
 def duration(depth: Array, p: float) -> Array:
-    """The expected number of bets until `depth` down or 1 up."""
-    return depth if p == 0.5 else (1 - (depth + 1) * fall(depth, p)) / (2 * p - 1)
+    """Return the expected number of bets until `depth` down or 1 up."""
+    if p == 0.5:
+        return depth
+    return (1 - (depth + 1) * fall(depth, p)) / (2 * p - 1)
 
 
 MAX_SPAN = 4_000_000
@@ -80,7 +82,8 @@ class Target:
         self.low = min(int(points[0]), 0)
         self.high = max(int(points[-1]), 0)
         self.drift = abs(math.log(p / (1 - p)))
-        if self.high - self.low > (widest := min(MAX_SPAN, MAX_DRIFT / (self.drift or 1e-300))):
+        widest = min(MAX_SPAN, MAX_DRIFT / (self.drift or 1e-300))
+        if self.high - self.low > widest:
             raise CasinoError(
                 f"the distribution spans wealth {self.low:,} to {self.high:,}; at win probability {p:g}, "
                 f"use one at most {int(widest):,} wide"
@@ -129,7 +132,9 @@ class Target:
     @cached_property
     def window(self) -> tuple[int, int]:
         """The wealths over which a rule is followed. Beyond them is a formula, or under 1e-30."""
-        stray = min(math.ceil(70 / self.drift), MAX_SPAN) if self.spare else 0
+        stray = 0
+        if self.spare:
+            stray = min(math.ceil(70 / self.drift), MAX_SPAN)
         low = _followed(self.law.loss_tail) or -self.low + stray * (self.p > 0.5)
         high = _followed(self.law.gain_tail) or self.high + stray * (self.p < 0.5)
         return -low, high
@@ -141,14 +146,15 @@ class Target:
         return self._tables[0].take(wealth - self.low, mode="clip")
 
     def _below(self, size: Array) -> Array:
-        """The same for losses beyond `size`."""
+        """Return the same for losses beyond `size`."""
         if self.p == 0.5:
             return self.law.mirror().excess(size)
         return self._tables[1].take(size + self.high, mode="clip")
 
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
-        wealth, ratio = np.arange(self.low, self.high + 1), (1 - self.p) / self.p
+        wealth = np.arange(self.low, self.high + 1)
+        ratio = (1 - self.p) / self.p
         return (
             _compound(self.law.at_least(wealth + 1), ratio),
             _compound(self.law.at_most(wealth[::-1] - 1), 1 / ratio),
@@ -175,7 +181,7 @@ def fault_of(law: Distribution, win_probability: float) -> Unreachable | None:
 
 
 def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
-    """The nearest reachable distribution in χ² distance, which changes small probabilities little."""
+    """Return the nearest reachable distribution in χ² distance, which changes small probabilities little."""
     masses = masses / masses.sum()
     height = walk.scale(wealth, p)
     for _ in range(2):  # The second round removes the rounding of the first.

@@ -13,7 +13,7 @@ from policies.solvers.solution import Optimum, Solution
 from policies.tables.actions import GameTable
 from policies.tables.stops import PolicyTable
 
-Table = PolicyTable | GameTable
+AnyTable = PolicyTable | GameTable
 
 
 class Backend(ABC):
@@ -24,16 +24,16 @@ class Backend(ABC):
     def recognise(self, agent: Any, stack: Stack | None, options: Options) -> Recognised: ...
 
     @abstractmethod
-    def read(self, policy: Reading) -> Table:
-        """A user's policy as a table, at least wherever its play can get."""
+    def read(self, policy: Reading) -> AnyTable:
+        """Return a user's policy as a table, at least wherever its play can get."""
 
-    def read_all(self, policy: Reading) -> Table:
-        """The same, and also where its play never gets."""
+    def read_all(self, policy: Reading) -> AnyTable:
+        """Return the same, and also where its play never gets."""
         return self.read(policy)
 
     @abstractmethod
-    def table_of(self, policy: Any) -> Table:
-        """One of our policies as a table with the same outcome. Raises `NotTabular` if it has none."""
+    def table_of(self, policy: Any) -> AnyTable:
+        """Return one of our policies as a table with the same outcome. Raises `NotTabular` if it has none."""
 
     @abstractmethod
     def outcome(self, policy: Any, effort: float = 1) -> Outcome:
@@ -41,7 +41,7 @@ class Backend(ABC):
 
     @abstractmethod
     def may_sample(self, policy: Reading) -> bool:
-        """Whether a simulation may play the policy's table in its place."""
+        """Tell whether a simulation may play the policy's table in its place."""
 
     @abstractmethod
     def sample(self, policy: Any, request: Request) -> Outcome:
@@ -53,7 +53,7 @@ class Backend(ABC):
 
     @abstractmethod
     def references(self, best: Solution) -> dict[str, Recognised]:
-        """The policies that a study shows beside a user's own, by their names."""
+        """Return the policies that a study shows beside a user's own, by their names."""
 
     def assumptions(self) -> dict[str, str]:
         return {}

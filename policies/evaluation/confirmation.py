@@ -19,17 +19,17 @@ import numpy as np
 from casino_env import CasinoError
 from casino_env.common.arrays import Array, first_true
 from casino_env.problem import PREFERENCE, Position, TooManyStates
-from policies.evaluation.backend import Table
-from policies.evaluation.simulation import episode
+from policies.evaluation.backend import AnyTable
+from policies.evaluation.simulation import play_episode
 from policies.reading.agent_policy import AgentReading
 from policies.reading.base import Reading, reset_of
-from policies.reading.isolation import evaluating
+from policies.reading.isolation import evaluation_mode
 from policies.reading.replica import Seen
 from policies.tables.base import NotTabular
 
 FUNCTION_DECISIONS, AGENT_DECISIONS = 10_000, 3000
 STOCK_DECISIONS = 256  # For an agent that is known to keep no memory, with no wrapper.
-MOST_CHANCES = 2**22  # Decisions times actions.
+MOST_PROBABILITIES = 2**22  # Decisions times actions.
 INTERLEAVED = 32  # The number of episodes at a time, where that is allowed.
 LONGEST_EPISODE = 1000
 SHOWN_ROUNDING = (1e-6, 1e-9)  # A wrapper may add rewards up in single precision.
@@ -42,13 +42,17 @@ class Decisions(NamedTuple):
     chances: Array
 
 
-def confirmed(policy: Reading, read: Callable[[Reading], Table]) -> Table:
-    """The table that `read` gives. Raises `NotTabular` unless real play agrees with it."""
+def confirm(policy: Reading, read: Callable[[Reading], AnyTable]) -> AnyTable:
+    """Return the table that `read` gives. Raises `NotTabular` unless real play agrees with it."""
     if policy.keeps_no_memory and not isinstance(policy, AgentReading):
         return read(policy)
-    with evaluating(policy.source, gradients=True):
-        positions, chances = _of_agent(policy) if isinstance(policy, AgentReading) else _of_function(policy)
-        if begin := reset_of(policy.source):
+    with evaluation_mode(policy.source, gradients=True):
+        if isinstance(policy, AgentReading):
+            positions, probabilities = _of_agent(policy)
+        else:
+            positions, probabilities = _of_function(policy)
+        begin = reset_of(policy.source)
+        if begin:
             begin()
         try:
             table = read(policy)
@@ -56,9 +60,11 @@ def confirmed(policy: Reading, read: Callable[[Reading], Table]) -> Table:
             raise
         except CasinoError as error:
             raise NotTabular(f"it plays, but cannot be read state by state ({error})") from None
-    played, listed = policy.world.as_taken(chances, positions), table._chances_at(positions)
+    played = policy.world.as_taken(probabilities, positions)
+    listed = table._probabilities_at(positions)
     differs = ~np.isclose(played, listed, *policy.rounding) & ~np.isnan(listed)
-    if (at := first_true(differs.any(axis=1))) is not None:
+    at = first_true(differs.any(axis=1))
+    if at is not None:
         action = differs[at].argmax()
         raise NotTabular(
             f"at {policy.world.named(positions[:, at])} its probability of the action "
@@ -70,7 +76,9 @@ def confirmed(policy: Reading, read: Callable[[Reading], Table]) -> Table:
 
 
 def _of_function(policy: Reading) -> Decisions:
-    world, draw, begin = policy.world, random.Random(0).random, reset_of(policy.source)
+    world = policy.world
+    draw = random.Random(0).random
+    begin = reset_of(policy.source)
     positions, answers = [], []
 
     def choose(position: Position) -> int:
@@ -78,25 +86,29 @@ def _of_function(policy: Reading) -> Decisions:
         answers.append(policy.ask(position))
         return world.explored(answers[-1], draw)
 
-    while len(answers) < min(FUNCTION_DECISIONS, MOST_CHANCES / len(world.actions)):
+    while len(answers) < min(FUNCTION_DECISIONS, MOST_PROBABILITIES / len(world.actions)):
         if begin:
             begin()
-        episode(world, choose, draw, world.rigged(draw), LONGEST_EPISODE)
+        play_episode(world, choose, draw, world.rigged(draw), LONGEST_EPISODE)
     return Decisions(np.array(positions).T, np.array(answers))
 
 
 def _of_agent(policy: AgentReading) -> Decisions:
     """Also holds the wrappers to their reading."""
     count, world = policy.action_count, policy.world
-    decisions = STOCK_DECISIONS if policy.may_interleave and not policy.is_wrapped else AGENT_DECISIONS
-    rng, begin = np.random.default_rng(0), reset_of(policy.source)
-    positions, is_live, shown, chances, sent, received = [], [], [], [], [], []
+    if policy.may_interleave and not policy.is_wrapped:
+        decisions = STOCK_DECISIONS
+    else:
+        decisions = AGENT_DECISIONS
+    rng = np.random.default_rng(0)
+    begin = reset_of(policy.source)
+    positions, is_live, shown, probabilities, sent, received = [], [], [], [], [], []
     answers: dict[bytes, Array] = {}
     with policy.wrappers_blamed():
         replica = policy.replica(INTERLEAVED if policy.may_interleave else 1)
         weights = np.ones((replica.count, count))
         replica.reset()
-        for _ in range(max(min(decisions, MOST_CHANCES // count) // replica.count, 16)):
+        for _ in range(max(min(decisions, MOST_PROBABILITIES // count) // replica.count, 16)):
             starts = replica.starts()
             for at in np.flatnonzero(starts):
                 replica.scripted_envs[at].rig(world.rigged(rng.random), LONGEST_EPISODE)
@@ -112,8 +124,10 @@ def _of_agent(policy: AgentReading) -> Decisions:
             key = shown[-1].tobytes()
             if not policy.keeps_no_memory or key not in answers:
                 answers[key] = policy.chances(now.observations, now.masks)
-            chances.append(answers[key])
-            sent.append(((chances[-1] > 0) * weights / rng.exponential(size=weights.shape)).argmax(axis=1))
+            probabilities.append(answers[key])
+            sent.append(
+                ((probabilities[-1] > 0) * weights / rng.exponential(size=weights.shape)).argmax(axis=1)
+            )
             replica.step(sent[-1])
             received.append(replica.received(is_deciding=is_live[-1]))
     live = np.flatnonzero(np.concatenate(is_live))
@@ -132,9 +146,10 @@ def _of_agent(policy: AgentReading) -> Decisions:
         == np.concatenate(received)[live],
     }
     for what, agrees in is_alike.items():
-        if (wrong := first_true(~agrees)) is not None:
+        wrong = first_true(~agrees)
+        if wrong is not None:
             raise NotTabular(
                 f"in real play a wrapper's {what} at {world.named(visited[:, wrong])} was not the one "
                 "that was read there. So it depends on the past, as a frame stack's observations do"
             )
-    return Decisions(visited, seen.effect(np.concatenate(chances)[live], len(world.actions)))
+    return Decisions(visited, seen.effect(np.concatenate(probabilities)[live], len(world.actions)))

@@ -10,15 +10,15 @@ from casino_env.common.arrays import Array, one_hot
 from casino_env.common.checks import whole
 from casino_env.cpt.objective import Objective
 from casino_env.problem import Problem, TooManyStates, problem_lines, world_of
-from policies.evaluation.evaluate import evaluate, prepared, tabulate
+from policies.evaluation.evaluate import evaluate, prepare, tabulate
 from policies.evaluation.finite.backend import GameBackend
 from policies.evaluation.finite.sampling import DIFFERENT, costs_by_state
 from policies.reading.agent_policy import Options
 from policies.reading.base import Reading
-from policies.reading.recognition import problem_in_question
+from policies.reading.recognition import find_problem
 from policies.solvers.limit import DEFAULT_GAP, unit_of_value
 from policies.solvers.solution import Optimum, Solution, size_of_values
-from policies.solvers.solve import checked_optimum
+from policies.solvers.solve import check_optimum
 from policies.tables.actions import GameTable
 
 TRIED = 150  # The states that are tried, by each of two rankings.
@@ -53,10 +53,12 @@ class Diagnosis:
             A header, and a row of text for each state.
         """
 
-        def choice(chances: dict[str, float]) -> str:
-            likely = sorted(chances.items(), key=lambda entry: -entry[1])[:3]
+        def choice(probabilities: dict[str, float]) -> str:
+            likely = sorted(probabilities.items(), key=lambda entry: -entry[1])[:3]
             return ", ".join(
-                f"{action}: {chance:.1%}" for action, chance in likely if chance >= DIFFERENT / 2
+                f"{action}: {probability:.1%}"
+                for action, probability in likely
+                if probability >= DIFFERENT / 2
             )
 
         cells = [
@@ -105,14 +107,15 @@ def diagnose(
         >>> diagnose(lambda wealth, time: wealth < 0 or time == 3, "barberis").states[0]["state"]
         'wealth 3, time 3'
     """
-    problem = problem_in_question([policy], scenario, reading.get("env"))
+    problem = find_problem([policy], scenario, reading.get("env"))
     most = whole("most", most, 1)
     world = world_of(problem)
     if not world.is_bounded:
         raise CasinoError(
             "a diagnosis needs finitely many states; set a deadline, or both max_win and max_loss"
         )
-    if not isinstance(best := checked_optimum(optimum, problem), Solution):
+    best = check_optimum(optimum, problem)
+    if not isinstance(best, Solution):
         raise CasinoError(f"there is no optimum to compare with: {best}")
     if isinstance(problem, Game) and not problem._world.is_small:
         return _by_state(policy, problem, best, most, reading)
@@ -126,7 +129,7 @@ def _by_state(policy: Any, game: Game, best: Solution, most: int, reading: dict[
         table = tabulate(policy, game, **reading)
         regret = evaluate(table, game, optimum=best).regret
     except TooManyStates:
-        found = prepared(policy, game, Options(**reading))
+        found = prepare(policy, game, Options(**reading))
         table = GameBackend(game).ask_as_needed(cast(Reading, found.policy))
         regret = evaluate(policy, game, optimum=best, **reading).regret
     assert regret is not None
@@ -163,18 +166,19 @@ def _by_position(table: Any, problem: Problem, best: Solution, most: int) -> Dia
     )
     places = world.states(by_peak)
     objective = Objective(problem.preferences, places.outcomes)
-    own, optimal = (table._chances_at(places.positions) for table in tables)
+    own, optimal = (table._probabilities_at(places.positions) for table in tables)
     # A change may lead where the policy has no choice. There it plays as the optimum does.
     own = np.where(np.isnan(own), optimal, own)
     own = np.where(np.isnan(own), one_hot(places.allowed.argmax(axis=1), len(world.actions)), own)
     optimal = np.where(np.isnan(optimal), own, optimal)  # It has no choice behind a large penalty.
     visits, masses = places.reach(own)
     value, payoff = objective.expansion(masses, 1e-12)
-    action_values, allowed = places.action_values(own, payoff), places.allowed
+    action_values = places.action_values(own, payoff)
+    allowed = places.allowed
 
-    def gain(state: int, chances: Array) -> float:
+    def gain(state: int, probabilities: Array) -> float:
         changed = own.copy()
-        changed[state] = chances
+        changed[state] = probabilities
         return float(objective.value(places.reach(changed)[1])) - value
 
     distance = np.abs(own - optimal).max(axis=1)

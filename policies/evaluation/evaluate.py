@@ -10,7 +10,7 @@ from casino_env.common.checks import choice, whole
 from casino_env.envs.config import OBSERVATIONS
 from casino_env.problem import Problem, TooManyStates, scenario_assumption, world_of
 from policies.evaluation.backend import Backend
-from policies.evaluation.confirmation import confirmed
+from policies.evaluation.confirmation import confirm
 from policies.evaluation.finite.backend import GameBackend
 from policies.evaluation.outcome import Outcome
 from policies.evaluation.scoring import Evaluation, advice_for, score
@@ -20,10 +20,10 @@ from policies.model_use import note_model_use
 from policies.progress import Progress, ignore
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, reset_of
-from policies.reading.isolation import seeded_globals
-from policies.reading.recognition import problem_in_question, stack_of
+from policies.reading.isolation import seed_globals
+from policies.reading.recognition import find_problem, find_stack
 from policies.solvers.solution import Optimum
-from policies.solvers.solve import checked_optimum
+from policies.solvers.solve import check_optimum
 from policies.tables.actions import GameTable
 from policies.tables.base import NotTabular, OwnPolicy
 from policies.tables.stops import PolicyTable
@@ -41,14 +41,16 @@ class Prepared(NamedTuple):
 
 
 def backend_of(problem: Problem) -> Backend:
-    return CasinoBackend(problem) if isinstance(problem, Scenario) else GameBackend(cast(Game, problem))
+    if isinstance(problem, Scenario):
+        return CasinoBackend(problem)
+    return GameBackend(cast(Game, problem))
 
 
-def prepared(agent: Any, named: str | Problem | None, options: Options) -> Prepared:
+def prepare(agent: Any, named: str | Problem | None, options: Options) -> Prepared:
     if options.observation is not None:
         choice("observation", options.observation, OBSERVATIONS)
-    backend = backend_of(problem_in_question([agent], named, options.env))
-    stack = stack_of(agent, options.env, backend.needs_a_casino)
+    backend = backend_of(find_problem([agent], named, options.env))
+    stack = find_stack(agent, options.env, backend.needs_a_casino)
     found = backend.recognise(agent, stack, options)
     notes, assumptions = found.notes, {}
     if isinstance(found.policy, Reading) and reset_of(found.policy.source):
@@ -96,11 +98,11 @@ def tabulate(  # type: ignore[misc]
     Raises:
         CasinoError: If the policy's probabilities cannot be read, or do not depend on the state alone.
     """
-    found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic))
+    found = prepare(policy, scenario, Options(env, observation, normalizer, deterministic))
     try:
         if isinstance(found.policy, Reading):
-            with seeded_globals(0):
-                table = confirmed(found.policy, found.backend.read_all)
+            with seed_globals(0):
+                table = confirm(found.policy, found.backend.read_all)
         else:
             table = copy(found.backend.table_of(found.policy))
     except NotTabular as error:
@@ -169,11 +171,14 @@ def evaluate(
         ('exact', 0.89)
     """
     note_model_use()
-    episodes = None if episodes is None else whole("episodes", episodes, 1, 10**12)
+    if episodes is None:
+        episodes = None
+    else:
+        episodes = whole("episodes", episodes, 1, 10**12)
     request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore)
-    found = prepared(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
+    found = prepare(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
     problem = found.backend.problem
-    best = checked_optimum(optimum, problem)
+    best = check_optimum(optimum, problem)
     outcome = _outcome(found, request)
     result = score(outcome, problem, best, seed)
     assumptions = found.assumptions | found.backend.assumptions() | scenario_assumption(problem)
@@ -186,12 +191,12 @@ def evaluate(
 
 
 def value_of_policy(policy: Any, problem: Problem, observation: str | None) -> float:
-    """The value alone, for learning curves: no solver is run."""
-    found = prepared(policy, problem, Options(observation=observation))
+    """Return the value alone, for learning curves: no solver is run."""
+    found = prepare(policy, problem, Options(observation=observation))
     if isinstance(found.policy, Reading) and found.policy.keeps_no_memory and not found.policy.is_wrapped:
         with (
             suppress(NotTabular, TooManyStates),
-            seeded_globals(0),
+            seed_globals(0),
         ):  # Real play could only repeat this reading.
             found = found._replace(policy=found.backend.read(found.policy))
     return _outcome(found, Request(effort=0.05)).value_to(problem.preferences)
@@ -201,20 +206,22 @@ def _outcome(found: Prepared, request: Request) -> Outcome:
     """From the policy's table if it has one, and otherwise by asking it for every move."""
     policy, backend = found.policy, found.backend
     reasons: tuple[str, ...] = ()
-    with seeded_globals(request.seed) if isinstance(policy, Reading) else nullcontext():
+    with seed_globals(request.seed) if isinstance(policy, Reading) else nullcontext():
         try:
             if isinstance(policy, Reading) and (not request.episodes or backend.may_sample(policy)):
-                policy = confirmed(policy, backend.read)
+                policy = confirm(policy, backend.read)
             if not isinstance(policy, Reading):
-                outcome = (
-                    backend.sample(policy, request)
-                    if request.episodes
-                    else backend.outcome(policy, request.effort)
-                )
+                if request.episodes:
+                    outcome = backend.sample(policy, request)
+                else:
+                    outcome = backend.outcome(policy, request.effort)
                 assumptions = {**policy.assumptions, **outcome.assumptions}
                 return replace(outcome, assumptions=assumptions, unmatched=policy.unmatched)
         except (NotTabular, TooManyStates) as error:
-            reasons = () if request.episodes else (f"It was simulated, since {error}.",)
+            if request.episodes:
+                reasons = ()
+            else:
+                reasons = (f"It was simulated, since {error}.",)
         if not isinstance(policy, Reading):
             return replace(backend.sample(policy, request), assumptions=policy.assumptions, notes=reasons)
         outcome = backend.play(policy, request)

@@ -59,7 +59,10 @@ class Outcome:
 
     def value_parts(self, preferences: Preferences) -> tuple[float, float]:
         """V(exit wealth), and b · V(peak)."""
-        of_exit = cpt_value(preferences, self.exit_law) if self.value is None else self.value
+        if self.value is None:
+            of_exit = cpt_value(preferences, self.exit_law)
+        else:
+            of_exit = self.value
         if not preferences.peak_weight:
             return of_exit, 0.0
         of_peak = value_of(preferences, np.arange(len(self.peak_tail)), self.peak_masses)
@@ -95,7 +98,9 @@ def hidden_by_underflow(
     trials[[0, 1], [0, -1]] = SMALLEST * np.array(sides, dtype=bool)
     low, high, value = value_of(preferences, padded, trials).tolist()
     hidden = min(low - value, 0), max(high - value, 0) * (1 + preferences.peak_weight)
-    return hidden if hidden[1] - hidden[0] > NEGLIGIBLE * max(abs(value), 1) else None
+    if hidden[1] - hidden[0] > NEGLIGIBLE * max(abs(value), 1):
+        return hidden
+    return None
 
 
 def bracket_underflow(outcome: Outcome, limits: Any, preferences: Preferences | None) -> Outcome:

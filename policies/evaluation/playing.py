@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from casino_env import CasinoError, Preferences, get_game, get_scenario
-from casino_env.common.arrays import Array, drawn_rows
-from casino_env.common.checks import blamed_on, number, shown, whole
+from casino_env.common.arrays import Array, draw_from_rows
+from casino_env.common.checks import blame, number, shown, whole
 from casino_env.common.seeding import stream
 from casino_env.cpt.published import chosen_preferences
 from casino_env.envs.single import CasinoInterface
@@ -22,13 +22,14 @@ from casino_env.problem import world_of
 from casino_env.risk import Bookkeeper
 from policies.evaluation.evaluate import evaluate
 from policies.evaluation.sampling import Estimate, estimate
+from policies.evaluation.simulation import play_episodes
 from policies.progress import progress_bar
 from policies.reading.agent_policy import reads_observations, takes_masks
 from policies.reading.base import reset_of
 from policies.reading.function import Binding
-from policies.reading.isolation import evaluating, seeded_globals
+from policies.reading.isolation import evaluation_mode, seed_globals
 from policies.reading.readers import Reader, is_value_based, masking, network_of, source_of
-from policies.reading.wrappers import REWARD_WRAPPERS, Stack, single_apart, stacked, take_apart, taken
+from policies.reading.wrappers import REWARD_WRAPPERS, Stack, stack_batch, take_apart, take_rows, unwrap
 from policies.solvers.solution import NoOptimum
 from policies.tables.base import OwnPolicy
 
@@ -81,11 +82,19 @@ def estimate_agent(
     preferences = chosen_preferences(preferences)
     if not isinstance(env, gym.Env) and not hasattr(env, "env_is_wrapped"):
         raise CasinoError(f"env is {shown(env)}; pass a single Gymnasium env, or a stable-baselines3 VecEnv")
-    deterministic = is_value_based(agent) if deterministic is None else deterministic
+    if deterministic is None:
+        deterministic = is_value_based(agent)
     stack = take_apart(env)
-    discount = _own_discount(stack) if discount is None else number("discount", discount, 0, 1)
-    if problem := _problem_for_evaluate(agent, stack, preferences, discount):
-        policy = _Predicting(agent) if _maps_observations(agent) else agent
+    if discount is None:
+        discount = _own_discount(stack)
+    else:
+        discount = number("discount", discount, 0, 1)
+    problem = _problem_for_evaluate(agent, stack, preferences, discount)
+    if problem:
+        if _maps_observations(agent):
+            policy = _Predicting(agent)
+        else:
+            policy = agent
         options: dict[str, Any] = {"env": env, "deterministic": deterministic, "optimum": NoOptimum("")}
         result = evaluate(policy, problem, episodes=episodes, seed=seed, **options)
         returns, masses = result.exit_law.atoms()
@@ -93,13 +102,12 @@ def estimate_agent(
             bounds = world_of(problem).bounds()
         return estimate(returns, preferences, bounds, counts=(masses * episodes).round(), seed=seed)
 
-    blamed = blamed_on("playing the agent", "pass the env on which it was trained")
-    in_evaluation_mode = evaluating(source_of(agent), gradients=True)
-    with blamed, _raw_and_frozen(stack) as raw, seeded_globals(seed), in_evaluation_mode:
-        played = _returns(agent, env, raw, episodes, deterministic, seed, discount)
-    found = estimate(
-        sorted(played), preferences, bounds, seed=seed
-    )  # Long episodes end last, which is no drift.
+    blamed = blame("playing the agent", "pass the env on which it was trained")
+    in_evaluation_mode = evaluation_mode(source_of(agent), gradients=True)
+    with blamed, _raw_and_frozen(stack) as raw, seed_globals(seed), in_evaluation_mode:
+        played = _play_for_returns(agent, env, raw, episodes, deterministic, seed, discount)
+    # Long episodes end last, which is no drift.
+    found = estimate(sorted(played), preferences, bounds, seed=seed)
     notes = [*found.notes]
     if hasattr(agent, "predict"):
         notes.append(f"The agent played with deterministic={deterministic}.")
@@ -116,7 +124,10 @@ def _own_discount(stack: Stack) -> float:
 
 
 def _maps_observations(agent: Any) -> bool:
-    """Whether it is a function of nothing but the observation. In the casino, `wealth` marks a stop rule."""
+    """Tell whether it is a function of nothing but the observation.
+
+    In the casino, `wealth` marks a stop rule.
+    """
     if reads_observations(agent) or isinstance(agent, OwnPolicy) or not callable(agent):
         return False
     parameters = signature(agent).parameters
@@ -134,11 +145,11 @@ class _Predicting:
         self.reset = reset_of(function) or (lambda: None)
 
     def predict(self, observations: Any, **_: Any) -> tuple[Array, None]:
-        return np.array([self._function(taken(observations, 0), 0, 0.0)]), None
+        return np.array([self._function(take_rows(observations, 0), 0, 0.0)]), None
 
 
 def _problem_for_evaluate(agent: Any, stack: Stack, preferences: Preferences, discount: float) -> Any:
-    """The problem of one of our envs, if its rewards are not raw or the policy reads its true state."""
+    """Return the problem of one of our envs, if its rewards are not raw or the policy reads its true state."""
     core = stack.cores[0] if stack.cores else None
     reads_the_state = not (reads_observations(agent) or _maps_observations(agent))
     if isinstance(core, CasinoInterface):
@@ -159,8 +170,9 @@ def _raw_and_frozen(stack: Stack) -> Iterator[Array]:
     """Meanwhile no wrapper learns, and the array holds the last raw reward of each sub-environment."""
     members = [(stack.wrappers, stack.base)]
     if stack.vector:
-        members = [single_apart(one) for one in vars(stack.vector).get("envs", ())]
-    if hidden := stack.remote & {*REWARD_WRAPPERS, "NormalizeObservation"}:
+        members = [unwrap(one) for one in vars(stack.vector).get("envs", ())]
+    hidden = stack.remote & {*REWARD_WRAPPERS, "NormalizeObservation"}
+    if hidden:
         raise CasinoError(
             f"the wrapper {min(hidden)} runs in another process; build the env in this one, with DummyVecEnv"
         )
@@ -198,49 +210,96 @@ def _raw_and_frozen(stack: Stack) -> Iterator[Array]:
         yield raw
 
 
-def _returns(
+class OwnEnvs:
+    """A user's own env, as `Envs`. A position holds 0, the time and the raw total.
+
+    `raw` receives the raw rewards of each step. Only the first `count` sub-environments are followed.
+    """
+
+    def __init__(self, env: Any, raw: Array, count: int, discount: float, seed: int | None) -> None:
+        self.count = count
+        self.positions = np.zeros((3, len(raw)))
+        self.is_masked = False
+        self._env = env
+        self._raw = raw
+        self._discount = discount
+        self._seed = int(stream(seed, "env").integers(2**31))
+        self._observations: Any = None
+
+    def reset(self) -> None:
+        if isinstance(self._env, gym.Env):
+            self._observations = self._env.reset(seed=self._seed)[0]
+        else:
+            self._env.seed(self._seed)
+            self._observations = self._env.reset()
+
+    def observe(self) -> Any:
+        return self._observations
+
+    def masks(self) -> Any:
+        if not self.is_masked:
+            return None
+        if isinstance(self._env, gym.Env):
+            return self._env.get_wrapper_attr("action_masks")()
+        return np.stack(self._env.env_method("action_masks"))
+
+    def starts(self) -> Array:
+        return self.positions[1] == 0
+
+    def step(self, actions: Any) -> None:
+        self._raw[:] = 0
+        if isinstance(self._env, gym.Env):
+            self._observations, self._done = _step_single(self._env, actions)
+        else:
+            self._observations, _, self._done, _ = self._env.step(actions)
+        _, lengths, totals = self.positions
+        totals += self._raw * self._discount**lengths
+        lengths += 1
+        if lengths[: self.count].max() > LONGEST_EPISODE:
+            raise CasinoError(f"an episode passed {LONGEST_EPISODE:,} steps; give the env a TimeLimit")
+
+    def finished(self) -> tuple[Array, Array, Array]:
+        ended = np.flatnonzero(self._done[: self.count])
+        last = self.positions[:, ended]
+        self.positions[:, self._done] = 0
+        return ended, last, np.zeros(len(ended), dtype=bool)
+
+
+def _play_for_returns(
     agent: Any, env: Any, raw: Array, episodes: int, deterministic: bool, seed: int | None, discount: float
 ) -> list[float]:
-    """Each sub-environment plays a set number of episodes, since the first to finish would be short ones."""
-    is_single, begin = isinstance(env, gym.Env), reset_of(source_of(agent))
+    """Return the raw total of each episode."""
+    begin = reset_of(source_of(agent))
     is_batched = hasattr(agent, "predict") and reads_observations(agent) and (network_of(agent) or not begin)
     # Any other policy may keep one memory, so it plays only in the first sub-environment.
-    places, lengths = np.arange(len(raw)), np.zeros(len(raw), dtype=int)
-    owed = (episodes + places) // len(raw) if is_batched else episodes * (places == 0)
-    choose = None if is_batched else _chooser(agent, env.action_space, seed)
-    env_seed = int(stream(seed, "env").integers(2**31))
-    observations = env.reset(seed=env_seed)[0] if is_single else (env.seed(env_seed), env.reset())[1]
-    returns, totals = list[float](), np.zeros(len(raw))
-    memory = None
+    envs = OwnEnvs(env, raw, len(raw) if is_batched else 1, discount, seed)
+    envs.is_masked = bool(is_batched) and takes_masks(agent)
+    choose = _chooser(agent, env.action_space, seed)
+
+    def act_in_all(observations: Any, masks: Any, memory: Any, starts: Array) -> tuple[Any, Any]:
+        options = {"state": memory, "episode_start": starts, "deterministic": deterministic}
+        return agent.predict(observations, **options, **masking(masks))
+
+    def act_in_first(observations: Any, masks: Any, memory: Any, starts: Array) -> tuple[Any, Any]:
+        if begin and starts[0]:
+            begin()
+        _, time, total = envs.positions[:, 0].tolist()
+        if isinstance(env, gym.Env):
+            return choose(observations, int(time), total), None
+        return np.array([choose(take_rows(observations, 0), int(time), total)] * len(raw)), None
+
+    act = act_in_all if is_batched else act_in_first
     with progress_bar("playing") as progress:
-        while owed.any():
-            if begin and not lengths[0] and not is_batched:
-                begin()
-            if choose:
-                first = observations if is_single else taken(observations, 0)
-                action = choose(first, int(lengths[0]), float(totals[0]))
-                actions = action if is_single else np.array([action] * len(raw))
-            else:
-                masks = _masks(env) if takes_masks(agent) else None
-                options = {"state": memory, "episode_start": lengths == 0, "deterministic": deterministic}
-                actions, memory = agent.predict(observations, **options, **masking(masks))
-            raw[:] = 0
-            observations, done = _step_single(env, actions) if is_single else env.step(actions)[::2]
-            totals += raw * discount**lengths
-            lengths += 1
-            if lengths[owed > 0].max() > LONGEST_EPISODE:
-                raise CasinoError(f"an episode passed {LONGEST_EPISODE:,} steps; give the env a TimeLimit")
-            for at in np.flatnonzero(done & (owed > 0)):
-                returns.append(float(totals[at]))
-                owed[at] -= 1
-                progress(len(returns) / episodes, f"{len(returns):,} episodes")
-            totals[done] = lengths[done] = 0
-    return returns
+        return [
+            total for last, _ in play_episodes(act, envs, episodes, progress) for total in last[2].tolist()
+        ]
 
 
 def _chooser(agent: Any, space: Any, seed: int | None) -> Callable[[Any, int, float], Any]:
-    """A function from one observation, the time and the total to an action."""
-    rng, count, memory = stream(seed, "coins"), int(getattr(space, "n", 0)), [None]
+    """Return a function from one observation, the time and the total to an action."""
+    rng = stream(seed, "coins")
+    count = int(getattr(space, "n", 0))
+    memory = [None]
 
     def predicted(observation: Any, time: int, total: float) -> Any:
         action, memory[0] = agent.predict(observation, state=memory[0], episode_start=np.array([not time]))
@@ -248,28 +307,26 @@ def _chooser(agent: Any, space: Any, seed: int | None) -> Callable[[Any, int, fl
 
     def looked_up(observation: Any, time: int, total: float) -> Any:
         if isinstance(agent, Reader):
-            return agent.chances(stacked([observation]), None, count)[0]
-        return agent.loc[key_of(observation)] if hasattr(agent, "iloc") else agent[key_of(observation)]
+            return agent.chances(stack_batch([observation]), None, count)[0]
+        if hasattr(agent, "iloc"):
+            return agent.loc[key_of(observation)]
+        return agent[key_of(observation)]
 
     def choose(*position: Any) -> Any:
         answer = ask(*position)
         if count and isinstance(answer, Mapping):
             answer = [answer.get(space.start + action, 0) for action in range(count)]
         is_random = count > 1 and np.shape(answer) == (count,)
-        return space.start + drawn_rows(np.asarray(answer, dtype=float), rng) if is_random else answer
+        if is_random:
+            return space.start + draw_from_rows(np.asarray(answer, dtype=float), rng)
+        return answer
 
     ask: Callable[..., Any] = looked_up
-    if callable(agent):
+    if callable(agent) and not reads_observations(agent):
         ask = Binding(agent, Finite.coordinates)
     elif hasattr(agent, "predict"):
         ask = predicted
     return choose
-
-
-def _masks(env: Any) -> Any:
-    if isinstance(env, gym.Env):
-        return env.get_wrapper_attr("action_masks")()
-    return np.stack(env.env_method("action_masks"))
 
 
 def _step_single(env: gym.Env, action: Any) -> tuple[Any, Array]:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from casino_env import CasinoError, Lottery, Preferences
 from casino_env.common.arrays import Array, first_true, suffix_sums
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from casino_env.common.seeding import stream
 from casino_env.cpt.preferences import sure_amount, value_of
 from casino_env.cpt.published import chosen_preferences
@@ -104,8 +104,8 @@ def estimate(
     preferences = chosen_preferences(preferences)
     if preferences.peak_weight:
         raise CasinoError("returns do not say how high the peak was; set peak_weight to 0")
-    outcomes, tally = _counted(returns, counts)
-    low, high = _checked_bounds((None, None) if bounds is None else bounds, outcomes)
+    outcomes, tally = _count_returns(returns, counts)
+    low, high = _check_bounds((None, None) if bounds is None else bounds, outcomes)
     law = Lottery(zip(outcomes.tolist(), (tally / tally.sum()).tolist(), strict=True))
     value = preferences.value(law)
     interval = value_interval(preferences, outcomes, tally, (low, high), stream(seed, "interval"))
@@ -133,7 +133,7 @@ def value_interval(
     limits: tuple[Array, Array] | None = None,
     blur: Blur = SHARP,
 ) -> tuple[float, float]:
-    """A 95% interval of V, from the `counts` of the rising `outcomes`.
+    """Return a 95% interval of V, from the `counts` of the rising `outcomes`.
 
     `limits` lists every possible outcome x, and the most that P(S ≥ x) can be for a gain, or P(S ≤ x) for a
     loss. The extra observation then counts for no more than the game allows.
@@ -163,7 +163,7 @@ def value_interval(
 
 
 def open_ends(interval: tuple[float, float], cause: str = "no rule bounds") -> list[str]:
-    """A sentence for each side on which an interval has no end."""
+    """Return a sentence for each side on which an interval has no end."""
     return [
         f"The interval is open {side}, since {cause} the {outcomes} and a sample can miss rare ones."
         for end, side, outcomes in zip(interval, ("below", "above"), ("losses", "gains"), strict=True)
@@ -172,7 +172,7 @@ def open_ends(interval: tuple[float, float], cause: str = "no rule bounds") -> l
 
 
 def _within(masses: Array, outcomes: Array, limits: Array) -> Array:
-    """The distributions with their tails cut down to the limits. What is cut off moves towards 0."""
+    """Return the distributions with their tails cut down to the limits. What is cut off moves towards 0."""
     capped = np.zeros(masses.shape)
     for outward in (np.flatnonzero(outcomes > 0), np.flatnonzero(outcomes < 0)[::-1]):
         tails = np.minimum(suffix_sums(masses[:, outward]), limits[outward])
@@ -194,23 +194,30 @@ def rounded_sample(outcomes: Array, counts: Array, upward: bool = True) -> tuple
 def _column(numbers: Any) -> Any:
     """Return a list, or a table of one column, as a masked array."""
     array: Any = np.ma.asarray(numbers if np.ma.isMaskedArray(numbers) else np.asarray(numbers), dtype=float)
-    return array[:, 0] if array.shape[1:] == (1,) else array
+    if array.shape[1:] == (1,):
+        return array[:, 0]
+    return array
 
 
-def _counted(returns: Any, counts: Any) -> tuple[Array, Array]:
-    with blamed_on("reading the returns", "give one number for each episode"):
+def _count_returns(returns: Any, counts: Any) -> tuple[Array, Array]:
+    with blame("reading the returns", "give one number for each episode"):
         values = _column(returns)
-        weights = np.ones(values.shape) if counts is None else _column(counts).filled(0)
+        if counts is None:
+            weights = np.ones(values.shape)
+        else:
+            weights = _column(counts).filled(0)
     if values.ndim != 1 or weights.shape != values.shape or not weights.any() or not values.count():
         raise CasinoError(
             f"the returns have shape {values.shape}; give a list with one for each episode or count"
         )
     weights = weights * ~np.ma.getmaskarray(values)
     values = values.filled(0)
-    if (at := first_true(~(np.abs(values) <= MAX_WEALTH))) is not None:
+    at = first_true(~(np.abs(values) <= MAX_WEALTH))
+    if at is not None:
         raise CasinoError(f"return {at + 1} is {values[at]}; use a number within ±{MAX_WEALTH:.0e}")
     is_count = (weights >= 0) & (weights <= 1e15) & (weights == np.round(weights))
-    if (at := first_true(~is_count)) is not None:
+    at = first_true(~is_count)
+    if at is not None:
         raise CasinoError(f"count {at + 1} is {weights[at]}; use a whole number of 0 or more")
     if counts is None:
         _check_no_drift(values[weights > 0])
@@ -218,7 +225,7 @@ def _counted(returns: Any, counts: Any) -> tuple[Array, Array]:
     return outcomes, np.bincount(places, weights[weights > 0])
 
 
-def _checked_bounds(bounds: Any, outcomes: Array) -> tuple[float, float]:
+def _check_bounds(bounds: Any, outcomes: Array) -> tuple[float, float]:
     try:
         low, high = bounds
         low = -math.inf if low is None else float(low)

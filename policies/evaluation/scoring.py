@@ -75,7 +75,7 @@ def standard_error(outcome: Outcome, preferences: Preferences, seed: int | None)
 
 
 def _parts(outcome: Outcome, preferences: Preferences) -> list[Any]:
-    """The distributions that are valued, each with its weight."""
+    """Return the distributions that are valued, each with its weight."""
     parts: list[Any] = [(1.0, *outcome.exit_law.atoms())]
     if preferences.peak_weight:
         peaks = np.flatnonzero(outcome.peak_masses)
@@ -88,9 +88,13 @@ def _resampled(masses: Array, episodes: int, seed: int | None) -> Array:
 
 
 def _value_interval(outcome: Outcome, problem: Problem, seed: int | None) -> tuple[float, float]:
-    world, rng = world_of(problem), stream(seed, "interval")
+    world = world_of(problem)
+    rng = stream(seed, "interval")
     low, high = outcome.bounds or world.bounds()
-    limits = None if outcome.bounds else world.tail_limits()
+    if outcome.bounds:
+        limits = None
+    else:
+        limits = world.tail_limits()
     ends = np.zeros(2)
     parts = _parts(outcome, problem.preferences)
     for lowest, (weight, points, masses) in zip((low, 0), parts, strict=False):  # No peak is below 0.
@@ -131,7 +135,9 @@ def notes(outcome: Outcome, best: Optimum) -> list[str]:
     if isinstance(best, Solution) and best.value <= 0:
         found.append("The optimal value is not above 0, so there is no share.")
     if outcome.episodes and outcome.expected_tosses is None:
-        uncounted = "random choices" if outcome.expected_bets is not None else "random choices or steps"
+        uncounted = "random choices or steps"
+        if outcome.expected_bets is not None:
+            uncounted = "random choices"
         found.append(f"This simulation does not count {uncounted}.")
     return found
 
@@ -204,10 +210,18 @@ class Evaluation:
         lines = [self.method if self.episodes is None else f"simulated, {self.episodes:,} episodes"]
         lines += self.heading
         for name in PRINTED + PRINTED_TOO:
-            if (figure := getattr(self, name)) is not None:
-                style = "  ({:.4g} to {:.4g})" if self.episodes else "  ({:.7g} to {:.7g})"
-                interval = style.format(*self.intervals[name]) if name in self.intervals else ""
-                label = name if len(self.peak_tail) else IN_A_GAME.get(name, name)
+            figure = getattr(self, name)
+            if figure is not None:
+                style = "  ({:.7g} to {:.7g})"
+                if self.episodes:
+                    style = "  ({:.4g} to {:.4g})"
+                interval = ""
+                if name in self.intervals:
+                    interval = style.format(*self.intervals[name])
+                if len(self.peak_tail):
+                    label = name
+                else:
+                    label = IN_A_GAME.get(name, name)
                 lines.append(f"{label:<16} {figure:.7g}{interval}")
         lines += self.notes
         if self.assumptions:
@@ -224,7 +238,9 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
     if preferences.peak_weight:
         figures["exit_value"], figures["peak_value"] = parts
     is_outside_the_bound = outcome.leans_on_credit and world_of(problem).bounds()[1] == math.inf
-    peer = best if isinstance(best, Solution) and not is_outside_the_bound else None
+    peer = None
+    if isinstance(best, Solution) and not is_outside_the_bound:
+        peer = best
     if peer:
         _check_below_the_bound(outcome, value, peer)
         optimum = max(peer.value, value)  # Within its gap, the solver may have missed a better policy.
@@ -235,7 +251,10 @@ def score(outcome: Outcome, problem: Problem, best: Optimum, seed: int | None) -
             figures["total_variation"] = None
     ranges = intervals(outcome, value, problem, peer, seed)
     ranges = {name: ends for name, ends in ranges.items() if figures.get(name, 0) is not None}
-    unbounded = open_ends(ranges["value"]) if outcome.episodes else []
+    if outcome.episodes:
+        unbounded = open_ends(ranges["value"])
+    else:
+        unbounded = []
     return Evaluation(
         **figures,
         certainty_equivalent=sure_amount(preferences, value),
@@ -258,7 +277,10 @@ def _check_below_the_bound(outcome: Outcome, value: float, best: Solution) -> No
     """Only a sample may beat the solver's upper bound, by luck."""
     if outcome.episodes or best.upper_bound is None:
         return
-    least = outcome.bracket[0] if outcome.bracket else value
+    if outcome.bracket:
+        least = outcome.bracket[0]
+    else:
+        least = value
     check_bound(least, best.upper_bound, size_of_values(best) or 1)
 
 

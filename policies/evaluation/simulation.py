@@ -4,7 +4,7 @@ import math
 import random
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -19,7 +19,7 @@ from policies.evaluation.outcome import Outcome
 from policies.progress import Progress, ignore
 from policies.reading.agent_policy import AgentReading
 from policies.reading.base import Reading, reset_of
-from policies.reading.isolation import evaluating
+from policies.reading.isolation import evaluation_mode
 
 DEFAULT_EPISODES = 100_000
 # A user's code may be slow. By default no episode begins after so many calls or, for a function, seconds.
@@ -68,16 +68,19 @@ class Counts:
         if bets is not None:
             mean = float(bets[0] / episodes)
             error = float(np.sqrt(max(bets[1] / episodes - mean**2, 0) / episodes))
-        tosses = None if tosses is None else float(tosses / episodes)
+        if tosses is None:
+            tosses = None
+        else:
+            tosses = float(tosses / episodes)
         return Outcome(
             law, peak_tail, mean, tosses, float(unfinished / episodes), episodes, error, "simulated"
         )
 
 
-def episode(
+def play_episode(
     world: World, choose: Callable[[Position], int], draw: Draw, odds: Any, cap: int
 ) -> tuple[Position, bool]:
-    """The last position of one episode, and whether it was cut off after `cap` steps."""
+    """Return the last position of one episode, and whether it was cut off after `cap` steps."""
     position, is_over = world.first(draw), False
     while not is_over:
         if position[1] == cap:
@@ -98,7 +101,7 @@ def play_in_turn(policy: Reading, request: Request) -> Outcome:
     draw = random.Random(int(stream(request.seed, "simulation").integers(2**63))).random
     cap = MAX_RULE if world.is_bounded else SAFETY_CAP
     counts, steps, squares, unfinished = Counts(), 0, 0, 0
-    with evaluating(policy.source, gradients=True):
+    with evaluation_mode(policy.source, gradients=True):
         for played in range(-1, request.wanted):  # The first one only clears what the reading left behind.
             spent = 0.0
             if not request.episodes:
@@ -108,12 +111,14 @@ def play_in_turn(policy: Reading, request: Request) -> Outcome:
             request.progress(max(played / request.wanted, spent), "")
             if begin:
                 begin()
-            last, is_cut = episode(world, lambda at: drawn(policy.ask(at), draw()), draw, None, cap)
+            last, is_cut = play_episode(world, lambda at: drawn(policy.ask(at), draw()), draw, None, cap)
             if played >= 0:
                 outcome, length, peak = world.ending(last)
                 counts.exits[outcome] += 1
                 counts.peaks.update(() if peak is None else (peak,))
-                steps, squares, unfinished = steps + length, squares + length**2, unfinished + is_cut
+                steps = steps + length
+                squares = squares + length**2
+                unfinished = unfinished + is_cut
     return counts.outcome(unfinished, np.array([steps, squares], dtype=float))
 
 
@@ -144,42 +149,56 @@ def play_through_wrappers(policy: AgentReading, request: Request) -> Outcome:
             begin()
         return policy.act(observations, masks, memory, starts)
 
-    with policy.wrappers_blamed(), evaluating(policy.source, gradients=True):
+    with policy.wrappers_blamed(), evaluation_mode(policy.source, gradients=True):
         if not policy.may_interleave:  # An episode that does not count clears what the reading left behind.
             play_in_envs(act, policy.replica(1), policy.world, Request(1))
         replica = policy.replica(min(256, request.wanted) if policy.may_interleave else 1, request.seed)
-        calls = AGENT_CALLS if request.episodes is None and replica.count == 1 else math.inf
+        if request.episodes is None and replica.count == 1:
+            calls: float = AGENT_CALLS
+        else:
+            calls = math.inf
         return play_in_envs(act, replica, policy.world, request, calls)
 
 
 def play_in_envs(
     act: Callable[..., Any], envs: Envs, world: World, request: Request, calls: float = math.inf
 ) -> Outcome:
-    """Each env plays a set number of episodes, however long: the first to finish would be short ones.
-
-    A single env may be given a number of `calls`, after which it begins no further episode.
-    """
-    episodes = request.wanted
-    owed = (episodes + np.arange(envs.count)) // envs.count
+    """Return the outcome of the episodes that `request` asks for."""
     counts = Counts()
     bets = np.zeros(2)
-    unfinished = played = made = 0
+    unfinished = 0
+    for positions, is_cut in play_episodes(act, envs, request.wanted, request.progress, calls):
+        outcomes, lengths, peaks = world.ending(tuple(positions))
+        counts.exits.update(outcomes.tolist())
+        if peaks is not None:
+            counts.peaks.update(peaks.tolist())
+        bets += lengths.sum(), lengths @ lengths
+        unfinished += int(is_cut.sum())
+    return counts.outcome(unfinished, bets)
+
+
+def play_episodes(
+    act: Callable[..., Any], envs: Envs, episodes: int, progress: Progress, calls: float = math.inf
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the last positions of episodes as they end, and whether each was cut off.
+
+    Each env plays a set number of episodes, however long: the first to finish would be short ones.
+    A single env may be given a number of `calls`, after which it begins no further episode.
+    """
+    owed = (episodes + np.arange(envs.count)) // envs.count
+    played = made = 0
     memory = None
     envs.reset()
-    while played < episodes and (made < calls or played < FEWEST_EPISODES or not envs.starts().all()):
-        request.progress(max(played / episodes, made / calls), "")
+    while played < episodes:
+        if made >= calls and played >= FEWEST_EPISODES and envs.starts().all():
+            return
+        progress(max(played / episodes, made / calls), "")
         actions, memory = act(envs.observe(), envs.masks(), memory, envs.starts())
         envs.step(actions)
         made += 1
         ended, positions, is_cut = envs.finished()
-        if not ended.size:
-            continue
-        counted = owed[ended] > 0
-        outcomes, lengths, peaks = world.ending(tuple(positions[:, counted]))
-        owed[ended[counted]] -= 1
-        played += len(outcomes)
-        counts.exits.update(outcomes.tolist())
-        counts.peaks.update(() if peaks is None else peaks.tolist())
-        bets += lengths.sum(), lengths @ lengths
-        unfinished += int(is_cut[counted].sum())
-    return counts.outcome(unfinished, bets)
+        if ended.size:
+            counted = owed[ended] > 0
+            owed[ended[counted]] -= 1
+            played += int(counted.sum())
+            yield positions[:, counted], is_cut[counted]

@@ -42,7 +42,9 @@ class Agent:
     function: str = "learner"
 
     def budget(self, scenario: Any, reward: str) -> int:
-        return self.steps(scenario, reward) if callable(self.steps) else self.steps
+        if callable(self.steps):
+            return self.steps(scenario, reward)
+        return self.steps
 
     def objection(self, problem: Problem) -> str | None:
         """Why the agent does not apply to a task, if it does not."""
@@ -56,7 +58,8 @@ class Agent:
         return self.refusal(problem)
 
     def check(self, name: str, problem: Problem) -> None:
-        if reason := self.objection(problem):
+        reason = self.objection(problem)
+        if reason:
             raise CasinoError(f"{name} {reason}")
         if self.needs and not find_spec(self.needs):
             raise CasinoError(f"{name} needs {self.needs}; install casino-env with its [contrib] extra")
@@ -82,22 +85,28 @@ class Agent:
 
 
 def _sought(job: Job) -> Preferences:
-    """The preferences whose value is the mean of the job's reward."""
+    """Return the preferences whose value is the mean of the job's reward."""
     if job.reward == "utility":
         return replace(job.preferences, weighting="power", delta_gain=1, delta_loss=1, measure=None)
-    return NAMED_PREFERENCES["risk-neutral"] if job.reward == "wealth" else job.preferences
+    if job.reward == "wealth":
+        return NAMED_PREFERENCES["risk-neutral"]
+    return job.preferences
 
 
 def _budget_of_ppo(scenario: Scenario, reward: str) -> int:
     if reward == "cpt":
         return 16_000_000  # A reward at the exit is noisier.
     # In a longer run on an open side, its tail drifts towards stopping too soon.
-    return 4_000_000 if reward == "cpt-dense" and not scenario.rules.is_bounded else 8_000_000
+    if reward == "cpt-dense" and not scenario.rules.is_bounded:
+        return 4_000_000
+    return 8_000_000
 
 
 def _without_the_peak(problem: Problem) -> str | None:
     cause = "learns only the distribution of the exit, so it cannot value the peak"
-    return f"{cause}; set peak_weight to 0, or use cpt-pg" if problem.preferences.peak_weight else None
+    if not (problem.preferences.peak_weight):
+        return None
+    return f"{cause}; set peak_weight to 0, or use cpt-pg"
 
 
 def _recipe(maker: str, steps: Any) -> Agent:

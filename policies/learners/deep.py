@@ -17,7 +17,7 @@ from policies.reading.isolation import alone_with_torch
 
 
 def training_state(model: Any) -> dict[str, Array]:
-    """What a model needs, beside its weights, to go on in mid-episode.
+    """Return what a model needs, beside its weights, to go on in mid-episode.
 
     The keys are the checkpoint format's.
     """
@@ -26,7 +26,8 @@ def training_state(model: Any) -> dict[str, Array]:
         "model/_last_obs": model._last_obs,
         "model/_last_episode_starts": model._last_episode_starts,
     }
-    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+    buffer = getattr(model, "replay_buffer", None)
+    if buffer is not None:
         state |= {"dqn/_n_calls": model._n_calls, "dqn/exploration_rate": model.exploration_rate}
         state |= {"replay/pos": buffer.pos, "replay/full": buffer.full, **_replay_arrays(buffer)}
     return {key: np.asarray(value) for key, value in state.items()}
@@ -36,10 +37,12 @@ def restore_training_state(model: Any, state: Mapping[str, Array]) -> None:
     model.num_timesteps = int(state["model/num_timesteps"])
     model._last_obs = state["model/_last_obs"]
     model._last_episode_starts = state["model/_last_episode_starts"]
-    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+    buffer = getattr(model, "replay_buffer", None)
+    if buffer is not None:
         model._n_calls = int(state["dqn/_n_calls"])
         model.exploration_rate = float(state["dqn/exploration_rate"])
-        buffer.pos, buffer.full = int(state["replay/pos"]), bool(state["replay/full"])
+        buffer.pos = int(state["replay/pos"])
+        buffer.full = bool(state["replay/full"])
         for key, array in _replay_arrays(buffer).items():
             array[:] = state[key]
 
@@ -115,7 +118,8 @@ class DeepLearner(Learner):
     def restore(self, state: Mapping[str, Array]) -> None:
         if "tally/steps" not in state and self._built.in_real_game:  # It was saved there, so it ends there.
             self._build(self._built.in_real_game)
-        policy, moments = self.model.policy, dict[int, dict[str, torch.Tensor]]()
+        policy = self.model.policy
+        moments = dict[int, dict[str, torch.Tensor]]()
         policy.load_state_dict({name: torch.tensor(state[f"weights/{name}"]) for name in policy.state_dict()})
         for key in (key for key in state if key.startswith("optimizer/")):
             _, index, name = key.split("/")

@@ -39,7 +39,7 @@ class BaseJob:
         return isinstance(self._task, Game)
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
-        """All the arguments of an env."""
+        """Return all the arguments of an env."""
         raise NotImplementedError
 
     @property
@@ -80,7 +80,7 @@ class BaseJob:
         return spaces.Discrete(len(world_of(self._task).actions))
 
     def make_env(self, **options: Any) -> Any:
-        """A Gymnasium env of the task.
+        """Make a Gymnasium env of the task.
 
         Args:
             **options: Arguments of `CasinoEnv`. A track allows only `encoding`, and "shaped" also `reward`
@@ -97,7 +97,7 @@ class BaseJob:
         return self._count(CountedEnv, CasinoEnv(self._with(options)))
 
     def make_vector_env(self, num_envs: int, *, autoreset_mode: Any = "NextStep", **options: Any) -> Any:
-        """A Gymnasium vector env of the task.
+        """Make a Gymnasium vector env of the task.
 
         Args:
             num_envs: The number of sub-environments.
@@ -118,7 +118,7 @@ class BaseJob:
         return self._count(CountedVectorEnv, env)
 
     def make_sb3_env(self, num_envs: int, **options: Any) -> Any:
-        """A stable-baselines3 `VecEnv` of the task.
+        """Make a stable-baselines3 `VecEnv` of the task.
 
         Args:
             num_envs: The number of sub-environments.
@@ -248,10 +248,14 @@ class TrackJob(BaseJob):
 
     def _with(self, options: dict[str, Any]) -> dict[str, Any]:
         is_shaped = self.track == "shaped"
-        allowed = ("encoding", "reward", "practice") if is_shaped else ("encoding",)
+        if is_shaped:
+            allowed: tuple[str, ...] = ("encoding", "reward", "practice")
+        else:
+            allowed = ("encoding",)
         if options.get("reward") == self._job.reward:
             del options["reward"]
-        if fixed := sorted(options.keys() - set(allowed)):
+        fixed = sorted(options.keys() - set(allowed))
+        if fixed:
             raise CasinoError(
                 f"an env of the track {self.track} does not take {fixed[0]}; pass only {', '.join(allowed)}"
             )

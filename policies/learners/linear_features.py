@@ -14,17 +14,18 @@ STEP_FEATURES = 3  # The last columns of `wealth_features`, which have no knot.
 
 
 def wealth_features(low: int, high: int) -> Array:
-    """A row for each wealth from `low` to `high`. Three steps let whole regions move together."""
+    """Return a row for each wealth from `low` to `high`. Three steps let whole regions move together."""
     wealth = np.arange(low, high + 1)
     knots = [*(-knot for knot in _knots(-low, 2.0)), 0, *_knots(high, 1.4)]
     return np.column_stack([_features(wealth, knots), wealth > 0, wealth < 0, wealth > 1])
 
 
 def context_features(name: str, high: int) -> Array:
-    """A row for each time, or each peak, from 0 to `high`."""
-    knots = (
-        [0, 1, *(high - knot for knot in _knots(high, 2.5))] if name == "time" else [0, *_knots(high, 2.5)]
-    )
+    """Return a row for each time, or each peak, from 0 to `high`."""
+    if name == "time":
+        knots = [0, 1, *(high - knot for knot in _knots(high, 2.5))]
+    else:
+        knots = [0, *_knots(high, 2.5)]
     return _features(np.arange(high + 1), knots)
 
 
@@ -61,7 +62,8 @@ class LinearLogits:
 
     def __init__(self, env: Any) -> None:
         count = int(getattr(env, "single_observation_space", env.observation_space).n)
-        low, last = env.decode(0)["wealth"], env.decode(count - 1)
+        low = env.decode(0)["wealth"]
+        last = env.decode(count - 1)
         self._wealth = wealth_features(low, last.pop("wealth"))
         firsts = env.decode(np.arange(0, count, len(self._wealth)))  # The wealth is the lowest digit.
         contexts = [context_features(name, high)[firsts[name]] for name, high in last.items()]

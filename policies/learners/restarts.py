@@ -28,15 +28,17 @@ CAUTION = 1.0  # A rule is rated this many standard errors below its sampled val
 
 
 def threshold_rules(wealth: Array, losses: Iterable[float], gains: Iterable[float]) -> Array:
-    """The distinct rules, with shape (rules, len(wealth)): +1 where a rule stops and −1 where it bets."""
+    """Return the distinct rules, with shape (rules, len(wealth)): +1 where a rule stops and −1 where it bets."""
     stops = [(wealth <= -loss) | (wealth >= gain) for loss, gain in product(losses, gains)]
     return np.unique(np.where(stops, 1.0, -1.0), axis=0)
 
 
 def steps_to_sample(budget: int, batch: int) -> int:
-    """A whole number of the learner's batches. It is 0 if no batch would be left for learning."""
+    """Return a whole number of the learner's batches. It is 0 if no batch would be left for learning."""
     wanted = min(int(SAMPLED_SHARE * budget), MOST_SAMPLED_STEPS)
-    return max(wanted // batch, 1) * batch if budget >= 2 * batch else 0
+    if budget >= 2 * batch:
+        return max(wanted // batch, 1) * batch
+    return 0
 
 
 class Start(NamedTuple):
@@ -45,7 +47,7 @@ class Start(NamedTuple):
 
 
 def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start | None:
-    """The threshold rule whose sampled exits are worth most.
+    """Return the threshold rule whose sampled exits are worth most.
 
     The result is None if no rule is clearly better than staying out. `env` is a bounded real game with
     the raw encoding, and `logit` is the size of the rule's log-odds.
@@ -68,12 +70,15 @@ def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start 
     if first_bet == 1:
         return Start(weights, -logit)
     # Without a deadline, play returns to the initial state. The stops are spread over all those visits.
-    visits = 1.0 if "time" in env.config.columns else paths.visits_to_zero(features @ weights, objective)
+    if "time" in env.config.columns:
+        visits = 1.0
+    else:
+        visits = paths.visits_to_zero(features @ weights, objective)
     return Start(weights, float(np.log((1 - first_bet) / (first_bet * visits))))
 
 
 def _ratings(masses: Array, objective: Objective) -> Array:
-    """A cautious value of a rule, for each probability in `ENTRIES` of making the first bet."""
+    """Return a cautious value of a rule, for each probability in `ENTRIES` of making the first bet."""
     entries = ENTRIES[:, None, None]
     mixed = entries * masses + (1 - entries) * objective.staying_out()
     errors = objective.value(mixed).std(axis=1, ddof=1) / np.sqrt(GROUPS)
@@ -97,13 +102,15 @@ class _Paths:
             rows.append((self.episodes, wealth, peak, ended))
             if ended:
                 env.reset()
-                self.episodes, peak, complete = self.episodes + 1, 0, len(rows)
+                self.episodes = self.episodes + 1
+                peak = 0
+                complete = len(rows)
                 rows.append((self.episodes, 0, 0, False))
         self._episode, self._wealth, self._peak, self._ended = np.array(rows)[:complete].T
         self._first = np.searchsorted(self._episode, self._episode)
 
     def masses(self, logits: Array, objective: Objective) -> Array:
-        """The exits and peaks of the policy with these log-odds of stopping at each wealth.
+        """Return the exits and peaks of the policy with these log-odds of stopping at each wealth.
 
         The result has a row for each group of episodes, laid out as in `Objective`.
         """
@@ -118,7 +125,7 @@ class _Paths:
         return counts / objective.split(counts)[0].sum(axis=1, keepdims=True)
 
     def visits_to_zero(self, logits: Array, objective: Objective) -> float:
-        """How often an episode of that policy is at wealth 0, on average."""
+        """Return how often an episode of that policy is at wealth 0, on average."""
         reached = self._reached(logits[self._wealth - objective.wealth[0]])
         return float(reached[self._wealth == 0].sum() / self.episodes)
 

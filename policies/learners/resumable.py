@@ -30,7 +30,7 @@ class Learner(ABC):
 
     @abstractmethod
     def policy(self) -> Any:
-        """The current policy, with no training aid."""
+        """Return the current policy, with no training aid."""
 
     @abstractmethod
     def reseed(self, rng: np.random.Generator) -> None:
@@ -52,7 +52,7 @@ class Model(NamedTuple):
 
 
 def forced_entry(progress: float) -> float:
-    """The probability that the first bet is forced: 1 for 30% of training, and 0 from halfway.
+    """Return the probability that the first bet is forced: 1 for 30% of training, and 0 from halfway.
 
     A beginner plays at a loss. Left alone it learns to stay out, and then gets no more data.
     """
@@ -83,7 +83,10 @@ class Stepwise(Learner):
     def policy(self) -> PolicyTable:
         config = self._agent.env.config
         grid = Grid(config.scenario.rules, config.safety_cap)
-        free = grid.free_by_peak() if "peak" in config.columns else grid.free
+        if "peak" in config.columns:
+            free = grid.free_by_peak()
+        else:
+            free = grid.free
         return PolicyTable(grid, self._agent.stop_probabilities()[: free.size].reshape(free.shape))
 
     def reseed(self, rng: np.random.Generator) -> None:
@@ -115,7 +118,7 @@ def save_checkpoint(path: Path, identity: Mapping[str, Any], state: Mapping[str,
 
 
 def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> dict[str, Array]:
-    """The saved state, if it is of the run that `identity` describes."""
+    """Return the saved state, if it is of the run that `identity` describes."""
     try:
         with np.load(path, allow_pickle=False) as file:
             state = dict(file)

@@ -70,7 +70,7 @@ def has_tail(agent: str, config: EnvConfig) -> bool:
 
 
 def recipe_for(agent: str, config: EnvConfig) -> dict[str, Any]:
-    """The tuned arguments as plain data."""
+    """Return the tuned arguments as plain data."""
     recipe = RECIPES[choice("agent", agent, RECIPES)]
     if has_tail(agent, config):
         return recipe.arguments | _WITH_TAIL
@@ -214,7 +214,10 @@ class Annealing(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         progress = self.model.num_timesteps / self.locals["total_timesteps"]
-        factor = max(1 - progress / 0.3, -1) if self._sharpens else max(1 - progress / 0.6, 0)
+        if self._sharpens:
+            factor = max(1 - progress / 0.3, -1)
+        else:
+            factor = max(1 - progress / 0.6, 0)
         self._set(factor, forced_entry(progress))
 
     def _on_step(self) -> bool:
@@ -267,5 +270,6 @@ class RegretCallback(BaseCallback):
             result = evaluate(self.model, self._scenario, env=self._env)
         self.history.append((self.num_timesteps, result))
         for name in ("value", "regret", "share"):
-            if (figure := getattr(result, name)) is not None:
+            figure = getattr(result, name)
+            if figure is not None:
                 self.logger.record(f"cpt/{name}", figure)

@@ -26,7 +26,7 @@ from policies.evaluation.evaluate import value_of_policy
 from policies.evaluation.walk.tables import PEAK_REACH
 from policies.learners.catalog import CATALOG
 from policies.learners.counting import Meter
-from policies.learners.jobs import Job, TrackJob, counted_on
+from policies.learners.jobs import BaseJob, Job, TrackJob, counted_on
 from policies.learners.resumable import Learner, load_checkpoint, save_checkpoint
 from policies.model_use import note_model_use, watch_model_use
 from policies.reading.agent_policy import reads_observations
@@ -70,7 +70,7 @@ def _in_game(answer: Any, game: Game, knows_only_numbers: bool) -> Any:
     def by_names(state: Any, time: int = 0, total: float = 0.0) -> Any:
         action = binding(game.dynamics.state_number[state], time, total)
         if isinstance(action, Mapping):
-            return {game.actions[number]: chance for number, chance in action.items()}
+            return {game.actions[number]: probability for number, probability in action.items()}
         if action is None or np.ndim(action):
             return action
         if action not in numbers[1]:
@@ -101,7 +101,10 @@ def _in_casino(answer: Callable[..., Any], job: Job) -> Callable[..., float]:
         action = binding(wealth - lowest + time * per_time + peak * per_peak, time, float(wealth))
         return float(action[0] if np.ndim(action) else action == 0)
 
-    read = ["wealth", "time", "peak"] if per_peak else ["wealth", "time"]
+    if per_peak:
+        read = ["wealth", "time", "peak"]
+    else:
+        read = ["wealth", "time"]
     return _reading_only(read, stop_probability, answer)
 
 
@@ -230,7 +233,10 @@ def _run_function(
     folder = tempfile.TemporaryDirectory(prefix="casino-steps-", ignore_cleanup_errors=True)
     with folder, watch_model_use() as used_model:
         meter = Meter(folder.name, job.steps if track else None)
-        given = TrackJob(track, job, meter) if track else counted_on(job, meter)
+        if track:
+            given: BaseJob = TrackJob(track, job, meter)
+        else:
+            given = counted_on(job, meter)
         steps, policy = job.steps, None
         try:
             for stage, answer in _list_stages(learner(given), job.steps):
@@ -271,7 +277,8 @@ def make_job(
         record = CATALOG[choice("agent", agent, CATALOG)]
         record.check(agent, scenario)
         budget = record.budget(scenario, reward)
-        reward = raw_returns(agent, reward) if record.learns_from == "returns" else reward
+        if record.learns_from == "returns":
+            reward = raw_returns(agent, reward)
     job = Job(
         scenario,
         choice("reward", reward, REWARDS),
@@ -286,7 +293,7 @@ def make_job(
 
 
 def identity_of(agent: str, job: Job) -> dict[str, Any]:
-    """All that decides a run's result, as plain data."""
+    """Return all that decides a run's result, as plain data."""
     identity = {"agent": agent, **vars(job), "scenario": settings_of(job.scenario)}
     if own_functions(job.preferences):  # The settings hold only their names.
         identity["curves"] = _digest_of_curves(job.preferences)
@@ -295,14 +302,21 @@ def identity_of(agent: str, job: Job) -> dict[str, Any]:
 
 def _digest_of_curves(preferences: Preferences) -> str:
     """Return a digest of the values that the utility and the weightings have at many points."""
-    chances = np.union1d(np.linspace(0, 1, 201), np.geomspace(1e-12, 0.01, 50))
+    probabilities = np.union1d(np.linspace(0, 1, 201), np.geomspace(1e-12, 0.01, 50))
     amounts = np.sinh(np.linspace(-10, 10, 201)).round()
-    curves = preferences.sure_value(amounts), preferences.weight(chances), preferences.weight(chances, "loss")
+    curves = (
+        preferences.sure_value(amounts),
+        preferences.weight(probabilities),
+        preferences.weight(probabilities, "loss"),
+    )
     return hashlib.sha256(np.concatenate(curves).astype(np.float32).tobytes()).hexdigest()[:10]
 
 
 def raw_returns(learner: str, reward: str) -> str:
-    """The reward of a learner that takes only raw returns. It refuses any other that the user asked for."""
+    """Return the reward of a learner that takes only raw returns.
+
+    It refuses any other that the user asked for.
+    """
     if reward not in (DEFAULT_REWARD, "wealth"):
         raise CasinoError(f"{learner} learns from raw returns, not from {reward}; leave the reward out")
     return "wealth"
@@ -348,7 +362,8 @@ def _learn(learner: Learner, recorder: _Recorder, path: Path | None, identity: d
 
     def between_updates() -> None:
         nonlocal reached, saved
-        if (passed := int(np.searchsorted(milestones, learner.steps, "right"))) == reached:
+        passed = int(np.searchsorted(milestones, learner.steps, "right"))
+        if passed == reached:
             return
         reached = passed
         learner.reseed(stream(job.seed, "training", reached))

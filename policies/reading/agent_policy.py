@@ -10,12 +10,12 @@ import numpy as np
 from gymnasium import spaces
 
 from casino_env import CasinoError
-from casino_env.common.arrays import Array, drawn_rows
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.arrays import Array, draw_from_rows
+from casino_env.common.checks import blame, shown
 from casino_env.common.seeding import stream
 from casino_env.problem import Position
 from policies.reading.base import Reading
-from policies.reading.isolation import evaluating
+from policies.reading.isolation import evaluation_mode
 from policies.reading.readers import Greedy, Reader, is_value_based, masking, network_of, reader_of, source_of
 from policies.reading.replica import Replica, Seen, View, probe
 from policies.reading.wrappers import Stack, is_stock
@@ -46,9 +46,10 @@ class AgentReading(Reading):
     def __init__(self, agent: Any, view: View, stack: Stack, options: Options, wrappers: str) -> None:
         self.agent, self.view, self.stack = agent, view, stack
         self.world, self.columns, self.reach = view.world, view.columns, view.reach
-        self._deterministic = (
-            is_value_based(agent) if options.deterministic is None else options.deterministic
-        )
+        if options.deterministic is None:
+            self._deterministic = is_value_based(agent)
+        else:
+            self._deterministic = options.deterministic
         self._reader = reader_of(agent, self._deterministic)
         self._normalizer = options.normalizer or stack.normalizer
         self.source = source_of(agent)
@@ -69,7 +70,7 @@ class AgentReading(Reading):
         _check_statistics(agent, stack, options.normalizer)
 
     def fits(self, network: Any) -> bool:
-        """Whether a model's network has the sizes of what it is shown, and of the actions."""
+        """Tell whether a model's network has the sizes of what it is shown, and of the actions."""
         pairs = (network.observation_space, self.shown_space), (network.action_space, self._actions)
         return all(
             one.shape == other.shape and spaces.flatdim(one) == spaces.flatdim(other) for one, other in pairs
@@ -100,13 +101,13 @@ class AgentReading(Reading):
         return int(self._actions.n)
 
     def chances(self, observations: Any, masks: Array | None) -> Array:
-        """The probability of each action, for a batch of observations from the wrappers."""
+        """Return the probability of each action, for a batch of observations from the wrappers."""
         count = self.action_count
         assert self._reader is not None
-        chances = self._reader.chances(self._normalized(observations), masks, count)
-        return chances / chances.sum(axis=1, keepdims=True)
+        probabilities = self._reader.chances(self._normalized(observations), masks, count)
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
 
-    def chances_at(self, positions: Array) -> Array:
+    def probabilities_at(self, positions: Array) -> Array:
         seen = self.look(positions)
         parts = (seen.at(slice(start, start + BATCH)) for start in range(0, positions.shape[1], BATCH))
         count = len(self.world.actions)
@@ -129,7 +130,7 @@ class AgentReading(Reading):
         ]
 
     def assumptions_in_play(self) -> dict[str, str]:
-        """What was assumed if its actions came from `act`, and not from its probabilities."""
+        """Return what was assumed if its actions came from `act`, and not from its probabilities."""
         found = dict(self.assumptions)
         if self._reader is not self.agent:
             found["actions"] = f"the actions are those of predict(deterministic={self._deterministic})"
@@ -141,17 +142,19 @@ class AgentReading(Reading):
         return found
 
     def lacks(self, positions: Array) -> Array | None:
-        return (
-            self.agent.lacks(self._normalized(self.look(positions).observations)) if self._is_dict else None
-        )
+        if not (self._is_dict):
+            return None
+        return self.agent.lacks(self._normalized(self.look(positions).observations))
 
     def look(self, positions: Array) -> Seen:
-        """What the agent is shown, but for the normalizer."""
+        """Return what the agent is shown, but for the normalizer."""
         if not isinstance(self._actions, spaces.Discrete):
             raise NotTabular("its actions cannot be listed")
         count = int(self._actions.n)
         if not self.is_wrapped:
-            masks = self.view.masks(positions) if self.is_masked else None
+            masks = None
+            if self.is_masked:
+                masks = self.view.masks(positions)
             return Seen(
                 self.view.encode(positions),
                 masks,
@@ -165,20 +168,20 @@ class AgentReading(Reading):
         return Replica(self.stack, self.view, num_envs, self.is_masked, stream(seed, "replica"))
 
     def wrappers_blamed(self) -> AbstractContextManager[None]:
-        return blamed_on(
+        return blame(
             "playing through a copy of the env's wrappers",
             "the copy has no monitors or recorders, so let the wrappers do without those",
         )
 
     def act(self, observations: Any, masks: Array | None, memory: Any, starts: Array) -> tuple[Array, Any]:
-        """The actions for a batch of observations from the wrappers, and the agent's new memory."""
+        """Return the actions for a batch of observations from the wrappers, and the agent's new memory."""
         observations = self._normalized(observations)
         self._count_misses(observations)
         if isinstance(self.agent, Reader) and isinstance(self._actions, spaces.Discrete):
-            chances = self.agent.chances(observations, masks, int(self._actions.n))
-            return drawn_rows(chances, self._rng) + self._actions.start, None
+            probabilities = self.agent.chances(observations, masks, int(self._actions.n))
+            return draw_from_rows(probabilities, self._rng) + self._actions.start, None
         fix = "it must take a batch of observations, and state, episode_start and deterministic"
-        with blamed_on("the policy's predict()", fix), evaluating(network_of(self.agent)):
+        with blame("the policy's predict()", fix), evaluation_mode(network_of(self.agent)):
             actions, memory = self.agent.predict(
                 observations,
                 state=memory,
@@ -190,11 +193,14 @@ class AgentReading(Reading):
 
     def _count_misses(self, observations: Any) -> None:
         if self._is_dict:
-            self._lookups += len(lacks := self.agent.lacks(observations))
+            lacks = self.agent.lacks(observations)
+            self._lookups += len(lacks)
             self._misses += int(lacks.sum())
 
     def _normalized(self, observations: Any) -> Any:
-        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+        if self._normalizer is None:
+            return observations
+        return self._normalizer.normalize_obs(observations)
 
 
 def _check_statistics(agent: Any, stack: Stack, normalizer: Any) -> None:
@@ -205,7 +211,10 @@ def _check_statistics(agent: Any, stack: Stack, normalizer: Any) -> None:
             raise CasinoError("the env has running statistics of its own; leave normalizer out")
         return
     for layer in stack.statistics:
-        parts = layer.obs_rms.values() if isinstance(layer.obs_rms, dict) else [layer.obs_rms]
+        if isinstance(layer.obs_rms, dict):
+            parts = list(layer.obs_rms.values())
+        else:
+            parts = [layer.obs_rms]
         at_most_a_reset = getattr(layer, "num_envs", 1) + 0.5
         unused = all(part.count < at_most_a_reset and not np.any(part.mean) for part in parts)
         if unused and getattr(agent, "num_timesteps", None) != 0:
@@ -219,7 +228,7 @@ def reads_observations(agent: Any) -> bool:
     return isinstance(agent, Reader) or (hasattr(agent, "predict") and not isinstance(agent, OwnPolicy))
 
 
-def wrappers_played(stack: Stack) -> str:
+def describe_wrappers(stack: Stack) -> str:
     acting = filter(None, [stack.normalizer, *stack.inner_layers])
     return f"it plays through {', '.join(type(layer).__name__ for layer in acting) or 'no wrapper'}"
 
@@ -235,5 +244,5 @@ def offers_masks(stack: Stack) -> bool:
 
 
 def space_of(env: Any, name: str) -> Any:
-    """One sub-environment's `observation_space` or `action_space`."""
+    """Return one sub-environment's `observation_space` or `action_space`."""
     return getattr(env, f"single_{name}", None) or getattr(env, name)

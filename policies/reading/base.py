@@ -7,7 +7,7 @@ from inspect import signature
 from typing import Any
 
 from casino_env.common.arrays import Array
-from casino_env.common.checks import blamed_on
+from casino_env.common.checks import blame
 from casino_env.problem import Position, World
 from policies.tables.base import OwnPolicy
 
@@ -36,32 +36,41 @@ class Reading(ABC):
         return False
 
     @abstractmethod
-    def chances_at(self, positions: Array) -> Array:
-        """The probability of each action, read out of order. A row is nan where the policy has no answer."""
+    def probabilities_at(self, positions: Array) -> Array:
+        """Return the probability of each action, read out of order.
+
+        A row is nan where the policy has no answer.
+        """
 
     @abstractmethod
     def ask(self, position: Position) -> Sequence[float]:
-        """The same for one position that play has reached. It raises an error if there is no answer."""
+        """Return the same for one position that play has reached.
+
+        It raises an error if there is no answer.
+        """
 
     def lacks(self, positions: Array) -> Array | None:
         """True where a table falls back on a default. None if it has no default."""
         return None
 
     def assumptions_in_play(self) -> dict[str, str]:
-        """What was assumed if it was played, and not read."""
+        """Return what was assumed if it was played, and not read."""
         return dict(self.assumptions)
 
 
 def reset_of(source: Any) -> Callable[[], None] | None:
-    """What clears the memory of a user's policy before an episode, if it has a `reset` with no arguments."""
+    """Return what clears the memory of a user's policy before an episode, if it has a `reset` with no
+    arguments.
+    """
     owner: Any = getattr(source, "__self__", source)
     try:
-        signature(reset := owner.reset).bind()
+        reset = owner.reset
+        signature(reset).bind()
     except (AttributeError, TypeError, ValueError):
         return None
 
     def begin() -> None:
-        with blamed_on("the policy's reset()", "it is called with no arguments before each episode"):
+        with blame("the policy's reset()", "it is called with no arguments before each episode"):
             reset()
 
     return begin

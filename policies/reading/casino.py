@@ -10,21 +10,21 @@ from casino_env import CasinoEnv, CasinoError, Scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import shown
 from casino_env.common.libraries import name_of
-from casino_env.envs.config import EnvConfig, checked_action
+from casino_env.envs.config import EnvConfig, read_action
 from casino_env.problem import Position, world_of
 from policies.reading import model_inputs
 from policies.reading.agent_policy import (
     PASS_THE_ENV,
     AgentReading,
     Options,
+    describe_wrappers,
     offers_masks,
     reads_observations,
     takes_masks,
-    wrappers_played,
 )
 from policies.reading.base import Recognised
 from policies.reading.function import FunctionReading
-from policies.reading.isolation import seeded_globals
+from policies.reading.isolation import seed_globals
 from policies.reading.model_inputs import check_inputs, check_plays_as_the_casino, check_table
 from policies.reading.readers import array_of, is_ours, last_inputs, network_of, own_env_of
 from policies.reading.replica import Scripted, View
@@ -45,7 +45,7 @@ class ScriptedCasino(Scripted, CasinoEnv):
         self._p, self._cap = odds, min(cap, self.config.cap)
 
     def _number_of(self, action: Any) -> int:
-        return checked_action(action)
+        return read_action(action)
 
     def _jump(self, position: Position) -> tuple[Any, float, dict[str, Any]]:
         self._move_to(*position)
@@ -54,9 +54,14 @@ class ScriptedCasino(Scripted, CasinoEnv):
 
 class CasinoView(View):
     def __init__(self, config: EnvConfig) -> None:
-        self.config, self.world, self.columns = config, world_of(config.scenario), config.columns
+        self.config = config
+        self.world = world_of(config.scenario)
+        self.columns = config.columns
         self.observation_space = config.observation_space()
-        self.reach = config.safety_cap if config.encoding == "discrete" else None
+        if config.encoding == "discrete":
+            self.reach = config.safety_cap
+        else:
+            self.reach = None
 
     def encode(self, positions: Array) -> Array:
         return self.config.encoder.encode(positions)
@@ -73,23 +78,24 @@ class CasinoView(View):
 
     def reduced(self, positions: Array) -> Array:
         wealth, time, peak = positions
-        timed, by_peak = "time" in self.columns, "peak" in self.columns
+        timed = "time" in self.columns
+        by_peak = "peak" in self.columns
         return np.stack([wealth, time * timed, np.maximum(peak * by_peak, np.maximum(wealth, 0))])
 
 
-def in_casino(agent: Any, scenario: Scenario, stack: Stack | None, options: Options) -> Recognised:
+def read_for_casino(agent: Any, scenario: Scenario, stack: Stack | None, options: Options) -> Recognised:
     if stack is not None:
         casino = stack.casinos[0]
         stack.check_within_reach()
         if isinstance(casino, CasinoEnv):
-            with seeded_globals(0):
+            with seed_globals(0):
                 check_plays_as_the_casino(casino)
     if not reads_observations(agent):
         return Recognised(_of_the_state(agent, scenario))
     if stack is None:
         return _with_no_env(agent, scenario, options)
     trained = stack.cores[0].config
-    policy = _reading(agent, _transferred(trained, scenario), stack, options, wrappers_played(stack))
+    policy = _reading(agent, _transfer(trained, scenario), stack, options, describe_wrappers(stack))
     _check_record(policy, trained, options)
     return Recognised(policy, tuple(_notes(stack, scenario)))
 
@@ -111,7 +117,9 @@ def _with_no_env(agent: Any, scenario: Scenario, options: Options) -> Recognised
     """It plays in the unwrapped casino. No record of a model shows a wrapper that changes its actions."""
     normalizer = options.normalizer or getattr(agent, "get_vec_normalize_env", lambda: None)()
     if network_of(agent) is None:
-        encoding = "raw" if array_of(agent) is None else "discrete"
+        encoding = "discrete"
+        if array_of(agent) is None:
+            encoding = "raw"
         config = EnvConfig(scenario, "utility", options.observation or "wealth", encoding=encoding)
     else:
         config, is_certain = model_inputs.config_of(
@@ -132,7 +140,8 @@ def _with_no_env(agent: Any, scenario: Scenario, options: Options) -> Recognised
 
 def _reading(agent: Any, config: EnvConfig, stack: Stack, options: Options, wrappers: str) -> AgentReading:
     policy = AgentReading(agent, CasinoView(config), stack, options, wrappers)
-    if (array := array_of(agent)) is not None:
+    array = array_of(agent)
+    if array is not None:
         check_table(array, policy)
     is_own = bool(stack.cores) and _is_own(options.env, agent)
     if network_of(agent) is not None and takes_masks(agent) and not offers_masks(stack) and not is_own:
@@ -148,20 +157,20 @@ def _check_record(policy: AgentReading, trained: EnvConfig, options: Options) ->
     if _is_own(options.env, agent) and last_inputs(agent) is not None:  # Or loaded with force_reset=False.
         model_inputs.last_plain_inputs(agent, bool(options.normalizer or agent.get_vec_normalize_env()))
         return
-    with seeded_globals(0):
+    with seed_globals(0):
         check_inputs(agent, policy, trained, bool(options.normalizer or policy.stack.statistics))
 
 
 def _is_own(env: Any, agent: Any) -> bool:
-    """Whether `env` is a model's own, perhaps inside the VecEnv and the Monitor that the library adds."""
+    """Tell whether `env` is a model's own, perhaps inside the VecEnv and the Monitor that the library adds."""
     if env is None or env is (own_env := own_env_of(agent)):
         return True
     inside = getattr(own_env, "__dict__", {}).get("envs", ())[:1]
     return any(env is one or (name_of(one) == "Monitor" and env is one.env) for one in inside)
 
 
-def _transferred(trained: EnvConfig, scenario: Scenario) -> EnvConfig:
-    """The real game of `scenario`, with the observations that the agent was trained on."""
+def _transfer(trained: EnvConfig, scenario: Scenario) -> EnvConfig:
+    """Return the real game of `scenario`, with the observations that the agent was trained on."""
     config = trained.real(scenario)
     if config.columns != trained.columns:
         raise CasinoError(
@@ -182,7 +191,8 @@ def _numbering(config: EnvConfig) -> list[int]:
 def _notes(stack: Stack, scenario: Scenario) -> list[str]:
     notes = []
     limits = filter(None, [stack.time_limit, stack.cores[0].config.max_episode_steps])
-    if (limit := min(limits, default=np.inf)) < (scenario.rules.deadline or np.inf):
+    limit = min(limits, default=np.inf)
+    if limit < (scenario.rules.deadline or np.inf):
         notes.append(
             f"The env's limit of {limit:,} steps is no house rule, so it was lifted. "
             "To score play that ends there, set a deadline."

@@ -140,9 +140,9 @@ class FunctionReading(Reading):
     def keeps_no_memory(self) -> bool:
         return isinstance(self.source, (GameTable, Lookup))
 
-    def chances_at(self, positions: Array) -> Array:
+    def probabilities_at(self, positions: Array) -> Array:
         with suppress(Exception, SystemExit):  # Asking one by one then shows where it fails.
-            rows = self._chances_at_once(positions)
+            rows = self._probabilities_at_once(positions)
             if not self._plays_in_env:
                 rows[self.world.lacked(rows, positions).any(axis=1)] = np.nan
             return rows
@@ -152,7 +152,7 @@ class FunctionReading(Reading):
                 row[:] = self.ask(position)
         return rows
 
-    def _chances_at_once(self, positions: Array) -> Array:
+    def _probabilities_at_once(self, positions: Array) -> Array:
         """Check each distinct answer only once, since that takes longer than most functions do."""
         if self._binding:
             answers = self._binding.call_each(self.world.argument_lists(positions))
@@ -160,15 +160,15 @@ class FunctionReading(Reading):
             answers = [self.source(*position) for position in positions.T.tolist()]
         kind, *others = {*map(type, answers)}
         if others or not issubclass(kind, PLAIN_ANSWERS):
-            return np.array([*map(self.world.chances_of, answers)], dtype=float)
+            return np.array([*map(self.world.probabilities_of, answers)], dtype=float)
         numbers = {answer: number for number, answer in enumerate({*answers})}
-        rows = np.array([*map(self.world.chances_of, numbers)], dtype=float)
+        rows = np.array([*map(self.world.probabilities_of, numbers)], dtype=float)
         return rows.take(np.fromiter(map(numbers.__getitem__, answers), int, len(answers)), axis=0)
 
-    def _checked(self, chances: Sequence[float], position: Position) -> Sequence[float]:
+    def _checked(self, probabilities: Sequence[float], position: Position) -> Sequence[float]:
         if not self._plays_in_env:
-            self.world.check_actions(chances, position)
-        return chances
+            self.world.check_actions(probabilities, position)
+        return probabilities
 
     def lacks(self, positions: Array) -> Array | None:
         if isinstance(self.source, Lookup):
@@ -183,7 +183,7 @@ class FunctionReading(Reading):
             else:
                 answer = self.source(*position)
             if answer is not None and not (isinstance(answer, float) and math.isnan(answer)):
-                return self._checked(world.chances_of(answer), position)
+                return self._checked(world.probabilities_of(answer), position)
         except (Exception, SystemExit) as error:
             where = world.named(position, self.columns)
             cause = f"failed at {where}"

@@ -1,14 +1,14 @@
 """The arrays, dicts and DataFrames in which users keep a policy or Q-values for a game."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from casino_env import CasinoError, Game
 from casino_env.common.arrays import Array
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from casino_env.finite.judge import key_of
 from policies.tables.actions import ANY, Lookup
 
@@ -22,9 +22,14 @@ def policy_table(table: Any, game: Game, by_numbers: bool = False) -> Lookup:
     """
     table = _plain(table)
     if isinstance(table, Mapping):
-        states = range(len(game.states)) if by_numbers else game.dynamics.shown
-        known = {*states} if by_numbers else game.dynamics.state_number
-        if strange := [state for state in table if state not in known]:
+        if by_numbers:
+            states: Sequence[Any] = range(len(game.states))
+            known: Container[Any] = {*states}
+        else:
+            states = game.dynamics.shown
+            known = game.dynamics.state_number
+        strange = [state for state in table if state not in known]
+        if strange:
             raise CasinoError(
                 f"{game.name} has no state {shown(strange[0])}; label the table with game.states"
             )
@@ -80,7 +85,7 @@ def values_table(
         is_best = is_allowed & (values == np.nanmax(values[is_allowed]))
         return game.actions[min(np.flatnonzero(is_best), key=columns.item)]
 
-    with blamed_on("reading the table", f"give a number for each of the {len(names)} actions"):
+    with blame("reading the table", f"give a number for each of the {len(names)} actions"):
         cells.update({key: answer(key[0], cell) for key, cell in cells.items()})
     return cells
 
@@ -92,7 +97,9 @@ def _is_whole(cell: Any) -> bool:
 def _plain(table: Any) -> Any:
     """Return a tensor as an array, and a DataFrame or a Series as a dict."""
     if hasattr(table, "iloc"):
-        return dict(table.iterrows()) if table.ndim == 2 else table.to_dict()
+        if table.ndim == 2:
+            return dict(table.iterrows())
+        return table.to_dict()
     if hasattr(table, "detach"):
         return table.detach().cpu().numpy()
     return table
@@ -112,12 +119,16 @@ def _nested(table: Mapping[Any, Any]) -> Mapping[Any, Any]:
     for key, cell in table.items():
         state = key[0] if len(key) == 2 else key[:-1]
         nested[state][key[-1]] = cell
-    return dict(nested) if default is None else nested
+    if default is None:
+        return dict(nested)
+    return nested
 
 
 def _default_of(table: Mapping[Any, Any], otherwise: Any) -> Any:
     factory = getattr(table, "default_factory", None)
-    return factory() if factory else otherwise
+    if factory:
+        return factory()
+    return otherwise
 
 
 def _names(
@@ -202,7 +213,9 @@ def _as_array(table: Any, game: Game) -> Array:
     has_tuples = any(isinstance(action, tuple) for action in game.actions)
     if is_regular and not has_tuples:
         array = np.asarray(table)
-        return array if array.dtype.kind in "biuf" else np.array(table, dtype=object)
+        if array.dtype.kind in "biuf":
+            return array
+        return np.array(table, dtype=object)
     return np.fromiter(table, object)
 
 
@@ -219,7 +232,10 @@ def _layouts(
         return Lookup({(at, time, ANY): key_of(rows[time, at]) for at in playable for time in range(horizon)})
 
     if shape == (count,):
-        rows = observed if {*observed} == {*range(count)} else range(count)
+        if {*observed} == {*range(count)}:
+            rows = observed
+        else:
+            rows = range(count)
         yield "state", Lookup({(at, ANY, ANY): key_of(array[rows[at]]) for at in playable})
         return
     if shape in ((horizon, count), (horizon + 1, count)):
@@ -236,7 +252,7 @@ def _holds_answers(cells: Lookup, game: Game) -> bool:
     try:
         for cell in {*cells.values()}:
             if cell not in range(len(game.actions)):
-                game._world.chances_of(cell)
+                game._world.probabilities_of(cell)
     except (CasinoError, TypeError):
         return False
     return True

@@ -21,21 +21,21 @@ from policies.reading.agent_policy import (
     PASS_THE_ENV,
     AgentReading,
     Options,
+    describe_wrappers,
     reads_observations,
-    wrappers_played,
 )
 from policies.reading.base import Reading, Recognised
 from policies.reading.function import FunctionReading
 from policies.reading.game_tables import policy_table, values_table
-from policies.reading.isolation import forbid_writes, seeded_globals
+from policies.reading.isolation import forbid_writes, seed_globals
 from policies.reading.readers import Greedy, Reader, last_inputs, last_original_inputs, network_of, source_of
 from policies.reading.replica import Scripted, View
-from policies.reading.wrappers import Stack, stacked, taken
+from policies.reading.wrappers import Stack, stack_batch, take_rows
 from policies.tables.actions import GameTable
 
 
 @contextmanager
-def refusing_another_game() -> Iterator[None]:
+def refuse_another_game() -> Iterator[None]:
     """Turn a disagreement between the agent's env and the table into a refusal that says what to do."""
     try:
         yield
@@ -77,9 +77,10 @@ class _TableEnv(gym.Env[Any, Any]):
         return self._view.masks(np.array(self._position)[:, None])[0]
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        if judge := self._view.judge:
+        judge = self._view.judge
+        if judge:
             result = self._copy.reset()
-            with refusing_another_game():
+            with refuse_another_game():
                 self._position = judge.started(result[0])
             return result
         self._position = self._view.world.first(self._rng.random)
@@ -93,7 +94,7 @@ class _TableEnv(gym.Env[Any, Any]):
             observation, info = self._shown()
             return observation, view.game.dynamics.reward.item(entry), is_over, False, info
         observation, reward, *_, info = result = self._copy.step(key_of(action))
-        with refusing_another_game():
+        with refuse_another_game():
             self._position, is_over = view.judge.stepped(before, self._number_of(action), result)
         return observation, reward, is_over, False, info
 
@@ -126,8 +127,14 @@ class GameView(View):
     def __init__(self, game: Game, namer: Judge | None = None, judge: Judge | None = None) -> None:
         self.game, self.world, self.judge, self.columns = game, game._world, judge, ("state",)
         self.model = namer.env if namer else GameEnv(game)
-        self.observations = namer.observations if namer else [*range(len(game.states))]
-        self.actions = namer.actions if namer else [*range(len(game.actions))]
+        if namer:
+            self.observations = namer.observations
+        else:
+            self.observations = [*range(len(game.states))]
+        if namer:
+            self.actions = namer.actions
+        else:
+            self.actions = [*range(len(game.actions))]
         self.numbers = {action: number for number, action in enumerate(self.actions)}
         self.inner_space = self.observation_space = self.model.observation_space
         self.action_space = self.model.action_space
@@ -145,8 +152,10 @@ class GameView(View):
 
     def encode(self, positions: Array) -> Any:
         states, places = np.unique(positions[0].astype(int), return_inverse=True)
-        observations = taken(stacked([self.observations[state] for state in states]), places)
-        return self._augmented(observations, *positions[1:]) if self._augmented else observations
+        observations = take_rows(stack_batch([self.observations[state] for state in states]), places)
+        if self._augmented:
+            return self._augmented(observations, *positions[1:])
+        return observations
 
     def masks(self, positions: Array) -> Array:
         return self.game.dynamics.allowed[positions[0].astype(int)][:, self.received]
@@ -163,8 +172,8 @@ class GameView(View):
 CHECKED_STEPS = 5000
 
 
-def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
-    """The game as the agent's env shows it, and in words what play in that env has shown."""
+def judge_env(game: Game, stack: Stack | None) -> tuple[GameView, str]:
+    """Return the game as the agent's env shows it, and in words what play in that env has shown."""
     core: Any = stack.cores[0] if stack and stack.cores else None
     if isinstance(core, GameInterface) and not isinstance(core, GameEnv):
         core = GameEnv(core._game)
@@ -172,12 +181,12 @@ def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
         return GameView(game), "its env plays this very table"
     if core is None:
         return GameView(game), "there was no env to check the table against"
-    with refusing_another_game():
+    with refuse_another_game():
         if not isinstance(core.action_space, spaces.Discrete) or core.action_space.n != len(game.actions):
             raise Disagreement(f"it does not have {len(game.actions)} actions")
         judge = Judge(game._world, core, core.time_limit if isinstance(core, GameEnv) else None)
         try:
-            with seeded_globals(0), forbid_writes():
+            with seed_globals(0), forbid_writes():
                 judge.explore(CHECKED_STEPS)
         except Disagreement:
             raise
@@ -186,11 +195,14 @@ def judged_view(game: Game, stack: Stack | None) -> tuple[GameView, str]:
     return GameView(game, judge, judge), judge.coverage
 
 
-def in_game(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Recognised:
+def read_for_game(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Recognised:
     if options.observation == "drawdown":
         raise CasinoError("only a casino has a peak to observe; leave observation out for a game")
     game = view.game
-    notes = () if stack is None else tuple(_notes(stack, game))
+    if stack is None:
+        notes: tuple[str, ...] = ()
+    else:
+        notes = tuple(_notes(stack, game))
     if reads_observations(agent):
         return Recognised(_of_observations(agent, view, stack, options), notes)
     if hasattr(agent, "state_dict"):
@@ -200,14 +212,21 @@ def in_game(agent: Any, view: GameView, stack: Stack | None, options: Options) -
             return Recognised(agent, notes)
         if agent.game.actions != game.actions:
             raise CasinoError(f"this table has the actions of {agent.game.name}; score it there")
-    function = agent if callable(agent) else policy_table(agent, game)
+    if callable(agent):
+        function = agent
+    else:
+        function = policy_table(agent, game)
     plays_in_env = stack is not None and any(isinstance(core, GameInterface) for core in stack.cores)
     return Recognised(FunctionReading(function, view.world, plays_in_env), notes)
 
 
 def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: Options) -> Reading:
-    network, game, has_env = network_of(agent), view.game, bool(stack and stack.cores)
-    wrappers = wrappers_played(stack) if stack else "with no env given, no wrapper changes its actions"
+    network = network_of(agent)
+    game = view.game
+    has_env = bool(stack and stack.cores)
+    wrappers = "with no env given, no wrapper changes its actions"
+    if stack:
+        wrappers = describe_wrappers(stack)
     stack = stack or Stack()
     is_bare = not (stack.inner_layers or stack.statistics)
     if isinstance(agent, Reader) and not callable(table := source_of(agent)) and is_bare:
@@ -220,7 +239,8 @@ def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: O
     risk_rewards = [layer for layer in stack.inner_layers if isinstance(layer, Bookkeeper)]
     has_no_others = stack.remote <= {"RiskReward"} and risk_rewards == [*stack.inner_layers]
     if network is not None and not has_env and has_no_others:
-        if augmented := behind_a_risk_reward(network.observation_space, len(game.states)):
+        augmented = behind_a_risk_reward(network.observation_space, len(game.states))
+        if augmented:
             view.augment(augmented)
         stack = stack.without(stack.inner_layers)
     elif len(risk_rewards) == len(stack.inner_layers) == 1 and risk_rewards[0]._discount == game.discount:
@@ -243,13 +263,16 @@ def _of_observations(agent: Any, view: GameView, stack: Stack | None, options: O
 
 def _check_record(model: Any, view: GameView) -> None:
     """What a model last saw must be something that this view shows."""
-    last, original = last_inputs(model), last_original_inputs(model)
+    last = last_inputs(model)
+    original = last_original_inputs(model)
     shows_totals = view.columns != ("state",) and isinstance(view.inner_space, spaces.Discrete)
     if not shows_totals or not isinstance(last, np.ndarray):
         return
     is_one_hot = np.isin(last[:, :-3], (0, 1)).all() and (last[:, :-3].sum(axis=1) == 1).all()
     if not is_one_hot:
-        cause = "under VecNormalize" if original is not None else "behind another wrapper"
+        cause = "behind another wrapper"
+        if original is not None:
+            cause = "under VecNormalize"
         raise CasinoError(f"the model was trained {cause}; {PASS_THE_ENV}")
     seen, time, total = positions_shown(last)
     states = np.argsort(view.observations)[seen.astype(int)]
@@ -261,10 +284,11 @@ def _check_record(model: Any, view: GameView) -> None:
 
 
 def _notes(stack: Stack, game: Game) -> list[str]:
-    """Where the agent's env differs from the game, which alone decides the score."""
+    """Return where the agent's env differs from the game, which alone decides the score."""
     notes, steps = [], game._world.steps
     limits = [stack.time_limit, *(core.time_limit for core in stack.cores if isinstance(core, GameInterface))]
-    if (limit := min(filter(None, limits), default=steps)) != steps:
+    limit = min(filter(None, limits), default=steps)
+    if limit != steps:
         notes.append(
             f"The env ends an episode after {limit} steps, and the score is for the game's {steps}. "
             f"For the env's, score it in a game with horizon={limit}."

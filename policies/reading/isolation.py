@@ -27,7 +27,7 @@ def global_states() -> tuple[Any, Any, Any]:
 
 
 @contextmanager
-def seeded_globals(seed: int | None) -> Iterator[None]:
+def seed_globals(seed: int | None) -> Iterator[None]:
     """Seed all three, and put them back afterwards, so that a training run goes on undisturbed."""
     torch = loaded("torch")
     python_seed, numpy_seed, torch_seed = stream(seed, "globals").integers(2**32, size=3).tolist()
@@ -50,9 +50,10 @@ _SWITCH: ContextVar[Callable[[Any], None] | None] = ContextVar("switch", default
 
 
 @contextmanager
-def evaluating(network: Any = None, gradients: bool = False) -> Iterator[None]:
+def evaluation_mode(network: Any = None, gradients: bool = False) -> Iterator[None]:
     """Meanwhile, torch modules that this thread calls run in evaluation mode. It is quick when nested."""
-    if (torch := loaded("torch")) is None:
+    torch = loaded("torch")
+    if torch is None:
         yield
         return
     outer = _SWITCH.get()
@@ -100,7 +101,8 @@ def _switching(torch: Any) -> Iterator[Callable[[Any], None]]:
 @contextmanager
 def alone_with_torch() -> Iterator[None]:
     """One thread and no argument checks: faster at this size, and the same sums on any number of cores."""
-    if (torch := loaded("torch")) is None:
+    torch = loaded("torch")
+    if torch is None:
         yield
         return
     with GLOBAL_GENERATORS:

@@ -9,26 +9,28 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from casino_env import CasinoEnv, CasinoError, Scenario
 from casino_env.common.arrays import Array
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from casino_env.common.labels import by_state
 from casino_env.envs.config import OBSERVATIONS, SCALED_COLUMNS, EnvConfig, Scaled
 from casino_env.problem import world_of
 from policies.reading import model_inputs
 from policies.reading.agent_policy import PASS_THE_ENV, AgentReading, space_of
 from policies.reading.readers import last_inputs, last_original_inputs
-from policies.reading.wrappers import Pickler, flattened
+from policies.reading.wrappers import Pickler, flatten_batch
 
 TELLING = 8  # This many observations with the parity of a clock are no coincidence.
 
 
 def last_plain_inputs(model: Any, normalized: bool) -> Any:
-    """The last batch from before any `VecNormalize`. Refuses a model whose normalizer is missing."""
+    """Return the last batch from before any `VecNormalize`. Refuses a model whose normalizer is missing."""
     last = last_inputs(model)
     original = last_original_inputs(model)
     if normalized:
         return original
     if hasattr(model, "replay_buffer"):  # These keep an original with or without a normalizer.
-        return original if last is None else last
+        if last is None:
+            return original
+        return last
     # With norm_obs=False they stay whole, or, in the scaled encoding, the sign of wealth does.
     is_array = isinstance(last, np.ndarray)
     unchanged = (
@@ -51,7 +53,7 @@ def is_whole(numbers: Array) -> bool:
 def config_of(
     model: Any, scenario: Scenario, observation: str | None, normalized: bool
 ) -> tuple[EnvConfig, bool]:
-    """The unwrapped game whose observations mean what the model's did, and whether that is certain."""
+    """Return the unwrapped game whose observations mean what the model's did, and whether that is certain."""
     space = model.observation_space
     last = last_plain_inputs(model, normalized)
     if isinstance(space, spaces.Discrete):
@@ -80,9 +82,8 @@ def _config_with(
     fits: Callable[[Any], bool], space: spaces.Space, scenario: Scenario, encoding: str
 ) -> EnvConfig:
     for observation in OBSERVATIONS:
-        if fits(
-            (config := EnvConfig(scenario, "utility", observation, encoding=encoding)).observation_space()
-        ):
+        config = EnvConfig(scenario, "utility", observation, encoding=encoding)
+        if fits(config.observation_space()):
             return config
     raise CasinoError(
         f"the model reads {space}, which {scenario.name} does not give; "
@@ -107,15 +108,19 @@ def _scaled_config(space: spaces.Box, last: Any, scenario: Scenario) -> tuple[En
 
 
 def _plain_rows(space: spaces.Space, last: Any) -> Array:
-    """The last observations, if both they and the bounds could be an unwrapped casino's."""
+    """Return the last observations, if both they and the bounds could be an unwrapped casino's."""
     if not isinstance(space, spaces.Box) or len(space.shape) != 1:
         _refuse(f"it reads {space}, which the casino does not give")
     bounds = np.append(space.low, space.high)
     whole = np.isfinite(bounds).all() and is_whole(bounds)
     if not whole or space.low[0] >= 0 or space.low[1:].any():
         _refuse(f"its inputs have the bounds {space.low} to {space.high}, which no casino has")
-    rows = np.zeros((0, *space.shape)) if last is None else np.asarray(last)
-    if (bad := (rows != np.round(rows)).any(axis=1)).any():
+    if last is None:
+        rows = np.zeros((0, *space.shape))
+    else:
+        rows = np.asarray(last)
+    bad = (rows != np.round(rows)).any(axis=1)
+    if bad.any():
         _refuse(f"it last saw {rows[bad][0]}, as it would behind VecNormalize or another wrapper")
     return rows
 
@@ -152,7 +157,9 @@ def _could_be_peak(space: spaces.Box, rows: Array) -> bool:
 
 
 def _refuse(cause: str, fix: str = "env") -> NoReturn:
-    advice = PASS_THE_ENV if fix == "env" else "use the scenario that it was trained on"
+    advice = "use the scenario that it was trained on"
+    if fix == "env":
+        advice = PASS_THE_ENV
     raise CasinoError(f"the model cannot be scored on these observations: {cause}; {advice}")
 
 
@@ -193,7 +200,7 @@ def check_inputs(model: Any, policy: AgentReading, trained: EnvConfig, normalize
     if last is None or normalized:
         return
     if trained.scenario.rules.is_bounded and policy.world == world_of(trained.scenario):
-        _check_seen_before(flattened(last), policy)
+        _check_seen_before(flatten_batch(last), policy)
 
 
 def _check_seen_before(last: Array, policy: AgentReading) -> None:
@@ -206,14 +213,15 @@ def _check_seen_before(last: Array, policy: AgentReading) -> None:
         )
     try:
         positions = policy.world.states("peak" in policy.columns).positions
-        possible = flattened(policy.look(positions).observations)
+        possible = flatten_batch(policy.look(positions).observations)
     except CasinoError:  # The wrappers cannot be read state by state, so nothing lists what they show.
         return
 
     def unlisted(rows: Array) -> list[Array]:
         return [row for row in rows if not np.isclose(possible, row, rtol=1e-5, atol=1e-6).all(axis=1).any()]
 
-    if (strange := unlisted(np.unique(last, axis=0)[:16])) and not unlisted(np.unique(played, axis=0)):
+    strange = unlisted(np.unique(last, axis=0)[:16])
+    if strange and not unlisted(np.unique(played, axis=0)):
         raise CasinoError(
             f"the model last saw {shown(strange[0])}, which this env never shows; "
             f"{model_inputs.PASS_THE_ENV}, and name any other scenario beside it"
@@ -221,7 +229,7 @@ def _check_seen_before(last: Array, policy: AgentReading) -> None:
 
 
 def _shown_in_play(policy: AgentReading) -> Array:
-    """The observations of some random play."""
+    """Return the observations of some random play."""
     space = space_of(policy.stack.inner_layers[0], "action_space")
     rng, rows = np.random.default_rng(0), []
     with policy.wrappers_blamed():
@@ -230,7 +238,7 @@ def _shown_in_play(policy: AgentReading) -> Array:
         for _ in range(PLAYED_STRETCHES):
             for action in np.repeat(space.start + rng.integers(space.n), STRETCH):
                 replica.step(np.full(replica.count, action))
-                rows.append(flattened(replica.observe())[:1])
+                rows.append(flatten_batch(replica.observe())[:1])
     return np.concatenate(rows)
 
 
@@ -252,8 +260,8 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
         twin = object.__new__(kind)
         vars(twin).update(pickler.loads(pickled, [twin], _seeded)[0])
         twin._set_up(env.config)
-        with blamed_on(f"playing a copy of {type(env).__name__}", fix):
-            plays.append(_seeded_play(twin))
+        with blame(f"playing a copy of {type(env).__name__}", fix):
+            plays.append(_play_seeded(twin))
     if not data_equivalence(plays[0], plays[1]):
         raise CasinoError(
             f"{type(env).__name__} changes the casino's observations, actions or episodes; {fix}"
@@ -261,11 +269,13 @@ def check_plays_as_the_casino(env: CasinoEnv) -> None:
 
 
 def _seeded(kind: type) -> Any:
-    return np.random.default_rng(0) if kind is np.random.Generator else kind(0)
+    if kind is np.random.Generator:
+        return np.random.default_rng(0)
+    return kind(0)
 
 
-def _seeded_play(env: CasinoEnv) -> tuple[Any, ...]:
-    """The observations and episode ends of some play that mostly bets."""
+def _play_seeded(env: CasinoEnv) -> tuple[Any, ...]:
+    """Return the observations and episode ends of some play that mostly bets."""
     seen = [env.reset(seed=0)[0]]
     for bets in np.random.default_rng(1).random(SUBCLASS_STEPS) < 0.98:
         observation, _, terminated, truncated, _ = env.step(int(bets))

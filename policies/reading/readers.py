@@ -8,12 +8,12 @@ import numpy as np
 
 from casino_env import CasinoError
 from casino_env.common.arrays import Array, mend_rounding, one_hot
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from casino_env.common.labels import by_action, by_state
 from casino_env.common.libraries import loaded
 from policies.reading.base import PROBLEM_ATTRIBUTE
-from policies.reading.isolation import evaluating
-from policies.reading.wrappers import flattened, mapped, taken
+from policies.reading.isolation import evaluation_mode
+from policies.reading.wrappers import flatten_batch, map_batch, take_rows
 from policies.tables.base import NotTabular
 
 CHECKED_DRAWS = 2048  # At least this many of a model's own actions are compared with what was read.
@@ -61,14 +61,15 @@ class ActionProbabilities(Reader):
         self.function = function
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        chances = mend_rounding(Greedy(self.function).scores(observations, masks, actions))
-        totals = chances.sum(axis=1, keepdims=True)
-        if (bad := (chances < 0).any(axis=1) | (np.abs(totals[:, 0] - 1) > 1e-3)).any():
+        probabilities = mend_rounding(Greedy(self.function).scores(observations, masks, actions))
+        totals = probabilities.sum(axis=1, keepdims=True)
+        bad = (probabilities < 0).any(axis=1) | (np.abs(totals[:, 0] - 1) > 1e-3)
+        if bad.any():
             raise CasinoError(
-                f"the action probabilities {chances[bad][0]} are negative or do not sum to 1; "
+                f"the action probabilities {probabilities[bad][0]} are negative or do not sum to 1; "
                 "pass logits through a softmax over the last axis, and Q-values to Greedy"
             )
-        return chances / totals
+        return probabilities / totals
 
 
 class Greedy(Reader):
@@ -115,9 +116,12 @@ class Greedy(Reader):
             An array with shape (observations, actions).
         """
         if callable(self.q):
-            return _checked(_called(self.q, observations), observations, actions)
-        with blamed_on("looking up the Q-table", "pass the env that it was learned on as env="):
-            values = self._from_array(observations) if self.is_array else self._from_dict(observations)
+            return _checked(_call_with_batch(self.q, observations), observations, actions)
+        with blame("looking up the Q-table", "pass the env that it was learned on as env="):
+            if self.is_array:
+                values = self._from_array(observations)
+            else:
+                values = self._from_dict(observations)
         return _checked(values, observations, actions)
 
     def lacks(self, observations: Any) -> Array:
@@ -133,10 +137,10 @@ class Greedy(Reader):
 
     def _keys(self, observations: Any) -> list[Any]:
         by_tuple = isinstance(next(iter(self.q), ()), tuple)
-        return [tuple(row) if by_tuple else row[0] for row in flattened(observations).tolist()]
+        return [tuple(row) if by_tuple else row[0] for row in flatten_batch(observations).tolist()]
 
     def _from_array(self, observations: Any) -> Array:
-        index = flattened(observations)
+        index = flatten_batch(observations)
         if index.dtype.kind not in "iu":
             raise CasinoError(
                 "a Q-table is read by state number, and these observations are not whole numbers; "
@@ -163,7 +167,7 @@ class Actor(Reader):
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
         import torch
 
-        with evaluating(self._network):
+        with evaluation_mode(self._network):
             tensor = self._network.obs_to_tensor(observations)[0]
             distribution = self._network.get_distribution(tensor, **masking(masks)).distribution
             self._check_against_predict(distribution.probs, observations, masks)
@@ -180,8 +184,8 @@ class Actor(Reader):
         self._owed_draws = 0
         with torch.random.fork_rng([] if probabilities.device.type == "cpu" else [probabilities.device]):
             expected = torch.multinomial(probabilities[rows], 1, True)[:, 0].cpu().numpy()
-        played = _predicted(
-            self._agent, taken(observations, rows), None if masks is None else masks[rows], False
+        played = _predict(
+            self._agent, take_rows(observations, rows), None if masks is None else masks[rows], False
         )
         if not np.array_equal(played, expected):
             raise NotTabular("its predict() does not follow its network's probabilities")
@@ -196,32 +200,34 @@ class Deterministic(Reader):
         self._agent = agent
 
     def chances(self, observations: Any, masks: Array | None, actions: int) -> Array:
-        with evaluating(network_of(self._agent)):
-            return one_hot(_predicted(self._agent, observations, masks, True), actions)
+        with evaluation_mode(network_of(self._agent)):
+            return one_hot(_predict(self._agent, observations, masks, True), actions)
 
 
 def source_of(agent: Any) -> Any:
-    """What the user wrote or trained, without our reader around it."""
-    return (
-        agent.function
-        if isinstance(agent, ActionProbabilities)
-        else agent.q
-        if isinstance(agent, Greedy)
-        else agent
-    )
+    """Return what the user wrote or trained, without our reader around it."""
+    if isinstance(agent, ActionProbabilities):
+        return agent.function
+    if isinstance(agent, Greedy):
+        return agent.q
+    return agent
 
 
 def array_of(agent: Any) -> Any:
-    """A reader's array with a row for each state number, or None if it has none."""
-    return source_of(agent) if isinstance(agent, Reader) and Greedy(source_of(agent)).is_array else None
+    """Return a reader's array with a row for each state number, or None if it has none."""
+    if isinstance(agent, Reader) and Greedy(source_of(agent)).is_array:
+        return source_of(agent)
+    return None
 
 
 def masking(masks: Array | None) -> dict[str, Array]:
-    return {} if masks is None else {"action_masks": masks}
+    if masks is None:
+        return {}
+    return {"action_masks": masks}
 
 
-def _predicted(agent: Any, observations: Any, masks: Array | None, deterministic: bool) -> Array:
-    with blamed_on("the policy's predict()", "it must take a batch of observations, and deterministic"):
+def _predict(agent: Any, observations: Any, masks: Array | None, deterministic: bool) -> Array:
+    with blame("the policy's predict()", "it must take a batch of observations, and deterministic"):
         actions, memory = agent.predict(observations, deterministic=deterministic, **masking(masks))
     if memory is not None:
         raise NotTabular("its predict() has a memory")
@@ -229,13 +235,15 @@ def _predicted(agent: Any, observations: Any, masks: Array | None, deterministic
 
 
 def network_of(policy: Any) -> Any:
-    """The stable-baselines3 policy that `policy` is or holds, else None."""
+    """Return the stable-baselines3 policy that `policy` is or holds, else None."""
     library = loaded("stable_baselines3")  # Whoever holds a model has imported it.
     if library is None:
         return None
     if isinstance(policy, library.common.base_class.BaseAlgorithm):
         return policy.policy
-    return policy if isinstance(policy, library.common.policies.BasePolicy) else None
+    if isinstance(policy, library.common.policies.BasePolicy):
+        return policy
+    return None
 
 
 def is_ours(model: Any) -> bool:
@@ -248,7 +256,7 @@ def is_ours(model: Any) -> bool:
 
 
 def is_value_based(agent: Any) -> bool:
-    """Whether its random actions are only exploration, as in any DQN built on stable-baselines3."""
+    """Tell whether its random actions are only exploration, as in any DQN built on stable-baselines3."""
     network = network_of(agent)
     has_q_values = any(hasattr(network, name) for name in ("q_net", "quantile_net", "qf_state"))
     return (
@@ -267,17 +275,19 @@ def reader_of(agent: Any, deterministic: bool) -> Reader | None:
         return None
     if deterministic:
         return Deterministic(agent)
-    return Actor(agent) if hasattr(network, "get_distribution") else None
+    if hasattr(network, "get_distribution"):
+        return Actor(agent)
+    return None
 
 
-def _called(function: Callable[[Any], Any], observations: Any) -> Any:
-    """The function's answer to the first form of the observations that it takes."""
+def _call_with_batch(function: Callable[[Any], Any], observations: Any) -> Any:
+    """Return the function's answer to the first form of the observations that it takes."""
     owner = getattr(function, "__self__", function)
     errors = []
-    with blamed_on("the agent's function", "it must take a batch of observations"), evaluating(owner):
+    with blame("the agent's function", "it must take a batch of observations"), evaluation_mode(owner):
         for convert in _input_forms(owner):
             try:
-                return function(mapped(convert, observations))
+                return function(map_batch(convert, observations))
             except Exception as error:
                 errors.append(error)
         # These two mostly say that the form was wrong, and so hide the real cause.
@@ -311,9 +321,9 @@ def _as_array(answer: Any) -> Array:
 
 
 def _checked(answer: Any, observations: Any, actions: int) -> Array:
-    shape = (len(flattened(observations)), actions)
+    shape = (len(flatten_batch(observations)), actions)
     fix = f"return an array of shape {shape}, with a row for each observation and a column for each action"
-    with blamed_on("reading the agent's answer", fix):
+    with blame("reading the agent's answer", fix):
         table = _as_array(answer)
     if table.shape != shape:
         raise CasinoError(f"the agent's answer has shape {table.shape}; {fix}")
@@ -323,7 +333,7 @@ def _checked(answer: Any, observations: Any, actions: int) -> Array:
 
 
 def last_inputs(model: Any) -> Any:
-    """The last batch that the network saw, or None."""
+    """Return the last batch that the network saw, or None."""
     return getattr(model, "_last_obs", None)
 
 
@@ -333,5 +343,7 @@ def last_original_inputs(model: Any) -> Any:
 
 
 def own_env_of(agent: Any) -> Any:
-    """A live model's env, or None."""
-    return agent.get_env() if network_of(agent) not in (None, agent) else None
+    """Return a live model's env, or None."""
+    if network_of(agent) not in (None, agent):
+        return agent.get_env()
+    return None

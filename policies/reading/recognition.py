@@ -16,14 +16,16 @@ from policies.tables.base import OwnPolicy
 from policies.tables.stops import PolicyTable
 
 
-def problem_in_question(agents: Iterable[Any], named: str | Problem | None, env: Any) -> Problem:
-    """The problem that was named or, if none was, that of the policies or of their env."""
+def find_problem(agents: Iterable[Any], named: str | Problem | None, env: Any) -> Problem:
+    """Return the problem that was named or, if none was, that of the policies or of their env."""
     if named is not None:
         return get_problem(named)
     found = [problem for agent in agents or [None] if (problem := _own_problem(agent, env))]
     if not all(is_same_problem(other, found[0]) for other in found):
         raise CasinoError("the policies were made for different problems; name the one to score them on")
-    return found[0] if found else tagged(get_scenario("table-limit"), origin="is the default")
+    if found:
+        return found[0]
+    return tagged(get_scenario("table-limit"), origin="is the default")
 
 
 def _made_for(agent: Any) -> Problem | None:
@@ -62,12 +64,15 @@ def _own_problem(agent: Any, env: Any) -> Problem | None:
     return tagged(first, origin="is the env's")
 
 
-def stack_of(agent: Any, env: Any, only_casinos: bool) -> Stack | None:
-    """That of the env that was passed or, failing that, of a model's own if it can be read."""
+def find_stack(agent: Any, env: Any, only_casinos: bool) -> Stack | None:
+    """Return the wrappers of the env, or of the model's own env."""
     if env is not None:
         return take_apart(env)
     try:
-        stack = None if (own := own_env_of(agent)) is None else take_apart(own)
-        return stack if stack and (not only_casinos or stack.casinos) else None
+        own = own_env_of(agent)
+        stack = None if own is None else take_apart(own)
+        if stack and (not only_casinos or stack.casinos):
+            return stack
+        return None
     except (ClosedEnv, NotTheCasino):
         return None

@@ -14,7 +14,7 @@ from casino_env.common.arrays import Array
 from casino_env.problem import Position, World
 from casino_env.risk import Bookkeeper
 from policies.reading.isolation import forbid_writes, global_states
-from policies.reading.wrappers import Cloner, Stack, flattened, joined, stacked, taken
+from policies.reading.wrappers import Cloner, Stack, flatten_batch, join_batches, stack_batch, take_rows
 from policies.tables.base import NotTabular
 
 CUT_SHORT = -1
@@ -80,7 +80,7 @@ class View(ABC):
 
     @abstractmethod
     def encode(self, positions: Array) -> Any:
-        """A batch of observations."""
+        """Return a batch of observations."""
 
     def masks(self, positions: Array) -> Array | None:
         return None
@@ -112,8 +112,14 @@ class Replica:
         }
         self._single = Cloner(stack.wrappers, stack.base, stack.copied_layers, additions)
         self._vector = Cloner(stack.vector_wrappers, stack.vector, stack.inner_layers, {})
-        self._width = stack.vector.num_envs if self._vector.copies_any else 0
-        build = self._vector_env if self._width else self._single_env
+        if self._vector.copies_any:
+            self._width = stack.vector.num_envs
+        else:
+            self._width = 0
+        if self._width:
+            build = self._vector_env
+        else:
+            build = self._single_env
         self._envs = [build() for _ in range(-(-num_envs // (self._width or 1)))]
         self.passes_actions_on = stack.passes_actions_on
         self.count = len(self.scripted_envs)
@@ -139,10 +145,8 @@ class Replica:
         return self._around(self._vector, vector, self._width)
 
     def _around(self, cloner: Cloner, core: Any, width: int) -> Any:
-        chain, envs = (
-            cloner.around(core, self._generator),
-            slice(len(self.scripted_envs) - width, len(self.scripted_envs)),
-        )
+        chain = cloner.around(core, self._generator)
+        envs = slice(len(self.scripted_envs) - width, len(self.scripted_envs))
         self._bookkeepers += [(layer, envs) for layer in chain if isinstance(layer, Bookkeeper)]
         return chain[-1]
 
@@ -167,12 +171,15 @@ class Replica:
                 self._batches = [*map(_step_single, self._envs, actions)]
 
     def received(self, is_deciding: Array) -> Array:
-        """The action that reached each env in the last step, which must have been one decision."""
+        """Return the action that reached each env in the last step, which must have been one decision."""
         actions = np.zeros(self.count, dtype=int)
         for at, scripted in enumerate(self.scripted_envs):
             if len(scripted.received) != is_deciding[at] or CUT_SHORT in scripted.received:
                 raise NotTabular("a wrapper skips steps, repeats them or ends episodes")
-            actions[at] = scripted.received.pop() if is_deciding[at] else 0
+            if is_deciding[at]:
+                actions[at] = scripted.received.pop()
+            else:
+                actions[at] = 0
         return actions
 
     def lead(self, states: Array, actions: Array) -> Array:
@@ -185,7 +192,9 @@ class Replica:
         return self.received(np.ones(self.count, dtype=bool))
 
     def observe(self) -> Any:
-        return joined(self._batches) if self._width else stacked(self._batches)
+        if self._width:
+            return join_batches(self._batches)
+        return stack_batch(self._batches)
 
     def masks(self) -> Array | None:
         """Shape (sub-environments, actions), for an agent that takes masks."""
@@ -199,7 +208,7 @@ class Replica:
         return np.array([scripted.is_fresh for scripted in self.scripted_envs])
 
     def finished(self) -> tuple[Array, Array, Array]:
-        """The envs that have ended an episode, its last position, and whether it was cut off."""
+        """Return the envs that have ended an episode, its last position, and whether it was cut off."""
         for scripted in self.scripted_envs:
             scripted.received.clear()
         ended = [at for at, scripted in enumerate(self.scripted_envs) if scripted.finished]
@@ -210,7 +219,9 @@ class Replica:
 
 def _step_single(env: gym.Env, action: Any) -> Any:
     observation, _, terminated, truncated, _ = env.step(action)
-    return env.reset()[0] if terminated or truncated else observation
+    if terminated or truncated:
+        return env.reset()[0]
+    return observation
 
 
 def _step_vector(env: Any, actions: Array) -> Any:
@@ -236,21 +247,25 @@ class Seen:
     received: Array  # (states, actions): the action that reaches the env
 
     def inputs(self) -> Array:
-        """All the numbers that the agent gets."""
-        return flattened(self.observations if self.masks is None else (self.observations, self.masks))
+        """Return all the numbers that the agent gets."""
+        return flatten_batch(self.observations if self.masks is None else (self.observations, self.masks))
 
-    def effect(self, chances: Array, actions: int) -> Array:
-        """The probability of each of the env's `actions`, if the agent's own have these `chances`."""
-        places = self.received + actions * np.arange(len(chances))[:, None]
+    def effect(self, probabilities: Array, actions: int) -> Array:
+        """Return the probability of each of the env's `actions`, if the agent's own have these
+        `probabilities`.
+        """
+        places = self.received + actions * np.arange(len(probabilities))[:, None]
         return (
-            np.bincount(places.ravel(), chances.ravel(), len(chances) * actions)
+            np.bincount(places.ravel(), probabilities.ravel(), len(probabilities) * actions)
             .reshape(-1, actions)
             .clip(max=1)
         )
 
     def at(self, rows: Any) -> "Seen":
-        masks = None if self.masks is None else self.masks[rows]
-        return Seen(taken(self.observations, rows), masks, self.received[rows])
+        masks = None
+        if self.masks is not None:
+            masks = self.masks[rows]
+        return Seen(take_rows(self.observations, rows), masks, self.received[rows])
 
 
 def probe(replica: Replica, states: Array, actions: int) -> Seen:
@@ -264,17 +279,19 @@ def probe(replica: Replica, states: Array, actions: int) -> Seen:
     replica.reset()
     draws = _draws(replica)
     replica.lead(states[visits[0]], np.zeros(replica.count, dtype=int))
-    for choices, onward in zip(sent, np.roll(visits, -1, axis=0), strict=True):
+    for choices, following in zip(sent, np.roll(visits, -1, axis=0), strict=True):
         observations.append(replica.observe())
         masks.append(replica.masks())
-        arrived.append(replica.lead(states[onward], choices))
+        arrived.append(replica.lead(states[following], choices))
     if _draws(replica) != draws:
         raise NotTabular("a wrapper draws random numbers")
     received = np.tile(np.arange(actions), (len(states), 1))
     received[visits, sent] = arrived
     first = slice(len(states))
-    allowed = np.concatenate(masks)[first] if replica.is_masked else None
-    return Seen(taken(joined(observations), first), allowed, received)
+    allowed = None
+    if replica.is_masked:
+        allowed = np.concatenate(masks)[first]
+    return Seen(take_rows(join_batches(observations), first), allowed, received)
 
 
 def _draws(replica: Replica) -> bytes:

@@ -26,37 +26,37 @@ from casino_env.finite.toy_text import holds_a_table
 from casino_env.risk import Bookkeeper
 
 
-def stacked(observations: Sequence[Any]) -> Any:
-    return _combined(np.array, observations)
+def stack_batch(observations: Sequence[Any]) -> Any:
+    return _combine(np.array, observations)
 
 
-def joined(batches: Sequence[Any]) -> Any:
-    return _combined(np.concatenate, batches)
+def join_batches(batches: Sequence[Any]) -> Any:
+    return _combine(np.concatenate, batches)
 
 
-def mapped(function: Callable[[Array], Any], batch: Any) -> Any:
-    return _combined(lambda parts: function(parts[0]), [batch])
+def map_batch(function: Callable[[Array], Any], batch: Any) -> Any:
+    return _combine(lambda parts: function(parts[0]), [batch])
 
 
-def taken(batch: Any, rows: Any) -> Any:
-    return mapped(lambda array: array[rows], batch)
+def take_rows(batch: Any, rows: Any) -> Any:
+    return map_batch(lambda array: array[rows], batch)
 
 
-def flattened(batch: Any) -> Array:
-    """All the numbers of each observation, with shape (observations, numbers)."""
+def flatten_batch(batch: Any) -> Array:
+    """Return all the numbers of each observation, with shape (observations, numbers)."""
     arrays: list[Array] = []
-    mapped(arrays.append, batch)
+    map_batch(arrays.append, batch)
     return np.hstack([np.reshape(array, (len(array), -1)) for array in arrays])
 
 
-def _combined(combine: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
+def _combine(combine: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
     first = parts[0]
     if isinstance(first, np.ndarray):
         return combine(parts)
     if isinstance(first, Mapping):
-        return {key: _combined(combine, [part[key] for part in parts]) for key in first}
+        return {key: _combine(combine, [part[key] for part in parts]) for key in first}
     if isinstance(first, tuple):
-        return tuple(_combined(combine, column) for column in zip(*parts, strict=True))
+        return tuple(_combine(combine, column) for column in zip(*parts, strict=True))
     return combine(parts)
 
 
@@ -102,7 +102,7 @@ class Cloner:
         self._pickled = self._pickler.dumps(contents, f"the env behind {names}")
 
     def around(self, core: Any, generator: Callable[[type], Any]) -> list[Any]:
-        """The core and the copies, from the inside out."""
+        """Return the core and the copies, from the inside out."""
         chain, made = [core], [core]
         for layer in reversed(self._layers):
             if any(layer is other for other in self._kept):
@@ -122,7 +122,7 @@ class Cloner:
 
 
 def is_stock(thing: Any, known: Sequence[Any] = ()) -> bool:
-    """Whether all that it holds, but for the `known` objects, is code of the libraries that we know.
+    """Tell whether all that it holds, but for the `known` objects, is code of the libraries that we know.
 
     Such code keeps no memory outside the objects that we can see. A user's code may keep one anywhere.
     """
@@ -131,11 +131,16 @@ def is_stock(thing: Any, known: Sequence[Any] = ()) -> bool:
     def visit(part: Any) -> int | None:
         if id(part) in passed:
             return 0
-        code = part if isinstance(part, (type, FunctionType)) else type(part)
+        if isinstance(part, (type, FunctionType)):
+            code = part
+        else:
+            code = type(part)
         library = str(code.__module__).partition(".")[0]
         if library not in _STOCK and library not in sys.stdlib_module_names:
             raise pickle.PicklingError
-        return 0 if code is part or hasattr(code, "dtype") or isinstance(part, _GENERATORS) else None
+        if code is part or hasattr(code, "dtype") or isinstance(part, _GENERATORS):
+            return 0
+        return None
 
     pickler = pickle.Pickler(io.BytesIO())
     pickler.persistent_id = visit  # type: ignore[method-assign]
@@ -241,14 +246,15 @@ class Stack:
         return [*self.cores]
 
     def without(self, layers: tuple[Any, ...]) -> "Stack":
-        """The stack less these layers, and less those in other processes."""
+        """Return the stack less these layers, and less those in other processes."""
         outer, inner = (
             tuple(one for one in part if one not in layers) for part in (self.vector_wrappers, self.wrappers)
         )
         return replace(self, vector_wrappers=outer, wrappers=inner, remote=frozenset())
 
     def check_within_reach(self) -> None:
-        if acting := self.remote - REWARD_WRAPPERS:
+        acting = self.remote - REWARD_WRAPPERS
+        if acting:
             raise CasinoError(
                 f"the wrapper {min(acting)} runs in another process, out of reach; "
                 "build the same env in this process (DummyVecEnv, SyncVectorEnv) and pass it as env="
@@ -264,19 +270,25 @@ class Stack:
     def normalizer(self) -> Any:
         """The `VecNormalize` that has the last word on the observations, if there is one."""
         acting = [layer for layer in self.layers if name_of(layer) not in BYSTANDERS]
-        return acting[0] if acting and name_of(acting[0]) == "VecNormalize" else None
+        if acting and name_of(acting[0]) == "VecNormalize":
+            return acting[0]
+        return None
 
     @cached_property
     def inner_layers(self) -> tuple[Any, ...]:
         """The wrappers that act, below `normalizer`. Empty if none can change observations or actions."""
         acting = [layer for layer in self.layers if name_of(layer) not in BYSTANDERS]
         inner = tuple(layer for layer in acting if layer is not self.normalizer)
-        return () if all(name_of(layer) in REWARD_WRAPPERS for layer in inner) else inner
+        if all(name_of(layer) in REWARD_WRAPPERS for layer in inner):
+            return ()
+        return inner
 
     @property
     def copied_layers(self) -> tuple[Any, ...]:
         counters = [layer for layer in self.wrappers if name_of(layer) in COUNTERS]
-        return (*self.inner_layers, *counters) if self.inner_layers else ()
+        if self.inner_layers:
+            return (*self.inner_layers, *counters)
+        return ()
 
     @cached_property
     def is_stock(self) -> bool:
@@ -315,16 +327,18 @@ class Stack:
 def take_apart(env: Any) -> Stack:
     """`env` is a Gymnasium env, a Gymnasium vector env or a stable-baselines3 VecEnv."""
     if isinstance(env, gym.Env):
-        wrappers, base = single_apart(env)
+        wrappers, base = unwrap(env)
         return Stack((base,), wrappers=wrappers, base=base)
     outer = []
     while (inner := _inside(env)) is not None:
         outer.append(env)
         env = inner
     if _holds_envs(env):
-        members = [single_apart(member) for member in env.envs]
+        members = [unwrap(member) for member in env.envs]
         kinds = {tuple(type(w) for w in wrappers if name_of(w) not in BYSTANDERS) for wrappers, _ in members}
-        obstacle = DIFFERENT_WRAPPERS if len(kinds) > 1 else None
+        obstacle = None
+        if len(kinds) > 1:
+            obstacle = DIFFERENT_WRAPPERS
         return Stack(tuple(base for _, base in members), tuple(outer), env, *members[0], obstacle=obstacle)
     if _runs_processes(env):
         return _remote(env, tuple(outer))
@@ -343,7 +357,7 @@ def take_apart(env: Any) -> Stack:
 
 
 def casinos_in(env: Any) -> list[Any]:
-    """The casinos under any wrappers. Those of other processes are copies."""
+    """Return the casinos under any wrappers. Those of other processes are copies."""
     return take_apart(env).casinos
 
 
@@ -362,10 +376,12 @@ def _runs_processes(env: Any) -> bool:
 def _inside(env: Any) -> Any:
     if isinstance(env, gym.vector.VectorWrapper):
         return env.env
-    return vars(env).get("venv") if _is_vector_env(env) else None
+    if _is_vector_env(env):
+        return vars(env).get("venv")
+    return None
 
 
-def single_apart(env: gym.Env) -> tuple[tuple[Any, ...], gym.Env]:
+def unwrap(env: gym.Env) -> tuple[tuple[Any, ...], gym.Env]:
     wrappers = []
     while isinstance(env, gym.Wrapper) and (not holds_a_table(env) or isinstance(env.unwrapped, CasinoEnv)):
         wrappers.append(env)
@@ -381,6 +397,9 @@ def _remote(vector: Any, vector_wrappers: tuple[Any, ...]) -> Stack:
     names = {
         name for text in call("__str__") for name in re.findall(r"<([A-Za-z_]\w*)(?=<| instance)", text)[:-1]
     }
-    copies = call("pickled") if all(call("has_wrapper_attr", "pickled")) else ()
-    cores = tuple(single_apart(pickle.loads(copy))[1] for copy in copies)
+    if all(call("has_wrapper_attr", "pickled")):
+        copies = call("pickled")
+    else:
+        copies = ()
+    cores = tuple(unwrap(pickle.loads(copy))[1] for copy in copies)
     return Stack(cores, vector_wrappers, vector, remote=frozenset(names - BYSTANDERS))

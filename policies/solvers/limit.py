@@ -17,7 +17,7 @@ class Limit(NamedTuple):
         return max((time.monotonic() - started) / self.seconds, work / self.work)
 
     def since(self, started: float) -> "Limit":
-        """What is left of it."""
+        """Return what is left of it."""
         return self._replace(seconds=max(self.seconds - (time.monotonic() - started), 0.01))
 
 

@@ -60,17 +60,24 @@ class Solution:
     @property
     def gap(self) -> float | None:
         """How much better another strategy could be: `upper_bound` minus `value`, or None with no bound."""
-        return None if self.upper_bound is None else self.upper_bound - self.value
+        if self.upper_bound is None:
+            return None
+        return self.upper_bound - self.value
 
     def __str__(self) -> str:
-        lines = [*problem_lines(self.problem)] if self.problem else []
+        if self.problem:
+            lines = [*problem_lines(self.problem)]
+        else:
+            lines = []
         if self.gambler != "precommitted" or not self.coins:
             lines.append(f"Gambler: {self.gambler}, {'with' if self.coins else 'with no'} random choices.")
         lines += [f"{'value' if self.method == 'exact' else 'at least':<13}{self.value:.10g}"]
         if self.upper_bound is not None:
             lines.append(f"upper bound  {self.upper_bound:.10g}")
         if self.risk_neutral_value is not None:
-            at_least = "" if self.method == "exact" else "at least "
+            at_least = "at least "
+            if self.method == "exact":
+                at_least = ""
             lines.append(f"The risk-neutral optimum is worth {at_least}{self.risk_neutral_value:.10g}.")
         law = self.exit_law
         listed = sorted(sorted(law.to_dict(20).items(), key=lambda entry: -entry[1])[:25])
@@ -94,15 +101,21 @@ class Solution:
     def _choices(self, problem: Any) -> list[str]:
         world, policy = world_of(problem), self.policy
         if not isinstance(policy, MemorylessPolicy):
-            return described(world, policy._sure_chances, risk_neutral_table(problem)._sure_chances)
+            return described(
+                world, policy._sure_probabilities, risk_neutral_table(problem)._sure_probabilities
+            )
 
         def ask(positions: Array) -> Array:
-            return np.column_stack([stop := policy.stop_probability(*positions), 1 - stop])
+            stop = policy.stop_probability(*positions)
+            return np.column_stack([stop, 1 - stop])
 
         # At fair odds every policy has the same mean.
         drift = problem.rules.win_probability - 0.5
-        neutral = (lambda positions: np.eye(2)[int(drift > 0)]) if drift else None
-        return described(world, ask, neutral, bool(problem.preferences.peak_weight))
+
+        def neutral(positions: Any) -> Any:
+            return np.eye(2)[int(drift > 0)]
+
+        return described(world, ask, neutral if drift else None, bool(problem.preferences.peak_weight))
 
 
 def check_bound(value: float, bound: float, size: float = 0) -> None:

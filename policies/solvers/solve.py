@@ -73,10 +73,14 @@ def solve(
         0.33696
     """
     gambler = choice("gambler", gambler, GAMBLERS)
-    limit = (
-        Limit(number("time_limit", time_limit, 0)) if work is None else Limit(work=number("work", work, 0))
-    )
-    gap = None if gap is None else number("gap", gap, 1e-12)
+    if work is None:
+        limit = Limit(number("time_limit", time_limit, 0))
+    else:
+        limit = Limit(work=number("work", work, 0))
+    if gap is None:
+        gap = None
+    else:
+        gap = number("gap", gap, 1e-12)
     solution = _solve(get_problem(scenario), gambler, coins, gap, limit, progress)
     solution.policy.seed(seed)
     return solution
@@ -102,7 +106,9 @@ def _solve(
 def _of_casino(
     scenario: Scenario, gambler: str, coins: bool, wanted: float | None, limit: Limit, report: Progress
 ) -> Solution:
-    preferences, rules, gap = scenario.preferences, scenario.rules, wanted or DEFAULT_GAP
+    preferences = scenario.preferences
+    rules = scenario.rules
+    gap = wanted or DEFAULT_GAP
     check_gambler(scenario, gambler, coins)
     if gambler != "precommitted":
         return _uncommitted(preferences, rules, gambler, coins, gap, limit, report)
@@ -122,7 +128,7 @@ def find_optimum(
     work: float = WORK_FOR_A_SCORE,
     gap: float | None = None,
 ) -> Optimum:
-    """The solution to compare with, or why there is none. It does not depend on the clock."""
+    """Return the solution to compare with, or why there is none. It does not depend on the clock."""
     try:
         return _solve(scenario, "precommitted", True, gap, Limit(work=work), progress)
     except CasinoError as error:
@@ -132,8 +138,8 @@ def find_optimum(
 optimum_of = lru_cache(maxsize=64)(find_optimum)
 
 
-def checked_optimum(given: Optimum | None, problem: Problem) -> Optimum:
-    """The user's `optimum=` if it is one of this problem. With none, the problem is solved."""
+def check_optimum(given: Optimum | None, problem: Problem) -> Optimum:
+    """Return the user's `optimum=` if it is one of this problem. With none, the problem is solved."""
     if given is None:
         return optimum_of(problem)
     if not isinstance(given, NoOptimum) and not (isinstance(given, Solution) and _solves(given, problem)):
@@ -207,7 +213,9 @@ def _of_game(
 def _teller(report: Progress, gap: float) -> Callable[[float, float, float], None]:
     def tell(value: float, bound: float, spent: float) -> None:
         left = bound - value
-        closed = math.log(max(left, gap)) / math.log(gap) if max(left, gap) < 1 else 0
+        closed = 0.0
+        if max(left, gap) < 1:
+            closed = math.log(max(left, gap)) / math.log(gap)
         report(max(closed, min(spent, 1)), f"value {value:.7f}, gap {left:.1e}")
 
     return tell
@@ -248,14 +256,17 @@ def _uncommitted(
     if gambler == "sophisticated":
         return _played(preferences, grid, sophisticated_table(preferences, grid, coins, tell))
     stop, widest = naive_table(preferences, grid, coins, gap, limit, tell)
-    note = f"One of her choices was solved only to a gap of {widest:.2g}." if widest > 2 * gap else None
+    note = None
+    if widest > 2 * gap:
+        note = f"One of her choices was solved only to a gap of {widest:.2g}."
     return replace(_played(preferences, grid, stop), note=note)
 
 
 def _played(preferences: Preferences, grid: Grid, stop: Array) -> Solution:
     table = PolicyTable(grid, stop)
     law = Distribution.from_arrays(grid.wealth, grid.exits(table.stop))
-    if measure := unweighted_measure(preferences):
+    measure = unweighted_measure(preferences)
+    if measure:
         return Solution(float(measure.value(grid.wealth, grid.log_exits(table.stop))), None, law, table)
     if not preferences.peak_weight:
         return Solution(preferences.value(law), None, law, table)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from casino_env import CasinoError, Game
-from casino_env.common.arrays import Array, drawn_rows, first_true
+from casino_env.common.arrays import Array, draw_from_rows, first_true
 from casino_env.common.checks import shown
 from casino_env.finite.game import nodes_of
 from casino_env.finite.nodes import Nodes
@@ -74,7 +74,7 @@ class GameTable(OwnPolicy):
         *others, own = dynamics.lookalikes.get(state) or [dynamics.state_number[state]]
         # Of the states that look alike, play starts in one, and later gets to the others.
         number = next((other for other in others if (self.game.start[other] > 0) == (time == 0)), own)
-        return self._sure_chances(np.array([[number], [time], [total]]))[0]
+        return self._sure_probabilities(np.array([[number], [time], [total]]))[0]
 
     def act(self, observation: Any, info: Mapping[str, Any]) -> Any:
         """Choose an action in an env.
@@ -91,8 +91,8 @@ class GameTable(OwnPolicy):
         """
         positions = np.reshape(np.broadcast_arrays(observation, info["time"], info["total"]), (3, -1))
         if np.ndim(observation):  # A vector env also asks where its episodes have just ended.
-            return drawn_rows(np.nan_to_num(self._chances_at(positions), nan=1), self._rng)
-        return int(drawn_rows(self._sure_chances(positions), self._rng)[0])
+            return draw_from_rows(np.nan_to_num(self._probabilities_at(positions), nan=1), self._rng)
+        return int(draw_from_rows(self._sure_probabilities(positions), self._rng)[0])
 
     def predict(
         self,
@@ -118,36 +118,41 @@ class GameTable(OwnPolicy):
         Raises:
             CasinoError: If the observations do not show all that the policy reads.
         """
-        batch, count = np.asarray(observation), len(self.game.states)
+        batch = np.asarray(observation)
+        count = len(self.game.states)
         if batch.dtype.kind == "f" and batch.shape[-1:] == (count + 3,):
-            shape, positions = batch.shape[:-1], positions_shown(batch.reshape(-1, count + 3))
+            shape = batch.shape[:-1]
+            positions = positions_shown(batch.reshape(-1, count + 3))
         else:
             shape, positions = batch.shape, np.zeros((3, batch.size))
             positions[0] = batch.ravel()
             is_fresh = state is None or (False if episode_start is None else episode_start)
             for at in np.flatnonzero(~np.broadcast_to(np.asarray(is_fresh, dtype=bool), batch.size)):
                 positions[:, at] = self._inferred([part[at] for part in state or ()], int(positions[0, at]))
-        actions = drawn_rows(self._sure_chances(positions), self._rng)
+        actions = draw_from_rows(self._sure_probabilities(positions), self._rng)
         return actions.reshape(shape), (*positions, actions)
 
-    def _inferred(self, last: Sequence[float], onward: int) -> tuple[int, float, float]:
-        """The position after the `last` position and action, if that led to the state `onward`."""
+    def _inferred(self, last: Sequence[float], following: int) -> tuple[int, float, float]:
+        """Return the position after the `last` position and action, if that led to the state `following`."""
         state, time, total, action = last
         dynamics = self.game.dynamics
         outcomes = dynamics.listed(int(state), int(action))[2]
         scale = self.game.discount**time / dynamics.per_unit
-        totals = {total + units * scale for to, units, ends in outcomes if to == onward and not ends}
+        totals = {total + units * scale for to, units, ends in outcomes if to == following and not ends}
         if len(totals) != 1:
             raise CasinoError(
                 "the states do not show this game's rewards; use policy.act(observation, info), or put "
                 "RiskReward around the env. Pass episode_start when an episode begins"
             )
-        return onward, time + 1, totals.pop()
+        return following, time + 1, totals.pop()
 
-    def _chances_at(self, positions: Array) -> Array:
+    def _probabilities_at(self, positions: Array) -> Array:
         """A row is nan where the table has no choice."""
         nodes = self._nodes.find(positions)
-        is_known = nodes >= 0 if self._known is None else (nodes >= 0) & self._known[nodes]
+        if self._known is None:
+            is_known = nodes >= 0
+        else:
+            is_known = (nodes >= 0) & self._known[nodes]
         return np.where(is_known[:, None], self.probabilities[nodes], np.nan)
 
     def _actions_taken(self) -> Array:
@@ -162,14 +167,15 @@ class GameTable(OwnPolicy):
         """Return the game without the states and the actions that this policy stays away from."""
         return self.game._world.played_with(self._actions_taken())
 
-    def _sure_chances(self, positions: Array) -> Array:
-        chances = self._chances_at(positions)
-        if (at := first_true(np.isnan(chances[:, 0]))) is not None:
+    def _sure_probabilities(self, positions: Array) -> Array:
+        probabilities = self._probabilities_at(positions)
+        at = first_true(np.isnan(probabilities[:, 0]))
+        if at is not None:
             raise CasinoError(
                 f"this table has no choice at {world_of(self.game).named(positions[:, at])}; "
                 "play it in the game for which it was made"
             )
-        return chances
+        return probabilities
 
     def to_columns(self) -> dict[str, list[Any]]:
         """Convert the table to plain data.
@@ -188,7 +194,7 @@ class GameTable(OwnPolicy):
         }
 
     def __str__(self) -> str:
-        return "\n".join([repr(self), *described(world_of(self.game), self._sure_chances)])
+        return "\n".join([repr(self), *described(world_of(self.game), self._sure_probabilities)])
 
     def __repr__(self) -> str:
         return f"GameTable({len(self.probabilities):,} nodes of {self.game.name})"

@@ -23,35 +23,42 @@ RARE = 0.005  # A smaller share of a state's visits is left out.
 
 def described(world: World, ask: Ask, neutral: Ask | None = None, by_peak: bool = False) -> list[str]:
     """`neutral` is the risk-neutral optimum. A state's choices are told apart by their likeliest action."""
-    positions, visits, chances = world.visits(ask, by_peak)
+    positions, visits, probabilities = world.visits(ask, by_peak)
     states, places = np.unique(positions[0], return_inverse=True)
     by_state = np.bincount(places, visits)
-    departures = np.abs(chances - neutral(positions)).sum(axis=1) / 2 if neutral else 0 * visits
+    if neutral:
+        departures = np.abs(probabilities - neutral(positions)).sum(axis=1) / 2
+    else:
+        departures = 0 * visits
     interest = np.bincount(places, visits * (1 + departures))
     likeliest = np.argsort(-interest, kind="stable")[: min(SHOWN_STATES, np.count_nonzero(by_state))]
     lines = []
     for place in sorted(likeliest):
         own = (places == place) & (visits > 1e-9 * by_state[place])
         shares = visits[own] / visits[own].sum()
-        text = _choices(world, positions[:, own], shares, chances[own])
-        if (departs := shares @ departures[own]) > RARE:
+        text = _choices(world, positions[:, own], shares, probabilities[own])
+        departs = shares @ departures[own]
+        if departs > RARE:
             text += f" It departs from the risk-neutral optimum on {departs:.0%} of them."
         name = world.named((states[place], 0, 0), world.coordinates[:1])
         lines.append(f"{name} (visits: {by_state[place]:.3g}): {text}")
     return lines
 
 
-def _choices(world: World, positions: Array, shares: Array, chances: Array) -> str:
-    actions = chances.argmax(axis=1)
+def _choices(world: World, positions: Array, shares: Array, probabilities: Array) -> str:
+    actions = probabilities.argmax(axis=1)
     weights = np.bincount(actions, shares)
     usual = [action for action in np.argsort(-weights)[:SHOWN_CHOICES] if weights[action] > RARE]
     phrases = []
     for action in usual:
         own = actions == action
-        chance = shares[own] @ chances[own, action] / weights[action]
+        probability = shares[own] @ probabilities[own, action] / weights[action]
         name = world.actions[action]
-        phrase = name if isinstance(name, str) else f"action {name}"
-        phrase += f" with probability {chance:.3g}" if chance < 0.9995 else ""
+        if isinstance(name, str):
+            phrase = name
+        else:
+            phrase = f"action {name}"
+        phrase += f" with probability {probability:.3g}" if probability < 0.9995 else ""
         if len(usual) > 1:
             spans = [_span(world.coordinates[at], positions[at], own) for at in (1, 2)]
             phrase += " on " + ", ".join([f"{weights[action]:.0%}", *filter(None, spans)])
@@ -60,14 +67,15 @@ def _choices(world: World, positions: Array, shares: Array, chances: Array) -> s
 
 
 def _span(name: str, values: Array, own: Array) -> str:
-    low, high = values[own].min(), values[own].max()
+    low = values[own].min()
+    high = values[own].max()
     if (low, high) == (values.min(), values.max()):
         return ""
     return f"at {name} {low:.4g}" + (f" to {high:.4g}" if high > low else "")
 
 
 def _border(world: World, positions: Array, actions: Array, usual: list[int]) -> str:
-    """The total at which the two usual actions part, at the first and the last time at which they do."""
+    """Return the total at which the two usual actions part, at the first and the last time at which they do."""
     borders = {}
     for time in np.intersect1d(*(positions[1, actions == action] for action in usual[:2])):
         totals = [positions[2, (positions[1] == time) & (actions == action)] for action in usual[:2]]
@@ -75,7 +83,9 @@ def _border(world: World, positions: Array, actions: Array, usual: list[int]) ->
         if lower.max() < upper.min():
             borders[time] = f"{world.coordinates[2]} {upper.min():.4g} at time {time:g}"
     ends = dict.fromkeys([*borders.values()][:: max(len(borders) - 1, 1)])
-    return f" The action changes from {' and from '.join(ends)}." if borders else ""
+    if not (borders):
+        return ""
+    return f" The action changes from {' and from '.join(ends)}."
 
 
 State = tuple[Array, ...]
@@ -174,7 +184,9 @@ class Policy(OwnPolicy, ABC):
         rows, shape = self._plain_rows(np.asarray(observation))
         memory = tuple(np.full(len(rows), first) for first in self.first_memory)
         if state is not None:
-            fresh = False if episode_start is None else episode_start
+            fresh = False
+            if episode_start is not None:
+                fresh = episode_start
             memory = tuple(np.where(fresh, first, kept) for first, kept in zip(memory, state, strict=True))
         stop, memory = self.decide(rows, memory)
         actions = (self._rng.random(len(rows)) >= stop).astype(np.int64)
@@ -182,15 +194,21 @@ class Policy(OwnPolicy, ABC):
 
     def _plain_rows(self, batch: Array) -> tuple[Array, tuple[int, ...]]:
         """Observations in the raw encoding, with shape (n, columns), and the shape of their actions."""
-        if (encoder := self._encoder) is not None:
-            own = () if isinstance(encoder, Discrete) else batch.shape[-1:]
+        encoder = self._encoder
+        if encoder is not None:
+            if isinstance(encoder, Discrete):
+                own = ()
+            else:
+                own = batch.shape[-1:]
             states = encoder.decode(batch.reshape(-1, *own))
             return states[encoder.rows].T, batch.shape[: batch.ndim - len(own)]
         if batch.dtype.kind in "iu" and batch.ndim <= 1 and self._could_be_state_numbers(batch):
             if not self._could_be_one_state(batch):
                 return self._numbered_rows(batch.ravel()), batch.shape
             raise CasinoError(AMBIGUOUS_INTEGERS)
-        width = batch.shape[-1] if batch.ndim in (1, 2) else 0
+        width = 0
+        if batch.ndim in (1, 2):
+            width = batch.shape[-1]
         if width in SCALED_COLUMNS and batch.dtype.kind == "f":
             columns, states = decode_scaled(np.atleast_2d(batch))
             return states[[*map(STATE.index, columns)]].T, batch.shape[:-1]
@@ -256,7 +274,8 @@ class FunctionPolicy(MemorylessPolicy):
 
     def __init__(self, function: Callable[..., Any], rules: HouseRules) -> None:
         super().__init__(None)
-        self._function, self._names = function, [*inspect.signature(function).parameters][1:]
+        self._function = function
+        self._names = [*inspect.signature(function).parameters][1:]
         self.columns = observed(rules, "drawdown" if "peak" in self._names else "wealth")
 
     def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:

@@ -51,11 +51,15 @@ class PolicyTable(MemorylessPolicy):
         self.far = far
         self.grid, self.by_peak = grid, stop.ndim > grid.free.ndim
         self.columns = observed(grid.rules, "drawdown" if self.by_peak else "wealth")
-        self._free = grid.free_by_peak() if self.by_peak else grid.free
+        if self.by_peak:
+            self._free = grid.free_by_peak()
+        else:
+            self._free = grid.free
         stop = np.where(self._free, mend_rounding(stop), 1.0)
         undefined = np.isnan(stop)
         self.stop = np.where(undefined, 1.0, stop)
-        if (bad := (self.stop < 0) | (self.stop > 1)).any():
+        bad = (self.stop < 0) | (self.stop > 1)
+        if bad.any():
             raise CasinoError(
                 f"the stop probability at {self._name(bad)} is {stop[bad][0]}; use one from 0 to 1"
             )
@@ -96,11 +100,16 @@ class PolicyTable(MemorylessPolicy):
         axes = [name for name in ("peak", "time", "wealth") if name in data]
         index = np.stack([data[name] + grid.origin * (name == "wealth") for name in axes])
         # Without a time column, a row holds at all times.
-        view = np.moveaxis(stop, -2, -1) if rules.deadline and "time" not in data else stop[..., None]
+        if rules.deadline and "time" not in data:
+            view = np.moveaxis(stop, -2, -1)
+        else:
+            view = stop[..., None]
         inside = ((index >= 0) & (index < np.array(view.shape[:-1])[:, None])).all(axis=0)
-        where, values = tuple(index[:, inside]), data["stop_probability"][inside]
+        where = tuple(index[:, inside])
+        values = data["stop_probability"][inside]
         view[where] = values[:, None]
-        if (clash := np.abs(view[(*where, 0)] - values) > 0).any():
+        clash = np.abs(view[(*where, 0)] - values) > 0
+        if clash.any():
             state = ", ".join(f"{name} {data[name][inside][clash][0]}" for name in reversed(axes))
             raise CasinoError(f"{state} is listed with two stop probabilities; keep one")
         table = cls(grid, stop, seed)
@@ -154,7 +163,7 @@ class PolicyTable(MemorylessPolicy):
         above = (np.asarray(wealth) >= high) & (self.far.wealth[-1] > 0)
         return np.where(below | above, np.interp(np.asarray(wealth), *self.far), stop)
 
-    def _chances_at(self, positions: Array) -> Array:
+    def _probabilities_at(self, positions: Array) -> Array:
         """A row is nan where play has left the table."""
         wealth, _, peak = positions
         is_listed = (wealth > self.grid.wealth[0]) & (peak < self.grid.wealth[-1])
@@ -204,7 +213,8 @@ def _checked(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
         raise CasinoError("the policy's columns are empty or differ in length; give each one entry per state")
     for name in data.keys() - {"stop_probability"}:
         values, low = data[name], -MAX_RULE if name == "wealth" else 0
-        if (bad := (values != np.round(values)) | (values < low) | (values > MAX_RULE)).any():
+        bad = (values != np.round(values)) | (values < low) | (values > MAX_RULE)
+        if bad.any():
             raise CasinoError(f"{name} {values[bad][0]:g} is not a whole number from {low:,} to {MAX_RULE:,}")
         data[name] = values.astype(np.int64)
     return data

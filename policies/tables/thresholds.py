@@ -99,7 +99,7 @@ class ThresholdTable(GameTable):
     def _totals(self) -> Array:
         return self.cells.imag.copy()
 
-    def _chances_at(self, positions: Array) -> Array:
+    def _probabilities_at(self, positions: Array) -> Array:
         rules = _find_rules(self._keys, self._totals, np.ascontiguousarray(positions, dtype=float))
         if self.choices.ndim == 1:
             return _as_rows(rules, self.choices, len(self.game.actions))
@@ -128,14 +128,14 @@ class ThresholdTable(GameTable):
         @lru_cache(maxsize=max(2**23 // len(dynamics.pair), 1))
         def since(time: int) -> Array:
             states = np.arange(len(dynamics.states))
-            chances = np.nan_to_num(self._chances_at(positions_at(states, time)))
-            return chances.ravel()[dynamics.pair] * dynamics.probability
+            probabilities = np.nan_to_num(self._probabilities_at(positions_at(states, time)))
+            return probabilities.ravel()[dynamics.pair] * dynamics.probability
 
         return lambda time: since(changes[changes.searchsorted(time, "right") - 1])
 
     def to_columns(self) -> dict[str, list[Any]]:
         """Convert the table to the lists state, from_time, from_total, action and probability."""
-        rules, actions, chances = self._listed_choices()
+        rules, actions, probabilities = self._listed_choices()
         states, times = np.divmod(self._keys[rules].astype(np.int64), TIMES)
         lowest_rule = self._totals[self._totals > ALWAYS].min(initial=0)
         below_all = np.floor(self.game._world.rest(0)[0]) - 1 + lowest_rule
@@ -144,7 +144,7 @@ class ThresholdTable(GameTable):
             "from_time": times.tolist(),
             "from_total": np.maximum(self._totals[rules], below_all).tolist(),
             "action": [self.game.actions[action] for action in actions],
-            "probability": chances.tolist(),
+            "probability": probabilities.tolist(),
         }
 
     def __repr__(self) -> str:

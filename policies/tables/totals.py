@@ -58,7 +58,7 @@ def totals_of(table: GameTable, preferences: Preferences, precision: Precision) 
 
     process = table._played_part()
     if table.reads_the_total:
-        nodes = Nodes(process, table._sure_chances, min(precision.work / 2, 1))
+        nodes = Nodes(process, table._sure_probabilities, min(precision.work / 2, 1))
         return _on_nodes(nodes, nodes.policy, nodes.slack, preferences)
 
     flows = table.flows(process.dynamics)
@@ -114,10 +114,12 @@ def _by_time(
 ) -> Totals:
     """For a table that reads only the state and the time."""
     with suppress(TooManyStates):
-        nodes = Nodes(process, table._sure_chances, min(precision.work / 2, 1), not table.reads_the_time)
+        nodes = Nodes(
+            process, table._sure_probabilities, min(precision.work / 2, 1), not table.reads_the_time
+        )
         return _on_nodes(nodes, nodes.policy, nodes.slack, preferences)
     lengths, tosses, stuck = count_steps(process, flows)
-    table._sure_chances(stuck)  # It says where the table has no choice.
+    table._sure_probabilities(stuck)  # It says where the table has no choice.
 
     def attempt(rounded: Rounded) -> Totals:
         totals, masses = rounded.expected(lambda excess: 1.0 * (excess == 0))

@@ -11,7 +11,7 @@ from pytest import approx
 
 from casino_env import CasinoError, get_scenario
 from experiments import read_policy
-from experiments.files.output import claimed
+from experiments.files.output import claim
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -79,7 +79,7 @@ def test_a_failed_write_names_its_file_and_can_be_retried(casino, monkeypatch):
 
 def test_two_runs_into_one_folder(casino):
     Path("out").mkdir()
-    with claimed(Path("out")):
+    with claim(Path("out")):
         assert "another run is writing to out" in casino("compare --out out --steps 1000", 2).err
     assert not any(Path("out").iterdir())
 

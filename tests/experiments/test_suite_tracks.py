@@ -16,7 +16,7 @@ from experiments import suite
 from experiments.benchmarks.waiting import random_casino
 from experiments.suites import casinos, drawn
 from experiments.suites.casinos import Returns
-from experiments.suites.track import packaged
+from experiments.suites.track import read_packaged
 from experiments.suites.tracks import TRACKS
 from policies import baselines, evaluate, solve, tabulate
 from policies.learners.training import make_job, run_job
@@ -274,7 +274,7 @@ def test_ppo_takes_its_start_on_a_track(casino):
 
 @pytest.mark.pictures
 def test_stored_scores_stand_in_the_table_and_the_report(small, monkeypatch):
-    stored = packaged("returns")
+    stored = read_packaged("returns")
     monkeypatch.setattr(drawn, "digest", lambda _: stored["casinos_digest"])
     monkeypatch.setattr(Returns, "budgets", (256, 512, 1024))  # As many as the stored scores have.
     result = suite(stay_out, "out", track="returns")

@@ -23,7 +23,7 @@ from casino_env import CasinoError, Distribution, get_scenario
 from casino_env.sb3 import CasinoVecEnv
 from experiments import compare_policies, read_policy, write_policy
 from policies import ActionProbabilities, Greedy, evaluate, tabulate
-from policies.evaluation.evaluate import prepared
+from policies.evaluation.evaluate import prepare
 from policies.evaluation.simulation import Request
 from policies.learners.sb3 import RegretCallback
 from policies.reading.agent_policy import Options
@@ -86,7 +86,7 @@ STACKS = {
 
 
 def mean_bets(model):
-    found = prepared(model, None, Options())
+    found = prepare(model, None, Options())
     return found.backend.play(found.policy, Request(32)).expected_bets
 
 

@@ -30,9 +30,15 @@ def tidy(text: str) -> str:
 
 
 def to_number(cell: Any, whole: bool = False, percent: bool = False, fix: str = "") -> float:
-    """The number in a cell. `percent` says that its column is headed so; `fix` is for one not `whole`."""
+    """Return the number in a cell.
+
+    `percent` says that its column is headed so; `fix` is for one not `whole`.
+    """
     if isinstance(cell, (int, float)) and not isinstance(cell, bool):
-        value = float(cell) if abs(cell) < 1e300 else math.inf
+        if abs(cell) < 1e300:
+            value = float(cell)
+        else:
+            value = math.inf
     elif isinstance(cell, str):
         text = tidy(cell)
         unit = 100 if percent or text.endswith("%") else 1
@@ -59,13 +65,18 @@ def to_number(cell: Any, whole: bool = False, percent: bool = False, fix: str = 
 
 
 def to_chance(cell: Any, percent: bool = False) -> float:
-    """A policy's cell, which may also be True, False or blank. A blank is nan."""
+    """Return a policy's cell, which may also be True, False or blank. A blank is nan."""
     word = tidy(str(cell)).casefold()
-    return _WORDS[word] if word in _WORDS else to_number(cell, percent=percent)
+    if word in _WORDS:
+        return _WORDS[word]
+    return to_number(cell, percent=percent)
 
 
 def to_amount(cell: Any, decimal_commas: bool) -> float:
-    """An amount of money, which need not be whole. `decimal_commas` says that its file may have those."""
+    """Return an amount of money, which need not be whole.
+
+    `decimal_commas` says that its file may have those.
+    """
     if not isinstance(cell, str):
         return to_number(cell)
     text = re.sub(r"\s*[$€£¥]\s*", "", tidy(cell))
@@ -86,10 +97,13 @@ def _parsed(text: str, whole: bool) -> float:
             readings = f"{text.replace(grouped[1], '')} or {float(text.replace(',', '.')):g}"
             raise CasinoError(f"{text!r} could be {readings}; write it with no separator")
         return float(text.replace(grouped[1], ""))
-    if (with_cents := _GROUPED_CENTS.fullmatch(text)) and with_cents[1] != with_cents[2]:
+    with_cents = _GROUPED_CENTS.fullmatch(text)
+    if with_cents and with_cents[1] != with_cents[2]:
         text = text.replace(with_cents[1], "")
-    if _PLAIN.fullmatch(decimal := text.replace(",", ".")):
+    decimal = text.replace(",", ".")
+    if _PLAIN.fullmatch(decimal):
         return float(decimal)
-    if (fraction := _FRACTION.fullmatch(text)) and int(fraction[2]):
+    fraction = _FRACTION.fullmatch(text)
+    if fraction and int(fraction[2]):
         return int(fraction[1]) / int(fraction[2])
     return math.nan

@@ -19,7 +19,8 @@ DIGITS = frozenset("0123456789")
 
 
 def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") -> Sheet:
-    if (count := text.count("\n")) > MAX_ROWS + HEADER_WITHIN:
+    count = text.count("\n")
+    if count > MAX_ROWS + HEADER_WITHIN:
         raise CasinoError(
             f"{source} has more than {MAX_ROWS:,} lines, which is the limit; use a smaller table"
         )
@@ -39,7 +40,9 @@ def sheet_from_text(text: str, layout: Layout, source: str, unit: str = "line") 
             while rows.read(reader, first):
                 advance(reader.line_num / max(count, 1), "")
         except (csv.Error, CasinoError) as error:
-            fix = "; check the quotes on that line" if isinstance(error, csv.Error) else ""
+            fix = ""
+            if isinstance(error, csv.Error):
+                fix = "; check the quotes on that line"
             raise CasinoError(f"{source}, {unit} {rows.line}: {error}{fix}") from None
     columns = [rows.cells[at :: len(header)] for at in range(len(header))]
     return Sheet(source, layout, header, columns, rows.places, unit, delimiter == ";")
@@ -56,9 +59,13 @@ class _Rows:
         self._names = [*map(name_of, header)]
         known = {*layout.roles} - {"id", "q_stop", "q_bet"}
         used = [at for at, name in enumerate(layout.names(header)) if name in known]
-        self._used = [*range(len(header))] if is_pivot(header) else used
+        if is_pivot(header):
+            self._used = [*range(len(header))]
+        else:
+            self._used = used
         self._used_names = [self._names[at] for at in self._used]
-        self._has_keys, self._roles = bool(layout.keys), layout.names(header)
+        self._has_keys = bool(layout.keys)
+        self._roles = layout.names(header)
         self._has_labels = "action" in layout.roles and not layout.is_policy  # Any word may name one.
 
     def read(self, reader: Any, first: int) -> bool:
@@ -133,7 +140,9 @@ def _find_header(lines: list[str], layout: Layout, source: str) -> tuple[int, st
 
 
 def _likeliest_header(lines: list[str], layout: Layout) -> list[str]:
-    """The line with the most columns that we know, and then with the most words. "#{" begins a Monitor's."""
+    """Return the line with the most columns that we know, and then with the most words. "#{" begins a
+    Monitor's.
+    """
 
     def merit(cells: list[str]) -> tuple[int, int]:
         words = [name for name in layout.names(cells) if name[:1].isalpha()]
@@ -141,9 +150,12 @@ def _likeliest_header(lines: list[str], layout: Layout) -> list[str]:
 
     for delimiters in (DELIMITERS, " "):
         splits = [_cells(re.sub(r"^# +", "", line), delimiter) for line in lines for delimiter in delimiters]
-        if tables := [cells for cells in splits if len(cells) > 1 and not cells[0].startswith("#{")]:
+        tables = [cells for cells in splits if len(cells) > 1 and not cells[0].startswith("#{")]
+        if tables:
             best = max(tables, key=merit)
-            return best if merit(best)[1] else []
+            if merit(best)[1]:
+                return best
+            return []
     return [line.strip() for line in lines[:1] if line[:1].isalpha()]
 
 

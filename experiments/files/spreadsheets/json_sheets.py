@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casino_env import CasinoError
-from casino_env.common.checks import prefixed, shown
+from casino_env.common.checks import prefix_errors, shown
 from experiments.files.spreadsheets.csv_sheets import MAX_ROWS
 from experiments.files.spreadsheets.sheets import (
     ROW_LABELS,
@@ -23,7 +23,7 @@ Columns = dict[str, Sequence[Any]]
 
 
 def sheet_from_json(document: Any, layout: Layout, source: str) -> Sheet:
-    with prefixed(source):
+    with prefix_errors(source):
         columns = _columns(document, layout)
     count = max(map(len, columns.values()), default=0)
     if any(len(cells) != count for cells in columns.values()):
@@ -103,7 +103,8 @@ def _from_columns(document: Mapping[str, Any], layout: Layout) -> Columns:
 def _from_split(document: Mapping[str, Any], layout: Layout) -> Columns:
     rows, header = document["data"], document.get("columns")
     if header is None:
-        rows, header = [[cell] for cell in rows], [document["name"] or UNNAMED]
+        rows = [[cell] for cell in rows]
+        header = [document["name"] or UNNAMED]
     if not isinstance(header, list) or any(
         not isinstance(row, list) or len(row) != len(header) for row in rows
     ):
@@ -130,11 +131,11 @@ def _from_lotteries(problems: Mapping[str, Mapping[str, Any]], layout: Layout) -
         raise CasinoError("a lottery must list pairs; write each outcome as [probability, payoff]")
 
     def sums_to_1(at: int) -> bool:
-        chances = ([pair[at] for pair in pairs] for pairs in lotteries.values())
+        probabilities = ([pair[at] for pair in pairs] for pairs in lotteries.values())
         return all(
             all(isinstance(p, (int, float)) and 0 <= p <= 1 for p in own)
             and math.isclose(sum(own), 1, abs_tol=0.05)
-            for own in chances
+            for own in probabilities
         )
 
     ids = [name for name, _ in rows]

@@ -117,7 +117,7 @@ def action_pair(names: Sequence[str]) -> tuple[str, str] | None:
 
 
 def is_pivot(header: Sequence[str]) -> bool:
-    """Whether the headings are a corner that names the axes, or is blank, and then whole numbers."""
+    """Tell whether the headings are a corner that names the axes, or is blank, and then whole numbers."""
     labels = [cell for cell in header[1:] if cell.strip()]
     if not labels or (tidy(header[0]) and not set(name_of(header[0]).split("_")) <= {*STATE, "t"}):
         return False
@@ -156,7 +156,10 @@ class NoHeader(CasinoError):
 
 
 def flag(role: str, heading: str) -> str:
-    """The option that reads a column in a role. The heading's plain name needs no quotes in a shell."""
+    """Return the option that reads a column in a role.
+
+    The heading's plain name needs no quotes in a shell.
+    """
     return f"--column {role}={name_of(heading)}"
 
 
@@ -164,7 +167,9 @@ def missing_columns(header: Sequence[str], layout: Layout, source: str) -> NoHea
     """`header` is the line that looks most like one, and may be empty."""
     headings = [heading for heading in header if name_of(heading)]
     if not headings:
-        meaning = " (write action in its place for 0 = stop and 1 = bet)" if layout.is_policy else ""
+        meaning = ""
+        if layout.is_policy:
+            meaning = " (write action in its place for 0 = stop and 1 = bet)"
         return NoHeader(
             f"{source} has no header; add a first line that names its columns in their order, "
             f"among them {' and '.join([*layout.keys, layout.values])}{meaning}{_samples(layout)}"
@@ -188,24 +193,31 @@ def missing_columns(header: Sequence[str], layout: Layout, source: str) -> NoHea
         )
     elif not has_values(names, layout):
         close = difflib.get_close_matches(layout.values, names, n=1, cutoff=0.9)  # A misspelling.
-        renaming = f"rename {close[0]!r} to" if close else "name one column"
+        renaming = "name one column"
+        if close:
+            renaming = f"rename {close[0]!r} to"
         needs.append(f"{renaming} {layout.values!r}, or pass --column {layout.values}=HEADING")
     advice = "; ".join(needs) + _samples(layout)
     return NoHeader(f"{source} has the columns {listed}, which do not say what they hold; {advice}")
 
 
 def _samples(layout: Layout) -> str:
-    return f". {SAMPLES_ADVICE}" if layout.json_key == "exit_law" else ""
+    if layout.json_key != "exit_law":
+        return ""
+    return f". {SAMPLES_ADVICE}"
 
 
 def stem_of(heading: str) -> str:
-    """A heading's plain name, without the number or letter that tells it from its twins."""
-    found = NUMBERED.fullmatch(name := name_of(heading))
-    return found[1] if found else name
+    """Return a heading's plain name, without the number or letter that tells it from its twins."""
+    name = name_of(heading)
+    found = NUMBERED.fullmatch(name)
+    if found:
+        return found[1]
+    return name
 
 
 def numbered_columns(header: Sequence[str]) -> dict[str, list[str]]:
-    """The groups of headings that differ only in such a number, by their stem."""
+    """Return the groups of headings that differ only in such a number, by their stem."""
     groups = defaultdict(list)
     for heading in filter(name_of, header):
         groups[stem_of(heading)].append(heading)
@@ -223,4 +235,6 @@ def wide_layout(header: Sequence[str], source: str) -> str:
 
 def listing(headings: Sequence[str]) -> str:
     first = ", ".join(map(shown, headings[:LISTED]))
-    return f"{first}, …" if len(headings) > LISTED else first
+    if len(headings) > LISTED:
+        return f"{first}, …"
+    return first

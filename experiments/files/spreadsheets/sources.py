@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from casino_env import CasinoError
-from casino_env.common.checks import blamed_on, shown
+from casino_env.common.checks import blame, shown
 from experiments.files.spreadsheets.cells import UNSAVED_FORMULA
 from experiments.files.spreadsheets.csv_sheets import HEADER_WITHIN, sheet_from_text
 from experiments.files.spreadsheets.json_sheets import sheet_from_json
@@ -36,7 +36,7 @@ VALUE = re.compile(rb"[<:]v(?: [^>]*)?>([^<]+)<")
 
 
 def worksheets(path: Path) -> dict[str, str]:
-    """Each visible sheet, with the saved values of its formulas."""
+    """Return each visible sheet, with the saved values of its formulas."""
     from python_calamine import CalamineWorkbook
 
     texts = {}
@@ -55,7 +55,7 @@ def worksheets(path: Path) -> dict[str, str]:
 
 
 def _visible_sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
-    """The title of each, and its file in the archive."""
+    """Yield the title of each, and its file in the archive."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {
         link.get("Id"): link.attrib["Target"] for link in links if link.attrib["Type"].endswith("worksheet")
@@ -67,7 +67,8 @@ def _visible_sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
 
 
 def _check_extent(xml: bytes, source: str) -> None:
-    if last := re.search(rb'dimension ref="(?:\w+:)?(\w+)"', xml[:10_000]):
+    last = re.search(rb'dimension ref="(?:\w+:)?(\w+)"', xml[:10_000])
+    if last:
         row, column = _place(last[1])
         if (row + 1) * (column + 1) > MAX_CELLS:
             raise CasinoError(
@@ -77,7 +78,7 @@ def _check_extent(xml: bytes, source: str) -> None:
 
 
 def _place(reference: bytes) -> tuple[int, int]:
-    """The row and column, from 0, of a reference such as AB12."""
+    """Return the row and column, from 0, of a reference such as AB12."""
     letters = reference.rstrip(b"0123456789")
     column = 0
     for letter in letters:
@@ -101,7 +102,8 @@ def _restore_hidden(rows: list[list[Any]], xml: bytes, percentage_styles: set[by
         return
     for cell in CELL.finditer(xml):
         attributes = dict(re.findall(rb'(\w+)="([^"]*)"', cell[1]))
-        kind, value = attributes.get(b"t", b"n"), VALUE.search(cell[2])
+        kind = attributes.get(b"t", b"n")
+        value = VALUE.search(cell[2])
         if value is None and kind != b"str" and FORMULA.search(cell[2]):
             text = UNSAVED_FORMULA
         elif value and kind == b"e":
@@ -124,7 +126,9 @@ def _as_csv(rows: list[list[Any]]) -> str:
 
 def _plain(cell: Any) -> Any:
     if type(cell) is float:
-        return int(cell) if cell.is_integer() else cell  # A workbook holds every number as a float.
+        if cell.is_integer():  # A workbook holds every number as a float.
+            return int(cell)
+        return cell
     return str(cell).replace("\n", " ")
 
 
@@ -147,7 +151,9 @@ def read_sheet(source: Any, layout: Layout) -> Sheet:
         if re.match(r"\s*\{.*\}\s*\n\{", text):  # One row on each line.
             text = "[" + ",\n".join(filter(str.strip, text.split("\n"))) + "]"
         document = parse_json(text, path, NEWEST_VERSION, keep_version=True)
-        version = document.pop("format_version", 1) if isinstance(document, dict) else 1
+        version = 1
+        if isinstance(document, dict):
+            version = document.pop("format_version", 1)
         sheet = sheet_from_json(document, layout, str(path))
         check_version(version, path, layout.newest)  # Only now is it known to be this kind of file.
         return sheet
@@ -166,7 +172,7 @@ def _from_frame(frame: Any, layout: Layout) -> Sheet:
 def _check_size(path: Path) -> None:
     unpacked = 0
     if zipfile.is_zipfile(path):
-        with blamed_on(f"opening {path}", "save it again"), zipfile.ZipFile(path) as archive:
+        with blame(f"opening {path}", "save it again"), zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
     if path.stat().st_size > MAX_BYTES or unpacked > MAX_UNPACKED:
         raise CasinoError(
@@ -176,9 +182,12 @@ def _check_size(path: Path) -> None:
 
 
 def _from_arrays(path: Path, layout: Layout) -> Sheet:
-    with blamed_on(f"reading {path}", "save plain numbers, with no objects"), path.open("rb") as file:
+    with blame(f"reading {path}", "save plain numbers, with no objects"), path.open("rb") as file:
         saved = np.load(file, allow_pickle=False)
-        names = saved.files if hasattr(saved, "files") else saved.dtype.names
+        if hasattr(saved, "files"):
+            names = saved.files
+        else:
+            names = saved.dtype.names
         columns = {name: saved[name].tolist() for name in names or ()}
     if not columns:
         raise CasinoError(
@@ -192,7 +201,7 @@ def _from_workbook(path: Path, layout: Layout) -> Sheet:
         raise CasinoError(
             f"{path} is a workbook; install casino-env with its [excel] extra, or save it as CSV"
         )
-    with blamed_on(f"reading the workbook {path}", "save it again as .xlsx, or as CSV"):
+    with blame(f"reading the workbook {path}", "save it again as .xlsx, or as CSV"):
         texts = worksheets(path)
     found, faults = {}, []
     for title, text in texts.items():

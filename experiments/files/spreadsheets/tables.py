@@ -65,7 +65,7 @@ class Table:
         self._read[self.names.index(name)] = meaning
 
     def unread(self) -> list[int]:
-        """The named columns that have played no part so far."""
+        """Return the named columns that have played no part so far."""
         named = (at for at, heading in enumerate(self.sheet.header) if name_of(heading))
         return [
             at for at in named if at not in self._read and self.names[at] not in ("format_version", "problem")
@@ -79,7 +79,8 @@ class Table:
             for at, meaning in sorted(self._read.items())
         ]
         phrase = f"read the columns {', '.join(read)}"
-        if ignored := [header[at].strip() for at in self.unread()]:
+        ignored = [header[at].strip() for at in self.unread()]
+        if ignored:
             phrase += f", and ignored {listing(ignored)}"
         return {"columns": phrase}
 
@@ -108,7 +109,9 @@ class Table:
         columns = (cells for cells, name in zip(self.sheet.columns, self.names, strict=True) if name in roles)
         text = "\n".join(cell for cells in columns for cell in cells[:1000] if isinstance(cell, str))
         marks = [mark for mark in ".," if mark in text]
-        return marks[0] if len(marks) == 1 and SURELY_DECIMAL.search(text) else ""
+        if len(marks) == 1 and SURELY_DECIMAL.search(text):
+            return marks[0]
+        return ""
 
     def _with_known_decimals(self, convert: Callable[[Any], float]) -> Callable[[Any], float]:
         """In a file that also has 0.500, the cell 1.000 is one and not a thousand."""
@@ -125,7 +128,8 @@ class Table:
     def whole(self, name: str, fix: str = "") -> Array:
         convert = self._with_known_decimals(partial(to_number, whole=True, fix=fix))
         values = self._numbers(name, convert, MAYBE_GROUPED)
-        if (row := first_true(values != np.round(values))) is not None:
+        row = first_true(values != np.round(values))
+        if row is not None:
             self._one(name, row, self.cells(name)[row], convert)
         return values
 
@@ -142,7 +146,8 @@ class Table:
 
     def probabilities(self, name: str, blanks: bool = False) -> Array:
         values = mend_rounding(self.values(name, blanks))
-        if (row := first_true((values < 0) | (values > 1))) is not None:
+        row = first_true((values < 0) | (values > 1))
+        if row is not None:
             raise self.error(
                 row,
                 f"{name} is {values[row]:.12g}; use a number from 0 to 1, or a percentage with its % sign",
@@ -162,7 +167,8 @@ class Table:
         is_plain = not NOT_PLAIN.search(text) and not (ambiguous and ambiguous.search(text))
         if is_plain and (kinds == {str} or kinds <= {int, float}):
             try:
-                if (np.abs(values := np.array(cells, dtype=float)) < 1e300).all():
+                values = np.array(cells, dtype=float)
+                if (np.abs(values) < 1e300).all():
                     return values
             except (ValueError, OverflowError):
                 pass
@@ -195,10 +201,14 @@ def first_clash(keys: Sequence[Array], values: Array | None = None) -> tuple[int
 
 
 def table_from_json(document: Any, layout: Layout, source: str, is_whole: bool = True) -> dict[float, float]:
-    """A number for each wealth."""
+    """Return a number for each wealth."""
     table = Table(sheet_from_json(document, layout, source))
-    wealth = table.whole("wealth") if is_whole else table.amounts("wealth", decimal_commas=False).round(9)
-    if clash := first_clash([wealth]):
+    if is_whole:
+        wealth = table.whole("wealth")
+    else:
+        wealth = table.amounts("wealth", decimal_commas=False).round(9)
+    clash = first_clash([wealth])
+    if clash:
         raise table.error(
             clash[1],
             f"wealth {wealth[clash[0]]:.12g} is already on {table.sheet.where(clash[0])}; keep one row",

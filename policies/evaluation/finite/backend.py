@@ -11,14 +11,14 @@ from typing import Any, cast
 import numpy as np
 
 from casino_env import CasinoError, Game
-from casino_env.common.arrays import Array, drawn_rows, first_true
+from casino_env.common.arrays import Array, draw_from_rows, first_true
 from casino_env.common.seeding import stream
 from casino_env.finite.induction import positions_at, visits
 from casino_env.finite.judge import Judge
 from casino_env.finite.nodes import Ask, Nodes, cells_of
 from casino_env.finite.rounded import Precision
 from policies.evaluation.backend import Backend
-from policies.evaluation.confirmation import confirmed
+from policies.evaluation.confirmation import confirm
 from policies.evaluation.finite.sampling import Budget, sample, sample_table
 from policies.evaluation.outcome import SMALLEST, Outcome, bracket_underflow
 from policies.evaluation.simulation import (
@@ -31,8 +31,8 @@ from policies.evaluation.simulation import (
 )
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, Recognised, reset_of, unmatched_assumption
-from policies.reading.games import in_game, judged_view, refusing_another_game
-from policies.reading.isolation import evaluating, forbid_writes, seeded_globals
+from policies.reading.games import judge_env, read_for_game, refuse_another_game
+from policies.reading.isolation import evaluation_mode, forbid_writes, seed_globals
 from policies.reading.wrappers import Stack
 from policies.solvers.solution import Solution
 from policies.tables.actions import GameTable
@@ -45,15 +45,18 @@ MOST_UNREACHED = 100_000  # A policy is asked at no more of the positions that i
 
 def answers_at(policy: Reading, positions: Array) -> Array:
     """For positions that its play reaches."""
-    chances = policy.chances_at(positions)
-    if (at := first_true(np.isnan(chances[:, 0]))) is not None:
+    probabilities = policy.probabilities_at(positions)
+    at = first_true(np.isnan(probabilities[:, 0]))
+    if at is not None:
         policy.ask(tuple(positions[:, at]))  # It says why there is no answer.
         raise CasinoError(f"the policy had no answer at {policy.world.named(positions[:, at])}")
-    return chances
+    return probabilities
 
 
 def alike_for(policy: Reading, positions: Array) -> tuple[Array, Array]:
-    """One of each group of positions that the policy cannot tell apart, and the group of each position."""
+    """Return one of each group of positions that the policy cannot tell apart, and the group of each
+    position.
+    """
     is_read = np.isin(policy.world.coordinates, policy.columns)[:, None]
     _, first, groups = np.unique(cells_of(positions * is_read), return_index=True, return_inverse=True)
     return positions[:, first], groups
@@ -67,21 +70,21 @@ class AskedTable(GameTable):
         self.game = game
         self._policy = policy
 
-    def _chances_at(self, positions: Array) -> Array:
+    def _probabilities_at(self, positions: Array) -> Array:
         """The policy is asked in the order of time, as it will be in play, so that any memory shows."""
         order = np.argsort(positions[1], kind="stable")
-        return self._ask(self._policy.chances_at, positions[:, order])[np.argsort(order)]
+        return self._ask(self._policy.probabilities_at, positions[:, order])[np.argsort(order)]
 
-    def _sure_chances(self, positions: Array) -> Array:
+    def _sure_probabilities(self, positions: Array) -> Array:
         return self._ask(partial(answers_at, self._policy), positions)
 
     def _ask(self, ask: Ask, positions: Array) -> Array:
         if "total" in self._policy.columns:  # Hardly two positions are alike.
-            chances = ask(positions)
+            probabilities = ask(positions)
         else:
             asked, groups = alike_for(self._policy, positions)
-            chances = ask(asked)[groups]
-        return self._policy.world.as_taken(chances, positions)
+            probabilities = ask(asked)[groups]
+        return self._policy.world.as_taken(probabilities, positions)
 
 
 def read_table(policy: Reading, game: Game) -> GameTable:
@@ -93,19 +96,20 @@ def read_table(policy: Reading, game: Game) -> GameTable:
     def ask(positions: Array) -> Array:
         states = positions[0].astype(int)
         if is_timed:
-            chances = answers_at(policy, positions)
+            probabilities = answers_at(policy, positions)
         else:
-            if (is_new := np.isnan(known[states, 0])).any():
+            is_new = np.isnan(known[states, 0])
+            if is_new.any():
                 known[states[is_new]] = answers_at(policy, positions[:, is_new])
-            chances = known[states]
-        lacking.append((chances * ~game.dynamics.allowed[states]).sum(axis=1))
-        return world.as_taken(chances, positions)
+            probabilities = known[states]
+        lacking.append((probabilities * ~game.dynamics.allowed[states]).sum(axis=1))
+        return world.as_taken(probabilities, positions)
 
     def layers() -> Iterator[Array]:
-        for states, mass, chances in visits(world, ask):
+        for states, mass, probabilities in visits(world, ask):
             lacked.append(float(mass @ lacking.pop()))
             layer = np.full(known.shape, np.nan)
-            layer[states] = chances
+            layer[states] = probabilities
             yield layer
         if world.is_endless and len(lacked) == world.steps:
             yield after_the_cut(world.steps - 1, layer)
@@ -115,7 +119,7 @@ def read_table(policy: Reading, game: Game) -> GameTable:
         positions = positions_at(np.flatnonzero(np.isnan(layer[:, 0]))[:MOST_UNREACHED], time)
         layer = layer.copy()
         if positions.size:
-            layer[positions[0]] = world.as_taken(policy.chances_at(positions), positions)
+            layer[positions[0]] = world.as_taken(policy.probabilities_at(positions), positions)
         return layer
 
     def only_layer() -> Array:
@@ -152,28 +156,29 @@ def read_table(policy: Reading, game: Game) -> GameTable:
 
 
 def _unmatched(policy: Reading, table: GameTable) -> float:
-    """The probability of reaching a state for which a dict has only its default."""
+    """Return the probability of reaching a state for which a dict has only its default."""
     lacks = policy.lacks(positions_at(np.arange(len(table.game.states)), 0))
     if lacks is None or not lacks.any():
         return 0.0
 
     def until_then(positions: Array) -> Array:
-        return table._chances_at(positions) * ~lacks[positions[0], None]
+        return table._probabilities_at(positions) * ~lacks[positions[0], None]
 
     return float(sum(mass @ lacks[states] for states, mass, _ in visits(table.game._world, until_then)))
 
 
 def on_all_nodes(table: GameTable, policy: Reading) -> GameTable:
-    """The table with the policy's choices in the nodes that its own play never reaches, too."""
+    """Return the table with the policy's choices in the nodes that its own play never reaches, too."""
     nodes = table.game._world.states()
-    chances = table._chances_at(positions := nodes.positions)
-    unknown = np.flatnonzero(np.isnan(chances[:, 0]))
+    positions = nodes.positions
+    probabilities = table._probabilities_at(positions)
+    unknown = np.flatnonzero(np.isnan(probabilities[:, 0]))
     asked, groups = alike_for(policy, positions[:, unknown])
     if 0 < asked.shape[1] <= MOST_UNREACHED:
-        chances[unknown] = policy.chances_at(asked)[groups]
-    known = ~np.isnan(chances[:, 0])
-    chances[~known] = np.arange(chances.shape[1]) == 0
-    whole = GameTable(table.game, policy.world.as_taken(chances, positions))
+        probabilities[unknown] = policy.probabilities_at(asked)[groups]
+    known = ~np.isnan(probabilities[:, 0])
+    probabilities[~known] = np.arange(probabilities.shape[1]) == 0
+    whole = GameTable(table.game, policy.world.as_taken(probabilities, positions))
     whole._known, whole.assumptions, whole.unmatched = known, table.assumptions, table.unmatched
     return whole
 
@@ -190,20 +195,21 @@ class GameBackend(Backend):
     _env_remark = ""
 
     def recognise(self, agent: Any, stack: Stack | None, options: Options) -> Recognised:
-        view, self._env_remark = judged_view(self.problem, stack)
+        view, self._env_remark = judge_env(self.problem, stack)
         self._judge = view.judge
-        return in_game(agent, view, stack, options)
+        return read_for_game(agent, view, stack, options)
 
     def assumptions(self) -> dict[str, str]:
         return {"env": self._env_remark}
 
     def _follow(self, table: GameTable) -> None:
         """The steered check may have missed the paths that this policy takes."""
-        if judge := self._judge:
+        judge = self._judge
+        if judge:
             rng = stream(0, "check")
-            with refusing_another_game(), seeded_globals(0), forbid_writes():
+            with refuse_another_game(), seed_globals(0), forbid_writes():
                 judge.play(
-                    lambda at: int(drawn_rows(table._chances_at(np.array(at)[:, None]), rng)[0]),
+                    lambda at: int(draw_from_rows(table._probabilities_at(np.array(at)[:, None]), rng)[0]),
                     FOLLOWED_STEPS,
                 )
             self._env_remark = judge.coverage
@@ -213,7 +219,9 @@ class GameBackend(Backend):
 
     def read_all(self, policy: Reading) -> GameTable:
         table = self.read(policy)
-        return on_all_nodes(table, policy) if self.problem._world.is_small else table
+        if self.problem._world.is_small:
+            return on_all_nodes(table, policy)
+        return table
 
     def table_of(self, policy: GameTable) -> GameTable:
         table = copy(policy)
@@ -249,7 +257,8 @@ class GameBackend(Backend):
         outcomes, masses = totals.law.atoms()
         exits = rng.multinomial(request.wanted, masses / masses.sum())
         ending = np.maximum(-np.diff(totals.lengths, append=0), 0)
-        lengths, steps = rng.multinomial(request.wanted, ending / ending.sum()), 1.0 + np.arange(len(ending))
+        lengths = rng.multinomial(request.wanted, ending / ending.sum())
+        steps = 1.0 + np.arange(len(ending))
         counts = Counts(Counter(dict(zip(outcomes.tolist(), exits.tolist(), strict=True))))
         tosses = (totals.tosses or 0) * request.wanted
         return counts.outcome(0, np.array([lengths @ steps, lengths @ steps**2]), tosses)
@@ -262,18 +271,18 @@ class GameBackend(Backend):
             budget = Budget(AGENT_DECISIONS * request.effort)
         if not reset_of(policy.source):
             # With no memory, many episodes can be played side by side, which is far quicker.
-            with suppress(NotTabular), seeded_globals(request.seed):
+            with suppress(NotTabular), seed_globals(request.seed):
                 table = self.ask_as_needed(policy)
-                with evaluating(policy.source, gradients=True):
-                    return sample(table._sure_chances, self.problem._world, request, budget)
-        with seeded_globals(request.seed):
+                with evaluation_mode(policy.source, gradients=True):
+                    return sample(table._sure_probabilities, self.problem._world, request, budget)
+        with seed_globals(request.seed):
             return play_in_turn(policy, request)
 
     def ask_as_needed(self, policy: Reading) -> GameTable:
         """Return the policy as a table that lists nothing. Raises `NotTabular` if it has a memory."""
         if policy.keeps_no_memory and not policy.is_wrapped:
             return AskedTable(self.problem, policy)
-        return cast(GameTable, confirmed(policy, partial(AskedTable, self.problem)))
+        return cast(GameTable, confirm(policy, partial(AskedTable, self.problem)))
 
     def references(self, best: Solution) -> dict[str, Recognised]:
         neutral = risk_neutral_table(self.problem)

@@ -50,16 +50,18 @@ def sample_table(table: GameTable, game: Game, request: Request) -> Outcome:
     part = table._played_part()
     budget = Budget(TABLE_DECISIONS * request.effort**2)
     if request.episodes is None and request.effort == 1:
-        first = sample(table._sure_chances, world, Request(seed=request.seed), budget, THREADS, "trial")
+        first = sample(table._sure_probabilities, world, Request(seed=request.seed), budget, THREADS, "trial")
         error = standard_error(first, game.preferences, request.seed) or 0.0
         size = WANTED_ERROR * abs(first.value_to(game.preferences))
-        needed = (first.episodes or 0) * (error / max(size, 1e-150)) ** 2 if error else 0
+        needed = 0.0
+        if error:
+            needed = (first.episodes or 0) * (error / max(size, 1e-150)) ** 2
         affordable = budget.decisions / max(first.expected_bets or 0, 20)
         request = replace(
             request, episodes=int(min(max(needed, request.wanted), max(affordable, FEWEST_EPISODES)))
         )
 
-    outcome = sample(table._sure_chances, world, request, budget, THREADS)
+    outcome = sample(table._sure_probabilities, world, request, budget, THREADS)
     outcome = replace(outcome, blur=_blur(world, part, outcome.blur.share))
     try:
         return replace(outcome, bounds=bounds_of_any_play(part))
@@ -150,11 +152,11 @@ def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list
     random numbers, so that a cost is far more accurate than the two values whose difference it is.
     """
     world = game._world
-    positions, visits, chances = world.visits(own._sure_chances)
-    best = _or_else(optimal._chances_at(positions), chances)
+    positions, visits, probabilities = world.visits(own._sure_probabilities)
+    best = _or_else(optimal._probabilities_at(positions), probabilities)
     states = positions[0].astype(int)
     weights = visits * world.factors[positions[1].astype(int)]
-    departures = np.bincount(states, weights * np.abs(chances - best).max(axis=1))
+    departures = np.bincount(states, weights * np.abs(probabilities - best).max(axis=1))
     differing = np.flatnonzero(departures > DIFFERENT * np.bincount(states, weights))
     tried = differing[np.argsort(-departures[differing])[:TRIED]].tolist()
 
@@ -168,10 +170,10 @@ def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list
         """Return the value of the policy that plays as the optimum does in this state."""
 
         def ask(at: Array) -> Array:
-            answers = own._chances_at(at)
+            answers = own._probabilities_at(at)
             # A change may also lead where the policy has no choice.
             changed = np.flatnonzero((at[0] == state) | np.isnan(answers[:, 0]))
-            answers[changed] = _or_else(optimal._chances_at(at[:, changed]), answers[changed])
+            answers[changed] = _or_else(optimal._probabilities_at(at[:, changed]), answers[changed])
             return np.nan_to_num(answers, copy=False)
 
         return sample(ask, short, request, Budget(), threads).value_to(game.preferences)
@@ -190,7 +192,7 @@ def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list
                 {
                     "state": name,
                     "visits": float(visits[states == state].sum()),
-                    "policy": mean_choice(chances, state),
+                    "policy": mean_choice(probabilities, state),
                     "optimum": mean_choice(best, state),
                     "cost": value_with(state) - unchanged,
                 }
@@ -198,5 +200,5 @@ def costs_by_state(own: GameTable, optimal: GameTable, game: Game) -> tuple[list
     return sorted(rows, key=lambda row: -row["cost"]), request.wanted
 
 
-def _or_else(chances: Array, others: Array) -> Array:
-    return np.where(np.isnan(chances), others, chances)
+def _or_else(probabilities: Array, others: Array) -> Array:
+    return np.where(np.isnan(probabilities), others, probabilities)

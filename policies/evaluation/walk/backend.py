@@ -32,7 +32,7 @@ from policies.evaluation.walk.kernels import jump_between_peaks, play_table
 from policies.evaluation.walk.tables import Stops, exact_form, read_table, table_of
 from policies.reading.agent_policy import AgentReading, Options
 from policies.reading.base import Reading, Recognised
-from policies.reading.casino import CasinoView, in_casino
+from policies.reading.casino import CasinoView, read_for_casino
 from policies.reading.wrappers import Stack
 from policies.solvers.solution import Optimum, Solution
 from policies.tables.base import MemorylessPolicy, Policy
@@ -49,9 +49,9 @@ FAR_STATES = (
 def notes(outcome: Outcome, scenario: Scenario, best: Optimum) -> list[str]:
     found = _on_the_cut(outcome, scenario)
     if outcome.leans_on_credit:
-        beside = (
-            "" if scenario.rules.max_win else ", so the optimum leaves it out and it has no regret or share"
-        )
+        beside = ", so the optimum leaves it out and it has no regret or share"
+        if scenario.rules.max_win:
+            beside = ""
         found.append(
             "This strategy relies on unlimited credit: "
             "it plays on through losses of any depth until it wins them back, "
@@ -81,7 +81,9 @@ def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
     if outcome.underflow:
         return []
     if outcome.method == "limit" and outcome.unfinished and outcome.expected_bets == math.inf:
-        effect = "so the value is infinite" if is_infinite else "which these preferences give a finite value"
+        effect = "which these preferences give a finite value"
+        if is_infinite:
+            effect = "so the value is infinite"
         return [f"{share} never ends: the odds carry her away for ever, {effect}."]
     if outcome.method == "limit" and is_infinite:
         return ["These preferences give this tail of the exits an infinite value, like every power tail."]
@@ -93,7 +95,10 @@ def _on_the_cut(outcome: Outcome, scenario: Scenario) -> list[str]:
             "The value is that of the cut game; set max_win and max_loss for a game that ends."
         ]
     if outcome.episodes and outcome.unfinished:
-        cause = "by a wrapper" if scenario.rules.is_bounded else f"after {SAFETY_CAP:,} bets"
+        if scenario.rules.is_bounded:
+            cause = "by a wrapper"
+        else:
+            cause = f"after {SAFETY_CAP:,} bets"
         return [
             f"{share} was cut off {cause}, and counts as leaving there. The value is that of the cut game."
         ]
@@ -109,7 +114,7 @@ class CasinoBackend(Backend):
     needs_a_casino = True
 
     def recognise(self, agent: Any, stack: Stack | None, options: Options) -> Recognised:
-        return in_casino(agent, self.problem, stack, options)
+        return read_for_casino(agent, self.problem, stack, options)
 
     def read(self, policy: Reading) -> PolicyTable:
         return read_table(Stops(policy, self.problem.rules), self.problem.rules)
@@ -120,7 +125,9 @@ class CasinoBackend(Backend):
     def outcome(self, policy: Policy, effort: float = 1) -> Outcome:
         rules = self.problem.rules
         outcome = exact_outcome(exact_form(policy, rules), rules, self.problem.preferences)
-        return replace(outcome, assumptions={"far_states": FAR_STATES}) if outcome.far_states else outcome
+        if outcome.far_states:
+            return replace(outcome, assumptions={"far_states": FAR_STATES})
+        return outcome
 
     def may_sample(self, policy: Reading) -> bool:
         return not policy.is_wrapped
@@ -151,7 +158,11 @@ class CasinoBackend(Backend):
             f"The house ends play after {rules.deadline} bets, before this rule has finished embedding the "
             "distribution."
         )
-        suffix, remarks = (" (cut off)", (cut,)) if rules.deadline else ("", ())
+        suffix = ""
+        remarks: tuple[str, ...] = ()
+        if rules.deadline:
+            suffix = " (cut off)"
+            remarks = (cut,)
         for name, rule in (("coin", MarkovianCoin), ("azema-yor", AzemaYor)):
             with suppress(CasinoError):  # An optimum that needs unlimited credit has no embedding.
                 found[name + suffix] = Recognised(
@@ -208,6 +219,7 @@ class BareEnvs:
 
     def finished(self) -> tuple[Array, Array, Array]:
         self._starts = self._batch.over.copy()
-        positions, is_cut = self._batch.states[:, self._starts].astype(np.int64), self._cut[self._starts]
+        positions = self._batch.states[:, self._starts].astype(np.int64)
+        is_cut = self._cut[self._starts]
         self._batch.restart(self._rng, self._starts)
         return np.flatnonzero(self._starts), positions, is_cut

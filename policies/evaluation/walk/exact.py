@@ -34,18 +34,21 @@ def arrivals_with_memory(
     mass: Array = np.ones(1)
     seen = 0
     for time in range((rules.deadline or 0) + 1):
-        check_size(seen := seen + len(mass))
+        seen = seen + len(mass)
+        check_size(seen)
         wealth, peak = states[:, 0], states[:, 1]
         stop, memory = policy.decide(states[:, :1], tuple(states[:, 2:].T))
         stop = np.where(rules.ends(wealth, time), 1.0, stop)
         yield time, wealth, peak, mass, stop
-        if not (going := stop < 1).any():
+        going = stop < 1
+        if not going.any():
             return
         moves = [
             np.column_stack([wealth + step, np.maximum(peak, wealth + step), *memory])[going]
             for step in (1, -1)
         ]
-        states, bets = np.concatenate(moves), (mass * (1 - stop))[going]
+        states = np.concatenate(moves)
+        bets = (mass * (1 - stop))[going]
         shifted = states - states.min(axis=0)
         keys = np.ravel_multi_index(tuple(shifted.T), shifted.max(axis=0) + 1)
         _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
@@ -72,19 +75,24 @@ def stages(floors: Floors, p: float, redraw: bool, max_loss: int | None = None) 
         tossed &= floors.level > -max_loss
         depth = np.minimum(floors.depth, floors.peak + max_loss)
         floors = Floors(floors.peak, np.maximum(floors.level, -max_loss), depth, floors.chance)
-    depth, chance = floors.depth, floors.chance
+    depth, probability = floors.depth, floors.chance
     hit = _hit(depth, p, redraw)
     if redraw:
-        climb = floors.per_peak(chance * (depth > 0) * p)
+        climb = floors.per_peak(probability * (depth > 0) * p)
         bets = (depth > 0) * (1 + (1 - p) * walk.duration(np.maximum(depth - 1, 0), p))
     else:
-        climb = floors.per_peak(chance * (1 - hit))
+        climb = floors.per_peak(probability * (1 - hit))
         bets = walk.duration(depth, p)
-    decided = climb + floors.per_peak(chance * hit)
+    decided = climb + floors.per_peak(probability * hit)
     rounds = 1 / decided[floors.peak - floors.peak[0]]
-    tosses = tossed * (chance + floors.below) * hit
+    tosses = tossed * (probability + floors.below) * hit
     return Stages(
-        floors, chance * hit * rounds, chance * bets * rounds, tosses * rounds, climb / decided, rounds
+        floors,
+        probability * hit * rounds,
+        probability * bets * rounds,
+        tosses * rounds,
+        climb / decided,
+        rounds,
     )
 
 
@@ -96,7 +104,10 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
         raise TooManyStates(
             "an endless rule for another win probability has no finite table; set table limits"
         )
-    last = rules.max_win - 1 if rules.max_win else _last_followed(rule)
+    if rules.max_win:
+        last = rules.max_win - 1
+    else:
+        last = _last_followed(rule)
     stage = stages(
         rule.floors(last, -rules.max_loss - 1 if rules.max_loss else target.window[0]),
         p,
@@ -107,7 +118,10 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
     peak_tail = np.append(1.0, np.cumprod(stage.climb, dtype=np.longdouble).astype(float))
     reached = peak_tail[floors.peak]
     law = _exit_law(rule, rules, floors.level, reached * stage.exits, float(peak_tail[-1]))
-    bets = float(reached @ stage.bets) if law.is_finite else law.second_moment
+    if law.is_finite:
+        bets = float(reached @ stage.bets)
+    else:
+        bets = law.second_moment
     if rule.mirror:
         deepest = rules.max_loss or -target.window[0]
         law = law.mirror()
@@ -116,16 +130,17 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
 
 
 def _hit(depth: Array, p: float, redraw: bool) -> Array:
-    """The probability of coming down to a floor while it stands."""
+    """Return the probability of coming down to a floor while it stands."""
     if not redraw:
         return walk.fall(depth, p)
     return np.where(depth > 0, (1 - p) * walk.fall(np.maximum(depth - 1, 0), p), 1.0)
 
 
 def _last_followed(rule: AzemaYor) -> int:
-    """A peak by which the floor has entered the gain tail, if there is one."""
+    """Return a peak by which the floor has entered the gain tail, if there is one."""
     target = rule.target
-    if (last := last_peak(target)) is not None:
+    last = last_peak(target)
+    if last is not None:
         return last
     ends = np.array([target.high, target.window[1] if target.law.gain_tail else target.high])
     needed, wanted = ends + target.headroom(ends)
@@ -137,7 +152,7 @@ def _last_followed(rule: AzemaYor) -> int:
 
 
 def _exit_law(rule: AzemaYor, rules: HouseRules, level: Array, masses: Array, beyond: float) -> Distribution:
-    """The exits under the peaks that were followed, and the mass `beyond` that climbed higher."""
+    """Return the exits under the peaks that were followed, and the mass `beyond` that climbed higher."""
     law = rule.target.law
     gain_tail = loss_tail = None
     if law.loss_tail and not rules.max_loss and masses[0] > 0:
@@ -177,7 +192,7 @@ def _trough_tail(stage: Stages, p: float, redraw: bool, deepest: int) -> Array:
 
 
 def has_closed_form(policy: Policy, rules: HouseRules) -> bool:
-    """Whether it is a Markovian coin that needs no table, and so keeps its infinite tails."""
+    """Tell whether it is a Markovian coin that needs no table, and so keeps its infinite tails."""
     return (
         isinstance(policy, MarkovianCoin) and not rules.deadline and policy.target.p == rules.win_probability
     )
@@ -198,9 +213,13 @@ def exact_outcome(policy: Policy, rules: HouseRules, preferences: Preferences | 
     outcome = _table_outcome(policy)
     if preferences is None:
         return outcome
-    if (measure := unweighted_measure(preferences)) and not policy.by_peak:
+    measure = unweighted_measure(preferences)
+    if measure and not policy.by_peak:
         return _measured(outcome, policy, measure)
-    whole = _uncut(outcome, policy, preferences) if outcome.unfinished else outcome
+    if outcome.unfinished:
+        whole = _uncut(outcome, policy, preferences)
+    else:
+        whole = outcome
     return _with_rare_tails(whole, policy, preferences)
 
 
@@ -215,7 +234,8 @@ def _outcome_with_memory(policy: Policy, rules: HouseRules) -> Outcome:
         np.add.at(exits, wealth + grid.origin, mass * stop)
         np.add.at(peaks, peak, mass * stop)
         more_bets, more_tosses = _effort(mass, stop)
-        bets, tosses = bets + more_bets, tosses + more_tosses
+        bets = bets + more_bets
+        tosses = tosses + more_tosses
     return Outcome(Distribution.from_arrays(grid.wealth, exits), np.cumsum(peaks[::-1])[::-1], bets, tosses)
 
 
@@ -235,12 +255,16 @@ def _table_outcome(table: PolicyTable) -> Outcome:
 
 
 def _measured(outcome: Outcome, table: PolicyTable, measure: Measure) -> Outcome:
-    """The value from the logarithms of the probabilities. It is exact if far wealths add nothing to it."""
+    """Return the value from the logarithms of the probabilities.
+
+    It is exact if far wealths add nothing to it.
+    """
     grid = table.grid
     if grid.rules.deadline:
         return replace(outcome, value=float(measure.value(grid.wealth, grid.log_exits(table.stop))))
     chain = _chain_of(table)
-    logs, is_open = log_exits(chain), np.where(chain.wealth < 0, *grid.open_ends)
+    logs = log_exits(chain)
+    is_open = np.where(chain.wealth < 0, *grid.open_ends)
     nearer = np.where(is_open, chain.wealth.clip(*grid.wealth[[0, -1]] // 2), chain.wealth)
     near, far = (float(measure.value(wealth, logs)) for wealth in (nearer, chain.wealth))
     if math.isclose(near, far, rel_tol=1e-9, abs_tol=1e-12):
@@ -263,7 +287,10 @@ def _uncut(outcome: Outcome, table: PolicyTable, preferences: Preferences) -> Ou
 
 
 def _chain_of(table: PolicyTable) -> Chain:
-    wealth = table.grid.wealth if table.far is None else np.union1d(table.grid.wealth, table.far.wealth)
+    if table.far is None:
+        wealth = table.grid.wealth
+    else:
+        wealth = np.union1d(table.grid.wealth, table.far.wealth)
     return Chain.of(wealth, table.stop_probability(wealth), table.grid.rules.win_probability)
 
 
@@ -329,5 +356,5 @@ def _split_off(tail: Tail | None, masses: Array, end: int) -> Tail | None:
 
 
 def _effort(arrivals: Array, stop: Array) -> tuple[float, float]:
-    """The expected numbers of bets and of random choices."""
+    """Return the expected numbers of bets and of random choices."""
     return float((arrivals * (1 - stop)).sum()), float(arrivals[(stop > 0) & (stop < 1)].sum())

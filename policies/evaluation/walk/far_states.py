@@ -64,7 +64,7 @@ class Chain:
 
 
 def far_nodes(edge: int, spacing: float = SPACING) -> Array:
-    """The sizes of wealth from `edge` outward at which a policy is read."""
+    """Return the sizes of wealth from `edge` outward at which a policy is read."""
     count = math.ceil(math.log(MAX_WEALTH / edge) / math.log(spacing))
     return np.unique(
         np.geomspace(edge, MAX_WEALTH, count + 1).round().astype(np.int64).clip(edge, MAX_WEALTH)
@@ -72,12 +72,12 @@ def far_nodes(edge: int, spacing: float = SPACING) -> Array:
 
 
 def cut_matters(preferences: Preferences, wealth: int, mass: float) -> bool:
-    """Whether `mass` at the table's edge `wealth` has any weight in V."""
+    """Tell whether `mass` at the table's edge `wealth` has any weight in V."""
     return mass > 1e-20 or abs(preferences.value(Distribution({0: 1, wealth: mass}))) > NEGLIGIBLE
 
 
 def limit_outcome(chain: Chain, preferences: Preferences, reach: int) -> Outcome | None:
-    """The outcome with no cut, and a bracket of its value. The peak is followed up to `reach`.
+    """Return the outcome with no cut, and a bracket of its value. The peak is followed up to `reach`.
 
     None if she wanders for ever at fair odds, where V has no limit.
     """
@@ -85,7 +85,8 @@ def limit_outcome(chain: Chain, preferences: Preferences, reach: int) -> Outcome
     law = Distribution.from_arrays(chain.wealth, masses / masses.sum())
     outcome = Outcome(law, peak_tail[: reach + 1], bets, tosses, method="limit", far_states=True)
     values = [_value(chain.within(cut), preferences) for cut in CUTS]
-    if unfinished := float(masses[[0, -1]] @ chain.endless):
+    unfinished = float(masses[[0, -1]] @ chain.endless)
+    if unfinished:
         outcome = replace(outcome, expected_bets=math.inf, unfinished=unfinished)
         if chain.p == 0.5:
             return None
@@ -115,16 +116,18 @@ def _value(chain: Chain, preferences: Preferences) -> float:
 
 
 def extrapolated_rest(values: list[float]) -> float:
-    """What lies beyond the last cut, if the steps between the cuts shrink geometrically (Aitken)."""
+    """Return what lies beyond the last cut, if the steps between the cuts shrink geometrically (Aitken)."""
     first, second = np.diff(values).tolist()
     if abs(second) <= NEGLIGIBLE * max(abs(values[-1]), 1):
         return 0.0
     ratio = second / first if first else math.inf
-    return second * ratio / (1 - ratio) if abs(ratio) < 0.9 else math.copysign(math.inf, second)
+    if abs(ratio) < 0.9:
+        return second * ratio / (1 - ratio)
+    return math.copysign(math.inf, second)
 
 
 def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
-    """The chain with each far probability replaced by the least, or greatest, in its neighbourhood."""
+    """Return the chain with each far probability replaced by the least, or greatest, in its neighbourhood."""
     stop = chain.stop.copy()
     far = np.flatnonzero(np.minimum(np.diff(chain.wealth)[:-1], np.diff(chain.wealth)[1:]) > 1) + 1
     stop[far] = pick(chain.stop[far], pick(chain.stop[far - 1], chain.stop[far + 1]))
@@ -134,9 +137,13 @@ def _blurred(chain: Chain, pick: np.ufunc) -> Chain:
 def moves(wealth: Array, p: float) -> tuple[Array, Array]:
     """From each of the rising `wealth`: the probability of moving up next, and the bets a move takes."""
     gaps = np.diff(wealth).astype(float)
-    below, above = np.append(1, gaps), np.append(gaps, 1)
+    below = np.append(1, gaps)
+    above = np.append(gaps, 1)
     up = walk.reach(below, above, p)
-    bets = below * above if p == 0.5 else (up * above - (1 - up) * below) / (2 * p - 1)
+    if p == 0.5:
+        bets = below * above
+    else:
+        bets = (up * above - (1 - up) * below) / (2 * p - 1)
     return up, np.where(below * above == 1, 1.0, bets)
 
 
@@ -150,7 +157,7 @@ def node_stops(chain: Chain) -> Array:
 
 
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
-    """The exit probabilities at the nodes, the tail of the peak, and the mean bets and random choices."""
+    """Return the exit probabilities at the nodes, the tail of the peak, and the mean bets and random choices."""
     p = chain.p
     up, bets_per_move = moves(chain.wealth, p)
     stop, lost = node_stops(chain), chain.lost
@@ -185,7 +192,8 @@ class Bracketed(NamedTuple):
 def value_from_logs(chain: Chain, preferences: Preferences) -> Bracketed | None:
     """V of a walk on the chain's nodes. None if gains and losses are both worth infinity."""
     of_gains, of_losses = sides(preferences)
-    gains, losses = _gains(chain, of_gains), _gains(_mirrored(chain), of_losses)
+    gains = _gains(chain, of_gains)
+    losses = _gains(_mirrored(chain), of_losses)
     if math.isinf(gains.value) and math.isinf(losses.value):
         return None
     return Bracketed(gains.low - losses.high, gains.value - losses.value, gains.high - losses.low)
@@ -201,7 +209,7 @@ def _mirrored(chain: Chain) -> Chain:
 
 
 def _gains(chain: Chain, side: Side) -> Bracketed:
-    """The size of Σ Δu(n) w(P(S ≥ n)) over the chain's positive wealths."""
+    """Return the size of Σ Δu(n) w(P(S ≥ n)) over the chain's positive wealths."""
     wealth = chain.wealth[chain.wealth >= 0]
     log_tails = np.minimum(np.logaddexp.accumulate(_log_gains(chain)[::-1])[::-1], 0)
     weights = side.weight.from_log(log_tails)
@@ -212,13 +220,17 @@ def _gains(chain: Chain, side: Side) -> Bracketed:
     after = np.where(is_gap, np.append(weights[2:], 0), weights[1:])
     at_nodes = side.weight.from_log(np.logaddexp(log_tails, np.append(log_tails[1:], -np.inf)) - math.log(2))
     terms = steps * np.where(is_gap, (at_nodes[:-1] + at_nodes[1:]) / 2, weights[1:])
-    low, value, high = float(steps @ after), float(terms.sum()), float(steps @ before)
+    low = float(steps @ after)
+    value = float(terms.sum())
+    high = float(steps @ before)
     if wealth[-1] < MAX_WEALTH or log_tails[-1] == -math.inf:
         return Bracketed(low, value, high)
     rest = extrapolated_rest([float(terms[wealth[1:] <= cut].sum()) for cut in CUTS])
     if side.weight.order == 0 and side.utility is None:
         first, second, third = np.interp([1e6, 1e9, 1e12], wealth, log_tails)
-        growth = (second - third) / (first - second) if first > second else 1.0
+        growth = 1.0
+        if first > second:
+            growth = (second - third) / (first - second)
         if growth < POWER_LIKE:  # w falls more slowly than any power, so the sum diverges.
             return Bracketed(math.inf, math.inf, math.inf)
         if _rises_again(side, third, second - third, growth):
@@ -227,7 +239,7 @@ def _gains(chain: Chain, side: Side) -> Bracketed:
 
 
 def _rises_again(side: Side, log_tail: float, last_fall: float, growth: float) -> bool:
-    """Whether wealths past the last node would count, if the fall of ln P keeps growing as it has."""
+    """Tell whether wealths past the last node would count, if the fall of ln P keeps growing as it has."""
     thousands = np.arange(1, 90)
     with np.errstate(over="ignore"):
         log_tails = log_tail - last_fall * np.cumsum(growth**thousands)
@@ -266,7 +278,8 @@ def _exact_moves(chain: Chain) -> tuple[Array, Array, Array]:
     """
     p, h = chain.p, np.minimum(chain.stop, 1 - 1e-16)
     gaps = np.diff(chain.wealth).astype(float)
-    below, above = np.append(1, gaps), np.append(gaps, 1)
+    below = np.append(1, gaps)
+    above = np.append(gaps, 1)
     drift = math.log(p / (1 - p)) / 2
     cosh_less_one = (2 * math.sinh(drift / 2) ** 2 + h) / (1 - h)
     rate = np.maximum(2 * np.arcsinh(np.sqrt(cosh_less_one / 2)), 1e-150)

@@ -52,7 +52,8 @@ def run_table(
     grid: Grid, stop: Array, episodes: int, cap: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Counts of exits and peaks by wealth, and the totals of bets, their squares, random choices and cuts."""
-    if by_peak := stop.ndim > grid.free.ndim:
+    by_peak = stop.ndim > grid.free.ndim
+    if by_peak:
         stop = np.concatenate([stop, np.ones_like(stop[:1])])
     strides = (grid.free.size * by_peak, len(grid.wealth) * bool(grid.rules.deadline))
     return _run(
@@ -82,14 +83,14 @@ def _run(
             left, offset = 0, time * strides[1] - origin * strides[0]
             for env_number in range(playing):
                 x, peak = wealths[env_number], highs[env_number]
-                chance = stop[np.uint64(offset + peak * strides[0] + x)]
+                probability = stop[np.uint64(offset + peak * strides[0] + x)]
                 draw = rng.random()  # One draw settles both the choice and the bet.
-                over = (draw < chance) | (time == cap)
-                tosses += (chance > 0) & (chance < 1)
-                cut += over & (draw >= chance)
+                over = (draw < probability) | (time == cap)
+                tosses += (probability > 0) & (probability < 1)
+                cut += over & (draw >= probability)
                 exits[np.uint64(x)] += over
                 peaks[np.uint64(peak)] += over
-                x += 2 * (draw < chance + (1 - chance) * p) - 1
+                x += 2 * (draw < probability + (1 - probability) * p) - 1
                 wealths[np.uint64(left)] = x
                 highs[np.uint64(left)] = max(x, peak)
                 left += 1 - over

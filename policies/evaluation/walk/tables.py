@@ -34,14 +34,14 @@ class Stops(MemorylessPolicy):
     def stop_probability(self, wealth: ArrayLike, time: ArrayLike = 0, peak: ArrayLike = 0) -> Array:
         if self._hides_time:  # A late time is read and real play is early, so any effect of the time shows.
             time = np.abs(wealth) + SAFETY_CAP
-        return self._policy.chances_at(np.stack(np.broadcast_arrays(wealth, time, peak)))[:, 0]
+        return self._policy.probabilities_at(np.stack(np.broadcast_arrays(wealth, time, peak)))[:, 0]
 
     def lacks(self, wealth: Array, time: Array, peak: Array) -> Array | None:
         return self._policy.lacks(np.stack([wealth, time, peak]))
 
 
 def exact_form(policy: Policy, rules: HouseRules) -> Policy:
-    """The policy as `exact_outcome` takes it: a table, unless it has a memory or a closed form."""
+    """Return the policy as `exact_outcome` takes it: a table, unless it has a memory or a closed form."""
     if isinstance(policy, MemorylessPolicy) and not has_closed_form(policy, rules):
         return table_of(policy, rules)
     return policy
@@ -71,7 +71,10 @@ def table_of_rule(rule: Callable[..., Any], rules: HouseRules) -> PolicyTable:
 def read_table(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     by_peak = "peak" in policy.columns
     grid = Grid(rules, min(PEAK_REACH if by_peak else SAFETY_CAP, policy.reach or SAFETY_CAP))
-    free = grid.free_by_peak() if by_peak else grid.free
+    if by_peak:
+        free = grid.free_by_peak()
+    else:
+        free = grid.free
     stop = np.ones(free.shape)
     states = grid.states(free)
     stop[free] = policy.stop_probability(**states)
@@ -79,7 +82,8 @@ def read_table(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
     if not (by_peak or rules.is_bounded or policy.reach):
         table = PolicyTable(grid, stop, far=_far_part(policy, table))
     table.assumptions = dict(policy.assumptions)
-    if (lacks := policy.lacks(**states)) is not None:
+    lacks = policy.lacks(**states)
+    if lacks is not None:
         table.unmatched = _reach_probability(table, free, lacks)
     if table.unmatched:
         table.assumptions |= unmatched_assumption(table.unmatched)
@@ -87,14 +91,17 @@ def read_table(policy: MemorylessPolicy, rules: HouseRules) -> PolicyTable:
 
 
 def _reach_probability(table: PolicyTable, free: Array, chosen: Array) -> float:
-    """The probability that play reaches any of the `chosen` ones among the `free` states."""
+    """Return the probability that play reaches any of the `chosen` ones among the `free` states."""
     mask = np.zeros(free.shape, dtype=bool)
     mask[free] = chosen
     return float(table.grid.arrivals(np.where(mask, 1.0, table.stop))[mask].sum())
 
 
 def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
-    """The policy beyond each open edge that it reaches. None if there is none, or it is undefined there."""
+    """Return the policy beyond each open edge that it reaches.
+
+    None if there is none, or it is undefined there.
+    """
     nodes = far_nodes(SAFETY_CAP)
     reached = table.reached_edges
     sides = [side for side, wanted in zip((-nodes[::-1], nodes), reached, strict=True) if wanted]
@@ -106,7 +113,9 @@ def _far_part(policy: MemorylessPolicy, table: PolicyTable) -> Far | None:
             stop = policy.stop_probability(wealth)
     except CasinoError:
         return None
-    return Far(wealth, stop) if ((stop >= 0) & (stop <= 1)).all() else None
+    if ((stop >= 0) & (stop <= 1)).all():
+        return Far(wealth, stop)
+    return None
 
 
 def _averaged_over_memory(policy: Policy, rules: HouseRules) -> tuple[Grid, Array]:

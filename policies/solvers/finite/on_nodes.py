@@ -21,7 +21,10 @@ class GameMixtures(Mixtures):
         self.nodes, self._edges = nodes, nodes.edges
         self.can_shrink = self._edges < 20_000
         self._kind = np.min_scalar_type(nodes.shape[1])
-        steps = 1 if len(terms.step) < COARSE_FROM_TERMS else 10 * len(terms.step)
+        if len(terms.step) < COARSE_FROM_TERMS:
+            steps = 1
+        else:
+            steps = 10 * len(terms.step)
         super().__init__(self._reach(terms, work), terms, gap, steps, terms.objective.unweighted_payoff())
 
     def _reach(self, terms: Terms, work: float) -> Reach:
@@ -29,7 +32,8 @@ class GameMixtures(Mixtures):
         count = len(terms.step)
         affordable = REACH_WORK * min(work / 5, 1) / max(self._edges, 30 * count)
         known = np.unique(np.linspace(0, count - 1, int(min(max(affordable, 2), count, 2000))).astype(int))
-        floor, ceiling = np.zeros(count), np.ones(count)
+        floor = np.zeros(count)
+        ceiling = np.ones(count)
         for some in np.array_split(known, -(-len(known) // BATCH)):
             payoffs = terms.payoff((np.arange(count) == some[:, None]).astype(float))
             floor[some] = -self.best_payoffs(-payoffs)
@@ -48,7 +52,8 @@ class GameMixtures(Mixtures):
 
     def table(self, mixture: Mixture) -> Array:
         """Dividing the occupancies gives one randomized policy, as it gives the paper's Markovian coin."""
-        flows, every = np.zeros(self.nodes.shape), np.arange(self.nodes.shape[0])
+        flows = np.zeros(self.nodes.shape)
+        every = np.arange(self.nodes.shape[0])
         for weight, policy in zip(mixture.weights, mixture.policies, strict=True):
             flows[every, policy.choices] += (
                 max(weight, 0) * self.nodes.reach(policy.choices.astype(np.int32))[0]

@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,7 +123,7 @@ def _totals(found: Found, work: float) -> Totals:
 
     assert isinstance(table, ThresholdTable)
     episodes = int(np.clip(4e6 * work / world.steps, 100, SAMPLED_EPISODES))
-    sample, lengths = play(world, table._sure_chances, episodes, stream(0, "simulation"))
+    sample, lengths = play(world, table._sure_probabilities, episodes, stream(0, "simulation"))
     law = coarse(sample, np.full(len(sample), 1 / len(sample)))
     note = (
         f"The optimum has too many totals to list, so its distribution is that of {len(sample):,} episodes."
@@ -147,7 +147,10 @@ def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: 
     unit = unit_of_value(max(abs(worth[-1]), abs(best_mean)))
     gap = gap or DEFAULT_GAP * unit
     level = cvar_level(preferences)
-    measure = Cvar(level) if level else form_of(preferences)
+    if level:
+        measure: Any = Cvar(level)
+    else:
+        measure = form_of(preferences)
     cause = ""
 
     if level == 1 or len(worth) == 1:
@@ -212,7 +215,10 @@ def _by_rows(
 
 
 def _by_trial(game: Game, world: Finite, gap: float | None, limit: Limit) -> Found:
-    """The best of some entropic optima. No policy has a larger tail anywhere than the best for that tail."""
+    """Return the best of some entropic optima.
+
+    No policy has a larger tail anywhere than the best for that tail.
+    """
     started = time.monotonic()
     preferences = game.preferences
     work = min(limit)

@@ -71,7 +71,7 @@ class Search:
                 break
 
     def table(self) -> Array:
-        """The policy of the best distribution, with its last digits polished."""
+        """Return the policy of the best distribution, with its last digits polished."""
         if self._coins:
             self._consider(polish(self._model, self.best), margin=-1e-14)
         return self._model.table(self.best)
@@ -121,7 +121,7 @@ class Search:
         return []
 
     def _narrow(self, node: SearchNode, proposal: Proposal, duality_gap: float) -> list[SearchNode] | None:
-        """What replaces a node whose program overstates. None if more columns may yet settle it."""
+        """Return what replaces a node whose program overstates. None if more columns may yet settle it."""
         if time.monotonic() > self._started + self._limit.seconds:
             return [node]
         if self._proposals % CLIMB_EVERY == 0:
@@ -130,8 +130,11 @@ class Search:
         if -node.priority <= self.value + self._gap:
             return []
         if self._shrink(node):
-            return [node] if self._is_possible(node) else []
-        if children := self._split(node, proposal, duality_gap):
+            if self._is_possible(node):
+                return [node]
+            return []
+        children = self._split(node, proposal, duality_gap)
+        if children:
             return children
         if duality_gap:
             return None
@@ -166,7 +169,7 @@ class Search:
         return bool((node.low <= node.high).all()) and (self._coins or node.entry == 1)
 
     def _is_too_coarse(self, proposal: Proposal, duality_gap: float) -> bool:
-        """Whether the proposal overstates mostly since its policies have other tails than its points."""
+        """Tell whether the proposal overstates mostly since its policies have other tails than its points."""
         at_points = self._terms.constant + self._terms.at(proposal.tails).sum()
         mismatch = at_points - self._terms.value(proposal.mixture.masses)
         return at_points - self.value > self._gap / 2 and mismatch > max(
@@ -217,7 +220,7 @@ class Search:
 
 
 def why_open(search: Search) -> str:
-    """The cause of a gap that is left. It is empty if the limit was reached."""
+    """Return the cause of a gap that is left. It is empty if the limit was reached."""
     if search.spent > 1:
         return ""
     if any(isinstance(side.weight, CustomWeighting) for side in sides(search._terms.preferences)):

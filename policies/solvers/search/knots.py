@@ -50,15 +50,15 @@ class Knots:
         return self.members.shape[1] == 1
 
     def parts(self, values: Array) -> tuple[Array, Array]:
-        """What `values`, one for each term, add to each block's own knot and to the following one."""
+        """Return what `values`, one for each term, add to each block's own knot and to the following one."""
         inside = values[self.members]
         return (self.near * inside).sum(axis=1), (self.far * inside).sum(axis=1)
 
     def gathered(self, values: Array) -> Array:
-        """One weighted sum for each knot."""
-        own, onward = self.parts(values)
-        return own + np.bincount(self.following, onward, len(own))
+        """Return one weighted sum for each knot."""
+        own, following = self.parts(values)
+        return own + np.bincount(self.following, following, len(own))
 
     def spread(self, at_knots: Array) -> Array:
-        """The transpose of `gathered`, for the terms `members[real]`."""
+        """Return the transpose of `gathered`, for the terms `members[real]`."""
         return (self.near * at_knots[:, None] + self.far * at_knots[self.following, None])[self.real]

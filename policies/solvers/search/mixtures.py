@@ -88,7 +88,7 @@ class Mixtures(Relaxation):
         """Only the expectation, for each row of `payoffs`."""
 
     def _obey(self, policies: Array, moves: Moves) -> Array:
-        """Whether each of the policies makes the fixed moves."""
+        """Tell whether each of the policies makes the fixed moves."""
         return np.ones(len(policies), dtype=bool)
 
     def enter(self, node: SearchNode) -> None:
@@ -100,7 +100,10 @@ class Mixtures(Relaxation):
         inside = ((point >= node.low[terms]) & (point <= node.high[terms])).all(axis=1)
         self._program.allow(points, inside & (columns["entry"][points] == node.entry))
         self._entry = node.entry
-        self._idle = IDLE_AT_THE_ROOT if node.high is self.root.high else IDLE_IN_A_BOX
+        if node.high is self.root.high:
+            self._idle = IDLE_AT_THE_ROOT
+        else:
+            self._idle = IDLE_IN_A_BOX
         self._program.allow(policies, self._obey(columns["policy"][policies], node.moves))
         self.offer(node.low, None)
         self.offer(node.high, None)
@@ -122,9 +125,9 @@ class Mixtures(Relaxation):
         new = np.ones(len(points), dtype=bool)
         new[blocks[(columns["point"][old] == points[blocks]).all(axis=1)]] = False
         units = np.maximum(self._entry * self._units, 1e-300)
-        own, onward = knots.parts(self.terms.sign * (tails - self.at_start))
+        own, following = knots.parts(self.terms.sign * (tails - self.at_start))
         rows = np.column_stack([self._links, self._links[knots.following], self._mixes])
-        entries = np.column_stack([own / units, onward / units[knots.following], np.ones(len(own))])
+        entries = np.column_stack([own / units, following / units[knots.following], np.ones(len(own))])
         worth = (self.terms.at(tails)[knots.members] * knots.real)[new]
         labels = {"block": np.flatnonzero(new), "point": points[new], "worth": worth, "entry": self._entry}
         self._program.add_columns(worth.sum(axis=1), rows[new], entries[new], **labels)

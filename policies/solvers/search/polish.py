@@ -30,7 +30,7 @@ def climb(relaxation: Relaxation, mixture: Mixture, rounds: int, enough: float) 
 
 
 def polish(relaxation: Relaxation, mixture: Mixture, steps: int = 40, concave_only: bool = False) -> Mixture:
-    """The mixture with better weights on the same pieces."""
+    """Return the mixture with better weights on the same pieces."""
     terms = relaxation.terms
     pieces, weights, kept = relaxation.face(mixture)
     tails = terms.tails(pieces)
@@ -39,13 +39,15 @@ def polish(relaxation: Relaxation, mixture: Mixture, steps: int = 40, concave_on
     for _ in range(steps):
         step = np.zeros(len(weights))
         step[active] = _newton_step(relaxation, weights @ tails, tails[active], kept[:, active], concave_only)
-        if (stuck := (weights <= 0) & (step < 0)).any():
+        stuck = (weights <= 0) & (step < 0)
+        if stuck.any():
             active &= ~stuck
             continue
         room = np.divide(weights, -step, out=np.full(len(step), np.inf), where=step < 0)
         for length in min(room.min(), 1.0) * 0.5 ** np.arange(8):
             trial = np.where(room <= length, 0, weights + length * step)
-            if (value := terms.value(trial @ pieces)) >= best - 1e-15:
+            value = terms.value(trial @ pieces)
+            if value >= best - 1e-15:
                 break
         else:
             break
@@ -77,4 +79,6 @@ def _newton_step(
         step = np.linalg.solve(system, np.append(-gradient, np.zeros(len(kept))))[:count]
     except np.linalg.LinAlgError:
         return np.zeros(count)
-    return step if np.abs(kept @ step).max() < 1e-12 else np.zeros(count)
+    if np.abs(kept @ step).max() < 1e-12:
+        return step
+    return np.zeros(count)

@@ -86,7 +86,10 @@ class Program:
             self.columns, self.primal = self.columns[~idle], self.primal[~idle]
 
     def solve(self, seconds: float) -> bool:
-        """Whether it was solved. A failure is tried once more, from a cold start and by the other method."""
+        """Tell whether it was solved.
+
+        A failure is tried once more, from a cold start and by the other method.
+        """
         for strategy in (PRIMAL_SIMPLEX, DUAL_SIMPLEX):
             _check(self._highs.setOptionValue("simplex_strategy", strategy))
             _check(self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.05)))

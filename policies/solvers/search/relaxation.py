@@ -82,16 +82,16 @@ class Relaxation(ABC):
         self.penalty = 1e3 * float(np.abs(terms.at(self.ceiling)).sum())
 
     def narrowed(self, node: SearchNode, low: Array, high: Array) -> SearchNode:
-        """The part of a node within these bounds."""
+        """Return the part of a node within these bounds."""
         low, high = self.terms.tightened(low, high)
         return replace(node, low=low, high=high)
 
     def is_playable(self, mixture: Mixture) -> bool:
-        """Whether a table of floats can hold it."""
+        """Tell whether a table of floats can hold it."""
         return True
 
     def most_random(self, mixture: Mixture) -> tuple[int, int] | None:
-        """The state whose move to fix next, in a search for deterministic policies."""
+        """Return the state whose move to fix next, in a search for deterministic policies."""
         return None
 
     def refine(self) -> bool:
@@ -99,11 +99,11 @@ class Relaxation(ABC):
         return False
 
     def rebuild(self) -> bool:
-        """The same, to be rid of the columns on which HiGHS has failed."""
+        """Return the same, to be rid of the columns on which HiGHS has failed."""
         return False
 
     def resolve(self, gap: float) -> bool:
-        """The same, if the program leaves out terms that now matter, with this much of the gap left."""
+        """Return the same, if the program leaves out terms that now matter, with this much of the gap left."""
         return False
 
     def _solve(self, program: Program, seconds: float) -> bool:
@@ -116,7 +116,7 @@ class Relaxation(ABC):
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy | None]:
-        """The largest E payoff(S) of any strategy, path-dependent ones too, and a policy that gets it."""
+        """Return the largest E payoff(S) of any strategy, path-dependent ones too, and a policy that gets it."""
 
     @abstractmethod
     def enter(self, node: SearchNode) -> None:
@@ -132,8 +132,8 @@ class Relaxation(ABC):
 
     @abstractmethod
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
-        """The face around a mixture: its pieces' masses, their weights, and rows that those must keep."""
+        """Return the face around a mixture: its pieces' masses, their weights, and rows that those must keep."""
 
     @abstractmethod
     def table(self, mixture: Mixture) -> Array:
-        """One randomized policy with the mixture's distribution."""
+        """Return one randomized policy with the mixture's distribution."""

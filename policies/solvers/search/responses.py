@@ -73,7 +73,7 @@ def _log_slopes(weight: Weighting, p: Array, rest: Array) -> Array:
 
 
 def _stretches(weight: Weighting) -> list[tuple[float, float, bool]]:
-    """The positions between which w is concave, or convex, and whether it is convex."""
+    """Return the positions between which w is concave, or convex, and whether it is convex."""
     first, last = np.arcsinh(LOGITS).tolist()
     positions, p, rest = _probabilities(first, last, 4097)
     changes = np.diff(_log_slopes(weight, p, rest))
@@ -88,7 +88,8 @@ def _stretches(weight: Weighting) -> list[tuple[float, float, bool]]:
             near, p, rest = _probabilities(start, end, 101)
             slopes = _log_slopes(weight, p, rest)
             turn = int(np.clip(slopes.argmax() if rising[at] else slopes.argmin(), 1, 99))
-            start, end = near[turn - 1], near[turn + 1]
+            start = near[turn - 1]
+            end = near[turn + 1]
         turns.append(float(start + end) / 2)
         shapes.append(not rising[at])
     return [(*ends, convex) for ends, convex in zip(pairwise([*turns, last]), shapes, strict=True)]
@@ -96,7 +97,10 @@ def _stretches(weight: Weighting) -> list[tuple[float, float, bool]]:
 
 def _slope_table(weight: Weighting, start: float, end: float, convex: bool) -> tuple[Array, Array]:
     """Rising ln w′(p), and p, on one stretch."""
-    _, p, rest = _probabilities(start, end, 2**16) if convex else _probabilities(end, start, 2**16)
+    if convex:
+        _, p, rest = _probabilities(start, end, 2**16)
+    else:
+        _, p, rest = _probabilities(end, start, 2**16)
     return np.maximum.accumulate(_log_slopes(weight, p, rest)), p
 
 

@@ -24,20 +24,23 @@ def best_threshold(
     limit: Limit,
     tell: Tell,
 ) -> tuple[Array, float]:
-    """The payoff to which the optimum is a best reply, and an upper bound (Bäuerle and Ott, 2011).
+    """Return the payoff to which the optimum is a best reply, and an upper bound (Bäuerle and Ott, 2011).
 
     `replies` gives the best expectation g of each row of payoffs, at this `cost` in work. As the threshold
     rises, g falls no faster than the payoff's steepness. So a few thresholds bound it between them.
     """
-    started, every = time.monotonic(), np.arange(len(worth))
+    started = time.monotonic()
+    every = np.arange(len(worth))
     expected = np.full(len(worth), np.nan)
     wanted = np.unique(np.linspace(len(worth) - 1, 0, BATCH).astype(int))
     while True:
         expected[wanted] = replies(measure.payoff(worth - worth[wanted, None]))
         known = np.flatnonzero(~np.isnan(expected))
-        above, below = known[np.searchsorted(known, every)], known[np.searchsorted(known, every, "right") - 1]
+        above = known[np.searchsorted(known, every)]
+        below = known[np.searchsorted(known, every, "right") - 1]
         most = np.minimum(expected[above] + measure.steepness * (worth[above] - worth), expected[below])
-        values, bounds = measure.worth(worth[known], expected[known]), measure.worth(worth, most)
+        values = measure.worth(worth[known], expected[known])
+        bounds = measure.worth(worth, most)
         undecided = np.flatnonzero(bounds > values.max() + gap / 2)
         spent = limit.spent(started, len(known) * cost)
         tell(values.max(), bounds.max(), spent)
@@ -58,24 +61,31 @@ def best_aversion(
     limit: Limit,
     tell: Tell,
 ) -> tuple[float, float, float]:
-    """The aversion whose entropic `optimum` is best, its value, and an upper bound. Totals lie within `span`.
+    """Return the aversion whose entropic `optimum` is best, its value, and an upper bound. Totals lie within
+    `span`.
 
     Between two aversions, the entropic value is at most that at the lower one. And for each policy,
     ln E exp(−β · total) has a curvature of at most span² / 4, so it stays close to its chord.
     """
     if not measure.price:
-        return measure.aversion, (only := optimum(measure.aversion)), only
-    started, price, largest = time.monotonic(), measure.price, 4 * measure.price / gap
+        only = optimum(measure.aversion)
+        return measure.aversion, only, only
+    started = time.monotonic()
+    price = measure.price
+    largest = 4 * measure.price / gap
     entropic = {aversion: optimum(aversion) for aversion in (0.0, largest)}
     best = largest
 
     def value(aversion: float) -> float:
-        return entropic[aversion] - price / aversion if aversion else -math.inf
+        if aversion:
+            return entropic[aversion] - price / aversion
+        return -math.inf
 
     def piece(low: float, high: float) -> tuple[float, float, float]:
-        by_the_chord = (
-            max(value(low), value(high)) + (span * (high - low)) ** 2 / (32 * low) if low else math.inf
-        )
+        if low:
+            by_the_chord = max(value(low), value(high)) + (span * (high - low)) ** 2 / (32 * low)
+        else:
+            by_the_chord = math.inf
         return -min(entropic[low] - price / high, by_the_chord), low, high
 
     pieces = [piece(0.0, largest)]

@@ -35,7 +35,9 @@ def shrunk(
 
     Once `time.monotonic` has passed the `deadline`, the other terms keep their bounds.
     """
-    terms, low, high = model.terms, node.low.copy(), node.high.copy()
+    terms = model.terms
+    low = node.low.copy()
+    high = node.high.copy()
     lead = -node.priority - target
     gaps = gap_to_chord(terms, low, high)
     chosen = np.argsort(-gaps, kind="stable")[:MOST_TERMS]
@@ -86,7 +88,7 @@ def _probes(model: Mixtures, node: SearchNode, chosen: Array, lead: float) -> tu
 def _surviving(
     edges: Array, slopes: Array, intercepts: Array, prices: Array, leads: Array
 ) -> tuple[float, float]:
-    """The first and last z at which line(z) − price · z + lead is at least 0 for every price."""
+    """Return the first and last z at which line(z) − price · z + lead is at least 0 for every price."""
     first, last = np.inf, -np.inf
     for cell in range(len(slopes)):
         start, end = edges[cell], edges[cell + 1]

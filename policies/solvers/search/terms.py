@@ -42,7 +42,7 @@ class Terms:
         return np.concatenate([below, above, suffix_sums(peaks[..., 1:])], axis=-1)
 
     def payoff(self, prices: Array) -> Array:
-        """The payoff with masses @ payoff = prices @ tails."""
+        """Return the payoff with masses @ payoff = prices @ tails."""
         losses, gains, peaks = (np.cumsum(prices[..., chain], axis=-1) for chain in self.chains)
         zero = np.zeros((*prices.shape[:-1], 1))
         return np.concatenate([losses[..., ::-1], zero, gains, zero[..., : peaks.size], peaks], axis=-1)

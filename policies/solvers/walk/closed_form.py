@@ -6,7 +6,7 @@ on the two levels around that depth. Gains spend the same mean in closed form. d
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,37 +32,43 @@ class Problem:
     def __init__(self, preferences: Preferences) -> None:
         self.tastes = preferences
         alpha, delta = preferences.alpha_gain, preferences.delta_gain
-        self.shape = PowerTail(1, 1, alpha, 1 / (1 - delta)) if delta < 1 else None
+        if delta < 1:
+            self.shape: PowerTail | None = PowerTail(1, 1, alpha, 1 / (1 - delta))
+        else:
+            self.shape = None
 
-    def gains(self, mean: ArrayLike, chance: ArrayLike) -> Gains:
-        """The best gains with this mean, whose tails are at most `chance`. Concave in both."""
+    def gains(self, mean: ArrayLike, probability: ArrayLike) -> Gains:
+        """Return the best gains with this mean, whose tails are at most `probability`. Concave in both."""
         alpha, delta = self.tastes.alpha_gain, self.tastes.delta_gain
         mean = np.asarray(mean)
-        chance = np.asarray(chance)
-        overshoot = self.shape.overshoot if self.shape else np.ones_like
+        probability = np.asarray(probability)
+        if self.shape:
+            overshoot: Any = self.shape.overshoot
+        else:
+            overshoot = np.ones_like
         few = np.full(mean.shape, -1.0)
-        sure = np.ceil(mean / chance)
+        sure = np.ceil(mean / probability)
         while (sure - few > np.maximum(1, 1e-14 * sure)).any():
             middle = np.ceil((few + sure) / 2)
-            enough = middle + overshoot(middle) >= mean / chance
+            enough = middle + overshoot(middle) >= mean / probability
             few = np.where(enough, few, middle)
             sure = np.where(enough, middle, sure)
-        tail = np.maximum((mean - sure * chance) / overshoot(sure), 1e-305)
+        tail = np.maximum((mean - sure * probability) / overshoot(sure), 1e-305)
         step = power_step(sure + 1, alpha)
-        value = chance**delta * sure**alpha + tail**delta * step * overshoot(sure)
+        value = probability**delta * sure**alpha + tail**delta * step * overshoot(sure)
         per_mean = step * delta * tail ** (delta - 1)
         return Gains(
-            value, per_mean, delta * chance ** (delta - 1) * sure**alpha - sure * per_mean, sure, tail
+            value, per_mean, delta * probability ** (delta - 1) * sure**alpha - sure * per_mean, sure, tail
         )
 
     def losses(self, depth: ArrayLike, losing: ArrayLike) -> Array:
         """λ y^δ (a^α + (d − a)^δ Δu(a + 1)), for depth d, level a = ⌊d⌋ and probability of losing y."""
-        tastes, level = self.tastes, np.floor(depth)
-        beyond = (depth - level) ** tastes.delta_loss * power_step(level + 1, tastes.alpha_loss)
+        preferences, level = self.tastes, np.floor(depth)
+        beyond = (depth - level) ** preferences.delta_loss * power_step(level + 1, preferences.alpha_loss)
         return (
-            tastes.loss_aversion
-            * np.asarray(losing) ** tastes.delta_loss
-            * (level**tastes.alpha_loss + beyond)
+            preferences.loss_aversion
+            * np.asarray(losing) ** preferences.delta_loss
+            * (level**preferences.alpha_loss + beyond)
         )
 
     def value(self, depth: ArrayLike, losing: ArrayLike) -> Array:
@@ -75,18 +81,22 @@ class Problem:
         shallow, deep, rare, likely = cells
         losing = (rare + likely) / 2
         mean = np.sqrt(shallow * deep) * losing
-        gains, tastes = self.gains(mean, 1 - losing), self.tastes
-        depth, chance = cells[[0, 0, 1, 1]], cells[[2, 3, 2, 3]]
-        plane = gains.value + gains.per_mean * (depth * chance - mean) - gains.per_chance * (chance - losing)
+        gains, preferences = self.gains(mean, 1 - losing), self.tastes
+        depth, probability = cells[[0, 0, 1, 1]], cells[[2, 3, 2, 3]]
+        plane = (
+            gains.value
+            + gains.per_mean * (depth * probability - mean)
+            - gains.per_chance * (probability - losing)
+        )
         # Losses are concave between two levels. Across levels they exceed this concave function.
-        ratio = tastes.alpha_loss / tastes.delta_loss
+        ratio = preferences.alpha_loss / preferences.delta_loss
         tangent = shallow**ratio * (1 + ratio * (depth / shallow - 1))
-        minorant = tastes.loss_aversion * (chance * tangent) ** tastes.delta_loss
-        losses = np.where(deep <= np.floor(shallow) + 1, self.losses(depth, chance), minorant)
+        minorant = preferences.loss_aversion * (probability * tangent) ** preferences.delta_loss
+        losses = np.where(deep <= np.floor(shallow) + 1, self.losses(depth, probability), minorant)
         return (plane - losses).max(axis=0)
 
     def search(self, shallow: float, deep: float, gap: float) -> tuple[float, float, float]:
-        """The best depth and probability of losing, and an upper bound, by bisecting cells."""
+        """Return the best depth and probability of losing, and an upper bound, by bisecting cells."""
         cells = np.array([[shallow], [deep], [0.0], [1.0]])
         # Even a first bet that is far too rare to affect the gap counts.
         losing = np.geomspace(1e-280, 0.5, 1000)
@@ -113,7 +123,7 @@ class Problem:
 
     def polish(self, depth: float, losing: float, shallow: float, deep: float) -> tuple[float, float]:
         """Solve the first-order conditions near a point, on a level and between two."""
-        tastes, level = self.tastes, math.floor(depth)
+        preferences, level = self.tastes, math.floor(depth)
 
         def best_chance(depth: float) -> float:
             def slope(log_losing: float) -> float:
@@ -121,19 +131,19 @@ class Problem:
                 gains = self.gains(depth * y, 1 - y)
                 return float(
                     y * (depth * gains.per_mean - gains.per_chance)
-                    - tastes.delta_loss * self.losses(depth, y)
+                    - preferences.delta_loss * self.losses(depth, y)
                 )
 
             return math.exp(_climb(slope, math.log(losing), -690, -1e-15))
 
         def slope(depth: float) -> float:
-            y, delta = best_chance(depth), tastes.delta_loss
+            y, delta = best_chance(depth), preferences.delta_loss
             cost = (
-                tastes.loss_aversion
+                preferences.loss_aversion
                 * y**delta
                 * delta
                 * (depth - level) ** (delta - 1)
-                * power_step(level + 1, tastes.alpha_loss)
+                * power_step(level + 1, preferences.alpha_loss)
             )
             return float(y * self.gains(depth * y, 1 - y).per_mean - cost)
 
@@ -164,7 +174,7 @@ class Problem:
 def best_centred_law(
     preferences: Preferences, max_loss: int | None, gap: float
 ) -> tuple[Distribution, float]:
-    """The optimal distribution and an upper bound.
+    """Return the optimal distribution and an upper bound.
 
     It needs a finite value of gains, and α₋ ≥ δ₋ with a loss limit.
     """

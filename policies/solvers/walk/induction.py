@@ -12,7 +12,7 @@ BLOCK = 64
 
 
 def best_reply(grid: Grid, objective: Objective, payoff: Array, fixed: Array) -> tuple[float, Array, Array]:
-    """The expected payoff, a table of where to bet for it, and the resulting masses. Ties stop.
+    """Return the expected payoff, a table of where to bet for it, and the resulting masses. Ties stop.
 
     `fixed` lists moves (time, wealth index, whether to bet) that must be made. The peak allows none.
     """
@@ -31,15 +31,19 @@ def best_reply(grid: Grid, objective: Objective, payoff: Array, fixed: Array) ->
 def _within_limits(grid: Grid, payoff: Array) -> tuple[float, Array, Array]:
     """The best rule is to stay out, or to play until one of two wealths is reached."""
     origin, p = grid.origin, grid.rules.win_probability
-    below, above = np.arange(1, origin + 1)[:, None], np.arange(1, len(payoff) - origin)
-    up, down = walk.reach(below, above, p), walk.reach(above, below, 1 - p)
+    below = np.arange(1, origin + 1)[:, None]
+    above = np.arange(1, len(payoff) - origin)
+    up = walk.reach(below, above, p)
+    down = walk.reach(above, below, 1 - p)
     values = up * payoff[origin + above] + down * payoff[origin - below]
-    bets, masses = np.zeros(len(payoff), dtype=bool), np.zeros(len(payoff))
+    bets = np.zeros(len(payoff), dtype=bool)
+    masses = np.zeros(len(payoff))
     if values.max() <= payoff[origin]:
         masses[origin] = 1
         return float(payoff[origin]), bets, masses
     best = np.unravel_index(np.argmax(values), values.shape)
-    low, high = origin - 1 - best[0], origin + 1 + best[1]
+    low = origin - 1 - best[0]
+    high = origin + 1 + best[1]
     bets[low + 1 : high] = True
     masses[low], masses[high] = down[best], up[best]
     return float(values.max()), bets, masses
@@ -49,7 +53,10 @@ def _within_limits(grid: Grid, payoff: Array) -> tuple[float, Array, Array]:
 def _under_a_deadline(
     free: Array, payoff: Array, p: float, origin: int, fixed: Array
 ) -> tuple[float, Array, Array]:
-    """The best expected payoff, where to bet for it, and the resulting exit distribution. Ties stop."""
+    """Return the best expected payoff, where to bet for it, and the resulting exit distribution.
+
+    Ties stop.
+    """
     steps, width = free.shape
     forced = np.full(free.shape, -1, np.int8)
     for time, x, bet in fixed:
@@ -58,9 +65,9 @@ def _under_a_deadline(
     values = payoff.copy()
     for t in range(steps - 2, -1, -1):
         for x in range(max(origin - t, 2 - (origin + t) % 2), min(width - 1, origin + t + 1), 2):
-            onward = p * values[x + 1] + (1 - p) * values[x - 1]
-            bets[t, x] = onward > payoff[x] if forced[t, x] < 0 else forced[t, x] == 1
-            values[x] = onward if bets[t, x] else payoff[x]
+            following = p * values[x + 1] + (1 - p) * values[x - 1]
+            bets[t, x] = following > payoff[x] if forced[t, x] < 0 else forced[t, x] == 1
+            values[x] = following if bets[t, x] else payoff[x]
     here = np.zeros(width)
     masses = np.zeros(width)
     here[origin] = 1.0
@@ -87,9 +94,9 @@ def _by_peak_under_a_deadline(
         for peak in range(min(top, t + 1)):
             lowest = max(origin + 2 * peak - t, 2 - (origin + t) % 2)
             for x in range(lowest, origin + peak + 1, 2):
-                onward = p * values[max(peak, x + 1 - origin), x + 1] + (1 - p) * values[peak, x - 1]
-                bets[peak, t, x] = onward > of_exit[x] + of_peak[peak]
-                values[peak, x] = max(onward, of_exit[x] + of_peak[peak])
+                following = p * values[max(peak, x + 1 - origin), x + 1] + (1 - p) * values[peak, x - 1]
+                bets[peak, t, x] = following > of_exit[x] + of_peak[peak]
+                values[peak, x] = max(following, of_exit[x] + of_peak[peak])
     here, masses = np.zeros(values.shape), np.zeros(width + top + 1)
     here[0, origin] = 1.0
     for t in range(steps):
@@ -138,7 +145,10 @@ def _by_peak_within_limits(
 
 @compiled
 def best_values(steps: int, payoffs: Array, p: float, origin: int) -> Array:
-    """The best expectation of each row of `payoffs` under a deadline. Blocks of rows go through SIMD."""
+    """Return the best expectation of each row of `payoffs` under a deadline.
+
+    Blocks of rows go through SIMD.
+    """
     count, width = payoffs.shape
     best = np.empty(count)
     for first in range(0, count, BLOCK):
@@ -158,7 +168,8 @@ def best_values(steps: int, payoffs: Array, p: float, origin: int) -> Array:
 
 @compiled
 def concave_majorants(payoffs: Array, height: Array, origin: int) -> Array:
-    """The same between table limits, where it is the concave majorant at 0 in the walk's scale `height`.
+    """Return the same between table limits, where it is the concave majorant at 0 in the walk's scale
+    `height`.
 
     For any slope, max(payoff − slope · height) bounds that from above.
     """

@@ -12,7 +12,9 @@ def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
     if gambler != "precommitted" and unweighted_measure(scenario.preferences):
         raise CasinoError(f"the {gambler} gambler needs a probability weighting; use CVaR, or leave her out")
     if gambler != "precommitted" or not coins:
-        who = "a deterministic policy" if gambler == "precommitted" else f"the {gambler} gambler"
+        who = "a deterministic policy"
+        if gambler != "precommitted":
+            who = f"the {gambler} gambler"
         if scenario.preferences.peak_weight:
             raise CasinoError(
                 f"{who} reads only time and wealth, and cannot value the peak; set peak_weight to 0"

@@ -17,13 +17,16 @@ WORK_PER_STATE = 2e-9
 def best_under(
     preferences: Preferences, grid: Grid, gap: float, limit: Limit, tell: Tell
 ) -> tuple[Array, float]:
-    """The stop probabilities, and an upper bound."""
-    measure, objective = preferences._measure, Objective(preferences, grid.wealth)
+    """Return the stop probabilities, and an upper bound."""
+    measure = preferences._measure
+    objective = Objective(preferences, grid.wealth)
     if isinstance(measure, Tilt):
         # At each aversion all bets have one entropic value, so she makes either none or all that she can.
         never = np.where(grid.free, 0.0, 1.0)
         value = float(measure.value(grid.wealth, grid.log_exits(never)))
-        return (never, value) if value > 1e-12 else (np.ones(never.shape), max(value, 0))
+        if value > 1e-12:
+            return (never, value)
+        return (np.ones(never.shape), max(value, 0))
 
     def reply(payoff: Array) -> tuple[float, Array, Array]:
         return best_reply(grid, objective, payoff, np.zeros((0, 3), dtype=np.int64))

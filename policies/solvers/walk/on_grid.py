@@ -49,7 +49,7 @@ class OnGrid(Relaxation):
         return float(grid.exits(1.0 - chasing)[: grid.origin].sum())
 
     def narrowed(self, node: SearchNode, low: Array, high: Array) -> SearchNode:
-        """The part of a node within these bounds.
+        """Return the part of a node within these bounds.
 
         Every first bet risks a loss, so a small bound on the probability of losing also bounds `entry`, the
         probability of the first bet. Weighting gives value even to such strategies, so the program measures
@@ -57,7 +57,11 @@ class OnGrid(Relaxation):
         """
         low, high = self.terms.tightened(low, high)
         below, at_start, entry = self.grid.origin - 1, self.at_start, node.entry
-        if 0 < (risk := 1 - low[below] if at_start[below] else high[below]) < self.least_risk:
+        if at_start[below]:
+            risk = 1 - low[below]
+        else:
+            risk = high[below]
+        if 0 < risk < self.least_risk:
             entry = max(16.0 ** math.ceil(math.log(risk / self.least_risk, 16) + 1e-9), 16.0**-125)
         low = np.maximum(low, at_start * (1 - entry))
         high = np.minimum(high, np.maximum(at_start, entry * self.root.high))
@@ -69,7 +73,9 @@ class OnGrid(Relaxation):
 
     def most_random(self, mixture: Mixture) -> tuple[int, int] | None:
         tossed = np.minimum(*self.flows(mixture))
-        return divmod(int(tossed.argmax()), tossed.shape[1]) if tossed.max() > 0 else None
+        if tossed.max() > 0:
+            return divmod(int(tossed.argmax()), tossed.shape[1])
+        return None
 
     def table(self, mixture: Mixture) -> Array:
         stops, bets = self.flows(mixture)
@@ -77,7 +83,7 @@ class OnGrid(Relaxation):
 
     @abstractmethod
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
-        """The expected numbers of stops, and of bets, in each state."""
+        """Return the expected numbers of stops, and of bets, in each state."""
 
 
 class CasinoMixtures(OnGrid, Mixtures):
@@ -109,10 +115,14 @@ class CasinoMixtures(OnGrid, Mixtures):
         return (played == bet).all(axis=1)
 
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
-        free = self.grid.free_by_peak() if self.terms.objective.peaks.size else self.grid.free
+        if self.terms.objective.peaks.size:
+            free = self.grid.free_by_peak()
+        else:
+            free = self.grid.free
         stops, bets = np.zeros((2, *free.shape))
         for weight, policy in zip(mixture.weights, mixture.policies, strict=True):
             betting = np.unpackbits(policy.choices, count=stops.size).reshape(stops.shape).astype(float)
             arrivals = weight * self.grid.arrivals(1 - betting)
-            stops, bets = stops + arrivals * (1 - betting), bets + arrivals * betting
+            stops = stops + arrivals * (1 - betting)
+            bets = bets + arrivals * betting
         return stops, bets

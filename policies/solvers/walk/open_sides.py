@@ -48,20 +48,22 @@ def solve_open_sides(
             "Set max_loss for a real choice."
         )
         return Solution(value, value, Distribution({rules.max_win: 1}), FunctionPolicy(_never, rules), note)
-    if measure := unweighted_measure(preferences):
+    measure = unweighted_measure(preferences)
+    if measure:
         is_averse = isinstance(measure, Tilt) and measure.aversion >= 0  # Then no value is above the mean.
         if not (is_averse and (p < 0.5 or (p == 0.5 and rules.max_loss))):
             raise CasinoError(f"under {measure}, {CLOSE_IT}")
-        return Solution(
-            0.0, 0.0, stays_out := Distribution({0: 1}), MarkovianCoin(stays_out, win_probability=p)
-        )
+        stays_out = Distribution({0: 1})
+        return Solution(0.0, 0.0, stays_out, MarkovianCoin(stays_out, win_probability=p))
     if p > 0.5:
         return _through_window(rules, bounded, *_winning_window(gains, rules, gap, widest))
     if p < 0.5:
         return _through_window(rules, bounded, *_losing_window(gains, losses, rules, gap, widest))
     order = gains.weight.order
     if gains.alpha > order or gains.alpha == order < 1:
-        cause = "prelec weighting" if order == 0 else "alpha_gain ≥ delta_gain"
+        cause = "alpha_gain ≥ delta_gain"
+        if order == 0:
+            cause = "prelec weighting"
         if not isinstance(gains.weight, DeltaFamily):
             cause = "alpha_gain above 1"
         raise NoOptimum(
@@ -111,7 +113,7 @@ def _never(wealth: int) -> float:
 def _through_window(
     rules: HouseRules, bounded: Callable[[HouseRules], Solution], win: int, loss: int, slack: float
 ) -> Solution:
-    """The best strategy within a window, with a bound that allows `slack` for leaving it."""
+    """Return the best strategy within a window, with a bound that allows `slack` for leaving it."""
     inner = bounded(HouseRules(None, win, loss, rules.win_probability))
     assert inner.upper_bound is not None
     note = (
@@ -122,7 +124,7 @@ def _through_window(
 
 
 def _fair_slack(gains: Side, win: int, loss: int) -> float:
-    """The most that gains beyond `win`, whose mean is at most `loss`, add if w falls as fast as p."""
+    """Return the most that gains beyond `win`, whose mean is at most `loss`, add if w falls as fast as p."""
     from policies.solvers.walk.with_tail import holder_factor
 
     if gains.alpha > 1 or (gains.alpha == 1 and not isinstance(gains.weight, (DeltaFamily, PiecewiseLinear))):
@@ -137,7 +139,9 @@ def _winning_window(gains: Side, rules: HouseRules, gap: float, widest: int) -> 
     Stopping at a wealth lowers no tail up to it, so it costs at most the terms beyond it.
     """
     odds = (1 - rules.win_probability) / rules.win_probability
-    ruin = odds**rules.max_loss if rules.max_loss else 0.0
+    ruin = 0.0
+    if rules.max_loss:
+        ruin = odds**rules.max_loss
     escape = np.array(max(1 - ruin - 1e-12, 1e-300))  # Rounding must not lift it over a threshold.
     if not rules.max_loss or gains.weight(escape, 1 - escape) > 0:
         raise NoOptimum(
@@ -161,13 +165,17 @@ def _losing_window(
     sizes = np.unique(np.geomspace(1, widest, 40).round().astype(int)).tolist()
 
     def above(win: int) -> float:
-        return 0.0 if rules.max_win else gains.beyond(GeometricTail(win, odds**win, odds))
+        if rules.max_win:
+            return 0.0
+        return gains.beyond(GeometricTail(win, odds**win, odds))
 
     def below(loss: int) -> float:
         # Raising all deeper losses to −loss, and moving odds^loss of mass there,
         # gives a reachable distribution.
         shift = np.array(odds**loss)
-        return 0.0 if rules.max_loss else _moved(gains, win, shift) + _moved(losses, loss, shift)
+        if rules.max_loss:
+            return 0.0
+        return _moved(gains, win, shift) + _moved(losses, loss, shift)
 
     win = rules.max_win or next((size for size in sizes if above(size) < gap / 20), widest)
     loss = rules.max_loss or next((size for size in sizes if below(size) < gap / 20), widest)
@@ -175,7 +183,7 @@ def _losing_window(
 
 
 def _moved(side: Side, size: int, shift: Array) -> float:
-    """The most that a side's value changes when its tails move by `shift`.
+    """Return the most that a side's value changes when its tails move by `shift`.
 
     If w′ falls and then rises, w changes most at an end, so `at_ends` is exact. Otherwise the steepest slope
     is only read on a grid. The factor on it is a margin for what lies between those points, and is no proof.

@@ -47,22 +47,22 @@ def sophisticated_table(preferences: Preferences, grid: Grid, coins: bool, repor
     laws = sure  # Row x is the exit distribution from wealth x, one step later.
     for time in reversed(range(len(stop) - 1)):
         x = np.flatnonzero(grid.free[time])
-        onward = p * laws[x + 1] + (1 - p) * laws[x - 1]
-        bets = _best_chance_of_betting(preferences, grid.wealth, sure[x], onward, coins)
+        following = p * laws[x + 1] + (1 - p) * laws[x - 1]
+        bets = _best_chance_of_betting(preferences, grid.wealth, sure[x], following, coins)
         stop[time, x], laws = 1 - bets, sure.copy()
-        laws[x] = (1 - bets[:, None]) * sure[x] + bets[:, None] * onward
+        laws[x] = (1 - bets[:, None]) * sure[x] + bets[:, None] * following
         report(1 - (time / len(stop)) ** 2)
     return stop
 
 
 def _best_chance_of_betting(
-    preferences: Preferences, wealth: Array, sure: Array, onward: Array, coins: bool
+    preferences: Preferences, wealth: Array, sure: Array, following: Array, coins: bool
 ) -> Array:
     """For each state, the q that maximises V((1 − q) sure + q onward). Both are (states, wealths)."""
-    used = (sure + onward).any(axis=0)
+    used = (sure + following).any(axis=0)
 
     def worth(bets: Array) -> Array:
-        laws = (1 - bets[..., None]) * sure[:, used] + bets[..., None] * onward[:, used]
+        laws = (1 - bets[..., None]) * sure[:, used] + bets[..., None] * following[:, used]
         return value_of(preferences, wealth[used], laws)
 
     staying, betting = worth(np.outer([0, 1], np.ones(len(sure))))

@@ -11,6 +11,7 @@ then replaced by the power tail. The gap comes from the distance between w(p) an
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +27,13 @@ FAR = 10**12  # The atom's wealth.
 
 
 def holder_factor(gains: Side, delta: float, win: int, loss: int) -> float:
-    """The C for which the gains beyond `win` are worth at most C m^delta. There x ≤ loss / win."""
+    """Return the C for which the gains beyond `win` are worth at most C m^delta. There x ≤ loss / win."""
     log_p = np.linspace(-690, math.log(min(loss / win, 1)), 20_001)
     with np.errstate(under="ignore"):
         excess = float((gains.weight.from_log(log_p) / np.exp(delta * log_p)).max())
-    spread = _shape(gains.alpha, delta).overshoot(np.array(float(win))) if delta < 1 else 1.0
+    spread: Any = 1.0
+    if delta < 1:
+        spread = _shape(gains.alpha, delta).overshoot(np.array(float(win)))
     return excess * float(power_step(win + 1, gains.alpha) * spread ** (1 - delta))
 
 
@@ -68,20 +71,22 @@ class WithTail(WithinLimits):
     def reachable(self, masses: Array) -> Array:
         """Fair bets reach any centred distribution, so the larger side is scaled down."""
         masses = np.maximum(masses, 0)
-        gains, losses = self._height > 0, self._height < 0
+        gains = self._height > 0
+        losses = self._height < 0
         up, down = (abs(masses[side] @ self._height[side]) for side in (gains, losses))
         for side, mean in ((gains, up), (losses, down)):
             masses[side] *= min(up, down) / mean if mean else 0
-        return (
-            masses / masses.sum() if masses[gains | losses].sum() > 1 else _rest_at(masses, self.grid.origin)
-        )
+        if masses[gains | losses].sum() > 1:
+            return masses / masses.sum()
+        return _rest_at(masses, self.grid.origin)
 
     def law(self, mixture: Mixture) -> Distribution:
-        """A real distribution like `mixture`: its atom becomes a power tail with the same mean."""
+        """Return a real distribution like `mixture`: its atom becomes a power tail with the same mean."""
         wealth = self.terms.wealth[:-1]
         masses = mixture.masses[:-1].copy()
         origin = self.grid.origin
-        gains, win = sides(self.terms.preferences)[0], int(wealth[-1])
+        gains = sides(self.terms.preferences)[0]
+        win = int(wealth[-1])
         shape = _shape(gains.alpha, gains.weight.order)
         overshoot = float(shape.overshoot(np.array(float(win))))
         tails = self.terms.tails(mixture.masses)[origin:]

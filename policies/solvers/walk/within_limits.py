@@ -98,7 +98,7 @@ class WithinLimits(OnGrid):
         return Proposal(program.objective, prices, Mixture(exits, exits), tails, claims)
 
     def reachable(self, masses: Array) -> Array:
-        """The Markovian coin's exits for `masses`, which the program's tolerance may have spoilt."""
+        """Return the Markovian coin's exits for `masses`, which the program's tolerance may have spoilt."""
         stops, bets = self.flows(Mixture(masses, masses))
         return self.grid.exits(np.divide(stops, stops + bets, out=np.ones(len(bets)), where=bets > 0))
 
@@ -108,7 +108,7 @@ class WithinLimits(OnGrid):
         return pieces, mixture.masses[used], np.stack([np.ones(len(pieces)), self._height[used]])
 
     def flows(self, mixture: Mixture) -> tuple[Array, Array]:
-        """Those of the Markovian coin. Masses that are only rounding are dropped."""
+        """Return those of the Markovian coin. Masses that are only rounding are dropped."""
         origin = self.grid.origin
         tails = self.terms.tails(np.abs(mixture.masses))
         masses = np.where(mixture.masses > 1e-13 * np.insert(tails, origin, 1), mixture.masses, 0)
