@@ -120,7 +120,9 @@ class World(ABC):
 
     @abstractmethod
     def explored(self, probabilities: Sequence[float], draw: Draw) -> int:
-        """Return an action for a check: one that the policy can take, with more weight on rare or bold ones."""
+        """Return an action for a check: one that the policy can take, with more weight on rare or bold
+        ones.
+        """
 
     @abstractmethod
     def ending(self, position: Position) -> tuple[Any, Any, Any]:
@@ -134,7 +136,9 @@ class World(ABC):
         """Return the probability of each action, from the answer of a policy function."""
 
     def as_taken(self, probabilities: Array, positions: Array) -> Array:
-        """Return the probabilities of the actions that take effect, where some positions lack some actions."""
+        """Return the probabilities of the actions that take effect, where some positions lack some
+        actions.
+        """
         return probabilities
 
     def lacked(self, probabilities: Array, positions: Array) -> Array:

@@ -251,7 +251,9 @@ def behind_a_risk_reward(space: spaces.Space, states: int) -> Augmented | None:
 
 
 def positions_shown(observations: Array) -> Array:
-    """Return the state numbers, times and totals in a batch of a `Discrete` space's augmented observations."""
+    """Return the state numbers, times and totals in a batch of a `Discrete` space's augmented
+    observations.
+    """
     time = np.expm1(2.0 * observations[:, -3]).round()
     return np.stack([observations[:, :-3].argmax(axis=1), time, totals_shown(observations)])
 

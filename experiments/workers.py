@@ -14,6 +14,9 @@ from importlib import import_module
 from typing import Any
 
 import cloudpickle
+from joblib.externals.loky.backend.context import LokyContext
+from joblib.externals.loky.backend.process import LokyProcess
+from pebble import ProcessPool
 
 from casino_env.common.checks import CasinoError, describe
 
@@ -33,6 +36,14 @@ class Crash:
 
     cause: str
     kind: str = ""  # The name of the error's class, if there was an error.
+
+
+class _Worker(LokyProcess):
+    @property
+    def exitcode(self) -> int | None:
+        """It is never 0, or the pool would wait for ever for a call that ended its process with 0."""
+        code = super().exitcode
+        return 1 if code == 0 else code
 
 
 def run_all(
@@ -90,12 +101,9 @@ def _run_on_cores(
 @contextmanager
 def _open_pool(jobs: int) -> Iterator[tuple[Any, Any]]:
     """Yield a pool that survives a crash or a hang, and the pipe through which its workers report."""
-    from joblib.externals.loky.backend.context import LokyContext
-    from pebble import ProcessPool
-
     context = LokyContext()  # Unlike "spawn", it does not run the user's script again.
     threads = {name: os.environ.get(name, "1") for name in THREAD_COUNTS}
-    context.Process = partial(context.Process, env=threads)
+    context.Process = partial(_Worker, env=threads)
     reports, writer = context.Pipe(duplex=False)
     with safe_starts(), reports, writer:
         pool = ProcessPool(jobs, initializer=_start_worker, initargs=[writer], context=context)

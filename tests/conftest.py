@@ -71,8 +71,7 @@ def casino(here, capsys):
 def pictures(request, monkeypatch):
     """A report's plots are always built. Rendering them takes seconds, so only marked tests do that."""
     if "pictures" not in request.keywords and "casino_env" not in request.path.parent.name:
-        monkeypatch.setattr("experiments.report.page.image", lambda figure, kind: b"")
-        monkeypatch.setattr("experiments.studies.compare.paper.write_figures", lambda folder, plots: None)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
 
 
 @pytest.fixture(autouse=True)

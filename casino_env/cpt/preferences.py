@@ -422,7 +422,9 @@ def cvar_level(preferences: Preferences) -> float | None:
 
 
 def form_of(preferences: Preferences) -> Measure | None:
-    """Return the measure of the plain total that they amount to, however they were written, if there is one."""
+    """Return the measure of the plain total that they amount to, however they were written, if there is
+    one.
+    """
     is_plain = not preferences.utility and all(getattr(preferences, name) == 1 for name in CURVES)
     if is_plain and (level := cvar_level(preferences)):
         if level == 1:

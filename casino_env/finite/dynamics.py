@@ -183,7 +183,9 @@ class Dynamics:
         return {}
 
     def rows(self) -> list[tuple[int, int, float, int, float, bool]]:
-        """Return each transition's state, action, probability, next state, reward, and whether it ends play."""
+        """Return each transition's state, action, probability, next state, reward, and whether it ends
+        play.
+        """
         columns = *np.divmod(self.pair, len(self.actions)), self.probability, self.target
         return list(zip(*(c.tolist() for c in (*columns, self.reward, self.ends)), strict=True))
 

@@ -77,7 +77,9 @@ def holds_a_table(env: Any) -> bool:
 
 
 def read_env(env: Any) -> tuple[Any, str, int | None]:
-    """Return the outermost layer that has a table, or else the innermost, with the env's name and time limit."""
+    """Return the outermost layer that has a table, or else the innermost, with the env's name and time
+    limit.
+    """
     if isinstance(env, str):
         with blame(f"making the env {shown(env)}", "give the id of a Gymnasium env, such as FrozenLake-v1"):
             env = gym.make(env)

@@ -22,7 +22,9 @@ from casino_env.walk.rules import HouseRules
 
 @compiled
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
-    """Return the probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 − stop)."""
+    """Return the probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 −
+    stop).
+    """
     arrivals = np.zeros(stop.shape)
     arrivals[0, start] = 1.0
     for t in range(len(stop) - 1):
@@ -309,7 +311,9 @@ class Grid:
         return np.where(self.free_by_peak(), stop, 1.0)
 
     def peaks(self, exits: Array) -> Array:
-        """Return the probability of each peak from 0, given that of leaving in each state of a table by peak."""
+        """Return the probability of each peak from 0, given that of leaving in each state of a table by
+        peak.
+        """
         below_the_top = exits[..., :-1].reshape(len(exits), -1).sum(axis=1)
         return np.append(below_the_top, exits[..., -1].sum())
 

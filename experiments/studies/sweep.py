@@ -117,12 +117,12 @@ def _plan_runs(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
         raise CasinoError("grid must be a section; write [grid], then lines such as loss_aversion = [1.5, 2]")
     bases = [find_scenario(name, folder) for name in _names(document, "scenarios", default_scenario(grid))]
     axes = [_listed(key, values) for key, values in grid.items()]
-    seeds = document.get("seeds", 5)
+    seeds: Any = document.get("seeds", 5)
     if isinstance(seeds, list):
         seeds = _listed("seeds", seeds)
     else:
         seeds = list(range(whole("seeds", seeds, 1, MAX_SEEDS)))
-    count = math.prod(map(len, (agents, rewards, bases, seeds, *axes)))
+    count = math.prod(len(values) for values in (agents, rewards, bases, seeds, *axes))
     if count > MAX_RUNS:
         raise CasinoError(f"this is {count:,} runs and the limit is {MAX_RUNS:,}; split the sweep")
     steps = document.get("steps")

@@ -193,7 +193,9 @@ def draw_settings(draw: int, family: str, number: int) -> dict[str, Any]:
 
 
 def is_fit(scenario: Scenario, family: str) -> bool:
-    """Tell whether the optimum is clearly above 0, twice any rule of thumb, and has the family's difficulty."""
+    """Tell whether the optimum is clearly above 0, twice any rule of thumb, and has the family's
+    difficulty.
+    """
     wealth = Grid(scenario.rules).wealth
     best_rule = max(value_of_table(rule(wealth), scenario) for rule in RULES_OF_THUMB.values())
     if not BEST_RULE_RANGE[0] < best_rule < BEST_RULE_RANGE[1]:

@@ -249,7 +249,9 @@ def _renamed(path: Path) -> Upload:
 
 
 def _holds_only(result: Grade, folder: Path) -> bool:
-    """Tell whether the folder's gradebook has just an earlier mark of this student, which a new one replaces."""
+    """Tell whether the folder's gradebook has just an earlier mark of this student, which a new one
+    replaces.
+    """
     book = folder / FILES[0]
     if not book.is_file():
         return False

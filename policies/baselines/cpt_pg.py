@@ -73,7 +73,9 @@ class CptPolicyGradient:
         return self.job.preferences.gradient(law, floor=each)(samples)
 
     def rollout(self, stop: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Return the returns and peaks of finished episodes; and the episode, state and score of their steps."""
+        """Return the returns and peaks of finished episodes; and the episode, state and score of their
+        steps.
+        """
         count = self.env.num_envs
         has_bet = np.isin(np.arange(count), self.pending[0])
         states, stopped, ended, peaks = np.zeros((4, ROLLOUT, count), dtype=np.int64)

@@ -85,7 +85,9 @@ class NaturalGradient(Learner):
             setattr(self, name, state[name] if state[name].ndim else state[name].item())
 
     def advantages(self, stop: Array) -> Array:
-        """Return the model's advantage of betting over stopping in each free state, under the table `stop`."""
+        """Return the model's advantage of betting over stopping in each free state, under the table
+        `stop`.
+        """
         model = self._model()
         payoff = self.payoff(self.objective, model.masses(stop, self.objective))
         if stop.ndim > model.free.ndim or not self.objective.peaks.size:

@@ -62,7 +62,9 @@ class DistortedNetwork(QuantileNetwork):
         return self._greedy(observation, super().forward(observation))
 
     def _greedy(self, observations: torch.Tensor, quantiles: torch.Tensor) -> torch.Tensor:
-        """Return the action whose exit wealth, taken as equally likely quantiles, has the higher CPT value."""
+        """Return the action whose exit wealth, taken as equally likely quantiles, has the higher CPT
+        value.
+        """
         later = np.sort(quantiles.detach().cpu().numpy(), axis=1) / CHIPS
         exits = observations[:, :1, None].cpu().numpy() + later
         ranks = np.linspace(0, 1, self.n_quantiles + 1)

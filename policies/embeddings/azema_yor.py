@@ -49,7 +49,9 @@ class Floors:
         return self.peak + self.level
 
     def coin_at(self, wealth: Array, peak: Array) -> Array:
-        """Return the stop probability of a state: 0 where it is no level, and 1 from the lowest level down."""
+        """Return the stop probability of a state: 0 where it is no level, and 1 from the lowest level
+        down.
+        """
         lowest = np.minimum(np.searchsorted(self.peak, peak), len(self.peak) - 1)
         row = np.minimum(np.searchsorted(self._key, peak + wealth), len(self.peak) - 1)
         listed = (self.peak[row] == peak) & (self.level[row] == wealth)

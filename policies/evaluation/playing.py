@@ -149,7 +149,9 @@ class _Predicting:
 
 
 def _problem_for_evaluate(agent: Any, stack: Stack, preferences: Preferences, discount: float) -> Any:
-    """Return the problem of one of our envs, if its rewards are not raw or the policy reads its true state."""
+    """Return the problem of one of our envs, if its rewards are not raw or the policy reads its true
+    state.
+    """
     core = stack.cores[0] if stack.cores else None
     reads_the_state = not (reads_observations(agent) or _maps_observations(agent))
     if isinstance(core, CasinoInterface):

@@ -28,7 +28,9 @@ CAUTION = 1.0  # A rule is rated this many standard errors below its sampled val
 
 
 def threshold_rules(wealth: Array, losses: Iterable[float], gains: Iterable[float]) -> Array:
-    """Return the distinct rules, with shape (rules, len(wealth)): +1 where a rule stops and −1 where it bets."""
+    """Return the distinct rules, with shape (rules, len(wealth)): +1 where a rule stops and −1 where it
+    bets.
+    """
     stops = [(wealth <= -loss) | (wealth >= gain) for loss, gain in product(losses, gains)]
     return np.unique(np.where(stops, 1.0, -1.0), axis=0)
 

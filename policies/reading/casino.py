@@ -162,7 +162,9 @@ def _check_record(policy: AgentReading, trained: EnvConfig, options: Options) ->
 
 
 def _is_own(env: Any, agent: Any) -> bool:
-    """Tell whether `env` is a model's own, perhaps inside the VecEnv and the Monitor that the library adds."""
+    """Tell whether `env` is a model's own, perhaps inside the VecEnv and the Monitor that the library
+    adds.
+    """
     if env is None or env is (own_env := own_env_of(agent)):
         return True
     inside = getattr(own_env, "__dict__", {}).get("envs", ())[:1]

@@ -75,7 +75,9 @@ def _span(name: str, values: Array, own: Array) -> str:
 
 
 def _border(world: World, positions: Array, actions: Array, usual: list[int]) -> str:
-    """Return the total at which the two usual actions part, at the first and the last time at which they do."""
+    """Return the total at which the two usual actions part, at the first and the last time at which they
+    do.
+    """
     borders = {}
     for time in np.intersect1d(*(positions[1, actions == action] for action in usual[:2])):
         totals = [positions[2, (positions[1] == time) & (actions == action)] for action in usual[:2]]

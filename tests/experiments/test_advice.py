@@ -338,7 +338,7 @@ def test_ids_in_a_code_page(casino, encoding, ids):
     assert "--encoding" in casino("value table.csv", 2).err
     rows = casino(f"value table.csv --encoding {encoding} --json").json["lotteries"]
     assert [(row["id"], row["mean"]) for row in rows] == [(ids[0], 1), (ids[1], 2)]
-    assert "is not in utf-8" in casino("value table.csv --encoding utf-8", 2).err
+    assert "is not text in utf-8" in casino("value table.csv --encoding utf-8", 2).err
     assert "unknown encoding" in casino("value table.csv --encoding rot", 2).err
 
 

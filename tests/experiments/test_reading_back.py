@@ -36,7 +36,7 @@ def random_problem(seed):
 
 
 def policies_for(problem, seed):
-    yield solve(problem, gap=1e-3).policy
+    yield solve(problem, gap=1e-3, time_limit=1).policy
     if not isinstance(problem, Game):
         yield some_policy
         return

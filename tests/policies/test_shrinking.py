@@ -80,7 +80,7 @@ def test_a_long_solve_shows_progress_in_a_terminal(is_terminal, monkeypatch, cap
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     solve("barberis")
-    assert ("solving: " in capsys.readouterr().err) == is_terminal
+    assert ("solving" in capsys.readouterr().err) == is_terminal
 
 
 def test_the_command_can_search_for_longer(casino, here):

@@ -157,7 +157,9 @@ def node_stops(chain: Chain) -> Array:
 
 
 def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
-    """Return the exit probabilities at the nodes, the tail of the peak, and the mean bets and random choices."""
+    """Return the exit probabilities at the nodes, the tail of the peak, and the mean bets and random
+    choices.
+    """
     p = chain.p
     up, bets_per_move = moves(chain.wealth, p)
     stop, lost = node_stops(chain), chain.lost

@@ -103,7 +103,9 @@ class Relaxation(ABC):
         return False
 
     def resolve(self, gap: float) -> bool:
-        """Return the same, if the program leaves out terms that now matter, with this much of the gap left."""
+        """Return the same, if the program leaves out terms that now matter, with this much of the gap
+        left.
+        """
         return False
 
     def _solve(self, program: Program, seconds: float) -> bool:
@@ -116,7 +118,9 @@ class Relaxation(ABC):
 
     @abstractmethod
     def best_payoff(self, payoff: Array, moves: Moves) -> tuple[float, DeterministicPolicy | None]:
-        """Return the largest E payoff(S) of any strategy, path-dependent ones too, and a policy that gets it."""
+        """Return the largest E payoff(S) of any strategy, path-dependent ones too, and a policy that gets
+        it.
+        """
 
     @abstractmethod
     def enter(self, node: SearchNode) -> None:
@@ -132,7 +136,9 @@ class Relaxation(ABC):
 
     @abstractmethod
     def face(self, mixture: Mixture) -> tuple[Array, Array, Array]:
-        """Return the face around a mixture: its pieces' masses, their weights, and rows that those must keep."""
+        """Return the face around a mixture: its pieces' masses, their weights, and rows that those must
+        keep.
+        """
 
     @abstractmethod
     def table(self, mixture: Mixture) -> Array:

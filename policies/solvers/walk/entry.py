@@ -42,7 +42,9 @@ def _enters(preferences: Preferences, grid: Grid, coins: bool) -> bool:
 
 @lru_cache(maxsize=4)
 def _tails_of_all_policies(rules: HouseRules) -> Array:
-    """Return the tails of each deterministic policy that reads time and wealth, shape (distributions, terms)."""
+    """Return the tails of each deterministic policy that reads time and wealth, shape (distributions,
+    terms).
+    """
     from policies.solvers.search.terms import Terms
 
     grid, p = Grid(rules), rules.win_probability
