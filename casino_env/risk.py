@@ -14,12 +14,13 @@ from gymnasium.vector.utils import batch_space
 
 from casino_env.common.arrays import Array
 from casino_env.common.checks import CasinoError, number, whole
+from casino_env.common.libraries import loaded
 from casino_env.cpt.preferences import Preferences, check_gradient, expansion_of, value_of
 from casino_env.cpt.published import chosen_preferences
 from casino_env.distributions.distribution import MAX_WEALTH
 
-FORMAT_VERSION = 4
-MEMORY, WARM_UP = 4000, 100_000
+FORMAT_VERSION = 6
+MEMORY = 4000  # Progress is judged over at least so many episodes, since fewer would hide it in their noise.
 FIRST_UPDATE, UPDATES_PER_MEMORY = 32, 16
 FIRST_WEIGHT, MOST_WEIGHT = 0.5, 0.9  # Of the mean.
 NEWEST_SHARE, NOISE = 1 / 8, 4.0  # Of the recent totals, and the standard errors that progress must exceed.
@@ -34,13 +35,19 @@ class RiskEstimate:
         steps: The number of steps that were recorded.
     """
 
-    def __init__(self, preferences: Preferences | str, memory: int, warm_up: int) -> None:
+    is_above_a_normalizer = False  # Whether a `VecNormalize` lies below its wrapper.
+    _memory = 0  # An estimate of an earlier release takes φ from its whole ring.
+
+    def __init__(self, preferences: Preferences | str, memory: int, warm_up: int | None) -> None:
         self.preferences = chosen_preferences(preferences)
         if self.preferences.peak_weight:
             raise CasinoError("a risk reward values the total alone; set peak_weight to 0")
         check_gradient(self.preferences)
-        self.warm_up, self.frozen = whole("warm_up", warm_up, 0), False
-        self._totals = np.zeros(whole("memory", memory, 2, 10**8))  # A ring.
+        # A warm-up of one step is over before the first update, so only progress brings the mean in.
+        self.warm_up = 1 if warm_up is None else whole("warm_up", warm_up, 0)
+        self.frozen = False
+        self._memory = whole("memory", memory, 2, 10**8)
+        self._totals = np.zeros(max(self._memory, MEMORY))  # A ring.
         self.steps = self._episodes = 0
         self._due, self._largest_scale = min(FIRST_UPDATE, memory), 0.0
         # φ is linear in the value function between these knots, and goes on with the two `_end_slopes`.
@@ -82,13 +89,13 @@ class RiskEstimate:
             self._totals[(self._episodes + np.arange(len(totals))) % len(self._totals)] = totals
             self._episodes += len(totals)
         if self._episodes >= self._due:
-            self._due = self._episodes + max(
-                min(self._episodes // 2, len(self._totals) // UPDATES_PER_MEMORY), 1
-            )
+            interval = min(self._episodes // 2, (self._memory or len(self._totals)) // UPDATES_PER_MEMORY)
+            self._due = self._episodes + max(interval, 1)
             self._update()
 
     def _update(self) -> None:
-        recent = self._totals[: self._episodes]
+        remembered = self._totals[: self._episodes]
+        recent = self._latest(min(self._memory or len(remembered), len(remembered)))
         values, counts = np.unique(recent, return_counts=True)
         grid = np.union1d(values, [min(values[0], 0) - 1, 0, max(values[-1], 0) + 1])
         masses = np.zeros(len(grid))
@@ -97,7 +104,7 @@ class RiskEstimate:
         rises = np.diff(expansion_of(self.preferences, grid, masses, 1 / len(recent))[1])
         widths = np.diff(self._knots)
         slopes = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
-        slopes += self._weight_of_the_mean(recent) * (_without_caution(slopes) - slopes)
+        slopes += self._weight_of_the_mean(remembered) * (_without_caution(slopes) - slopes)
         payoffs = np.append(0, np.cumsum(slopes * widths))
         spread = float(np.sqrt(masses @ (payoffs - masses @ payoffs) ** 2))
         self._largest_scale = max(self._largest_scale, spread)
@@ -141,7 +148,8 @@ class RiskEstimate:
         try:
             with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 version = int(saved["format_version"])
-                state = {name: saved[name.strip("_")] for name in _SAVED if version <= FORMAT_VERSION}
+                arrays = {"memory": np.array(0), **saved}
+                state = {name: arrays[name.strip("_")] for name in _SAVED if version <= FORMAT_VERSION}
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise CasinoError(
                 f"{path} is not a saved estimate; give the file that estimate.save wrote"
@@ -165,6 +173,7 @@ def _without_caution(slopes: Array) -> Array:
 _SAVED = (
     "steps",
     "warm_up",
+    "_memory",
     "_totals",
     "_episodes",
     "_due",
@@ -177,6 +186,7 @@ _SAVED = (
 
 LARGEST = 20.0  # No feature of a time or a total is larger.
 KEY = "time_and_total"
+TOTALS = "totals"  # The key in an info for the totals before and after the step.
 
 
 class Augmented:
@@ -318,16 +328,17 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
     A step pays φ(total after) − φ(total before). Here φ is the gradient of the CPT value at the distribution
     of the agent's own recent totals, scaled to a standard deviation of 1. Under CVaR this caps the return.
     Train with a discount of 1. The observation gains the time and the total so far, and `info["raw_return"]`
-    holds that total. A truncated episode is reported as terminated. Put a `Monitor` below this wrapper to log
-    raw returns.
+    holds that total. A truncated episode is reported as terminated. The logs and the `EvalCallback` of
+    stable-baselines3 get raw returns.
 
     Args:
         env: An env with `Box`, `Discrete` or `Dict` observations. A Gymnasium vector env gives a vector
             wrapper, whose sub-environments share one estimate.
         preferences: A `Preferences`, or the name of published ones.
         memory: The number of recent episodes from which φ is estimated.
-        warm_up: The number of steps over which the mean fades out of the reward. Use about three quarters of
-            the training. With 0, the mean never counts.
+        warm_up: By default, the mean counts in the reward only while the agent improves. With a number, it
+            also fades out over so many steps, which helps on hard tasks. Use about three quarters of the
+            training. With 0, the mean never counts.
         discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:
@@ -348,7 +359,7 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         preferences: Any = None,
         *,
         memory: int = MEMORY,
-        warm_up: int = WARM_UP,
+        warm_up: int | None = None,
         discount: float | None = None,
     ) -> Any:
         if isinstance(env, gym.vector.VectorEnv):
@@ -361,12 +372,16 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         preferences: Preferences | str,
         *,
         memory: int = MEMORY,
-        warm_up: int = WARM_UP,
+        warm_up: int | None = None,
         discount: float | None = None,
     ) -> None:
         RecordConstructorArgs.__init__(
             self, preferences=preferences, memory=memory, warm_up=warm_up, discount=discount
         )
+        if loaded("stable_baselines3"):  # Its logs and its EvalCallback then get raw returns.
+            from casino_env.common.monitor import monitor
+
+            env = monitor(env)
         gym.Wrapper.__init__(self, env)
         estimate = RiskEstimate(preferences, memory, warm_up)
         known = {"spec": env.spec}
@@ -406,10 +421,17 @@ class RiskReward(Bookkeeper, gym.Wrapper[Any, Any, Any, Any], RecordConstructorA
         """
         observation, reward, terminated, truncated, info = self.env.step(action)
         ended = bool(terminated or truncated)
+        before = self._total.item() * (not np.any(self._ended))
         paid = self._pay(float(reward), np.array([ended])).item()
         total = self._total.item()
         shown = self._augmented.one(observation, self._time.item(), total)
-        return shown, paid, ended, False, info | {"raw_return": total, "raw_reward": reward}
+        return (
+            shown,
+            paid,
+            ended,
+            False,
+            info | {"raw_return": total, "raw_reward": reward, TOTALS: (before, total)},
+        )
 
 
 class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
@@ -421,7 +443,7 @@ class VectorRiskReward(Bookkeeper, gym.vector.VectorWrapper):
         preferences: Any,
         *,
         memory: int = MEMORY,
-        warm_up: int = WARM_UP,
+        warm_up: int | None = None,
         discount: Any = None,
     ) -> None:
         super().__init__(env)

@@ -1,11 +1,15 @@
 """Our envs and our risk reward for stable-baselines3. Importing this module loads torch."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecMonitor, is_vecenv_wrapped, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnv,
     VecEnvIndices,
@@ -20,10 +24,12 @@ from casino_env.envs.config import EnvConfig, read_start
 from casino_env.envs.single import CasinoInterface, NoExit, bet_generator
 from casino_env.envs.vector import INITIAL_STATE, EnvBatch
 from casino_env.finite.envs import GameVectorEnv
-from casino_env.risk import MEMORY, WARM_UP, Bookkeeper, RiskEstimate, totals_shown
+from casino_env.risk import MEMORY, TOTALS, Bookkeeper, RiskEstimate, totals_shown
 from casino_env.stored_data import without_retired
 
 __all__ = ["CasinoVecEnv", "RiskReplayBuffer", "VecRiskReward"]
+
+STEP_TOTALS = np.dtype([("before", float), ("after", float)])
 
 
 class _OneLoop(VecEnv):
@@ -283,15 +289,16 @@ class GameVecEnv(_OneLoop):
 class VecRiskReward(Bookkeeper, VecEnvWrapper):
     """`RiskReward` for a stable-baselines3 `VecEnv`. Its sub-environments share one estimate.
 
-    The info of an episode's last step holds `raw_return`. A `Monitor` or `VecMonitor` below it logs raw
-    returns.
+    The info of an episode's last step holds `raw_return`. The logs and the `EvalCallback` of
+    stable-baselines3 get raw returns.
 
     Args:
         venv: The vector env, with `Box`, `Discrete` or `Dict` observations.
         preferences: A `Preferences`, or the name of published ones.
         memory: The number of recent episodes from which φ is estimated.
-        warm_up: The number of steps over which the mean fades out of the reward. Use about three quarters of
-            the training. With 0, the mean never counts.
+        warm_up: By default, the mean counts in the reward only while the agent improves. With a number, it
+            also fades out over so many steps, which helps on hard tasks. Use about three quarters of the
+            training. With 0, the mean never counts.
         discount: The total is the sum of discountᵗ · reward. By default it is that of our `Game-v0`, or 1.
 
     Attributes:
@@ -307,7 +314,7 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         preferences: Preferences | str,
         *,
         memory: int = MEMORY,
-        warm_up: int = WARM_UP,
+        warm_up: int | None = None,
         discount: float | None = None,
     ) -> None:
         def of_env(name: str) -> Any:
@@ -316,7 +323,16 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
             return None
 
         estimate = RiskEstimate(preferences, memory, warm_up)
+        normalizer = unwrap_vec_normalize(venv)
+        if normalizer and normalizer.norm_reward:
+            raise CasinoError(
+                "the VecNormalize below this risk reward changes the rewards, and so the objective; "
+                "give it norm_reward=False"
+            )
+        estimate.is_above_a_normalizer = normalizer is not None
         self._open_books(estimate, discount, venv.observation_space, venv.num_envs, of_env)
+        if not is_vecenv_wrapped(venv, VecMonitor) and not venv.env_is_wrapped(Monitor)[0]:
+            venv = VecMonitor(venv)
         super().__init__(venv, self._augmented.space)
 
     def reset(self) -> Any:
@@ -335,7 +351,10 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
             The observations, the risk rewards, whether each episode ended, and the infos.
         """
         observations, rewards, done, infos = self.venv.step_wait()
+        before = self._total.tolist()
         paid = self._pay(rewards, done)
+        for info, totals in zip(infos, zip(before, self._total.tolist(), strict=True), strict=True):
+            info[TOTALS] = totals
         ended = np.flatnonzero(done).tolist()
         if ended:
             lasts = [infos[at]["terminal_observation"] for at in ended]
@@ -348,30 +367,68 @@ class VecRiskReward(Bookkeeper, VecEnvWrapper):
         return self._augmented(observations, self._time, self._total), paid.astype(np.float32), done, infos
 
 
-class RiskReplayBuffer(ReplayBuffer):
+class RiskReplayBuffer(NStepReplayBuffer):
     """A replay buffer that pays each sampled step by the present φ, and not by the one of its time.
 
-    Give it to DQN, SAC or TD3 as `replay_buffer_class`, behind a risk reward. It reads the totals from the
-    observations, so these must be vectors, and no wrapper above the risk reward may change them.
+    Give it to DQN, SAC or TD3 as `replay_buffer_class`, behind a risk reward. It keeps the totals before and
+    after each step in the place of the reward. A `VecNormalize` must lie above the risk reward.
 
     Args:
-        *args: Those of stable-baselines3's `ReplayBuffer`.
+        buffer_size: As for stable-baselines3's `ReplayBuffer`.
+        observation_space: It may not be a `Dict`.
+        *args: Those of `ReplayBuffer`.
         estimate: The `estimate` of the risk reward. Pass it in `replay_buffer_kwargs`. After loading a model
             or a buffer, set `model.replay_buffer.estimate` to that of the new env.
+        n_steps: The number of steps in a return. Pass it in `replay_buffer_kwargs` too.
+        gamma: The agent's discount, for those returns.
         **kwargs: Those of `ReplayBuffer`.
 
     Raises:
-        CasinoError: If there is no estimate, or a step's observation does not show its total.
+        CasinoError: If there is no estimate, or the env or the agent has a setting that does not work here.
     """
 
-    def __init__(self, *args: Any, estimate: RiskEstimate | None = None, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if not isinstance(estimate, RiskEstimate) or len(self.obs_shape) != 1 or self.optimize_memory_usage:
+    def __init__(
+        self,
+        buffer_size: int,
+        observation_space: gym.Space[Any],
+        *args: Any,
+        estimate: RiskEstimate | None = None,
+        n_steps: int = 1,
+        gamma: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(estimate, RiskEstimate):
+            raise CasinoError('RiskReplayBuffer needs replay_buffer_kwargs={"estimate": env.estimate}')
+        if estimate.is_above_a_normalizer:
             raise CasinoError(
-                'RiskReplayBuffer needs replay_buffer_kwargs={"estimate": env.estimate}, observations that '
-                "are vectors, and optimize_memory_usage=False"
+                "stable-baselines3 would store the observations from below the risk reward; "
+                "wrap the env as VecNormalize(VecRiskReward(env, ...), norm_reward=False)"
             )
+        if isinstance(observation_space, gym.spaces.Dict):
+            raise CasinoError(
+                "RiskReplayBuffer takes no Dict observations or images; "
+                "put gymnasium.wrappers.FlattenObservation below the risk reward"
+            )
+        if kwargs.get("optimize_memory_usage"):
+            raise CasinoError("RiskReplayBuffer cannot optimize its memory; leave optimize_memory_usage out")
+        # An agent does not pass its own n_steps to a buffer of another class, so it would be lost.
+        agent = inspect.stack(0)[1].frame.f_locals.get("self")
+        if isinstance(agent, OffPolicyAlgorithm) and agent.n_steps not in (1, n_steps):
+            raise CasinoError(
+                f"the agent's n_steps={agent.n_steps} does not reach RiskReplayBuffer; "
+                f'move it to replay_buffer_kwargs, as "n_steps": {agent.n_steps}'
+            )
+        super().__init__(buffer_size, observation_space, *args, n_steps=n_steps, gamma=gamma, **kwargs)
         self.estimate = estimate
+        self.rewards = np.zeros(self.rewards.shape, STEP_TOTALS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "n_steps" not in state:  # Before release 2.0, only the observations held the totals.
+            self.n_steps = 1
+            self.rewards = np.zeros(self.rewards.shape, STEP_TOTALS)
+            self.rewards["before"] = totals_shown(self.observations)
+            self.rewards["after"] = totals_shown(self.next_observations)
 
     def add(self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: Any) -> None:
         """Store one step of each sub-environment.
@@ -385,21 +442,23 @@ class RiskReplayBuffer(ReplayBuffer):
             infos: The infos.
 
         Raises:
-            CasinoError: If an observation does not show its total, or the estimate is not the env's.
+            CasinoError: If the env has no risk reward, or the estimate is not the env's.
         """
-        for at in np.flatnonzero(done):
-            is_shown = np.isclose(totals_shown(next_obs[at]), infos[at].get("raw_return", np.nan), 1e-3, 1e-6)
-            if not is_shown or not self.estimate.has_seen(infos[at]["raw_return"], self.n_envs):
-                raise CasinoError(
-                    "RiskReplayBuffer does not follow this env; make one VecRiskReward its outermost "
-                    "wrapper, and set model.replay_buffer.estimate = env.estimate"
-                )
-        super().add(obs, next_obs, action, reward, done, infos)
+        totals = np.array([info.get(TOTALS, (np.nan, np.nan)) for info in infos], STEP_TOTALS)
+        ends = totals["after"][np.flatnonzero(done)]
+        if np.isnan(totals["after"]).any() or not all(self.estimate.has_seen(x, self.n_envs) for x in ends):
+            raise CasinoError(
+                "RiskReplayBuffer does not follow this env; put one VecRiskReward around all its "
+                "sub-environments, and set model.replay_buffer.estimate = env.estimate"
+            )
+        super().add(obs, next_obs, action, totals, done, infos)
 
     def _get_samples(self, batch_inds: Array, env: Any = None) -> Any:
-        batch = super()._get_samples(batch_inds, env)
-        before, after = (
-            totals_shown(part.cpu().numpy()) for part in (batch.observations, batch.next_observations)
-        )
-        rewards = self.estimate.payoff(after) - self.estimate.payoff(before)
-        return batch._replace(rewards=self.to_torch(rewards.astype(np.float32)[:, None]))
+        if self.n_steps == 1:
+            return ReplayBuffer._get_samples(self, batch_inds, env)
+        return super()._get_samples(batch_inds, env)
+
+    def _normalize_reward(self, totals: Array, env: Any = None) -> Array:  # type: ignore[override]
+        """Pay for the sampled steps. Every sample passes through here."""
+        rewards = self.estimate.payoff(totals["after"]) - self.estimate.payoff(totals["before"])
+        return rewards.astype(np.float32)

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
+from stable_baselines3.common.utils import set_random_seed
 
 from casino_env import Preferences, RiskReward, get_game, get_scenario
 from experiments import copy_assignment, grade, load_run, read_policy, sweep
@@ -273,3 +274,9 @@ def test_an_env_is_pickled_as_its_arguments_and_plain_arrays():
     copy = pickle.loads(data)
     for actions in np.random.default_rng(0).integers(2, size=(500, 4)):
         assert copy.step(actions)[1].tolist() == env.step(actions)[1].tolist()
+
+
+def test_a_replay_buffer_of_1_4_gives_the_rewards_that_it_gave():
+    buffer = pickle.loads((RELEASE_1_4 / "replay-buffer.pkl").read_bytes())
+    set_random_seed(0)
+    assert buffer.sample(64).rewards.sum().item() == approx(96.483643, abs=1e-4)

@@ -21,7 +21,7 @@ BYSTANDERS = {
     *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "DictInfoToList", "DataCollector"),
     *("RecordVideo", "VecVideoRecorder", "HumanRendering", "RenderCollection"),
     *("OrderEnforcing", "PassiveEnvChecker", "VecCheckNan", "Autoreset", "TimeLimit", "ForcedEntry"),
-    *("CountedEnv", "CountedVectorEnv", "CountedVecEnv"),
+    *("CountedEnv", "CountedVectorEnv", "CountedVecEnv", "RawReturns"),
 }
 
 

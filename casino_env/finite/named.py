@@ -13,7 +13,6 @@ import gymnasium as gym
 from casino_env.common.checks import CasinoError, choice, shown, whole
 from casino_env.cpt.preferences import Preferences
 from casino_env.cpt.published import PREFERENCE_KEYS, chosen_preferences
-from casino_env.finite import named as classics
 from casino_env.finite.dynamics import LARGEST_DENOMINATOR, MAX_HORIZON
 from casino_env.finite.game import Game, changed
 from casino_env.finite.toy_text import map_of
@@ -218,10 +217,10 @@ GAMES = {
     "jackpot": _betting(10, 5, stakes=range(1, 6), payoffs={1: 0.7, 10: 0.05, -1: 0.25}, max_money=100),
     "slippery-cliff": _toy_text("CliffWalkingEnv", 60, is_slippery=True),
     "frozen-lake": _toy_text("FrozenLakeEnv", 200, map_name="8x8"),
-    "river-swim": _classic(classics.river_swim, first=1, discount=0.98, level=0.01, steps=100),
-    "machine-replacement": _classic(classics.machine_replacement, first=0, discount=0.9, level=0.1),
-    "inventory": _classic(classics.inventory, first=0, discount=0.9, level=0.1),
-    "short-cut": _classic(classics.short_cut, first=14, discount=0.95, level=0.1, _map=classics.SHORT_CUT),
+    "river-swim": _classic(river_swim, first=1, discount=0.98, level=0.01, steps=100),
+    "machine-replacement": _classic(machine_replacement, first=0, discount=0.9, level=0.1),
+    "inventory": _classic(inventory, first=0, discount=0.9, level=0.1),
+    "short-cut": _classic(short_cut, first=14, discount=0.95, level=0.1, _map=SHORT_CUT),
 }
 
 

@@ -5,18 +5,15 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from casino_env.common.arrays import Array, drawn, mend_rounding
 from casino_env.common.checks import CasinoError, shown
-from casino_env.finite.nodes import Nodes
+from casino_env.finite.nodes import Nodes, play
 from casino_env.finite.process import Process
 from casino_env.problem import PREFERENCE, Draw, Position, TooManyStates, World
-
-if TYPE_CHECKING:
-    from casino_env.finite.nodes import Nodes
 
 SHOWN_FACTOR = 0.01  # Of a discount. Later choices hardly matter.
 NO_CHANCE = 1e-9  # A softmax may leave so much on an action that it masks.
@@ -56,7 +53,7 @@ class Finite(Process, World):
     def labels(self) -> tuple[Any, ...]:
         return self.dynamics.states, self.dynamics.actions
 
-    def states(self, by_peak: bool = False) -> "Nodes":
+    def states(self, by_peak: bool = False) -> Nodes:
         nodes = _unfolded(self)
         if isinstance(nodes, str):
             raise TooManyStates(nodes)
@@ -69,8 +66,6 @@ class Finite(Process, World):
 
     def is_smaller_than(self, share: float) -> bool:
         """Tell whether its nodes take at most this share of the limits. It lists no more than that."""
-        from casino_env.finite.nodes import Nodes
-
         try:
             Nodes(self, share=share)
         except TooManyStates:
@@ -79,8 +74,6 @@ class Finite(Process, World):
 
     def visits(self, ask: Callable[[Array], Array], by_peak: bool = False) -> tuple[Array, Array, Array]:
         """Where it reaches many positions, those of some episodes stand for them."""
-        from casino_env.finite.nodes import Nodes, play
-
         steps = int((self.factors > SHOWN_FACTOR).sum())
         if steps < self.steps:
             return replace(self, steps=steps).visits(ask)
@@ -217,7 +210,7 @@ class Finite(Process, World):
 
 
 @lru_cache(maxsize=4)
-def _unfolded(world: Finite) -> "Nodes | str":
+def _unfolded(world: Finite) -> Nodes | str:
     """Return the nodes, or why there are too many."""
     try:
         return Nodes(world)

@@ -10,7 +10,6 @@ from casino_env.common.compiled import compiled
 from casino_env.cpt.measures import logs_of
 from casino_env.cpt.objective import Objective
 from casino_env.problem import TooManyStates
-from casino_env.walk import grid as flows
 from casino_env.walk.rules import HouseRules
 
 # How probability flows through the casino under a table of stop probabilities.
@@ -261,11 +260,11 @@ class Grid:
         p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
             if timed:
-                by_peak = flows.timed_arrivals_by_peak
+                by_peak = timed_arrivals_by_peak
             else:
-                by_peak = flows.stationary_arrivals_by_peak
+                by_peak = stationary_arrivals_by_peak
             return by_peak(stop, p, self.origin)
-        return (flows.timed_arrivals if timed else flows.stationary_arrivals)(stop, p, self.origin)
+        return (timed_arrivals if timed else stationary_arrivals)(stop, p, self.origin)
 
     def exits(self, stop: Array) -> Array:
         """Return the probability of leaving with each wealth."""
@@ -297,7 +296,7 @@ class Grid:
     def _rises(self, never: Array, p: float, start: int) -> Array:
         """P(peak ≥ n). If no limit can end play below, only the distance counts, and one pass gives all n."""
         if not self.rules.deadline or start < self.rules.deadline:
-            return flows.peak_tail(never, p, start)
+            return peak_tail(never, p, start)
         reaches = np.zeros(self.rules.deadline + 2)
         reaches[0] = 1
         for _ in range(self.rules.deadline):
@@ -333,16 +332,16 @@ class Grid:
         p, timed = self.rules.win_probability, self.rules.deadline
         if stop.ndim > self.free.ndim:
             if timed:
-                by_peak = flows.timed_advantages_by_peak
+                by_peak = timed_advantages_by_peak
             else:
-                by_peak = flows.stationary_advantages_by_peak
+                by_peak = stationary_advantages_by_peak
             of_exit, of_peak = np.split(payoff, [len(self.wealth)])
             if of_peak.size:
                 rises = np.diff(of_peak)
             else:
                 rises = np.zeros(len(stop))
             return by_peak(stop, p, of_exit, rises, self.origin)
-        return (flows.timed_advantages if timed else flows.stationary_advantages)(stop, p, payoff)
+        return (timed_advantages if timed else stationary_advantages)(stop, p, payoff)
 
 
 class Choices:

@@ -68,8 +68,6 @@ class Walk(World):
         return -math.inf if low < -MAX_RULE else low, math.inf if high > MAX_RULE else high
 
     def tail_limits(self) -> tuple[Array, Array] | None:
-        from casino_env.walk.grid import Grid
-
         low, high = self.rules.wealth_range()
         if high - low > WIDEST_LIMITED or (self.horizon or 0) > SAFETY_CAP:
             return None

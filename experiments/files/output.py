@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,22 +54,40 @@ def new_folder(out: str | Path, names: Iterable[str]) -> Path:
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Meanwhile no other process works in `folder`. The system lifts the claim if this one dies."""
-    from filelock import FileLock, Timeout
+    """Keep other processes from working in `folder` meanwhile. The system lifts the claim if this one dies.
 
-    path = folder / ".in-use"
-    try:
-        held = FileLock(path).acquire(blocking=False)
-    except Timeout:
-        raise CasinoError(
-            f"another run is writing to {folder}; wait for it, or choose another folder"
-        ) from None
+    Some file systems have no locks. Work goes on there, since each file is still written whole or not at all.
+    """
+    trial_file = folder / f".trial-{os.getpid()}"
+    trial = _lock(trial_file)
+    if trial is None:
+        _remove(trial_file)
+        yield
+        return
+    trial.close()
+    held = _lock(folder / ".in-use")
+    if held is None:
+        raise CasinoError(f"another run is writing to {folder}; wait for it, or choose another folder")
     with held:
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
+        yield
+
+
+def _lock(path: Path) -> ExitStack | None:
+    """Return what holds a lock on this file and removes it at the end, or None if no lock is to be had."""
+    from filelock import FileLock
+
+    held = ExitStack()
+    try:
+        held.enter_context(FileLock(path).acquire(blocking=False))
+    except (OSError, NotImplementedError):
+        return None
+    held.callback(_remove, path)
+    return held
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # Windows keeps an open file.
+        path.unlink()
 
 
 @contextmanager

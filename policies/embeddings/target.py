@@ -12,7 +12,6 @@ from casino_env.common.arrays import Array
 from casino_env.common.checks import number, shown
 from casino_env.distributions.distribution import TOLERANCE
 from casino_env.distributions.tails import Tail
-from policies.embeddings import target as walk
 
 
 def scale(distance: ArrayLike, p: float) -> Array:
@@ -125,7 +124,7 @@ class Target:
 
     def headroom(self, wealth: Array) -> Array:
         """ψ(x) − x, with ψ the barycentre E[S | S ≥ x]. Whole numbers survive rounding."""
-        room = walk.unscale(self.excess(wealth) / self.law.at_least(wealth), self.p)
+        room = unscale(self.excess(wealth) / self.law.at_least(wealth), self.p)
         nearest = np.round(room)
         return np.where(np.abs(room - nearest) <= 1e-14 * room, nearest, room)
 
@@ -183,7 +182,7 @@ def fault_of(law: Distribution, win_probability: float) -> Unreachable | None:
 def nearest_reachable(wealth: Array, masses: Array, p: float) -> Array:
     """Return the nearest reachable distribution in χ² distance, which changes small probabilities little."""
     masses = masses / masses.sum()
-    height = walk.scale(wealth, p)
+    height = scale(wealth, p)
     for _ in range(2):  # The second round removes the rounding of the first.
         offset = height - masses @ height
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -128,7 +128,7 @@ def _of_agent(policy: AgentReading) -> Decisions:
             sent.append(
                 ((probabilities[-1] > 0) * weights / rng.exponential(size=weights.shape)).argmax(axis=1)
             )
-            replica.step(sent[-1])
+            replica.step(sent[-1] + policy.first_action)
             received.append(replica.received(is_deciding=is_live[-1]))
     live = np.flatnonzero(np.concatenate(is_live))
     visited: Array = np.array(positions).T[:, live]

@@ -256,8 +256,12 @@ class RegretCallback(BaseCallback):
         self._every = whole("every", every, 1)
         self.history: list[tuple[int, Any]] = []
 
+    def _on_training_start(self) -> None:
+        self._due = 0  # Each call of `learn` may count its steps from 0 again.
+
     def _on_step(self) -> bool:
-        if not self.history or self.num_timesteps >= self.history[-1][0] + self._every:
+        if self.num_timesteps >= self._due:
+            self._due = self.num_timesteps + self._every
             self._record()
         return True
 

@@ -67,6 +67,11 @@ class AgentReading(Reading):
         for outermost in stack.inner_layers[:1]:
             self.shown_space = space_of(outermost, "observation_space")
             self._actions = space_of(outermost, "action_space")
+        if not self.is_wrapped and self.first_action != self._actions.start:
+            raise CasinoError(
+                f"the model counts its actions from 0, and the env from {self._actions.start}; "
+                "train and score it behind an ActionWrapper that adds the difference"
+            )
         _check_statistics(agent, stack, options.normalizer)
 
     def fits(self, network: Any) -> bool:
@@ -95,8 +100,17 @@ class AgentReading(Reading):
         return self.keeps_no_memory and self.stack.is_stock
 
     @property
+    def first_action(self) -> int:
+        """What it calls its first action. A stable-baselines3 network counts from 0 in any env."""
+        if network_of(self.agent) is None:
+            return int(self._actions.start)
+        return 0
+
+    @property
     def action_count(self) -> int:
-        if self._reader is None or not isinstance(self._actions, spaces.Discrete) or self._actions.start:
+        if not isinstance(self._actions, spaces.Discrete):
+            raise NotTabular("its actions cannot be listed")
+        if self._reader is None:
             raise NotTabular("its predict() hides its probabilities, or has a memory")
         return int(self._actions.n)
 
@@ -118,7 +132,7 @@ class AgentReading(Reading):
     def ask(self, position: Position) -> Sequence[float]:
         """With no wrapper. An agent that hides its probabilities gives all to the action that it plays."""
         seen = self.look(np.array(position)[:, None])
-        if self._reader and not self._actions.start:
+        if self._reader:
             self._count_misses(seen.observations)
             return list(seen.effect(self.chances(seen.observations, seen.masks), len(self.world.actions))[0])
         [action], self._memory = self.act(
@@ -162,7 +176,7 @@ class AgentReading(Reading):
             )
         distinct, places = np.unique(self.view.reduced(positions).T, axis=0, return_inverse=True)
         with self.wrappers_blamed():
-            return probe(self.replica(1), distinct, count).at(places.ravel())
+            return probe(self.replica(1), distinct, count, self.first_action).at(places.ravel())
 
     def replica(self, num_envs: int, seed: int | None = 0) -> Replica:
         return Replica(self.stack, self.view, num_envs, self.is_masked, stream(seed, "replica"))

@@ -13,7 +13,6 @@ from casino_env.common.checks import blame, shown
 from casino_env.common.labels import by_state
 from casino_env.envs.config import OBSERVATIONS, SCALED_COLUMNS, EnvConfig, Scaled
 from casino_env.problem import world_of
-from policies.reading import model_inputs
 from policies.reading.agent_policy import PASS_THE_ENV, AgentReading, space_of
 from policies.reading.readers import last_inputs, last_original_inputs
 from policies.reading.wrappers import Pickler, flatten_batch
@@ -182,21 +181,19 @@ def check_inputs(model: Any, policy: AgentReading, trained: EnvConfig, normalize
     if not stack.inner_layers:
         if normalized and model.observation_space == trained.observation_space():
             return
-        config, _ = model_inputs.config_of(
+        config, _ = config_of(
             model, trained.scenario, trained.observation, normalized or bool(stack.normalizer)
         )
         if (config.encoding, config.columns) != (trained.encoding, trained.columns):
             raise CasinoError(
                 f"the model reads {model.observation_space} and the env gives {trained.observation_space()}; "
-                f"{model_inputs.PASS_THE_ENV}"
+                f"{PASS_THE_ENV}"
             )
         return
     expected, given = model.observation_space, policy.shown_space
     if spaces.flatdim(expected) != spaces.flatdim(given) or expected.shape != given.shape:
-        raise CasinoError(
-            f"the model reads {expected} and the env gives {given}; {model_inputs.PASS_THE_ENV}"
-        )
-    last = model_inputs.last_plain_inputs(model, normalized or bool(stack.normalizer))
+        raise CasinoError(f"the model reads {expected} and the env gives {given}; {PASS_THE_ENV}")
+    last = last_plain_inputs(model, normalized or bool(stack.normalizer))
     if last is None or normalized:
         return
     if trained.scenario.rules.is_bounded and policy.world == world_of(trained.scenario):
@@ -207,10 +204,8 @@ def _check_seen_before(last: Array, policy: AgentReading) -> None:
     if not isinstance(space_of(policy.stack.inner_layers[0], "action_space"), spaces.Discrete):
         return
     played = _shown_in_play(policy)
-    if not model_inputs.is_whole(last) and model_inputs.is_whole(played):
-        raise CasinoError(
-            f"the model last saw fractions, and this env shows none; {model_inputs.PASS_THE_ENV}"
-        )
+    if not is_whole(last) and is_whole(played):
+        raise CasinoError(f"the model last saw fractions, and this env shows none; {PASS_THE_ENV}")
     try:
         positions = policy.world.states("peak" in policy.columns).positions
         possible = flatten_batch(policy.look(positions).observations)
@@ -224,7 +219,7 @@ def _check_seen_before(last: Array, policy: AgentReading) -> None:
     if strange and not unlisted(np.unique(played, axis=0)):
         raise CasinoError(
             f"the model last saw {shown(strange[0])}, which this env never shows; "
-            f"{model_inputs.PASS_THE_ENV}, and name any other scenario beside it"
+            f"{PASS_THE_ENV}, and name any other scenario beside it"
         )
 
 

@@ -268,7 +268,7 @@ class Seen:
         return Seen(take_rows(self.observations, rows), masks, self.received[rows])
 
 
-def probe(replica: Replica, states: Array, actions: int) -> Seen:
+def probe(replica: Replica, states: Array, actions: int, first_action: int) -> Seen:
     """`states` has shape (n, 3). Each is visited once for each action that a wrapper could change."""
     tried = 1 if replica.passes_actions_on else actions
     shape = (-(-tried * len(states) // replica.count), replica.count)
@@ -278,11 +278,11 @@ def probe(replica: Replica, states: Array, actions: int) -> Seen:
     masks: list[Any] = []
     replica.reset()
     draws = _draws(replica)
-    replica.lead(states[visits[0]], np.zeros(replica.count, dtype=int))
+    replica.lead(states[visits[0]], np.full(replica.count, first_action))
     for choices, following in zip(sent, np.roll(visits, -1, axis=0), strict=True):
         observations.append(replica.observe())
         masks.append(replica.masks())
-        arrived.append(replica.lead(states[following], choices))
+        arrived.append(replica.lead(states[following], choices + first_action))
     if _draws(replica) != draws:
         raise NotTabular("a wrapper draws random numbers")
     received = np.tile(np.arange(actions), (len(states), 1))

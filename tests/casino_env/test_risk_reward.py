@@ -155,7 +155,7 @@ def test_the_mean_counts_for_as_long_as_the_worst_episodes_improve():
         return np.diff(env.estimate.payoff([levels[-1], levels[-1] + 1]))[0]
 
     assert slope_above_the_cap(np.linspace(0, 20, 1000)) > 0.1
-    assert slope_above_the_cap(np.full(1000, 20)) == 0
+    assert slope_above_the_cap(np.full(4200, 20)) == 0  # Progress is judged over 4,000 episodes.
 
 
 @pytest.mark.parametrize("kind", [DQN, SAC])

@@ -1,4 +1,5 @@
 import csv
+import errno
 import socket
 import subprocess
 import sys
@@ -32,7 +33,9 @@ def rows(folder, name="results.csv"):
 
 
 @pytest.mark.parametrize(
-    "text", [SWEEP, SWEEP.replace('"ppo", "dqn"', '"cpt-pg", "threshold-q"')], ids=["networks", "tables"]
+    "text",
+    [SWEEP, SWEEP.replace('"ppo", "dqn", "natural-gradient", "spsa"', '"cpt-pg"')],
+    ids=["networks", "tables"],
 )
 @pytest.mark.slow("networks")
 def test_serial_joblib_and_dask_give_the_same_results(text):
@@ -42,7 +45,7 @@ def test_serial_joblib_and_dask_give_the_same_results(text):
     sweep("sweep.toml", "joblib", jobs=2)
     with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
         sweep("sweep.toml", "dask", scheduler=cluster.scheduler_address)
-    assert len(rows("serial")) == 8
+    assert len(rows("serial")) == (8 if text == SWEEP else 2)
     assert not any(row["error"] for row in rows("serial"))
     assert rows("serial") == rows("joblib") == rows("dask")
     assert rows("serial")[0]["value"] != rows("serial")[1]["value"]
@@ -159,3 +162,56 @@ def test_what_cannot_be_pickled_fails_its_own_call_only():
     results = dict(run_all(calls, 2, None, lambda *news: seen.add(news)))
     assert [type(results[number]) for number in range(3)] == [Crash, str, Crash]
     assert "pickle" in results[0].cause and seen == {(1, 0.5, "halfway")}
+
+
+ON_DASK = '''
+import multiprocessing, os, random, time
+
+def draws(job):
+    """Seeds the global generator and draws from it over time, as stable-baselines3 does."""
+    if job.seed == 2:
+        os._exit(1)
+    child = multiprocessing.get_context("fork").Process(target=int)
+    child.start(), child.join()
+    random.seed(job.seed)
+    stop = sum(time.sleep(0.1) or random.random() for _ in range(20)) / 20
+    return lambda wealth: stop
+'''
+
+
+def test_the_runs_on_one_dask_worker_leave_each_other_alone():
+    from distributed import LocalCluster
+
+    Path("own.py").write_text(ON_DASK)
+    sweep(write('agents = ["own.py"]\nscenarios = ["barberis"]\nseeds = 3'), "local", jobs=3)
+    with LocalCluster(n_workers=1, threads_per_worker=3, host="127.0.0.1", dashboard_address=None) as cluster:
+        sweep("sweep.toml", "dask", scheduler=cluster.scheduler_address)
+    assert [row["error"][:16] for row in rows("dask")] == ["", "", "its process died"]
+    assert rows("dask") == rows("local")
+
+
+@pytest.mark.slow
+def test_a_users_ppo_in_subprocesses_has_the_same_score_on_dask():
+    from distributed import LocalCluster
+
+    Path("own.py").write_text(
+        "from stable_baselines3 import PPO\n"
+        "from stable_baselines3.common.vec_env import SubprocVecEnv\n"
+        "def learner(job):\n"
+        "    env = SubprocVecEnv([job.make_env] * 2, 'fork')\n"
+        "    return PPO('MlpPolicy', env, n_steps=256, seed=job.seed).learn(2048)\n"
+    )
+    sweep(write('agents = ["own.py"]\nscenarios = ["barberis"]\nseeds = 2'), "alone", jobs=1)
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        sweep("sweep.toml", "dask", scheduler=cluster.scheduler_address)
+    assert rows("dask") == rows("alone") and not any(row["error"] for row in rows("dask"))
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.EAGAIN])
+def test_a_file_system_without_locks(code, monkeypatch):
+    def flock(*arguments):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    result = sweep(write('agents = ["spsa"]\nscenarios = ["barberis"]\nseeds = 1\nsteps = 9'), "out", jobs=1)
+    assert not result.failures and not [*Path("out").glob(".trial*")]

@@ -40,7 +40,7 @@ def worksheets(path: Path) -> dict[str, str]:
     from python_calamine import CalamineWorkbook
 
     texts = {}
-    with zipfile.ZipFile(path) as archive, CalamineWorkbook.from_path(path) as book:
+    with zipfile.ZipFile(path) as archive, CalamineWorkbook.from_path(path, load_merged_cells=False) as book:
         for title, part in _visible_sheets(archive):
             xml = archive.read(part)
             _check_extent(xml, f"{path}, sheet {title}")
