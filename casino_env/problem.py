@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,19 @@ class TooManyStates(CasinoError):
     """The problem is too large to hold as a table."""
 
 
+class Edges(NamedTuple):
+    """All transitions between some `States`, in the order of their positions and actions.
+
+    A `target` is a position or, counting on after the last of those, one of the masses that an `Objective`
+    values. Where the peak is valued, an end of play has two edges: one to its exit, and one to its peak.
+    """
+
+    source: Array
+    action: Array
+    target: Array
+    probability: Array
+
+
 class States(Protocol):
     """The positions in which there is a choice. A `policy` on them has shape (positions, actions)."""
 
@@ -36,6 +49,9 @@ class States(Protocol):
         """The actions that each position has."""
 
     def named(self, place: int) -> str: ...
+
+    def list_edges(self) -> Edges:
+        """Return all transitions. A casino needs a deadline for that."""
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
         """Return the expected visits to each position, and the masses that an `Objective` values."""

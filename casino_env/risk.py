@@ -97,7 +97,8 @@ class RiskEstimate:
         remembered = self._totals[: self._episodes]
         recent = self._latest(min(self._memory or len(remembered), len(remembered)))
         values, counts = np.unique(recent, return_counts=True)
-        grid = np.union1d(values, [min(values[0], 0) - 1, 0, max(values[-1], 0) + 1])
+        kink = self.preferences.reference
+        grid = np.union1d(values, [min(values[0], kink) - 1, kink, max(values[-1], kink) + 1])
         masses = np.zeros(len(grid))
         masses[grid.searchsorted(values)] = counts / len(recent)
         self._knots = self.preferences.sure_value(grid)

@@ -7,6 +7,7 @@ from casino_env.stored_data import register_earlier_names
 from policies.embeddings.azema_yor import AzemaYor, peak_bound
 from policies.embeddings.coin import MarkovianCoin
 from policies.embeddings.root import can_reach, root_rule
+from policies.evaluation.consistency import Consistency, consistency
 from policies.evaluation.diagnosis import Diagnosis, diagnose
 from policies.evaluation.evaluate import evaluate, tabulate
 from policies.evaluation.playing import estimate_agent
@@ -22,6 +23,7 @@ from policies.tables.stops import PolicyTable
 __all__ = [
     "ActionProbabilities",
     "AzemaYor",
+    "Consistency",
     "Diagnosis",
     "Estimate",
     "Evaluation",
@@ -33,6 +35,7 @@ __all__ = [
     "Solution",
     "average_policy",
     "can_reach",
+    "consistency",
     "diagnose",
     "estimate",
     "estimate_agent",

@@ -12,14 +12,14 @@ PROMISED = {
     "HouseRules Lottery PowerTail PracticeOptions Preferences RiskReward Scenario betting_game get_game "
     "get_scenario mixed_geometric",
     "casino_env.sb3": "CasinoVecEnv RiskReplayBuffer VecRiskReward",
-    "policies": "ActionProbabilities AzemaYor Diagnosis Estimate Evaluation GameTable Greedy MarkovianCoin "
-    "NoOptimum PolicyTable Solution average_policy can_reach diagnose estimate estimate_agent evaluate "
-    "peak_bound root_rule solve tabulate",
+    "policies": "ActionProbabilities AzemaYor Consistency Diagnosis Estimate Evaluation GameTable Greedy "
+    "MarkovianCoin NoOptimum PolicyTable Solution average_policy can_reach consistency diagnose estimate "
+    "estimate_agent evaluate peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job LinearLogits Run TrackJob train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
     "experiments": "Suite bench check_assignment compare compare_policies copy_assignment embed entry_map "
-    "grade load_run play read_game read_law read_lotteries read_policy read_scenario suite sweep "
-    "train_and_save write_policy",
+    "grade load_run play plot_preferences plot_tree read_game read_law read_lotteries read_policy "
+    "read_scenario suite sweep train_and_save write_policy",
 }
 
 

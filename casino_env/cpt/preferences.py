@@ -20,7 +20,7 @@ from casino_env.cpt.families import MAX_EXPONENT, Cvar, DeltaFamily, Power
 from casino_env.cpt.measures import Measure, Tilt, logs_of
 from casino_env.cpt.named import MEASURES, name_in, named_measure, named_weighting
 from casino_env.cpt.weighting import CustomWeighting, Function, Weighting, apply, check_increasing, name_of
-from casino_env.distributions.distribution import Distribution
+from casino_env.distributions.distribution import MAX_WEALTH, Distribution
 from casino_env.distributions.lottery import Lottery
 from casino_env.distributions.tails import Tail, infinite_sum
 
@@ -57,6 +57,7 @@ class Preferences:
         utility: A function u(n) of the size of a gain or loss, or a (gain, loss) pair, in place of n^α.
         peak_weight: A weight b on the peak, which is the highest wealth of an episode. A policy is then worth
             V(exit wealth) + b · V(peak).
+        reference: Gains and losses are counted from this amount, so S is the outcome less the reference.
         measure: The text of a risk measure, such as "cvar(0.2)". Constructors such as `Preferences.cvar` set
             it, along with all the other arguments.
 
@@ -78,6 +79,7 @@ class Preferences:
     weighting: str | Function | tuple[str | Function, str | Function] = "tk"
     utility: Function | tuple[Function, Function] | None = None
     peak_weight: float = 0.0
+    reference: float = field(default=0.0, kw_only=True)
     measure: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -88,11 +90,16 @@ class Preferences:
         if isinstance(self.weighting, list):
             object.__setattr__(self, "weighting", tuple(self.weighting))
         object.__setattr__(self, "peak_weight", _checked_peak_weight(self.peak_weight))
+        object.__setattr__(
+            self, "reference", number("reference", self.reference, -MAX_WEALTH, MAX_WEALTH) + 0.0
+        )
+        if self.reference and self.peak_weight:
+            raise CasinoError("the peak is counted from 0; set either reference or peak_weight to 0")
         _ = self._sides  # Checks the user's functions now, not at first use.
         _check_curves_were_chosen(self)
         if self._measure:
             own = [getattr(self, part.name) for part in fields(self)[:-1]]
-            if own != [1, 1, 1, 1, 1, self._measure.weighting or "power", None, 0]:
+            if own != [1, 1, 1, 1, 1, self._measure.weighting or "power", None, 0, 0]:
                 raise CasinoError(
                     f"{self} values the plain total, and has no other settings; leave those out, "
                     "or start from the preferences 'risk-neutral' and give a weighting"
@@ -111,6 +118,8 @@ class Preferences:
             names = [name for name in names if not name.startswith("alpha")] + ["utility"]
         if self.peak_weight:
             names.append("peak_weight")
+        if self.reference:
+            names.append("reference")
         return "CPT with " + ", ".join(f"{name} {_in_words(getattr(self, name))}" for name in names)
 
     @staticmethod
@@ -235,9 +244,9 @@ class Preferences:
             wealth: A number or an array.
 
         Returns:
-            u₊(wealth) for a gain and −λ u₋(−wealth) for a loss, with the shape of `wealth`.
+            u₊(x) for a gain and −λ u₋(−x) for a loss, where x is `wealth` less the reference point.
         """
-        k = np.asarray(wealth, dtype=float)
+        k = np.asarray(wealth, dtype=float) - self.reference
         gains, losses = self._sides
         return gains.worth(np.maximum(k, 0)) + losses.worth(np.maximum(-k, 0))
 
@@ -262,7 +271,7 @@ class Preferences:
         return self._sides[choice("side", side, ("gain", "loss")) == "loss"].weight(p, 1 - p)
 
     def gradient(self, distribution: Law, floor: float = 1e-12) -> Callable[[ArrayLike], Array]:
-        """Compute φ, the derivative of V in the probability of each outcome, with φ(0) = 0.
+        """Compute φ, the derivative of V in the probability of each outcome. It is 0 at the reference point.
 
         Near `distribution`, a policy raises V by raising the mean of φ(outcome). For a gain x::
 
@@ -425,7 +434,9 @@ def form_of(preferences: Preferences) -> Measure | None:
     """Return the measure of the plain total that they amount to, however they were written, if there is
     one.
     """
-    is_plain = not preferences.utility and all(getattr(preferences, name) == 1 for name in CURVES)
+    is_plain = not (preferences.utility or preferences.reference) and all(
+        getattr(preferences, name) == 1 for name in CURVES
+    )
     if is_plain and (level := cvar_level(preferences)):
         if level == 1:
             return measures.Mean()
@@ -486,6 +497,8 @@ def _with_tails(measure: Measure, law: Distribution | Lottery, length: int) -> f
 
 def cpt_value(preferences: Preferences, law: Distribution | Lottery) -> float:
     """V of one distribution, with any infinite tails."""
+    if preferences.reference and not law.is_finite:
+        raise CasinoError("an infinite tail is valued from 0; cut the tail, or set reference to 0")
     measure = unweighted_measure(preferences)
     if measure and not law.is_finite:
         near, far = (_with_tails(measure, law, length) for length in (FOLLOWED // 2, FOLLOWED))
@@ -512,7 +525,7 @@ def alike(one: Preferences, other: Preferences) -> bool:
     if one == other or unweighted_measure(one) or unweighted_measure(other):
         return one == other
     rng = np.random.default_rng(0)
-    outcomes = np.sinh(np.linspace(-5, 5, 41))
+    outcomes = one.reference + np.sinh(np.linspace(-5, 5, 41))
     masses = rng.dirichlet(np.full(41, 0.2), 8)
     own, others = (value_of(preferences, outcomes, masses) for preferences in (one, other))
     return one.peak_weight == other.peak_weight and np.allclose(own, others, rtol=1e-10, atol=0)
@@ -532,7 +545,7 @@ def ignores_rare_gains(preferences: Preferences) -> bool:
 def sure_amount(preferences: Preferences, value: float) -> float:
     """Return the inverse of the value function v."""
     side = preferences._sides[value < 0]
-    return math.copysign(side.inverse(value / side.scale), value)
+    return math.copysign(side.inverse(value / side.scale), value) + preferences.reference
 
 
 def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
@@ -547,9 +560,9 @@ def value_of(preferences: Preferences, wealth: Array, masses: Array) -> Array:
 
 
 def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: float) -> tuple[float, Array]:
-    """V of one finite distribution, and φ: its derivative in the probability of each wealth, with φ(0) = 0.
+    """V of one finite distribution, and φ: its derivative in the probability of each wealth.
 
-    In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
+    φ is 0 at the reference point. In φ, tails are kept `floor` away from 0 and 1, where w′ is infinite.
     """
     measure = unweighted_measure(preferences)
     if measure:
@@ -566,7 +579,8 @@ def expansion_of(preferences: Preferences, wealth: Array, masses: Array, floor: 
 def _ranked(
     preferences: Preferences, wealth: Array, masses: Array
 ) -> list[tuple[Side, slice, Array, Array, Array]]:
-    """For each side, outward from 0: positions, steps of v, tail probabilities and their complements."""
+    """For each side, outward from the reference: positions, steps of v, tails and their complements."""
+    wealth = wealth - preferences.reference
     padded = np.zeros((*masses.shape[:-1], len(wealth) + 2))
     padded[..., 1:-1] = masses
     from_top = suffix_sums(padded)

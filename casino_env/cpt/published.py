@@ -12,7 +12,12 @@ from casino_env.cpt.weighting import name_of
 
 FIELDS = tuple(field.name for field in fields(Preferences))
 PREFERENCE_KEYS = FIELDS[:-1]  # A measure is given as the preferences.
-OPTIONAL_KEYS = ("utility", "peak_weight", "measure")  # Plain data leaves them out unless they are set.
+OPTIONAL_KEYS = (
+    "utility",
+    "peak_weight",
+    "reference",
+    "measure",
+)  # Plain data leaves them out unless they are set.
 
 
 def _published(*settings: Any) -> Preferences:

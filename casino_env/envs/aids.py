@@ -81,9 +81,11 @@ ENTRIES = np.array([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02])
 
 
 def values_by_entry(objective: Objective, counts: TallyCounts) -> Array:
-    """Return the value for each probability in `ENTRIES` of making the first bet."""
+    """Return what each probability in `ENTRIES` of making the first bet adds to the value of staying out."""
     entry = ENTRIES[:, None]
-    return objective.value(entry * counts.masses_if_entering() + (1 - entry) * objective.staying_out())
+    staying_out = objective.staying_out()
+    values = objective.value(entry * counts.masses_if_entering() + (1 - entry) * staying_out)
+    return values - objective.value(staying_out)
 
 
 class ExploringStarts(Aid):

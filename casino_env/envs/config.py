@@ -189,6 +189,7 @@ class ScenarioSettings(TypedDict, total=False):
     weighting: Any
     utility: Any
     peak_weight: float
+    reference: float
 
 
 def observed(rules: HouseRules, observation: str) -> tuple[str, ...]:

@@ -311,6 +311,7 @@ def _tables(config: EnvConfig, payoff: Array, constant: float) -> RewardTables:
     p = config.scenario.rules.win_probability
     per_bet[1:-1] = p * of_exit[2:] + (1 - p) * of_exit[:-2] - of_exit[1:-1]
     at_peak[:-1] = p * np.diff(of_peak)
+    constant += of_exit[-config.low]  # The bets pay only for the change from wealth 0.
     return RewardTables(per_bet, np.full(len(of_exit), constant), 0.0, at_peak, np.zeros(len(of_peak)))
 
 

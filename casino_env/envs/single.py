@@ -252,7 +252,8 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         utility: A function of the size of a gain or loss, or a (gain, loss) pair, in place of the powers.
         peak_weight: The weight of the peak's CPT value beside the exit's. Above 0, the rewards include it,
             and the info of an exit also holds `peak`.
-        **settings: The arguments from `deadline` to `peak_weight`.
+        reference: The amount from which gains and losses are counted.
+        **settings: The arguments from `deadline` to `reference`.
 
     Raises:
         CasinoError: If an argument is unknown or out of range.

@@ -11,7 +11,7 @@ from casino_env.distributions.distribution import Distribution
 from casino_env.distributions.lottery import Lottery, distribution_of
 from casino_env.finite import kernels
 from casino_env.finite.process import Process
-from casino_env.problem import TooManyStates
+from casino_env.problem import Edges, TooManyStates
 
 MAX_NODES, MAX_OUTCOMES = 4_000_000, 1_000_000
 MAX_EDGES = 80_000_000  # Transitions out of all nodes, and also pairs of a node and an action.
@@ -26,13 +26,19 @@ class Nodes:
 
     With `ask`, only the nodes that this policy can reach are listed, and `policy` holds its answers.
     If it `takes_all` of the actions at all times, too many nodes are foreseen, as they are with no policy.
+    Play begins at the time and with the units of `first`. The nodes' own `time` counts from there.
     `outcomes` lists the possible totals, and 0. The arrays of `graph` are described in `kernels`.
     """
 
     _rounding = 0.0  # By how much a total may be off.
 
     def __init__(
-        self, process: Process, ask: Ask | None = None, share: float = 1, takes_all: bool = False
+        self,
+        process: Process,
+        ask: Ask | None = None,
+        share: float = 1,
+        takes_all: bool = False,
+        first: tuple[int, int] = (0, 0),
     ) -> None:
         self.dynamics = dynamics = process.dynamics
         self.start = process.start[process.start > 0]
@@ -43,12 +49,12 @@ class Nodes:
         actions, horizon = len(dynamics.actions), process.steps
         fan_out = np.diff(dynamics.first_of_state)
         states = [np.flatnonzero(process.start)]
-        totals = [np.zeros(len(self.start), dtype=np.int64)]
+        totals = [np.full(len(self.start), first[1], dtype=np.int64)]
         children, endings, answers = [], [], []
         nodes, edges, ended = len(self.start), 0, 0
         next_forecast = most_nodes // 32
         while len(here := states[-1]):
-            time = len(states) - 1
+            time = first[0] + len(states) - 1
             count = int(fan_out[here].sum())
             edges += count
             _check(max(edges, nodes * actions), most_edges, time, "transitions")
@@ -81,7 +87,7 @@ class Nodes:
         self.policy = np.concatenate(answers or [np.zeros(0)])
         self.edges = edges
         self._rounding = process.slack(process.steps - 1)[1]
-        self.longest = len(children)
+        self.longest = first[0] + len(children)
         self.slack = process.slack(self.longest)
         self.layers = np.cumsum([0, *map(len, states[:-1])])
         self.state = np.concatenate(states)
@@ -108,7 +114,7 @@ class Nodes:
     def positions(self) -> Array:
         return np.stack([self.state, self.time, self.total])
 
-    @property
+    @cached_property
     def allowed(self) -> Array:
         return self.dynamics.allowed[self.state]
 
@@ -133,6 +139,13 @@ class Nodes:
     def named(self, place: int) -> str:
         state = self.dynamics.states[self.state[place]]
         return f"state {state}, time {self.time[place]}, total {self.total[place]:g}"
+
+    def list_edges(self) -> Edges:
+        state, first_edge, child, first, probability = self.graph
+        actions = self.shape[1]
+        source = np.repeat(np.arange(len(state)), np.diff(first_edge))
+        entries = np.arange(len(child)) - first_edge[source] + first[state[source] * actions]
+        return Edges(source, self.dynamics.pair[entries] % actions, child, probability[entries])
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
         """Return the probability of each node, and of each outcome.

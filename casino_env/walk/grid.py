@@ -1,6 +1,7 @@
 """The states of a casino, as the axes of an array."""
 
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from casino_env.common.arrays import Array
 from casino_env.common.compiled import compiled
 from casino_env.cpt.measures import logs_of
 from casino_env.cpt.objective import Objective
-from casino_env.problem import TooManyStates
+from casino_env.problem import Edges, TooManyStates
 from casino_env.walk.rules import HouseRules
 
 # How probability flows through the casino under a table of stop probabilities.
@@ -358,7 +359,7 @@ class Choices:
     def positions(self) -> Array:
         return np.stack([*self._grid.states(self._free).values()])
 
-    @property
+    @cached_property
     def allowed(self) -> Array:
         return np.ones((self.positions.shape[1], 2), dtype=bool)
 
@@ -368,17 +369,43 @@ class Choices:
         return ", ".join(f"{name} {part}" for name, part in parts if is_shown[name])
 
     def reach(self, policy: Array) -> tuple[Array, Array]:
-        stop = self._stops(policy)
+        stop = self.to_stops(policy)
         arrivals = self._grid.arrivals(stop)
         exits = arrivals * stop
         masses = exits.reshape(-1, len(self.outcomes)).sum(axis=0)
         return arrivals[self._free], np.append(masses, self._grid.peaks(exits) if self._by_peak else [])
 
     def action_values(self, policy: Array, payoff: Array) -> Array:
-        advantages = self._grid.advantages(self._stops(policy), payoff)[self._free]
+        advantages = self._grid.advantages(self.to_stops(policy), payoff)[self._free]
         return np.column_stack([0 * advantages, advantages])
 
-    def _stops(self, policy: Array) -> Array:
+    def list_edges(self) -> Edges:
+        grid = self._grid
+        wealth, time, peak = self.positions
+        count = len(wealth)
+        numbers = np.full(self._free.shape, -1)
+        numbers[self._free] = np.arange(count)
+        p = grid.rules.win_probability
+        parts = []
+        for action, move, probability in ((0, 0, 1.0), (1, 1, p), (1, -1, 1 - p)):
+            x = wealth + move + grid.origin
+            top = np.maximum(peak, wealth + move)
+            index = (time + action, x)
+            if self._by_peak:  # A peak at the highest wealth has no layer, and play has ended there.
+                index = (np.minimum(top, len(numbers) - 1), *index)  # type: ignore[assignment]
+            goes_on = (numbers[index] >= 0) & bool(action)
+            every = np.arange(count)
+            parts.append((every, action, np.where(goes_on, numbers[index], count + x), probability))
+            if self._by_peak:
+                parts.append((every[~goes_on], action, count + len(grid.wealth) + top[~goes_on], probability))
+        columns = [
+            np.concatenate(column) for column in zip(*starmap(np.broadcast_arrays, parts), strict=True)
+        ]
+        order = np.argsort(columns[0], kind="stable")
+        return Edges(*(column[order] for column in columns))
+
+    def to_stops(self, policy: Array) -> Array:
+        """Return a policy as a table of stop probabilities on the grid."""
         stop = np.ones(self._free.shape)
         stop[self._free] = policy[:, 0]
         return stop

@@ -139,6 +139,11 @@ class Scenario(Problem):
                 raise CasinoError(
                     f"Scenario(preferences, rules, name) needs a {kind.__name__}, not {shown(value)}"
                 )
+        if self.preferences.reference and not self.rules.is_bounded:
+            raise CasinoError(
+                "a reference point needs a casino in which play must end; "
+                "set a deadline, or both max_win and max_loss, or set reference to 0"
+            )
         if self.preferences.peak_weight and not self.rules.is_bounded:
             raise CasinoError(
                 "peak_weight needs a casino in which the peak has a limit and play must end; "

@@ -17,7 +17,7 @@ from casino_env.finite.game import nodes_of
 from casino_env.finite.named import GAMES
 from casino_env.finite.rounded import Rounded
 from experiments.benchmarks.timing import Measurement, cartpole, megabytes_of, once, rates, stepping
-from policies import evaluate, solve
+from policies import consistency, evaluate, solve
 
 CVAR = Preferences.cvar(0.2)
 SECONDS = 10
@@ -28,6 +28,7 @@ def finite_games(turns: int) -> Iterator[Measurement]:
     yield from _scaling()
     yield from _discounted(turns)
     yield from _time_limits()
+    yield from _looking_back()
     yield from _policies_that_read_the_total()
     for name in (name for name in GAMES if get_game(name).discount == 1):
         best = solve(name, gap=1e-5, time_limit=SECONDS)
@@ -38,6 +39,21 @@ def finite_games(turns: int) -> Iterator[Measurement]:
     vector = gym.make_vec("casino_env/Game-v0", 4096, game="jackpot")
     ours, peer = rates(4 * turns, stepping(vector, 400), cartpole())
     yield Measurement("4,096 sub-environments of a game, vector CartPole", "steps/s", ours, peer, 1)
+
+
+def _looking_back() -> Iterator[Measurement]:
+    works = {
+        "consistency on long-night": (1, partial(consistency, lambda wealth: wealth < 0, "long-night")),
+        "the sophisticated gambler of jackpot": (
+            10,
+            partial(solve, get_game("jackpot", preferences=CVAR), gambler="sophisticated"),
+        ),
+    }
+    for name, (seconds, work) in works.items():
+        work()  # It compiles the kernels.
+        [rate] = rates(3, once(work))
+        yield Measurement(name, "s", 1 / rate, None, seconds)
+        yield Measurement(f"{name}, memory", "MB", megabytes_of(work), None, 300)
 
 
 def _random_game(states: int, least: int = -3, **settings: Any) -> Game:

@@ -32,6 +32,7 @@ def compare(
     seed: int = 0,
     steps: Steps = None,
     observation: str | None = None,
+    gambler: str = "precommitted",
     jobs: int | None = None,
     out: Out = None,
     json: Json = False,
@@ -47,6 +48,7 @@ def compare(
             ppo:cpt-dense, ppo:utility and natural-gradient. In a game: raw-ppo and risk-ppo.
         observation: wealth, or drawdown to see the highest wealth so far as well. Default: wealth, and both
             with a peak weight.
+        gambler: all adds the naive and the sophisticated gambler as rows. You may also name one of them.
         seeds: The number of runs of each agent.
         seed: The first run's seed.
         jobs: The number of runs to do at once. Default: one for each core.
@@ -61,6 +63,7 @@ def compare(
             seed=seed,
             steps=steps,
             observation=observation,
+            gambler=gambler,
             jobs=jobs,
             out=folder,
         )
@@ -163,6 +166,7 @@ def diagnose(
     trusted: bool = False,
     env: str | None = None,
     most: int = 10,
+    consistency: bool = False,
     json: Json = False,
     casino: Casino = UNCHANGED,
     finite: FiniteGame = NO_GAME,
@@ -174,19 +178,22 @@ def diagnose(
         trusted: Load a model, although that can run its author's code.
         env: FILE.py[:NAME]: the env that a model was trained on.
         most: The most states to list.
+        consistency: Say instead where the gambler is tempted to deviate from the policy.
     """
     from experiments.files.policy_files import read_env
     from experiments.studies.diagnosis import diagnoses, of_stored_runs
 
     with redirect_stdout(sys.stderr):
         if Path(policy).is_dir():
-            found = of_stored_runs(Path(policy), casino.scenario or finite.game, most)
+            found = of_stored_runs(Path(policy), casino.scenario or finite.game, most, consistency)
         else:
             trained_on = read_env(env) if env else None
             own, scenario = _policy_and_problem(policy, trained_on, casino, finite, trusted=trusted)
-            found = diagnoses({Path(policy).name: own}, scenario, most, env=trained_on)
-    data = {"diagnoses": [{"name": name, **vars(diagnosis)} for name, diagnosis in found.items()]}
-    show(json, data, "\n\n".join(f"{name}\n{diagnosis}" for name, diagnosis in found.items()))
+            found = diagnoses({Path(policy).name: own}, scenario, most, consistency, env=trained_on)
+    rows = []
+    for name, diagnosis in found.items():
+        rows.append({"name": name, **(diagnosis.to_dict() if consistency else vars(diagnosis))})
+    show(json, {"diagnoses": rows}, "\n\n".join(f"{name}\n{diagnosis}" for name, diagnosis in found.items()))
 
 
 def train(

@@ -56,6 +56,7 @@ class Casino:
         delta_loss: The same for losses.
         loss_aversion: The factor by which losses weigh more than gains.
         peak_weight: The weight of the highest wealth reached, beside the exit wealth. Default: 0.
+        reference: The amount from which gains and losses are counted. Default: 0.
         weighting: power, tk, prelec(DELTA,BETA), log-odds(DELTA,ELEVATION), wang(SHIFT), cvar(LEVEL) or
             points(P:W,...). If you leave out the first parameter, the delta is used. Write "GAINS;LOSSES" for
             a different weighting of each.
@@ -75,6 +76,7 @@ class Casino:
     delta_loss: Real = None
     loss_aversion: Real = None
     peak_weight: Real = None
+    reference: Real = None
     weighting: str | None = None
     preferences: str | None = None
 

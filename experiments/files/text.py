@@ -14,7 +14,7 @@ MAX_BYTES = 100 * 10**6
 SMALL = 10**6  # The limit for settings and submissions.
 FORMAT_VERSION = 1
 NEWEST_VERSION = 6
-RUN_VERSION = 5  # Of a run's record and of its game.
+RUN_VERSION = 6  # Of a run's record and of its game.
 POLICY_VERSION = 6  # Of a policy table, which records its problem.
 
 

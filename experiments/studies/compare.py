@@ -1,6 +1,7 @@
 """Learners, or policies of your own, beside the embeddings of the optimal distribution."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,12 @@ from experiments.results import Comparison, headline, notes, score_table
 from experiments.studies.pipeline import cores, references, score_of, solve_once, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.store import versions
+from policies import solve
 from policies.learners.catalog import CATALOG
 from policies.learners.training import AgentSpec
 from policies.progress import progress_bar
 from policies.reading.recognition import find_problem
-from policies.solvers.solve import WORK_FOR_A_SCORE, check_optimum
+from policies.solvers.solve import WORK_FOR_A_SCORE, check_optimum, choose_gamblers
 
 DEFAULT_AGENTS = ("ppo:cpt-dense", "ppo:utility", "natural-gradient")
 GAME_AGENTS = ("raw-ppo", "risk-ppo")
@@ -34,6 +36,7 @@ def compare(
     seed: int = 0,
     steps: int | None = None,
     observation: str | None = None,
+    gambler: str = "precommitted",
     jobs: int | None = None,
     out: str | Path | None = None,
     progress: bool = True,
@@ -49,6 +52,7 @@ def compare(
         steps: The budget of env steps for each run. By default it is each agent's own.
         observation: "wealth" or "drawdown". By default it is "wealth", and if the peak is valued, each agent
             is trained a second time with "drawdown".
+        gambler: "all" adds the naive and the sophisticated gambler as rows. You may also name one of them.
         jobs: The number of runs to do at once. By default it is one for each core, or 1 if an agent is a
             function.
         out: A folder for results.json, report.html, table.tex, the figures and the runs. By default nothing
@@ -83,13 +87,20 @@ def compare(
         jobs = 1
     else:
         jobs = cores(jobs)
+    folder = None if out is None else new_folder(out, FILES)
+    gamblers = {
+        f"the {name} gambler": solve(scenario, gambler=name, work=WORK_FOR_A_SCORE).policy
+        for name in choose_gamblers(gambler)
+        if name != "precommitted"  # That is the optimum.
+    }
     if not runs:
-        return compare_policies({}, scenario, out=out)
-    if out is None:
-        return study(runs, None, jobs, None, progress).comparisons[0]
-    with claim(folder := new_folder(out, FILES)):  # The runs of a failed attempt are set aside.
+        return compare_policies(gamblers, scenario, out=out)
+    with claim(folder) if folder else nullcontext():  # The runs of a failed attempt are set aside.
         [comparison] = study(runs, folder, jobs, None, progress, fresh=True).comparisons
-        return _saved(comparison, folder)
+        scores = list(comparison.policies)
+        for name, policy in gamblers.items():
+            scores.append(score_of(name, policy, scenario, optimum=comparison.optimum))
+        return _saved(replace(comparison, policies=tuple(scores)), folder)
 
 
 def compare_policies(

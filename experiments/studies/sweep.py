@@ -122,7 +122,7 @@ def _plan_runs(document: dict[str, Any], folder: Path) -> list[PlannedRun]:
         seeds = _listed("seeds", seeds)
     else:
         seeds = list(range(whole("seeds", seeds, 1, MAX_SEEDS)))
-    count = math.prod(len(values) for values in (agents, rewards, bases, seeds, *axes))
+    count = len(agents) * len(rewards) * len(bases) * len(seeds) * math.prod(map(len, axes))
     if count > MAX_RUNS:
         raise CasinoError(f"this is {count:,} runs and the limit is {MAX_RUNS:,}; split the sweep")
     steps = document.get("steps")

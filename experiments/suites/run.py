@@ -21,10 +21,9 @@ from experiments.results import Comparison, Failure
 from experiments.studies.pipeline import cores, study
 from experiments.studies.planned import Contender, FileLearner, PlannedRun
 from experiments.studies.store import versions
-from experiments.suites import scores as paper
 from experiments.suites.drawn import Track
 from experiments.suites.paired import all_pairs, family_table, narrow_leads, paired_table
-from experiments.suites.scores import agent_scores
+from experiments.suites.scores import agent_scores, write_main_table, write_scores
 from experiments.suites.track import AgentScores, Edition, RunKey
 from experiments.suites.tracks import track_named
 from experiments.terminal import text_table
@@ -261,8 +260,8 @@ def _save(done: Suite, track: Track, folder: Path) -> None:
         pairs = [paired_table(done.paired), family_table(done.paired)]
     else:
         pairs = []
-    paper.write_scores(folder / "scores.csv", done.agents)
-    paper.write_main_table(folder / "table.tex", track.title(data), everyone, done.edition)
+    write_scores(folder / "scores.csv", done.agents)
+    write_main_table(folder / "table.tex", track.title(data), everyone, done.edition)
     write_figures(folder / "figures", plots)
     overview = done._overview() | {"plots": plots, "paired": pairs}
     write_file(folder / "report.html", render_suite(overview, done.agents, done.comparisons), replace=True)

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from casino_env.common.arrays import Array
 from casino_env.cpt.objective import Objective
-from casino_env.walk import grid as flows
+from casino_env.walk.grid import chain_advantages, chain_arrivals
 from policies.baselines.natural_gradient import NaturalGradient
 from policies.evaluation.walk.far_states import far_nodes, moves
 from policies.evaluation.walk.tables import table_of
@@ -54,7 +54,7 @@ class FarNaturalGradient(NaturalGradient):
 
     def advantages(self, stop: Array) -> Array:
         probabilities, up, masses = self._chain(stop)
-        return flows.chain_advantages(probabilities, up, self.payoff(self._far_objective, masses))[1:-1]
+        return chain_advantages(probabilities, up, self.payoff(self._far_objective, masses))[1:-1]
 
     def believed_value(self, stop: Array) -> float:
         return float(self._far_objective.value(self._chain(stop)[2]))
@@ -65,7 +65,7 @@ class FarNaturalGradient(NaturalGradient):
         probabilities[1:-1][self._near] = stop[self.free]
         up = moves(self._nodes, self.believed_odds)[0]
         start = int(np.searchsorted(self._nodes, 0))
-        return probabilities, up, probabilities * flows.chain_arrivals(probabilities, up, start, (1.0, 1.0))
+        return probabilities, up, probabilities * chain_arrivals(probabilities, up, start, (1.0, 1.0))
 
     def policy(self) -> PolicyTable:
         bets_per_move = moves(self._nodes, self.believed_odds)[1][1:-1]

@@ -71,7 +71,7 @@ class DistortedNetwork(QuantileNetwork):
         of_gains, of_losses = (
             np.diff(self.preferences.weight(ranks, side))[:, None] for side in ("gain", "loss")
         )
-        weights = np.where(exits > 0, of_gains[::-1], of_losses)
+        weights = np.where(exits > self.preferences.reference, of_gains[::-1], of_losses)
         values = (weights * self.preferences.sure_value(exits)).sum(axis=1)
         return torch.as_tensor(values.argmax(axis=1), device=quantiles.device)
 

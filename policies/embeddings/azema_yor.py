@@ -11,8 +11,7 @@ from casino_env import CasinoError, Distribution
 from casino_env.common.arrays import Array
 from casino_env.common.checks import whole
 from casino_env.common.compiled import compiled
-from policies.embeddings import target as walk
-from policies.embeddings.target import MAX_SPAN, Target
+from policies.embeddings.target import MAX_SPAN, Target, fall, scale
 from policies.tables.base import Policy, State
 
 # The Azéma–Yor rule as a table: for each peak, the distribution of the floor at which the gambler stops.
@@ -84,10 +83,9 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
     rows = np.flatnonzero((reached > first) & (reached <= last + 1))
     peak, level = reached[rows] - 1, atoms[rows]
     highest = np.append(peak[1:] != peak[:-1], True)[: len(rows)]
-    whole_atom = law.probability(level) * walk.scale(peak + 1 - level, 1 - p)
+    whole_atom = law.probability(level) * scale(peak + 1 - level, 1 - p)
     probability = (
-        np.where(highest, law.at_least(level) * walk.scale(slack[rows], 1 - p), whole_atom)
-        / climbed[peak - first]
+        np.where(highest, law.at_least(level) * scale(slack[rows], 1 - p), whole_atom) / climbed[peak - first]
     )
     rest = np.maximum(1 - np.bincount(peak - first, probability, len(peaks)), 0)
     depth = (peaks - atoms[bottom]).astype(float)
@@ -105,7 +103,7 @@ def build_floors(target: Target, first: int, last: int, deepest: int, redraw: bo
     if not redraw:
         return floors.reweighted(floors.chance)
     # A floor drawn anew at each return must give the same odds of exit against a new peak.
-    odds = (1 - walk.fall(np.maximum(floors.depth, 1), p)) / p
+    odds = (1 - fall(np.maximum(floors.depth, 1), p)) / p
     return floors.reweighted(floors.chance * np.where(floors.depth > 0, odds, 1))
 
 
@@ -135,7 +133,7 @@ def peak_bound(law: Distribution, peak: ArrayLike, *, win_probability: float = 0
 
 def _peak_tail(target: Target, floor: Array, peak: Array) -> Array:
     """Γ(n) = E max(h(S − b), 0) / h(n − b), for each `peak` n and its lowest `floor` b, of one shape."""
-    distance = walk.scale(np.maximum(peak - floor, 1), target.p)
+    distance = scale(np.maximum(peak - floor, 1), target.p)
     tail = np.where(
         peak > floor, target.excess(np.maximum(floor, target.window[0])) / distance, target.law.at_least(peak)
     )

@@ -309,7 +309,7 @@ def _on_losing(policy: AgentReading, result: Evaluation) -> list[str]:
         return []
     if result.expected_bets is not None and result.expected_bets < STAYS_OUT and result.share < 0.5:
         fault = "The model stays out"
-    elif result.value < 0:
+    elif result.certainty_equivalent < 0:
         fault = "The model does worse than staying out"
     else:
         return []

@@ -66,7 +66,7 @@ def sampled_start(env: CasinoEnv, steps: int, seed: int, logit: float) -> Start 
         [_ratings(paths.masses(features @ weights, objective), objective) for weights in candidates]
     )
     rule, entry = np.unravel_index(ratings.argmax(), ratings.shape)
-    if ratings.max() <= 0:
+    if ratings.max() <= objective.value(objective.staying_out()):
         return None
     weights, first_bet = candidates[rule], float(ENTRIES[entry])
     if first_bet == 1:

@@ -8,21 +8,25 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from casino_env import CasinoError, Distribution, Game, HouseRules, Preferences, Scenario
 from casino_env.common.arrays import Array
 from casino_env.common.checks import choice, number
 from casino_env.cpt.measures import Threshold, Tilt
+from casino_env.cpt.objective import Objective
 from casino_env.cpt.preferences import sides, unweighted_measure
 from casino_env.cpt.weighting import CustomWeighting
 from casino_env.finite.named import get_problem
 from casino_env.problem import Problem, is_same_problem, world_of
-from casino_env.walk.grid import Grid
+from casino_env.walk.grid import Choices, Grid
 from casino_env.walk.scenarios import Walk
 from policies.embeddings.target import MAX_DRIFT
 from policies.model_use import note_model_use
 from policies.progress import Progress, progress_bar
 from policies.solvers.limit import DEFAULT_GAP, Limit
 from policies.solvers.solution import ROUNDING, NoOptimum, Optimum, Solution, check_bound, size_of_values
+from policies.solvers.uncommitted import naive_policy, sophisticated_policy
 from policies.solvers.walk.limits import check_gambler
 from policies.tables.stops import PolicyTable
 
@@ -48,8 +52,10 @@ def solve(
     Args:
         scenario: A `Scenario`, a `Game`, or the name of a built-in one.
         gambler: "precommitted" chooses the best strategy at the start, and keeps to it. "naive" chooses again
-            in every state, and "sophisticated" foresees that she will. These two need a deadline.
-        coins: False allows only deterministic policies, and needs a deadline.
+            in every state, and "sophisticated" foresees that she will. These two need a deadline, or a game
+            with a horizon.
+        coins: False allows only deterministic policies, and needs a deadline. In a game, only the
+            sophisticated gambler can do without random choices, and she always does.
         gap: The search stops once the upper bound is this close to the value. By default it is 1e-6.
             In a game it shrinks with values below 1 and grows with values above 1,000, and it is 0.03% of
             the value if the rewards must be rounded.
@@ -58,8 +64,8 @@ def solve(
         work: A limit in place of `time_limit`. It counts operations, in units of about a second, so the
             result is the same on a slow or busy machine.
         seed: Seeds the random choices of the resulting policy.
-        progress: A function that is called with the fraction done and a status line. By default a terminal
-            shows those after two seconds.
+        progress: A function that is called with the fraction done and a status line. By default long work
+            shows those.
 
     Returns:
         The strategy, its value, its exit distribution and the upper bound.
@@ -77,13 +83,18 @@ def solve(
         limit = Limit(number("time_limit", time_limit, 0))
     else:
         limit = Limit(work=number("work", work, 0))
-    if gap is None:
-        gap = None
-    else:
+    if gap is not None:
         gap = number("gap", gap, 1e-12)
     solution = _solve(get_problem(scenario), gambler, coins, gap, limit, progress)
     solution.policy.seed(seed)
     return solution
+
+
+def choose_gamblers(name: str) -> tuple[str, ...]:
+    """Return the gambler of this name, or all three for "all"."""
+    if choice("gambler", name, (*GAMBLERS, "all")) == "all":
+        return GAMBLERS
+    return (name,)
 
 
 def _solve(
@@ -95,6 +106,8 @@ def _solve(
     solver: Any = _of_game if isinstance(scenario, Game) else _of_casino
     with nullcontext(report) if report else progress_bar("solving") as report:
         solution = solver(scenario, gambler, coins, gap, limit, report)
+    if isinstance(scenario, Game) and gambler == "sophisticated":
+        coins = False
     solution = replace(solution, problem=scenario, gambler=gambler, coins=coins)
     if solution.upper_bound is not None and solution.value > solution.upper_bound:
         check_bound(solution.value, solution.upper_bound, size_of_values(solution) or 1)
@@ -201,11 +214,12 @@ def _of_game(
     game: Game, gambler: str, coins: bool, gap: float | None, limit: Limit, report: Progress
 ) -> Solution:
     from policies.solvers.finite.solve import solve_game
+    from policies.solvers.finite.uncommitted import solve_uncommitted
 
-    if gambler != "precommitted" or not coins:
-        raise CasinoError(
-            "a game is solved for the precommitted gambler with random choices; leave those out"
-        )
+    if not coins and gambler != "sophisticated":
+        raise CasinoError(f"in a game, the {gambler} gambler may choose at random; leave coins=False out")
+    if gambler != "precommitted":
+        return _note_widest(*solve_uncommitted(game, gambler, gap, limit, report))
     solution, gap, cause = solve_game(game, gap, limit, _teller(report, gap or DEFAULT_GAP))
     return _bounded(replace(solution, problem=game), solution.upper_bound or 0, gap, cause, limit)
 
@@ -247,19 +261,40 @@ def _uncommitted(
     limit: Limit,
     report: Progress,
 ) -> Solution:
-    from policies.solvers.walk.uncommitted import naive_table, sophisticated_table
-
-    def tell(share: float) -> None:
-        report(share, f"{gambler} gambler")
+    from policies.solvers.walk.bounded import search_on
+    from policies.solvers.walk.measures import best_under
 
     grid = Grid(rules)
-    if gambler == "sophisticated":
-        return _played(preferences, grid, sophisticated_table(preferences, grid, coins, tell))
-    stop, widest = naive_table(preferences, grid, coins, gap, limit, tell)
-    note = None
-    if widest > 2 * gap:
-        note = f"One of her choices was solved only to a gap of {widest:.2g}."
-    return replace(_played(preferences, grid, stop), note=note)
+    states = Choices(grid, by_peak=False)
+    gaps = [0.0]
+
+    def first_move(place: int) -> Array:
+        wealth, time, _ = states.positions[:, place].tolist()
+        win = rules.max_win and rules.max_win - wealth
+        loss = rules.max_loss and rules.max_loss + wealth
+        rest = Grid(HouseRules((rules.deadline or 0) - time, win, loss, rules.win_probability))
+        if unweighted_measure(preferences):  # It moves with the wealth, so that does not change the choice.
+            stop = best_under(preferences, rest, gap, limit, lambda *figures: None)[0]
+        else:
+            search = search_on(preferences, rest, gap, coins, start=wealth)
+            search.run(limit)
+            stop = search.table()
+            gaps.append(search.upper_bound - search.value)
+        return np.array([stop[rest.initial_state], 1 - stop[rest.initial_state]])
+
+    if gambler == "naive":
+        policy = naive_policy(states, first_move, report)
+    else:  # The measures with no weighting gain nothing from a coin.
+        tosses = coins and not unweighted_measure(preferences)
+        policy = sophisticated_policy(states, Objective(preferences, grid.wealth), tosses, report)
+    solution = _played(preferences, grid, states.to_stops(policy))
+    return _note_widest(solution, max(gaps) if max(gaps) > 2 * gap else 0)
+
+
+def _note_widest(solution: Solution, widest: float) -> Solution:
+    if not widest:
+        return solution
+    return _noted(solution, f"One of her choices was solved only to a gap of {widest:.2g}.")
 
 
 def _played(preferences: Preferences, grid: Grid, stop: Array) -> Solution:

@@ -23,7 +23,7 @@ def test_compare_trains_each_agent_with_and_without_the_peak(casino):
     assert "Stopping on a drawdown: natural-gradient" in Path("out/report.html").read_text("utf-8")
     for folder in Path("out/runs").iterdir():
         score = load_run(folder)
-        assert json.loads((folder / "run.json").read_text())["format_version"] == 5
+        assert json.loads((folder / "run.json").read_text())["format_version"] == 6
         assert evaluate(score.table, score.scenario).peak_value == approx(score.evaluation.peak_value)
 
 

@@ -186,7 +186,6 @@ def test_the_gradient_is_the_derivative_and_the_rewards_take_it(text):
         (lambda: RiskReward(gym.make("CartPole-v1"), "var(0.2)"), "CVaR"),
         (lambda: gym.make("casino_env/Barberis-v0", preferences="var(0.2)"), "CVaR"),
         (lambda: named("evar(0.2)").weight(0.5), "no probability weighting"),
-        (lambda: solve(get_scenario("barberis", preferences="var(0.2)"), gambler="naive"), "CVaR"),
     ],
 )
 def test_bad_input(make, cause):
@@ -201,4 +200,4 @@ def test_the_commands_and_the_stored_files(casino):
     casino("train --scenario own.toml --agent natural-gradient --steps 200000 --out run")
     run = load_run(record := next(Path("run").rglob("run.json")).parent)
     assert run.scenario.preferences == Preferences.entropic(0.5) and run.evaluation.share > 0.95
-    assert '"format_version": 5' in (record / "run.json").read_text()
+    assert '"format_version": 6' in (record / "run.json").read_text()

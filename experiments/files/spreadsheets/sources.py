@@ -40,12 +40,13 @@ def worksheets(path: Path) -> dict[str, str]:
     from python_calamine import CalamineWorkbook
 
     texts = {}
-    with zipfile.ZipFile(path) as archive, CalamineWorkbook.from_path(path, load_merged_cells=False) as book:
+    with zipfile.ZipFile(path) as archive, CalamineWorkbook.from_path(path) as book:
         for title, part in _visible_sheets(archive):
             xml = archive.read(part)
             _check_extent(xml, f"{path}, sheet {title}")
             with progress_bar(f"reading {path}", len(xml) > 10**7) as advance:
-                rows: list[list[Any]] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+                sheet = book.get_sheet_by_name(title, load_merged_cells=False)
+                rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
                 advance(0.5, "")
                 # A format matters only under a heading with %, where plain numbers are percentages too.
                 has_percent = any("%" in str(cell) for row in rows[:HEADER_WITHIN] for cell in row)

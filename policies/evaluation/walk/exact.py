@@ -15,10 +15,9 @@ from casino_env.distributions.tails import Tail
 from casino_env.problem import TooManyStates
 from casino_env.walk import grid as flows
 from casino_env.walk.grid import Grid, check_size
-from policies.embeddings import target as walk
 from policies.embeddings.azema_yor import AzemaYor, Floors, last_peak, sums_before
 from policies.embeddings.coin import MarkovianCoin
-from policies.embeddings.target import MAX_SPAN
+from policies.embeddings.target import MAX_SPAN, duration, fall, scale
 from policies.evaluation.outcome import Outcome, bracket_underflow, hidden_by_underflow
 from policies.evaluation.walk.far_states import Chain, cut_matters, limit_outcome, log_exits, value_from_logs
 from policies.tables.base import Policy
@@ -79,10 +78,10 @@ def stages(floors: Floors, p: float, redraw: bool, max_loss: int | None = None) 
     hit = _hit(depth, p, redraw)
     if redraw:
         climb = floors.per_peak(probability * (depth > 0) * p)
-        bets = (depth > 0) * (1 + (1 - p) * walk.duration(np.maximum(depth - 1, 0), p))
+        bets = (depth > 0) * (1 + (1 - p) * duration(np.maximum(depth - 1, 0), p))
     else:
         climb = floors.per_peak(probability * (1 - hit))
-        bets = walk.duration(depth, p)
+        bets = duration(depth, p)
     decided = climb + floors.per_peak(probability * hit)
     rounds = 1 / decided[floors.peak - floors.peak[0]]
     tosses = tossed * (probability + floors.below) * hit
@@ -132,8 +131,8 @@ def drawdown_outcome(rule: AzemaYor, rules: HouseRules) -> Outcome:
 def _hit(depth: Array, p: float, redraw: bool) -> Array:
     """Return the probability of coming down to a floor while it stands."""
     if not redraw:
-        return walk.fall(depth, p)
-    return np.where(depth > 0, (1 - p) * walk.fall(np.maximum(depth - 1, 0), p), 1.0)
+        return fall(depth, p)
+    return np.where(depth > 0, (1 - p) * fall(np.maximum(depth - 1, 0), p), 1.0)
 
 
 def _last_followed(rule: AzemaYor) -> int:
@@ -186,7 +185,7 @@ def _trough_tail(stage: Stages, p: float, redraw: bool, deepest: int) -> Array:
         others = (1 - sums_before(floors.peak, stage.exits)) / stage.rounds
         there = there / (there + np.append(others, 1)[row])
     toward = min(p, 1 - p)  # The form of the ruin probability that cannot overflow.
-    ruin = walk.scale(peak, 1 - toward) / walk.scale(peak + m, 1 - toward)
+    ruin = scale(peak, 1 - toward) / scale(peak + m, 1 - toward)
     before = ruin * (min((1 - p) / p, 1.0) ** m)
     return np.append(1.0, before + (1 - before) * there)
 

@@ -21,8 +21,8 @@ from casino_env import Distribution, Preferences
 from casino_env.common.arrays import Array
 from casino_env.cpt.preferences import Side, sides, value_of
 from casino_env.distributions.distribution import MAX_WEALTH
-from casino_env.walk import grid as flows
-from policies.embeddings import target as walk
+from casino_env.walk.grid import chain_arrivals, ladder
+from policies.embeddings.target import reach
 from policies.evaluation.outcome import NEGLIGIBLE, Outcome
 
 SPACING = 1.001
@@ -139,7 +139,7 @@ def moves(wealth: Array, p: float) -> tuple[Array, Array]:
     gaps = np.diff(wealth).astype(float)
     below = np.append(1, gaps)
     above = np.append(gaps, 1)
-    up = walk.reach(below, above, p)
+    up = reach(below, above, p)
     if p == 0.5:
         bets = below * above
     else:
@@ -164,10 +164,10 @@ def _flow(chain: Chain) -> tuple[Array, Array, float, float]:
     up, bets_per_move = moves(chain.wealth, p)
     stop, lost = node_stops(chain), chain.lost
     origin = int(np.searchsorted(chain.wealth, 0))
-    arrivals = flows.chain_arrivals(stop, up, origin, lost)
+    arrivals = chain_arrivals(stop, up, origin, lost)
     bets = arrivals * (1 - stop) * bets_per_move
     tossing = (chain.stop > 0) & (stop < 1)
-    peak_tail = np.append(1.0, np.cumprod(flows.ladder(stop, up, lost[0])[0][origin:-1]))
+    peak_tail = np.append(1.0, np.cumprod(ladder(stop, up, lost[0])[0][origin:-1]))
     return arrivals * stop, peak_tail, float(bets.sum()), float((bets + arrivals * stop)[tossing].sum())
 
 
@@ -256,8 +256,8 @@ def _log_gains(chain: Chain) -> Array:
     stop, log_up, log_down = _exact_moves(chain)
     wins = expit(log_up - log_down)
     lost_below, lost_above = chain.lost
-    falls = flows.ladder(stop, wins, lost_below)[1]
-    rises = flows.ladder(stop[::-1].copy(), expit(log_down - log_up)[::-1].copy(), lost_above)[1][::-1]
+    falls = ladder(stop, wins, lost_below)[1]
+    rises = ladder(stop[::-1].copy(), expit(log_down - log_up)[::-1].copy(), lost_above)[1][::-1]
     origin = int(np.searchsorted(chain.wealth, 0))
     inner = slice(origin, -1)
     previous = slice(origin - 1, -2)

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casino_env import Game
+from casino_env import Game, Preferences
+from casino_env.common.arrays import Array
 from casino_env.common.seeding import stream
 from casino_env.cpt.measures import Cvar, Mean, Threshold, Tilt
 from casino_env.cpt.preferences import cvar_level, form_of, value_of
 from casino_env.finite.induction import best_actions, extent, size_of
-from casino_env.finite.nodes import play
+from casino_env.finite.nodes import Nodes, play
 from casino_env.finite.rounded import TIE, Precision, Rounded, is_flat, refine
 from casino_env.finite.world import Finite
 from casino_env.problem import TooManyStates
@@ -71,8 +72,8 @@ def solve_game(game: Game, gap: float | None, limit: Limit, tell: Tell) -> tuple
     if totals.bracket:
         value = max(totals.bracket[0], found.bracket[0])  # Each is proved by itself.
         check_bound(value, totals.bracket[1])
-    if _least_value(neutral) > value + 1e-12 * abs(value):  # Rounding or the limit kept the search from it.
-        table, totals, value = neutral_table, neutral, _least_value(neutral)
+    if least_value(neutral) > value + 1e-12 * abs(value):  # Rounding or the limit kept the search from it.
+        table, totals, value = neutral_table, neutral, least_value(neutral)
 
     solution = Solution(
         float(value),
@@ -80,7 +81,7 @@ def solve_game(game: Game, gap: float | None, limit: Limit, tell: Tell) -> tuple
         totals.law,
         table,
         totals.note,
-        risk_neutral_value=min(_least_value(neutral), value),
+        risk_neutral_value=min(least_value(neutral), value),
         method="bounded" if totals.bracket or neutral.bracket else "exact",
     )
     return solution, found.gap, found.cause
@@ -92,7 +93,8 @@ def _can_list(world: Finite, limit: Limit) -> bool:
     return world.is_small
 
 
-def _least_value(totals: Totals) -> float:
+def least_value(totals: Totals) -> float:
+    """Return the value of some totals, or its lower bound."""
     if totals.bracket:
         return float(totals.bracket[0])
     return float(totals.value)
@@ -105,7 +107,7 @@ def _search(game: Game, world: Finite, has_nodes: bool, gap: float | None, limit
     if has_nodes and is_scanned:
         return _on_nodes(game, world, gap, limit, tell)
     if isinstance(measure, Tilt):
-        return _by_induction(game, deepen(world), measure, gap, limit, tell)
+        return best_by_induction(game, deepen(world), measure, gap, limit, tell)
     if isinstance(measure, Threshold):
         return _by_rows(game, deepen(world), measure, gap, limit, tell)
     if has_nodes and len(world.states().outcomes) <= max(min(limit), 1) * SEARCHED_PER_WORK:
@@ -134,14 +136,15 @@ def _totals(found: Found, work: float) -> Totals:
     return totals
 
 
-def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: Tell) -> Found:
+def best_on_nodes(
+    nodes: Nodes, preferences: Preferences, gap: float | None, limit: Limit, tell: Tell
+) -> tuple[Array, float, float, str]:
+    """Return the best policy, an upper bound, the gap that was sought, and the cause if that is open."""
     from policies.solvers.finite.on_nodes import WORK_PER_BATCHED_EDGE, GameMixtures
     from policies.solvers.search.branch_and_bound import Search, why_open
     from policies.solvers.search.terms import Terms
 
     started = time.monotonic()
-    nodes = world.states()
-    preferences = game.preferences
     worth = preferences.sure_value(nodes.outcomes)
     best_mean, actions = nodes.best_reply(worth)
     unit = unit_of_value(max(abs(worth[-1]), abs(best_mean)))
@@ -168,6 +171,14 @@ def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: 
         policy = search.table()
         bound = search.upper_bound * unit
 
+    return policy, bound, gap, cause
+
+
+def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: Tell) -> Found:
+    nodes = world.states()
+    preferences = game.preferences
+    policy, bound, gap, cause = best_on_nodes(nodes, preferences, gap, limit, tell)
+    worth = preferences.sure_value(nodes.outcomes)
     # The decision weights of the gains add up to at most 1, and so do those of the losses.
     above = 2 * (preferences.sure_value(nodes.outcomes + nodes.slack[1]) - worth).max()
     below = 2 * (worth - preferences.sure_value(nodes.outcomes + nodes.slack[0])).max()
@@ -178,9 +189,10 @@ def _on_nodes(game: Game, world: Finite, gap: float | None, limit: Limit, tell: 
     return Found(ThresholdTable.from_nodes(game, nodes, policy), bracket, gap, cause)
 
 
-def _by_induction(
+def best_by_induction(
     game: Game, world: Finite, measure: Tilt, gap: float | None, limit: Limit, tell: Tell
 ) -> Found:
+    """Return the optimum of the mean, the entropic measure or EVaR, which needs no nodes."""
     gap = gap or DEFAULT_GAP * unit_of_value(size_of_totals(world))
     span = np.ptp(extent(world, None, False).bounds) or 1.0
     cost = size_of(world) / TILTED_PER_WORK + 1e-5 * world.steps

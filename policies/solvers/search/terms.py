@@ -12,7 +12,8 @@ from policies.solvers.search.responses import response_of
 class Terms:
     """V = constant + Σ step[i] · w(tail[i]), over the gaps between consecutive `wealth`.
 
-    Gap i lies above wealth[i]. Its tail is the probability above it for a gain, below it for a loss.
+    Gap i lies above wealth[i]. Its tail is the probability above it for a gain, below it for a loss. A gap
+    that holds the reference point has a term of each kind.
     If the peak is valued, a term for each P(peak ≥ n) follows. Arrays of tails have the terms on their
     last axis, and `masses` and payoffs are laid out as in `Objective`.
     """
@@ -20,12 +21,18 @@ class Terms:
     def __init__(self, preferences: Preferences, wealth: Array, unit: float = 1) -> None:
         self.preferences, self.wealth = preferences, wealth
         self.objective = Objective(preferences, wealth, unit)
-        self.losses = int((wealth[:-1] < 0).sum())
-        sign = np.where(wealth[:-1] < 0, -1.0, 1.0)
+        reference = preferences.reference
+        self.losses = int((wealth[:-1] < reference).sum())
+        self._is_split = bool(wealth[0] < reference < wealth[-1] and reference not in wealth)
+        self.gaps = np.arange(len(wealth) - 1)  # That of each term of the exit.
         of_exit, of_peak = self.objective.split(self.objective.unweighted_payoff())
+        if self._is_split:
+            self.gaps = np.insert(self.gaps, self.losses, self.losses - 1)
+            of_exit = np.insert(of_exit, self.losses, 0)
+        sign = np.where(np.arange(len(self.gaps)) < self.losses, -1.0, 1.0)
         self.step = np.append(sign * np.diff(of_exit), np.diff(of_peak))
         self.sign = np.append(sign, np.ones(len(self.step) - len(sign)))
-        self.constant = float(preferences.sure_value(np.clip(0, wealth[0], wealth[-1]))) / unit
+        self.constant = float(preferences.sure_value(np.clip(reference, wealth[0], wealth[-1]))) / unit
         gains, losses = (side.weight for side in sides(preferences))
         self._halves = ((losses, slice(0, self.losses)), (gains, slice(self.losses, None)))
         # The losses, the gains and the peaks, each outward from 0. Along each, the tails fall.
@@ -38,14 +45,17 @@ class Terms:
     def tails(self, masses: Array) -> Array:
         exits, peaks = self.objective.split(masses)
         below = np.cumsum(exits[..., : self.losses], axis=-1)
-        above = suffix_sums(exits[..., self.losses + 1 :])
+        above = suffix_sums(exits[..., self.losses + (not self._is_split) :])
         return np.concatenate([below, above, suffix_sums(peaks[..., 1:])], axis=-1)
 
     def payoff(self, prices: Array) -> Array:
         """Return the payoff with masses @ payoff = prices @ tails."""
         losses, gains, peaks = (np.cumsum(prices[..., chain], axis=-1) for chain in self.chains)
         zero = np.zeros((*prices.shape[:-1], 1))
-        return np.concatenate([losses[..., ::-1], zero, gains, zero[..., : peaks.size], peaks], axis=-1)
+        at_reference = zero[..., : int(not self._is_split)]
+        return np.concatenate(
+            [losses[..., ::-1], at_reference, gains, zero[..., : peaks.size], peaks], axis=-1
+        )
 
     def at(self, tails: Array) -> Array:
         """step · w(tail) for each term, in the shape of `tails`."""

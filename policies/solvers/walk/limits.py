@@ -1,7 +1,6 @@
 """The casinos that each gambler's solver takes."""
 
 from casino_env import CasinoError, Scenario
-from casino_env.cpt.preferences import unweighted_measure
 
 MAX_DEADLINE = {"precommitted": 1000, "naive": 100, "sophisticated": 100}
 MAX_WITH_PEAK = 100
@@ -9,8 +8,6 @@ MAX_WITH_PEAK = 100
 
 def check_gambler(scenario: Scenario, gambler: str, coins: bool) -> None:
     rules = scenario.rules
-    if gambler != "precommitted" and unweighted_measure(scenario.preferences):
-        raise CasinoError(f"the {gambler} gambler needs a probability weighting; use CVaR, or leave her out")
     if gambler != "precommitted" or not coins:
         who = "a deterministic policy"
         if gambler != "precommitted":

@@ -9,7 +9,7 @@ import numpy as np
 
 from casino_env.common.arrays import Array
 from casino_env.walk.grid import Grid
-from policies.embeddings import target as walk
+from policies.embeddings.target import fall, scale
 from policies.solvers.search.mixtures import Mixtures
 from policies.solvers.search.relaxation import (
     DeterministicPolicy,
@@ -30,10 +30,13 @@ class OnGrid(Relaxation):
     def _walk_on(self, grid: Grid, terms: Terms) -> Reach:
         self.grid, self.p = grid, grid.rules.win_probability
         down, up = grid.crossings()
+        crossing = np.append(down, up)[terms.gaps]
+        direction = np.where(terms.gaps < len(down), -1, 1)
         if terms.objective.peaks.size:
-            up = np.tile(up, 2)
-        crossing = np.clip(np.append(down, up) * (1 + 1e-12), 1e-300, 1)
-        outward = np.append(-np.ones(len(down)), np.ones(len(up))) == terms.sign
+            crossing = np.append(crossing, up)
+            direction = np.append(direction, np.ones(len(up)))
+        crossing = np.clip(crossing * (1 + 1e-12), 1e-300, 1)
+        outward = direction == terms.sign
         at_start = np.where(outward, 0.0, 1.0)  # The tails of staying out.
         floor = np.where(outward, 0, 1 - crossing)
         ceiling = np.where(outward, crossing, 1)
@@ -44,7 +47,7 @@ class OnGrid(Relaxation):
         """The least probability of a loss after a sure first bet: that of never stopping while behind."""
         grid = self.grid
         if not grid.rules.deadline:
-            return (1 - self.p) * float(walk.fall(np.array(grid.origin - 1), self.p))
+            return (1 - self.p) * float(fall(np.array(grid.origin - 1), self.p))
         chasing = grid.free & ((grid.wealth < 0) | (grid.time == 0))
         return float(grid.exits(1.0 - chasing)[: grid.origin].sum())
 
@@ -56,7 +59,8 @@ class OnGrid(Relaxation):
         tails in units of `entry`, or they would drown in its tolerance.
         """
         low, high = self.terms.tightened(low, high)
-        below, at_start, entry = self.grid.origin - 1, self.at_start, node.entry
+        below = int(np.searchsorted(self.terms.gaps, self.grid.origin - 1))
+        at_start, entry = self.at_start, node.entry
         if at_start[below]:
             risk = 1 - low[below]
         else:
@@ -101,7 +105,7 @@ class CasinoMixtures(OnGrid, Mixtures):
     def best_payoffs(self, payoffs: Array) -> Array:
         """Only that expectation for each row of `payoffs`, which has no part for the peak."""
         if not self.grid.rules.deadline:
-            return concave_majorants(payoffs, walk.scale(self.grid.wealth, self.p), self.grid.origin)
+            return concave_majorants(payoffs, scale(self.grid.wealth, self.p), self.grid.origin)
         self.work += len(payoffs) * self._steps**2 * WORK_PER_BATCHED_STATE
         # Fixed moves could only lower them.
         return best_values(self._steps, payoffs, self.p, self.grid.origin)

@@ -9,8 +9,7 @@ from scipy.optimize import isotonic_regression
 from casino_env import Distribution
 from casino_env.common.arrays import Array
 from casino_env.walk.grid import Grid
-from policies.embeddings import target as walk
-from policies.embeddings.target import Target
+from policies.embeddings.target import Target, scale
 from policies.solvers.search.program import INFINITY, Program
 from policies.solvers.search.relaxation import DeterministicPolicy, Mixture, Moves, Proposal, SearchNode
 from policies.solvers.search.terms import Terms
@@ -26,7 +25,7 @@ class WithinLimits(OnGrid):
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         super().__init__(self._walk_on(grid, terms), terms)
-        self._height = walk.scale(grid.wealth, self.p)
+        self._height = scale(grid.wealth, self.p)
         self._rise = terms.sign * ((1 - self.p) / self.p) ** grid.wealth[:-1].astype(float)
         # These ceilings never bind. They keep the columns of unfair bets within the solver's range.
         high = np.minimum(1e3 * self.ceiling, 1)
