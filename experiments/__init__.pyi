@@ -1,10 +1,13 @@
 from .benchmarks.groups import bench as bench
+from .figures.preferences import plot_preferences as plot_preferences
+from .figures.tree import plot_tree as plot_tree
 from .files.games import read_game as read_game
 from .files.laws import read_law as read_law
 from .files.laws import read_lotteries as read_lotteries
 from .files.policy_files import read_policy as read_policy
 from .files.policy_files import write_policy as write_policy
 from .files.scenario_files import read_scenario as read_scenario
+from .results import Comparison as Comparison
 from .studies.compare import compare as compare
 from .studies.compare import compare_policies as compare_policies
 from .studies.store import load_run as load_run

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from casino_env.common.checks import assumptions_line
+from casino_env import Scenario
+from casino_env.common.checks import assumptions_line, choice
 from casino_env.common.seeding import stream
 from casino_env.problem import Problem, problem_lines, scenario_assumption, world_of
 from casino_env.stored_data import register_earlier_names
@@ -16,6 +18,9 @@ from experiments.files.records import evaluation_data, scenario_data, solution_d
 from experiments.terminal import figure, text_table
 from policies import Evaluation, NoOptimum
 from policies.solvers.solution import Optimum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -62,14 +67,19 @@ class Failure:
 SUMMARY_HEADER = ("scenario", "policy", "seeds", "mean share", "95% interval", "worst", "collapsed", "failed")
 
 
-def score_table(scenario: Problem, scores: Sequence[Score]) -> tuple[list[str], list[list[str]]]:
+def score_table(
+    scenario: Problem, scores: Sequence[Score], only_numbers: bool = False
+) -> tuple[list[str], list[list[str]]]:
     """Return a header and rows, without the columns that are empty."""
+    # Only in a casino with no reference point is staying out worth 0.
+    in_words = not only_numbers and isinstance(scenario, Scenario) and not scenario.preferences.reference
+    cells = [_cells(score, share_text if in_words else partial(figure, style=",.2%")) for score in scores]
     if scenario.preferences.peak_weight:
         parts: tuple[str, ...] = ("from the exit", "from the peak")
     else:
         parts = ()
     figures = ("share", "regret", "total variation", world_of(scenario).steps_name, "steps", "seconds")
-    columns = zip(("policy", "seed", "value", *parts, *figures), *map(_cells, scores), strict=True)
+    columns = zip(("policy", "seed", "value", *parts, *figures), *cells, strict=True)
     kept = [column for column in columns if {*column[1:]} != {figure(None)}]
     header, *rows = map(list, zip(*kept, strict=True))
     return header, rows
@@ -84,7 +94,7 @@ def headline(optimum: Optimum) -> str:
     )
 
 
-def _cells(score: Score) -> list[str]:
+def _cells(score: Score, share: Callable[[Any], str]) -> list[str]:
     result = score.evaluation
     if result.episodes or result.method == "cut off":
         ranges: Mapping[str, tuple[float, float]] = {}
@@ -99,7 +109,7 @@ def _cells(score: Score) -> list[str]:
             for value in (result.value, result.exit_value, result.peak_value)
             if value is not None
         ),
-        _ranged(share_text, result.share, ranges.get("share")),
+        _ranged(share, result.share, ranges.get("share")),
         _ranged(lambda regret: figure(regret, ".6f"), result.regret, ranges.get("regret")),
         figure(result.total_variation, ".4f"),
         figure(result.expected_bets, ".2f"),
@@ -134,7 +144,15 @@ COLLAPSED = 0.5  # A seed with less than this share of the optimal value has col
 
 @dataclass(frozen=True)
 class Comparison:
-    """Policies in one scenario. Where there is no optimum, `optimum` is a `NoOptimum` that says why."""
+    """Policies in one scenario or game, as `compare` gives them. Print it for a table.
+
+    Attributes:
+        scenario: The scenario or the game.
+        optimum: Its `Solution`, or a `NoOptimum` that says why there is none.
+        policies: A score for each policy and seed, with its `name`, `evaluation`, `table` and `curve`.
+        failures: The runs that failed.
+        folder: Where the files were written, or None.
+    """
 
     scenario: Problem
     optimum: Optimum
@@ -157,7 +175,33 @@ class Comparison:
         }
         return merged | scenario_assumption(self.scenario)
 
+    def plot(self, kind: str = "exits", ax: "Axes | None" = None) -> "Axes":
+        """Draw all policies in one frame, over the optimum.
+
+        Of several seeds, the marks show the median, and a band their range.
+
+        Args:
+            kind: "exits" for the distribution of the exit wealth, or of a game's total. "stops" for the stops
+                per visit at each wealth. "peaks" for P(peak ≥ n). "curves" for the value during training.
+            ax: The matplotlib axes to draw in. By default a new pyplot figure is made, as wide as a column.
+
+        Returns:
+            The axes.
+
+        Raises:
+            CasinoError: If the kind is unknown, or there is nothing of that kind to draw.
+        """
+        from experiments.figures.overlays import KINDS, Overlay
+
+        overlay = Overlay(self.scenario, self.optimum, by_name(self))
+        return overlay.draw(choice("kind", kind, KINDS), ax, for_user=True)
+
     def to_dict(self) -> dict[str, Any]:
+        """Convert the comparison to plain data.
+
+        Returns:
+            The contents of results.json.
+        """
         return {
             "scenario": scenario_data(self.scenario),
             "optimum": solution_data(self.optimum),

@@ -17,8 +17,8 @@ PROMISED = {
     "estimate_agent evaluate peak_bound root_rule solve tabulate",
     "policies.learners": "AGENTS Job LinearLogits Run TrackJob train",
     "policies.learners.sb3": "Annealing HatFeatures RegretCallback settings training_env",
-    "experiments": "Suite bench check_assignment compare compare_policies copy_assignment embed entry_map "
-    "grade load_run play plot_preferences plot_tree read_game read_law read_lotteries read_policy "
+    "experiments": "Comparison Suite bench check_assignment compare compare_policies copy_assignment embed "
+    "entry_map grade load_run play plot_preferences plot_tree read_game read_law read_lotteries read_policy "
     "read_scenario suite sweep train_and_save write_policy",
 }
 

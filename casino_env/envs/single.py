@@ -486,7 +486,7 @@ class CasinoEnv(CasinoInterface, gym.Env[Any, Any]):
         Returns:
             Text if `render_mode` is "ansi", an RGB array if it is "rgb_array", and otherwise None.
         """
-        return render(self.config, self._path, self._over)
+        return render(self.config, self._path, self._peak, self._over)
 
     def _observe(self) -> Any:
         """Observations are kept by state number, since copying one is quicker than building it."""

@@ -182,8 +182,8 @@ class EnvBatch:
         self.reward_model.restore(state)
 
     def render(self) -> list[Any]:
-        points = zip(self.states[1].tolist(), self.states[0].tolist(), self.over.tolist(), strict=True)
-        return [render(self.config, [(time, wealth)], over) for time, wealth, over in points]
+        episodes = zip(*self.states.tolist(), self.over.tolist(), strict=True)
+        return [render(self.config, [(time, wealth)], peak, over) for wealth, time, peak, over in episodes]
 
 
 class CasinoVectorEnv(CasinoInterface, VectorEnv):

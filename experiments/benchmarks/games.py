@@ -42,7 +42,7 @@ def finite_games(turns: int) -> Iterator[Measurement]:
 
 
 def _looking_back() -> Iterator[Measurement]:
-    works = {
+    works: dict[str, tuple[float, Any]] = {
         "consistency on long-night": (1, partial(consistency, lambda wealth: wealth < 0, "long-night")),
         "the sophisticated gambler of jackpot": (
             10,

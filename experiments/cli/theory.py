@@ -112,6 +112,8 @@ def solve(
     no_coins: NoCoins = False,
     gap: float | None = None,
     time_limit: float = 60,
+    tree: Path | None = None,
+    depth: int = 5,
     save: Save = None,
     json: Json = False,
     casino: Casino = UNCHANGED,
@@ -120,33 +122,43 @@ def solve(
     """Find the best strategy, with a bound on all others.
 
     Args:
-        gambler: precommitted, naive or sophisticated.
+        gambler: precommitted, naive, sophisticated, or all three side by side.
         gap: Stop when the upper bound is this close to the value. Default: 1e-6, or 0.03% of it
             in a game whose rewards must be rounded.
         time_limit: Stop after this many seconds, with the gap still open.
+        tree: Draw the first bets to this .png, .svg or .pdf file.
+        depth: The number of bets that the tree shows, up to 8.
     """
     import policies
+    from casino_env import CasinoError
+    from casino_env.common.checks import whole
     from casino_env.problem import problem_lines, scenario_assumption
     from experiments.files.output import check_new
     from experiments.files.records import scenario_data, solution_data
-    from policies.progress import progress_bar
+    from policies.solvers.solve import choose_gamblers
 
     scenario = finite.or_else(casino)
     header = {"scenario": scenario_data(scenario), "gambler": gambler, "coins": not no_coins}
     assumed = scenario_assumption(scenario)
-    check_new(save)
+    gamblers = choose_gamblers(gambler)
+    if save and len(gamblers) > 1:
+        raise CasinoError("a file holds one policy; name its gambler with --gambler, or leave --save out")
+    check_new(save, tree)
+    if tree:
+        from experiments.figures.canvas import kind_of_picture, save_figure
+        from experiments.figures.tree import MAX_DEPTH, check_casino, draw_gamblers
+
+        kind_of_picture(tree)
+        check_casino(scenario)
+        whole("depth", depth, 1, MAX_DEPTH)
     try:
-        with progress_bar("solving") as advance:
-            solution = policies.solve(
-                scenario,
-                gambler=gambler,
-                coins=not no_coins,
-                gap=gap,
-                time_limit=time_limit,
-                progress=advance,
-            )
+        # The later gamblers have the closer limits, so a refusal comes before any long work.
+        solutions = {
+            name: policies.solve(scenario, gambler=name, coins=not no_coins, gap=gap, time_limit=time_limit)
+            for name in reversed(gamblers)
+        }
     except policies.NoOptimum as error:
-        if save:
+        if save or tree:
             raise
         show(
             json,
@@ -156,14 +168,17 @@ def solve(
             assumptions=assumed,
         )
         return
+    solutions = {name: solutions[name] for name in gamblers}
+    if tree:
+        save_figure(draw_gamblers(solutions, scenario.rules, depth), tree)
+    if len(gamblers) > 1:
+        data = {"gamblers": {name: solution_data(solution) for name, solution in solutions.items()}}
+    else:
+        data = solution_data(solutions[gambler])
     if save:
-        experiments.write_policy(solution.policy, save, scenario)
-    show(
-        json,
-        header | solution_data(solution),
-        "" if json else solution,
-        assumptions=assumed,
-    )
+        experiments.write_policy(solutions[gambler].policy, save, scenario)
+    text = "" if json else "\n\n".join(map(str, solutions.values()))
+    show(json, header | data, text, assumptions=assumed)
 
 
 def embed(
@@ -175,6 +190,7 @@ def embed(
     redraw: bool = False,
     tree: Path | None = None,
     depth: int = 5,
+    animate: Path | None = None,
     reach: int = 100,
     save: Save = None,
     json: Json = False,
@@ -192,13 +208,14 @@ def embed(
         redraw: Azéma–Yor with a new floor on each return to the peak.
         tree: Draw the rule to this .png, .svg or .pdf file.
         depth: The number of bets that the tree shows, up to 8.
+        animate: Show the Markovian coin and Azéma–Yor on the same bets, in this .gif file.
         reach: Where the JSON cuts an infinite distribution.
     """
     from casino_env import CasinoError, get_scenario
     from casino_env.problem import problem_lines, scenario_assumption
     from experiments.files.output import check_new
 
-    check_new(tree, save)
+    check_new(tree, animate, save)
     scenario = casino.get("open-ended" if law_file or source.example else None)
     laws, notes = source.laws(law_file, scenario.rules.win_probability)
     if len(laws) > 1:
@@ -211,6 +228,8 @@ def embed(
         data = result.to_dict(reach)
     else:
         data = {"notes": []}
+    if animate:
+        result.animate(animate)
     if tree:
         result.draw(tree, depth)
     if save:

@@ -1,1 +1,1 @@
-"""Pictures, and the HTML page that holds them. Only this package loads matplotlib."""
+"""The HTML page of a study, and its table for a paper."""

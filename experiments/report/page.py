@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
@@ -12,8 +13,10 @@ from matplotlib.axes import Axes
 from casino_env import CasinoError, Game
 from casino_env.common.checks import assumptions_line
 from casino_env.problem import Problem, objective_line, world_of
-from experiments.report import game_panels, panels
-from experiments.report.canvas import image
+from experiments.figures import overlays
+from experiments.figures.canvas import image
+from experiments.figures.game_maps import draw_policies
+from experiments.figures.stop_maps import draw_drawdowns, draw_regions
 from experiments.results import (
     COLLAPSED,
     SUMMARY_HEADER,
@@ -25,11 +28,12 @@ from experiments.results import (
     summary,
     summary_cells,
 )
-from policies import Solution, diagnose
+from policies import AzemaYor, diagnose
+from policies.evaluation.evaluate import table_if_any
 
 MAX_PICTURED = 8  # Scenarios. The later ones of a sweep get their tables only.
-DIAGNOSTIC = ("totals", "maps", "actions", "exits", "regions", "stops", "drawdowns")
-Plots = Mapping[str, Mapping[str, Axes]]  # By kind, and then by caption.
+DIAGNOSTIC = ("exits", "stops")
+Plots = Mapping[str, Axes]  # By kind.
 
 
 def render_report(comparisons: Sequence[Comparison], plots: Sequence[Plots] = ()) -> str:
@@ -74,8 +78,7 @@ def _failing(agent: str, task: Mapping[str, Any], comparison: Comparison, pictur
     except CasinoError:
         return found | {"verdict": "Its policy has no finite table, so its states cannot be compared."}
     if pictured:
-        plots = _sources(plots_of(replace(comparison, policies=(run,))), DIAGNOSTIC)
-        found["pictures"] = [picture for pictures in plots.values() for picture in pictures]
+        found["pictures"] = [*_sources(plots_of(replace(comparison, policies=(run,)), DIAGNOSTIC)).items()]
     return found | {"rows": diagnosis.rows(), "verdict": f"This is {run.name}. {diagnosis.verdict}"}
 
 
@@ -88,8 +91,8 @@ def _render(sections: list[dict[str, Any]], **parts: Any) -> str:
         kind=sections[0]["kind"],
         summary_header=SUMMARY_HEADER,
         collapsed=COLLAPSED,
-        floor=panels.FLOOR,
-        reach=panels.PLOT_REACH,
+        floor=overlays.FLOOR,
+        reach=overlays.REACH,
     )
 
 
@@ -126,37 +129,44 @@ def _settings(problem: Problem) -> list[str]:
     ]
 
 
-def plots_of(comparison: Comparison) -> Plots:
-    """For each kind of plot, its captions and pictures. Of several seeds, the worst is drawn."""
-    groups, shown = by_name(comparison), {}
-    for name, scores in groups.items():
-        worst = min(scores, key=lambda score: score.evaluation.value)
-        if len(scores) > 1:
-            label = f"{name}, worst of {len(scores)} seeds"
-        else:
-            label = name
-        shown[label] = worst
-    best = None
-    if isinstance(comparison.optimum, Solution):
-        best = comparison.optimum
-    curves = {
-        name: panels.learning_curves(scores, best.value if best else None)
-        for name, scores in groups.items()
-        if scores[0].curve
-    }
-    if isinstance(comparison.scenario, Game):
-        draw: Any = game_panels.plots
-    else:
-        draw = panels.plots
-    return draw(comparison, shown, best) | {"curves": curves}
+def plots_of(
+    comparison: Comparison, kinds: Sequence[str] = (*overlays.KINDS, "far_exits", "far_stops")
+) -> Plots:
+    """Return a figure of each of the `kinds` that the comparison has data for, and its maps."""
+    overlay = overlays.Overlay(comparison.scenario, comparison.optimum, by_name(comparison))
+    plots = {}
+    for kind in kinds:
+        with suppress(overlays.NothingToPlot):
+            plots[kind] = overlay.draw(kind)
+    return plots | _draw_maps(overlay)
 
 
-def _sources(plots: Plots, kinds: Sequence[str] | None = None) -> dict[str, list[tuple[str, str]]]:
-    return {
-        kind: [(name, _source(axes)) for name, axes in plot.items()]
-        for kind, plot in plots.items()
-        if kind in (kinds or plots)
-    }
+def _draw_maps(overlay: overlays.Overlay) -> dict[str, Axes]:
+    """Draw a panel for each policy. Of several seeds, it shows the worst."""
+    problem, best = overlay.problem, overlay.best
+    tables = {}
+    if best and not isinstance(problem, Game):
+        tables["the optimum"] = table_if_any(best.policy, problem)
+    for name, scores in overlay.groups.items():
+        title = f"{name}, worst of {len(scores)} seeds" if len(scores) > 1 else name
+        tables[title] = min(scores, key=lambda score: score.evaluation.value).table
+    tables = {title: table for title, table in tables.items() if table}
+    if not tables:
+        return {}
+    if isinstance(problem, Game):
+        return draw_policies(problem, tables)
+
+    maps = {}
+    if problem.rules.deadline:
+        maps["regions"] = draw_regions(tables, overlay.list_wealths())
+    if best and problem.preferences.peak_weight:
+        rule = AzemaYor(best.exit_law, win_probability=problem.rules.win_probability)
+        maps["drawdowns"] = draw_drawdowns(tables, rule, overlay.list_wealths())
+    return maps
+
+
+def _sources(plots: Plots) -> dict[str, str]:
+    return {kind: _source(axes) for kind, axes in plots.items()}
 
 
 def _source(axes: Axes) -> str:

@@ -6,7 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from experiments.files.output import slug, write_file
+from casino_env import Game, Preferences
+from casino_env.problem import world_of
+from experiments.files.output import write_file
+from experiments.results import Comparison, headline, score_table
+from policies import Solution
 
 FILES = ("table.tex", "figures")
 LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -19,6 +23,21 @@ LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",  # After \\ or a rule, it would begin an optional argument.
     "*": "{*}",
     "–": "--",
+}
+SYMBOLS = {
+    "alpha_gain": r"\\alpha_+",
+    "alpha_loss": r"\\alpha_-",
+    "delta_gain": r"\\delta_+",
+    "delta_loss": r"\\delta_-",
+    "loss_aversion": r"\\lambda",
+    "peak_weight": r"\\textrm{peak weight}",
+    "reference": r"\\textrm{reference point}",
+}
+METHODS = {
+    "simulated": "simulated",
+    "bounded": "known between proved bounds",
+    "limit": "limits of ever wider tables",
+    "cut off": "those of play that is cut off",
 }
 
 
@@ -52,13 +71,55 @@ def write_table(path: Path, caption: str, header: Sequence[str], rows: Sequence[
     write_file(path, "\n".join(lines) + "\n", replace=True)
 
 
-def write_figures(folder: Path, plots: Mapping[str, Mapping[str, Any]]) -> None:
-    from experiments.report.canvas import image
+def write_figures(folder: Path, plots: Mapping[str, Any]) -> None:
+    """Write a PDF of each kind of figure."""
+    from experiments.figures.canvas import image
 
-    for kind, figures in plots.items():
-        for number, (caption, axes) in enumerate(figures.items(), 1):
-            if len(figures) == 1:
-                name = kind
-            else:
-                name = f"{kind}-{number}-{slug(caption)}"
-            write_file(folder / f"{name}.pdf", image(axes.figure, "pdf"), replace=True)
+    for kind, axes in plots.items():
+        write_file(folder / f"{kind}.pdf", image(axes.figure, "pdf"), replace=True)
+
+
+def write_comparison(path: Path, comparison: Comparison) -> None:
+    """Write a comparison's table, with its problem in the caption."""
+    header, rows = score_table(comparison.scenario, comparison.policies, only_numbers=True)
+    cells = [
+        [latex(name), *(latex(cell).replace("-", "$-$").replace("$-$$-$", "--") for cell in row)]
+        for name, *row in rows
+    ]
+    sentences = [f"Policies in {_describe_rules(comparison.scenario)}."]
+    sentences.append(f"The objective is {_describe_objective(comparison.scenario.preferences)}.")
+    if isinstance(comparison.optimum, Solution):
+        best = headline(comparison.optimum)
+        sentences.append(f"T{best[1:]}.".replace("-", "$-$"))
+    else:
+        sentences.append("There is no optimum to compare with.")
+    for method, meaning in METHODS.items():
+        names = dict.fromkeys(
+            score.name for score in comparison.policies if score.evaluation.method == method
+        )
+        if names:
+            sentences.append(f"The values of {latex(', '.join(names))} are {meaning}.")
+    write_table(path, " ".join(sentences), header, cells)
+
+
+def _describe_rules(problem: Any) -> str:
+    if isinstance(problem, Game):
+        return f"a game with {latex(world_of(problem).in_words())}"
+    rules = problem.rules
+    ends = []
+    if rules.deadline:
+        ends.append(f"after {rules.deadline} bets")
+    if rules.max_win:
+        ends.append(f"at a gain of {rules.max_win}")
+    if rules.max_loss:
+        ends.append(f"at a loss of {rules.max_loss}")
+    ending = f"which ends play {' or '.join(ends)}" if ends else "which never ends play"
+    return f"a casino whose bets win with probability {rules.win_probability:.6g}, and {ending}"
+
+
+def _describe_objective(preferences: Preferences) -> str:
+    """Return the preferences with a symbol in the place of each setting's name."""
+    text = latex(str(preferences))
+    for name, symbol in SYMBOLS.items():
+        text = re.sub(rf"{re.escape(latex(name))} (\S+?)(?=,|$)", rf"${symbol} = \1$", text)
+    return text

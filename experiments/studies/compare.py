@@ -12,7 +12,7 @@ from casino_env.finite.named import get_problem
 from casino_env.problem import Problem
 from experiments.files.output import all_or_none, claim, new_folder, write_file, write_json
 from experiments.report import paper
-from experiments.results import Comparison, headline, notes, score_table
+from experiments.results import Comparison
 from experiments.studies.pipeline import cores, references, score_of, solve_once, study
 from experiments.studies.planned import MAX_SEEDS, planned_runs
 from experiments.studies.store import versions
@@ -61,7 +61,7 @@ def compare(
 
     Returns:
         A comparison, which prints as a table. It has the `optimum`, a score for each run in `policies`, any
-        `failures`, and `to_dict`.
+        `failures`, and the methods `plot` and `to_dict`.
 
     Raises:
         CasinoError: If an argument is wrong, or `out` already holds results.
@@ -153,13 +153,6 @@ def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
         with all_or_none(folder, FILES):
             write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
             write_file(folder / "report.html", page)
-            _write_for_a_paper(comparison, plots, folder)
+            paper.write_comparison(folder / "table.tex", comparison)
+            paper.write_figures(folder / "figures", plots)
     return replace(comparison, folder=folder)
-
-
-def _write_for_a_paper(comparison: Comparison, plots: Any, folder: Path) -> None:
-    header, rows = score_table(comparison.scenario, comparison.policies)
-    sentences = [f"{comparison.scenario.name}: {headline(comparison.optimum)}.", *notes(comparison)]
-    header, *rows = ([*map(paper.latex, row)] for row in (header, *rows))
-    paper.write_table(folder / "table.tex", paper.latex(" ".join(sentences)), header, rows)
-    paper.write_figures(folder / "figures", plots)

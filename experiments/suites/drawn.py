@@ -205,8 +205,8 @@ class Track(ABC):
         agents = data["agents"]
         return _overall([*agents, *baselines]), [_by_family(agent, data["budgets"]) for agent in agents]
 
-    def plots(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> dict[str, dict[str, Any]]:
-        from experiments.report.suite_panels import by_budget, profile
+    def plots(self, data: Mapping[str, Any], baselines: Sequence[AgentScores]) -> dict[str, Any]:
+        from experiments.figures.suite_panels import by_budget, profile
 
         everyone = [agent for agent in (*data["agents"], *baselines) if agent["score"] is not None]
         # A stored agent that covers few of the tasks would mislead in a profile.
@@ -214,8 +214,8 @@ class Track(ABC):
             a for a in everyone if a in data["agents"] or np.isnan(np.array(a["matrix"], float)).mean() < 0.5
         ]
         return {
-            "profile": {"all families": profile(shown, everyone)},
-            "budgets": {"by family": by_budget(everyone, [*data["groups"]], data["budgets"])},
+            "profile": profile(shown, everyone),
+            "budgets": by_budget(everyone, [*data["groups"]], data["budgets"]),
         }
 
 

@@ -60,9 +60,17 @@ class Embedding:
 
     def draw(self, path: str | Path, depth: int = 5) -> None:
         """Draw the tree of the first bets to a new .png, .svg or .pdf file."""
-        from experiments.report.tree import draw_tree
+        from experiments.figures.tree import save_tree
 
-        draw_tree(self.policy, self.scenario.rules, Path(path), depth, METHODS[self.method])
+        save_tree(self.policy, self.scenario.rules, Path(path), depth, METHODS[self.method])
+
+    def animate(self, path: str | Path) -> None:
+        """Show the Markovian coin and Azéma–Yor for this distribution on the same bets, in a new .gif
+        file.
+        """
+        from experiments.figures.animation import animate
+
+        animate(self.law, self.scenario.rules, Path(path))
 
     def save(self, path: str | Path) -> None:
         """Write the rule as a new policy file."""
@@ -203,7 +211,7 @@ def embed(
 
     Returns:
         An embedding, which prints as a table. It has the rule in `policy`, and the methods `to_dict`,
-        `save(path)` and `draw(path, depth)`.
+        `save(path)`, `draw(path, depth)` and `animate(path)`.
 
     Raises:
         CasinoError: If the arguments do not fit together, or no strategy reaches the distribution.

@@ -91,7 +91,7 @@ def entry_map(
             )
             advance(len(points) / len(cases), "")
     if folder:
-        from experiments.report.entry_picture import draw_entry
+        from experiments.figures.entry_picture import draw_entry
 
         with all_or_none(folder, FILES):
             write_records(folder / "entry.csv", points)

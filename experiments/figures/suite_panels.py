@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.report.canvas import BOUND, INK, SUPERSCRIPTS, literal
+from experiments.figures.canvas import BOUND, INK, SUPERSCRIPTS, literal
 
 COLOURS, MARKERS = (INK, BOUND, "#1b7837", "#762a83", "#777777", "#4393c3"), "os^vDPX"
 COLUMN_INCHES, FONT = 3.3, 7

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.report.canvas import INK, image, literal
+from experiments.figures.canvas import INK, image, literal
 
 MARKS: dict[tuple[bool, bool], dict[str, Any]] = {
     (True, True): {"marker": "s", "color": INK, "label": "all three bet"},

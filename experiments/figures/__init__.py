@@ -1,0 +1,1 @@
+"""Every picture. Only this package loads matplotlib."""
