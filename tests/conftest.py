@@ -11,6 +11,7 @@ import pytest
 
 # The tests already use every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")  # A test of several workers asks for them with `jobs`.
 # With torch loaded a full collection takes half a second, and the default makes them often.
 gc.set_threshold(100_000)

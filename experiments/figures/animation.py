@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,23 +73,32 @@ def play_both(rules: HouseRules, policies: tuple[Policy, ...]) -> tuple[Array, l
     return paths, plays
 
 
-def list_frames(paths: Array, plays: list[Play]) -> Iterator[Frame]:
-    """Yield a few episodes bet by bet, and then ever more of them at once.
+def put_striking_first(paths: Array, plays: list[Play]) -> tuple[Array, list[Play]]:
+    """Begin with a few of the first episodes that reach high peaks, since most episodes end at once."""
+    striking = np.argsort(-_rate_episodes(paths, plays)[:400], kind="stable")[:SLOW_EPISODES]
+    order = np.append(striking, np.delete(np.arange(EPISODES), striking))
+    return paths[order], [Play(play.exits[order], play.lengths[order]) for play in plays]
 
-    The slow ones are those with the highest peaks among the first, since most episodes end at once.
-    """
-    longest = np.max([play.lengths for play in plays], axis=0)
-    on_show = np.flatnonzero(longest <= SHOWN_BETS)
-    peaks = np.where(np.arange(SHOWN_BETS + 1) <= plays[-1].lengths[on_show, None], paths[on_show], 0).max(
-        axis=1
-    )
-    slow = np.sort(on_show[np.argsort(-peaks[:400], kind="stable")[:SLOW_EPISODES]]).tolist()
-    for episode in slow:
-        for time in range(longest[episode]):
+
+def _rate_episodes(paths: Array, plays: list[Play]) -> Array:
+    """Return the peak that both rules see in each episode, or −1 if one of them plays beyond the frame."""
+    lengths = np.array([play.lengths for play in plays])
+    peaks = np.where(np.arange(SHOWN_BETS + 1) <= lengths.min(axis=0)[:, None], paths, 0).max(axis=1)
+    return np.where(lengths.max(axis=0) <= SHOWN_BETS, peaks, -1)
+
+
+def list_frames(paths: Array, plays: list[Play]) -> Iterator[Frame]:
+    """Yield a few episodes bet by bet, and then ever larger batches, of which one episode is on show."""
+    for episode in range(SLOW_EPISODES):
+        length = min(max(play.lengths[episode] for play in plays), SHOWN_BETS)
+        for time in range(length):
             yield Frame(episode, time, episode, STEP_MS)
-        yield Frame(episode, longest[episode], episode + 1, PAUSE_MS)
-    for counted in np.geomspace(max(slow, default=0) + 2, EPISODES, FAST_FRAMES).round().astype(int).tolist():
-        yield Frame(counted - 1, SHOWN_BETS, counted, END_MS if counted == EPISODES else FAST_MS)
+        yield Frame(episode, length, episode + 1, PAUSE_MS)
+    ratings = _rate_episodes(paths, plays)
+    counts = np.unique(np.geomspace(SLOW_EPISODES, EPISODES, FAST_FRAMES).round().astype(int)).tolist()
+    for before, counted in pairwise(counts):
+        episode = before + int(ratings[before:counted].argmax())
+        yield Frame(episode, SHOWN_BETS, counted, END_MS if counted == EPISODES else FAST_MS)
 
 
 class Row:
@@ -133,9 +143,8 @@ class Scene:
 
     def __init__(self, law: Distribution, rules: HouseRules) -> None:
         rule = AzemaYor(law, win_probability=rules.win_probability)
-        self.paths, self.plays = play_both(
-            rules, (MarkovianCoin(law, win_probability=rules.win_probability), rule)
-        )
+        coin = MarkovianCoin(law, win_probability=rules.win_probability)
+        self.paths, self.plays = put_striking_first(*play_both(rules, (coin, rule)))
         self._floors = {peak: pairs[-1][0] for peak, pairs in rule.levels(SHOWN_BETS).items() if pairs}
         seen = np.concatenate([np.quantile(play.exits, [0.0005, 0.9995]) for play in self.plays])
         wealth = np.arange(
@@ -185,7 +194,7 @@ def animate(law: Distribution, rules: HouseRules, path: Path) -> None:
         for frame in frames:
             pictures.append(scene.render(frame))
             progress(len(pictures) / (len(frames) + 1), "")
-        palette = pictures[-1].quantize(64)
+        palette = pictures[-1].quantize(64, Image.Quantize.MAXCOVERAGE)
         first, *others = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
         file = io.BytesIO()
         durations = [frame.milliseconds for frame in frames]

@@ -39,7 +39,8 @@ def make_panels(titles: Sequence[str], height: float, columns: int = 2) -> list[
     figure = make_figure(COLUMN, rows * height + 0.8)
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(literal(textwrap.fill(title[:80], 48 // columns)), size=FONT - 1, pad=2)
+        lines = [textwrap.fill(line, 50 // columns) for line in title[:80].splitlines()]
+        axes.set_title(literal("\n".join(lines)), size=FONT - 1, pad=2)
         axes.tick_params(labelsize=FONT - 1, pad=1.5)
     return panels
 

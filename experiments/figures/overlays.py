@@ -29,7 +29,7 @@ FLOOR = 1e-7  # Smaller probabilities are left out.
 RARE = 1e-4  # A smaller stop probability is drawn as about 0, and a game's rarer totals are left out.
 REACH = 60  # The largest size of wealth that is drawn.
 FAR = np.unique(np.geomspace(1, 10**6, 120).round().astype(int))
-COLOURS = ("#08306b", "#d55e00", "#009e73", "#cc79a7", "#000000", "#e69f00", "#56b4e9")
+COLOURS = ("#08306b", "#d55e00", "#009e73", "#cc79a7", "#762a83", "#e69f00", "#56b4e9")
 MARKERS = "ox^s+vD1P*"  # They tell the policies apart in grey. Each is hollow, so that it hides no other.
 DASHES = ("-", "--", ":", "-.")
 WIDE_LINE: dict[str, Any] = {"color": REFERENCE, "lw": 6, "solid_capstyle": "butt", "zorder": 0.5}
@@ -93,7 +93,8 @@ class Overlay:
 
     def _draw_stops(self, axes: Axes) -> None:
         wealth = self.list_wealths()
-        _set_up_log_frame(axes, "wealth", "stop probability", wealth, RARE / 2)
+        name = "exits per visit" if self.problem.rules.deadline else "stop probability"
+        _set_up_log_frame(axes, "wealth", name, wealth, RARE / 2)
         axes.set_yticks(10.0 ** np.arange(-4, 1), ["about 0", "0.001", "0.01", "0.1", "1"])
 
         def by_wealth(table: PolicyTable | None) -> Array | None:
@@ -217,7 +218,7 @@ class Overlay:
             [marks] = axes.plot(x, np.where(median > FLOOR, median, np.nan), label=name, **style)
             self._entries.append((marks, name))
             if len(rows) > 1:
-                edges = (x[:, None] + [-0.45, 0.45, np.nan]).ravel()
+                edges = (x[:, None] + [-0.25, 0.25, np.nan]).ravel()
                 band = np.maximum(low, FLOOR / 10).repeat(3), np.maximum(high, FLOOR / 10).repeat(3)
                 axes.fill_between(edges, *band, color=style["color"], alpha=0.2, lw=0)
 

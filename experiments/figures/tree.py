@@ -193,7 +193,7 @@ def _draw(axes: Axes, nodes: Sequence[TreeNode], is_lattice: bool) -> None:
         if node.choice == TOSS:
             # A choice that is nearly sure must not read as 1.
             text = f"{node.stop:.3g}" if node.stop < 0.9995 else ">0.999"
-            axes.annotate(text, place, (0, 14), textcoords="offset points", ha="center", size=8)
+            axes.annotate(text, place, (0, 17), textcoords="offset points", ha="center", size=8)
     last = max(node.time for node in nodes)
     axes.set(xlabel="bets made", ylabel="wealth" if is_lattice else "paths: a win goes up; nodes show wealth")
     axes.set(xticks=range(last + 1), yticks=[], xlim=(-0.6, last + 0.6), ylim=_range_of(nodes))

@@ -148,7 +148,7 @@ def _draw_maps(overlay: overlays.Overlay) -> dict[str, Axes]:
     if best and not isinstance(problem, Game):
         tables["the optimum"] = table_if_any(best.policy, problem)
     for name, scores in overlay.groups.items():
-        title = f"{name}, worst of {len(scores)} seeds" if len(scores) > 1 else name
+        title = f"{name}\nworst of {len(scores)} seeds" if len(scores) > 1 else name
         tables[title] = min(scores, key=lambda score: score.evaluation.value).table
     tables = {title: table for title, table in tables.items() if table}
     if not tables:

@@ -23,6 +23,7 @@ LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",  # After \\ or a rule, it would begin an optional argument.
     "*": "{*}",
     "–": "--",
+    "−": "$-$",
 }
 SYMBOLS = {
     "alpha_gain": r"\\alpha_+",
@@ -65,7 +66,12 @@ def write_table(path: Path, caption: str, header: Sequence[str], rows: Sequence[
             return " & ".join(cells) + r" \\"
         return rf"\multicolumn{{{len(header)}}}{{l}}{{\emph{{{cells[0]}}}}} \\"
 
-    lines = ["% casino-env, format version 1", r"\begin{table}", r"\centering", rf"\caption{{{caption}}}"]
+    lines = [
+        "% casino-env, format version 1",
+        r"\begin{table}",
+        r"\centering\small\setlength{\tabcolsep}{4pt}",
+        rf"\caption{{{caption}}}",
+    ]
     lines += [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule", line(header), r"\midrule"]
     lines += [*map(line, rows), r"\bottomrule", r"\end{tabular}", r"\end{table}"]
     write_file(path, "\n".join(lines) + "\n", replace=True)
@@ -82,10 +88,9 @@ def write_figures(folder: Path, plots: Mapping[str, Any]) -> None:
 def write_comparison(path: Path, comparison: Comparison) -> None:
     """Write a comparison's table, with its problem in the caption."""
     header, rows = score_table(comparison.scenario, comparison.policies, only_numbers=True)
-    cells = [
-        [latex(name), *(latex(cell).replace("-", "$-$").replace("$-$$-$", "--") for cell in row)]
-        for name, *row in rows
-    ]
+    kept = [at for at, name in enumerate(header) if name != "seconds"]  # They depend on the machine.
+    header = [header[at] for at in kept]
+    cells = [[latex(row[0]), *(latex(row[at].replace("-", "−")) for at in kept[1:])] for row in rows]
     sentences = [f"Policies in {_describe_rules(comparison.scenario)}."]
     sentences.append(f"The objective is {_describe_objective(comparison.scenario.preferences)}.")
     if isinstance(comparison.optimum, Solution):
@@ -119,7 +124,8 @@ def _describe_rules(problem: Any) -> str:
 
 def _describe_objective(preferences: Preferences) -> str:
     """Return the preferences with a symbol in the place of each setting's name."""
-    text = latex(str(preferences))
+    text = re.sub(r"weighting (power|prelec|log-odds)(?=,)", r"\1 weighting", str(preferences))
+    text = latex(text.replace("weighting tk,", "the weighting of Tversky and Kahneman,"))
     for name, symbol in SYMBOLS.items():
         text = re.sub(rf"{re.escape(latex(name))} (\S+?)(?=,|$)", rf"${symbol} = \1$", text)
     return text

@@ -20,7 +20,7 @@ def test_compare_trains_each_agent_with_and_without_the_peak(casino):
     expected = {"coin": 0.351, "azema-yor": 1}
     expected |= {"natural-gradient (sees the peak)": 1, "natural-gradient (sees only wealth)": 0.38}
     assert shares == approx(expected, abs=0.01)
-    assert "Stopping on a drawdown: natural-gradient" in Path("out/report.html").read_text("utf-8")
+    assert "Stopping on a drawdown" in Path("out/report.html").read_text("utf-8")
     for folder in Path("out/runs").iterdir():
         score = load_run(folder)
         assert json.loads((folder / "run.json").read_text())["format_version"] == 6

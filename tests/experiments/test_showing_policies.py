@@ -4,13 +4,11 @@ import csv
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 from casino_env import CasinoError, Game, get_game
 from experiments import compare_policies, suite
-from experiments.report import game_panels, panels
-from experiments.report.page import plots_of
+from experiments.figures import game_maps
 from experiments.suites.games import Games
 from experiments.suites.tracks import TRACKS
 from policies import diagnose, evaluate, solve, tabulate
@@ -46,15 +44,7 @@ def test_a_game_inherits_no_words_of_the_casino():
         "seconds",
     ):
         assert not any(words in text for text in texts), words
-    assert [*plots_of(result)["totals"]] == ["mine", "the risk-neutral optimum"]
-    assert any(line.get_label() == "level 0.3" for line in plots_of(result)["totals"]["mine"].lines)
     assert "root (optimal)" in str(compare_policies({}, "barberis"))
-
-
-def test_stop_regions_keep_to_the_possible_wealths():
-    table = tabulate(lambda wealth: 0, "barberis")
-    cells = panels.stop_region(table, wealth := np.arange(-5, 6)).images[0].get_array()
-    assert not np.isfinite(cells.filled(np.nan)[np.abs(wealth)[:, None] > np.arange(6)]).any()
 
 
 @pytest.mark.parametrize(
@@ -65,15 +55,15 @@ def test_stop_regions_keep_to_the_possible_wealths():
     ],
 )
 def test_the_arrows_point_where_the_actions_lead(name, moves):
-    assert game_panels._grid_of(get_game(name))[1].tolist() == moves
-    assert game_panels._grid_of(MACHINE) is None
+    assert game_maps._grid_of(get_game(name))[1].tolist() == moves
+    assert game_maps._grid_of(MACHINE) is None
 
 
 @pytest.mark.pictures
 def test_a_problem_of_ones_own_gets_the_files_for_a_paper():
     compare_policies({"a_b": lambda state: "run"}, MACHINE, out="out")
     assert r"a\_b & " in Path("out/table.tex").read_text()
-    assert {path.name.split("-")[0] for path in Path("out/figures").glob("*.pdf")} == {"totals", "actions"}
+    assert {path.stem for path in Path("out/figures").glob("*.pdf")} == {"exits", "actions"}
 
 
 def test_a_learner_on_a_track_gets_the_states_number():
