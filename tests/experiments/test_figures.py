@@ -164,7 +164,7 @@ def test_the_three_gamblers_side_by_side(casino):
     solutions = {name: solve("barberis", gambler=name, coins=False) for name in names}
     planned, naive, wise = draw_gamblers(solutions, BARBERIS.rules, 5).axes
     assert (
-        "0.337" in planned.get_title() and "−0.7101" in naive.get_title() and nodes(wise, "stop") == {(0, 0)}
+        "0.3369" in planned.get_title() and "−0.7101" in naive.get_title() and nodes(wise, "stop") == {(0, 0)}
     )
     differing = (nodes(planned, "stop") & nodes(naive, "bet")) | (
         nodes(planned, "bet") & nodes(naive, "stop")

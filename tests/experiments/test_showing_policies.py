@@ -115,8 +115,6 @@ def test_a_part_of_a_track_has_a_name_and_the_stored_scores_of_that_part(casino)
     plots = TRACKS["games"].plots(
         {"agents": [], "groups": whole[0]["groups"], "budgets": edition.budgets}, whole
     )
-    assert any(
-        "qr-srm" in text.get_text() for text in plots["profile"]["all families"].figure.legends[0].texts
-    )
+    assert any("qr-srm" in text.get_text() for text in plots["profile"].figure.legends[0].texts)
     with pytest.raises(CasinoError, match="16384"):
         suite(track="games", budgets=5)
