@@ -9,12 +9,13 @@ from experiments.cli import main
 from experiments.report.page import plots_of
 
 HERE = Path(__file__).parent
+HANDOUT = "../experiments/teaching/assignments/inconsistency"
 THREE_BETS = (
     "--deadline 3 --weighting tk --alpha-gain 1 --alpha-loss 1 --delta-gain 0.5 --delta-loss 0.5 "
     "--loss-aversion 1.5 --no-coins"
 )
 COMMANDS = {
-    "three-gamblers.png": f"solve {THREE_BETS} --gambler all --tree",
+    f"{HANDOUT}/three-gamblers.png": f"solve {THREE_BETS} --gambler all --tree",
     "tree.png": "embed --example open-ended --method azema-yor --tree",
     "embeddings.gif": "embed --animate",
 }

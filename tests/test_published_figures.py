@@ -68,9 +68,7 @@ def test_the_embeddings_on_peak_end():
 def test_the_example_with_three_bets():
     page = (ROOT / "docs/problem.md").read_text("utf-8")
     scenario = get_scenario("barberis", deadline=3, alpha_gain=1, alpha_loss=1)
-    for gambler in ("precommitted", "naive"):
-        value = solve(scenario, gambler=gambler, coins=False).value
-        assert f"| {value:.3f} |".replace("-", "−") in page
+    assert f"= {solve(scenario, coins=False).value:.3f}." in page
     best = solve(scenario)
     assert f"only with probability {1 - best.policy.stop_probability(wealth=0, time=0):.3f}." in page
     assert f"to {best.value:.3f}." in page

@@ -1,10 +1,23 @@
 """The commands for teachers and students."""
 
+import shlex
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 import experiments
-from experiments.cli.options import UNCHANGED, Casino, Columns, Json, chosen_columns, output_folder, show
+from experiments.cli.options import (
+    UNCHANGED,
+    Casino,
+    Columns,
+    Encoding,
+    Json,
+    chosen_columns,
+    output_folder,
+    show,
+)
 
 
 def play(*, seed: int | None = None, casino: Casino = UNCHANGED) -> None:
@@ -20,14 +33,16 @@ def assignment(
     name: str,
     /,
     *,
-    student: str = "student",
     roster: Path | None = None,
-    column: Columns = None,
     course: str | None = None,
+    student: str = "student",
+    out: Path | None = None,
     partial_credit: bool = False,
+    gradescope: bool = False,
+    column: Columns = None,
+    encoding: Encoding = None,
     check: bool = False,
     students: int = 20,
-    out: Path | None = None,
     json: Json = False,
 ) -> None:
     """Copy out an assignment, or check one of your own.
@@ -35,9 +50,11 @@ def assignment(
     Args:
         name: cpt, embeddings, inconsistency, learning, cvar-stakes, or the folder of your own.
         student: The student's id, which decides the numbers.
-        roster: A table of the class. Each student gets a folder, and you get the answer key.
+        roster: A table of the class. Each student gets a folder, and you get the answer key and a
+            record for casino grade --class.
         course: A key of your choice. It draws numbers whose answers differ, so that copying does not pay.
-        partial_credit: Say in the handout that each right entry of a table earns its share.
+        partial_credit: Let each right entry of a table of numbers earn its share of the points.
+        gradescope: Write autograder.zip, for Gradescope.
         check: Write nothing. Solve a sample of students, and report trivial draws and what copying earns.
         students: The size of that sample.
         out: The folder to write to. Default: named after the assignment.
@@ -45,45 +62,70 @@ def assignment(
     if check:
         trial = experiments.check_assignment(name, students=students, course=course)
         return show(json, trial.to_dict(), trial)
-    if roster:
-        from experiments.teaching.roster import ANSWER_KEY, Roster
+    if not (roster or gradescope):
+        folder = experiments.copy_assignment(
+            name, out, student=student, course=course, partial_credit=partial_credit
+        )
+        return show(json, {"folder": str(folder)}, f"Read {folder / 'handout.md'}")
 
-        listed = Roster(roster, chosen_columns(column))
-        folder = listed.hand_out(name, out, course, partial_credit)
-        text = f"Each of {len(listed.students):,} students has a folder. Keep {ANSWER_KEY} to yourself."
-        return show(json, {}, text, folder, assumptions=listed.assumptions)
-    folder = experiments.copy_assignment(
-        name, out, student=student, course=course, partial_credit=partial_credit
-    )
-    return show(json, {"folder": str(folder)}, f"Read {folder / 'handout.md'}")
+    from experiments.files.output import check_new, slug
+    from experiments.teaching.classes import Class
+    from experiments.teaching.exports import BUNDLE
+    from experiments.teaching.gradescope import write_bundle
+    from experiments.teaching.handout import source_of
+    from experiments.teaching.roster import Roster, read_roster
+
+    source = source_of(name)
+    folder = out or Path(slug(f"{source.name} class"))
+    lines = []
+    assumptions = {}
+    check_new(folder / BUNDLE if gradescope else None)
+    if roster:
+        columns = chosen_columns(column)
+        listed = Roster(read_roster(roster, columns, encoding), columns)
+        Class(source, course, partial_credit, listed).hand_out(folder)
+        lines.append(
+            f"Each of {len(listed.students):,} students has a folder. Keep the other files to yourself."
+        )
+        lines.append(f"To grade: casino grade SUBMISSIONS --class {shlex.quote(str(folder))}")
+        assumptions = listed.assumptions
+    if gradescope:
+        write_bundle(folder / BUNDLE, source, course, partial_credit)
+        lines.append(f"Upload {BUNDLE} to Gradescope as the autograder.")
+    return show(json, {}, "\n".join(lines), folder, assumptions=assumptions)
 
 
 def grade(
     submission: Path,
     /,
     *,
+    class_folder: Annotated[Path | None, Parameter(name="--class")] = None,
+    due: str | None = None,
+    out: Path | None = None,
     assignment: str | None = None,
-    student: str | None = None,
     course: str | None = None,
-    ignore_metadata: bool = False,
     roster: Path | None = None,
     column: Columns = None,
-    due: str | None = None,
-    partial_credit: bool = False,
+    encoding: Encoding = None,
+    partial_credit: Annotated[bool | None, Parameter(negative="--no-partial-credit")] = None,
+    student: str | None = None,
+    ignore_metadata: bool = False,
     jobs: int | None = None,
     strict: bool = False,
-    out: Path | None = None,
     json: Json = False,
 ) -> int:
     """Mark a submission with hints, or a folder into a gradebook.
 
     Args:
         submission: A submission.json, or a folder or a course system's zip of them.
+        class_folder: The folder that casino assignment --roster wrote. It gives the assignment, the course
+            key, the partial credit and the roster.
         assignment: Accept only this assignment. Give its folder if it is one of your own.
         student: Accept only this student's id.
-        course: Mark by this course key, and accept no other.
+        course: Mark by this course key, and accept no other. "" means that the class has none.
         ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
-        roster: A table of the class. Each student gets one row, also in upload.csv.
+        roster: A table of the class. Each student gets one row, also in upload.csv. With --class, it is a
+            newer table of that class.
         due: The deadline for the roster, such as "2026-10-31 23:59".
         partial_credit: Let each right entry of a table of numbers earn its share of the points.
         jobs: The number of processes. Default: one for each core, from 100 submissions on.
@@ -91,14 +133,16 @@ def grade(
         out: Where gradebook.csv and Gradescope's results.json go. Default for a folder: a new casino-results.
     """
     from casino_env import CasinoError
-    from experiments.teaching.grading import gradebook_text
+    from experiments.teaching.gradebook import gradebook_text
 
-    alone = not roster and not submission.is_dir() and submission.suffix.lower() != ".zip"
+    alone = not (roster or class_folder) and not submission.is_dir() and submission.suffix.lower() != ".zip"
     with nullcontext() if alone and not out else output_folder(out) as folder:
         grades = experiments.grade(
             submission,
             folder,
+            class_folder=class_folder,
             assignment=assignment,
+            encoding=encoding,
             student=student,
             course=course,
             ignore_metadata=ignore_metadata,

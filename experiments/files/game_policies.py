@@ -33,8 +33,11 @@ POLICY = Layout(
 )
 
 
-def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> GameTable:
-    """A row gives a state and an action, and perhaps the time, the total, and a probability or a Q-value."""
+def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False, rounding: float = 0) -> GameTable:
+    """A row gives a state and an action, and perhaps the time, the total, and a probability or a Q-value.
+
+    A total may be off by `rounding`, and by as much as a spreadsheet rounds.
+    """
     table = Table(sheet)
     states = own_places(table, "state", game.states)
     actions = [game.actions[place] for place in own_places(table, "action", game.actions)]
@@ -45,11 +48,8 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
     else:
         times = [ANY] * len(states)
     totals: list[Any] = [ANY] * len(states)
-    if "total" in table.names:  # A spreadsheet may have rounded them.
-        given = table.amounts("total", table.sheet.has_semicolons)
-        possible = np.unique(game._world.states().total if game._world.is_small else given)
-        nearest = possible[np.searchsorted((possible[:-1] + possible[1:]) / 2, given)]
-        totals = np.where(np.isclose(nearest, given, 1e-6, 1e-9), nearest, given).tolist()
+    if "total" in table.names:
+        totals = table.amounts("total", table.sheet.has_semicolons).tolist()
     keys = [*zip(states, times, totals, strict=True)]
     # A column of values beside one action for each state only says what that state is worth.
     is_greedy = "q" in table.names and "probability" not in table.names and len({*keys}) < len(keys)
@@ -60,12 +60,17 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
         numbers = table.probabilities("probability")
     choices: dict[Any, Any] = defaultdict(dict)
     for row, key in enumerate(keys):
+        number = 1 if numbers is None else numbers[row]
+        if rounding and choices[key].get(actions[row]) == number:
+            continue  # Two totals were rounded to one.
         if actions[row] in choices[key] or (choices[key] and numbers is None):
             raise table.error(
                 row,
                 "this position is listed twice; keep one row, or add the column time, total or probability",
             )
-        choices[key][actions[row]] = 1 if numbers is None else numbers[row]
+        choices[key][actions[row]] = number
+    if "total" in table.names and game._world.is_small:
+        choices |= _find_rounded(choices, game, rounding)
     lookup = Lookup(choices)
     lookup.follows_the_env = follows_the_env
     for (state, time, total), choice in choices.items():
@@ -77,6 +82,32 @@ def game_table_in(sheet: Sheet, game: Game, follows_the_env: bool = False) -> Ga
             if lookalike == state or (lookalike, time, total) not in choices:
                 lookup[lookalike, time, total] = answer
     return tabulate_file(lookup, game, sheet.source, table.assumptions)
+
+
+def _find_rounded(choices: dict[Any, Any], game: Game, rounding: float) -> dict[Any, Any]:
+    """Return the choices at the game's own totals, each from the nearest row of its state and time."""
+    listed = defaultdict(list)
+    for state, time, total in choices:
+        listed[state, time].append(total)
+    nodes = game._world.states()
+    reads_time = next(iter(choices))[1] is not ANY
+    places = defaultdict(list)
+    for state, time, total in zip(
+        nodes.state.tolist(), nodes.time.tolist(), nodes.total.tolist(), strict=True
+    ):
+        lookalikes = game.dynamics.lookalikes.get(game.states[state], [state])
+        for lookalike in lookalikes:
+            places[lookalike, time if reads_time else ANY].append(total)
+
+    found = {}
+    for place, totals in listed.items():
+        given = np.sort(totals)
+        own = np.unique(places[place])
+        nearest = given[np.searchsorted((given[:-1] + given[1:]) / 2, own)]
+        is_near = np.isclose(nearest, own, 1e-6, rounding + 1e-9)
+        for total, row in zip(own[is_near].tolist(), nearest[is_near].tolist(), strict=True):
+            found[*place, total] = choices[*place, row]
+    return found
 
 
 def _thresholds_in(table: Table, game: Game, states: list[int], actions: list[int]) -> GameTable:

@@ -6,10 +6,10 @@ import json
 import math
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -91,16 +91,20 @@ def _remove(path: Path) -> None:
 
 
 @contextmanager
-def all_or_none(folder: Path, names: Iterable[str]) -> Iterator[None]:
-    """For writing the new `names` in `folder`. A failure takes them away again, so that it can be retried."""
-    paths = [folder / name for name in names]
-    new_folder(folder, [path.name for path in paths])
-    try:
-        yield
-    except OSError:
-        for path in paths:
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        raise
+def all_or_none(folder: Path, names: Iterable[str]) -> Iterator[Path]:
+    """Yield a hidden folder, whose files move into `folder` once all are written.
+
+    So work that fails or is interrupted can be retried. `folder` must hold none of `names` yet.
+    """
+    new_folder(folder, names)
+    with TemporaryDirectory(prefix=".partial-", dir=folder) as draft:
+        try:
+            yield Path(draft)
+        except OSError as error:
+            name = str(error.filename or folder).replace(draft, str(folder))
+            raise OSError(error.errno, error.strerror, name) from None
+        for path in Path(draft).iterdir():
+            path.replace(folder / path.name)
 
 
 def write_file(path: Path, content: str | bytes, replace: bool = False) -> None:
@@ -160,7 +164,7 @@ def slug(text: str) -> str:
 
 
 def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or cell == "-":
         return cell
     # Where semicolons or tabs separate columns, a cell starts after those too.
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell)

@@ -15,6 +15,7 @@ SMALL = 10**6  # The limit for settings and submissions.
 FORMAT_VERSION = 1
 NEWEST_VERSION = 6
 RUN_VERSION = 6  # Of a run's record and of its game.
+CLASS_VERSION = 6  # Of the record of a class.
 POLICY_VERSION = 6  # Of a policy table, which records its problem.
 
 

@@ -150,9 +150,9 @@ def _saved(comparison: Comparison, folder: Path | None) -> Comparison:
 
         plots = plots_of(comparison)
         page = render_report([comparison], [plots])
-        with all_or_none(folder, FILES):
-            write_json(folder / "results.json", comparison.to_dict() | {"versions": versions()})
-            write_file(folder / "report.html", page)
-            paper.write_comparison(folder / "table.tex", comparison)
-            paper.write_figures(folder / "figures", plots)
+        with all_or_none(folder, FILES) as draft:
+            write_json(draft / "results.json", comparison.to_dict() | {"versions": versions()})
+            write_file(draft / "report.html", page)
+            paper.write_comparison(draft / "table.tex", comparison)
+            paper.write_figures(draft / "figures", plots)
     return replace(comparison, folder=folder)

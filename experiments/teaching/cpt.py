@@ -19,6 +19,7 @@ from experiments.teaching.questions import (
     pick,
     policy_from,
 )
+from policies import solve, tabulate
 from policies.evaluation.walk.exact import exact_outcome
 from policies.evaluation.walk.tables import table_of_rule
 
@@ -79,7 +80,11 @@ def build(rng: random.Random, varied: bool) -> Assignment:
             "certainty_equivalent", equivalent, "Solve v(c) = V. If V is negative, v includes λ.", slips
         ),
         _value_question("loss_exit", preferences, loss_exit),
-        Question("plan", mark_policy),
+        Question(
+            "plan",
+            mark_policy,
+            model=lambda: tabulate(solve(scenario, coins=False).policy, scenario).to_columns(),
+        ),
     )
     return Assignment({"scenario": settings_of(scenario), "lottery": probabilities}, questions)
 

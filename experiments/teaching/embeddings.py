@@ -1,7 +1,9 @@
 """Assignment (b): the two embeddings."""
 
 import random
+from dataclasses import replace
 from fractions import Fraction
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from experiments.teaching.questions import (
     Assignment,
     Mark,
     Question,
-    is_close,
+    first_difference,
     number_question,
     pick,
     policy_from,
@@ -24,6 +26,7 @@ from experiments.teaching.questions import (
 from policies import AzemaYor, MarkovianCoin, PolicyTable, peak_bound, tabulate
 from policies.evaluation.walk.exact import exact_outcome
 from policies.evaluation.walk.tables import table_of_rule
+from policies.tables.base import NoChoice
 
 # Without a course key, and with one.
 POINTS = {
@@ -33,7 +36,8 @@ POINTS = {
     "peak_tail": (15, 15),
     "drawdown_table": (20, 20),
 }
-TABLE = get_scenario("table-limit", max_win=6, max_loss=6)  # Wider than any student's distribution.
+# The limits are wider than any student's distribution, so that she never meets them.
+TABLE = replace(get_scenario("table-limit", max_win=6, max_loss=6), name="the fair walk")
 EVERY_VISIT = (
     "These are Azéma–Yor's stop probabilities, but a table uses them on every visit, "
     "and the rule uses each only once. "
@@ -59,18 +63,28 @@ def build(rng: random.Random, varied: bool) -> Assignment:
     bound = peak_bound(law, peaks)
     levels = rule.levels()
 
+    coin = tabulate(MarkovianCoin(law), TABLE)
+    drawdown = tabulate(rule, TABLE)
+
+    def read(answer: Any) -> PolicyTable:
+        try:
+            return policy_from(answer, TABLE)
+        except NoChoice as error:
+            wealth = error.position["wealth"]
+            end = min(max(wealth, min(probabilities)), max(probabilities))
+            if wealth != end:
+                raise CasinoError(f"it bets on at wealth {end}, where μ ends; stop there for sure") from None
+            raise
+
     def mark_coin(answer: Any) -> Mark:
-        table = policy_from(answer, TABLE)
+        table = read(answer)
         if table.by_peak:
             return 0.0, "The Markovian coin reads only the wealth."
         miss = exact_outcome(table, TABLE.rules).exit_law.total_variation(law)
-        if miss < 5 * TOLERANCE or is_close(table, tabulate(MarkovianCoin(law), TABLE)):
+        state = first_difference(table, coin)
+        if miss < 5 * TOLERANCE or not state:
             return RIGHT
-        return (
-            0.0,
-            f"It misses μ by {miss:.3g} in total variation. A wealth is visited many times: "
-            "use μ(x) / (μ(x) + g(x)).",
-        )
+        return 0.0, f"It is off at {state}. A wealth is visited many times: use μ(x) / (μ(x) + g(x))."
 
     def mark_levels(answer: Any) -> Mark:
         given = _levels(answer)
@@ -85,14 +99,15 @@ def build(rng: random.Random, varied: bool) -> Assignment:
         return RIGHT
 
     def mark_table(answer: Any) -> Mark:
-        table = policy_from(answer, TABLE)
+        table = read(answer)
         outcome = exact_outcome(table, TABLE.rules)
-        if is_close(table, tabulate(rule, TABLE)):
+        if table.by_peak and not first_difference(table, drawdown):
             return RIGHT
-        miss = outcome.exit_law.total_variation(law)
-        if miss > 5 * TOLERANCE:
-            hint = f"It misses μ by {miss:.3g} in total variation."
-            return 0.0, EVERY_VISIT if same_play(table, repeated) else hint
+        if outcome.exit_law.total_variation(law) > 5 * TOLERANCE:
+            if not table.by_peak:
+                return 0.0, f"It is off at {first_difference(table, coin)}, and it has to read the peak."
+            hint = EVERY_VISIT if same_play(table, repeated) else "Check how the time under this peak ends."
+            return 0.0, f"It is off at {first_difference(table, drawdown)}. {hint}"
         if np.abs(outcome.peak_tail[peaks] - bound).max() > 5 * TOLERANCE:
             return (
                 0.25,
@@ -100,19 +115,29 @@ def build(rng: random.Random, varied: bool) -> Assignment:
             )
         return RIGHT
 
+    def model_of(table: PolicyTable) -> dict[str, list[Any]]:
+        columns = table.to_columns()
+        is_listed = [
+            min(probabilities) <= wealth <= max(probabilities) and peak <= max(probabilities)
+            for wealth, peak in zip(columns["wealth"], columns.get("peak", columns["wealth"]), strict=True)
+        ]
+        return {name: [*compress(cells, is_listed)] for name, cells in columns.items()}
+
     exits = dict(zip(peaks.tolist(), law.at_least(peaks), strict=True))
     tails = {"That is P(S ≥ n). She can reach n and still leave with less.": exits}
     questions = (
         number_question("expected_bets", law.second_moment, "Wealth² − time is a martingale."),
-        Question("coin", mark_coin),
-        Question("levels", mark_levels),
+        Question("coin", mark_coin, model=lambda: model_of(coin)),
+        Question(
+            "levels", mark_levels, model=lambda: {peak: levels[peak] for peak in range(max(probabilities))}
+        ),
         table_question(
             "peak_tail",
             dict(zip(peaks.tolist(), bound, strict=True)),
             "Use the Blackwell–Dubins bound.",
             tails,
         ),
-        Question("drawdown_table", mark_table),
+        Question("drawdown_table", mark_table, model=lambda: model_of(drawdown)),
     )
     return Assignment(
         {"law": {wealth: str(probability) for wealth, probability in probabilities.items()}}, questions

@@ -7,8 +7,8 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from datetime import datetime
-from functools import partial
+from datetime import datetime, timedelta
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -36,6 +36,9 @@ OWNERS = {
     ),
     "Gradescope": re.compile(r"(submission_\d+)$"),
 }
+# The teacher's files beside the folders that were handed out.
+ANSWER_KEY, RECORD, BUNDLE = "answer-key.csv", "class.json", "autograder.zip"
+LONGEST_DOWNLOAD = timedelta(minutes=10)
 BY_ID = "ids"
 LAYOUTS = {
     BY_ID: "files or folders are named by their student's id",
@@ -58,6 +61,7 @@ class Upload:
     owner: PurePosixPath | None = None  # The part of its name that says whose it is.
     system: str = ""  # The course system that named it, or BY_ID.
     instead: PurePosixPath | None = None  # Of a stand-in, a file that the student did hand in.
+    has_download_time: bool = False  # Then it was handed in at its `time`, or before.
 
     @property
     def named_id(self) -> str | None:
@@ -67,8 +71,13 @@ class Upload:
         return None
 
     @property
-    def is_from_course_system(self) -> bool:
-        return self.system in OWNERS and self.owner is not None
+    def place(self) -> PurePosixPath:
+        """What tells its uploader from the others."""
+        return self.owner or self.name.parent
+
+    def bears(self, student: str) -> bool:
+        """Tell whether the name of its place has this id in it."""
+        return bool(re.search(rf"(?<![^\W_]){re.escape(student)}(?![^\W_])", str(self.place), re.IGNORECASE))
 
     @property
     def is_marked_late(self) -> bool:
@@ -84,9 +93,9 @@ class Upload:
 
     @property
     def answers(self) -> str | None:
-        """Those of a file that was marked, unless it is blank."""
-        given = {key: one for key, one in json.loads(self.text)["answers"].items() if one is not None}
-        if not (given):
+        """Those of a file that was marked, without what an untouched starter writes."""
+        given = {key: one for key, one in json.loads(self.text)["answers"].items() if not _is_untouched(one)}
+        if not given:
             return None
         return json.dumps(given, sort_keys=True)
 
@@ -102,17 +111,35 @@ class Upload:
 
     @property
     def student(self) -> str | None:
-        """The id that an answer file gives."""
+        """The id that an answer file gives, even if it was cut short."""
         found = re.search(r'"student"\s*:\s*"?([^",}]*)', self.text)
-        if not (found):
+        if not found:
             return None
-        return found[1].strip().casefold()
+        return str(self.header.get("student", found[1])).strip().casefold()
+
+    @cached_property
+    def header(self) -> dict[str, Any]:
+        """What a valid answer file says beside its answers."""
+        try:
+            return json.loads(self.text) | {"answers": None}
+        except (ValueError, TypeError, RecursionError):
+            return {}
 
     @property
     def is_failed_attempt(self) -> bool:
         """A file that was meant to hold answers, or may, and cannot be read."""
         name = self.name.name.lower()
         return bool(re.search(r"submission[^_]*\.json", name) or (name.endswith(".zip") and self.error))
+
+
+def _is_untouched(answer: Any) -> bool:
+    """The starters answer with nothing, or with a table that is all 0, all 1 or all empty."""
+    if isinstance(answer, list):
+        return all(isinstance(row, dict) and row.get("stop_probability") == 1 for row in answer)
+    if isinstance(answer, dict):
+        entries = [*answer.values()]
+        return len(entries) in (entries.count(0), entries.count(1), entries.count([]))
+    return answer is None
 
 
 class Export(NamedTuple):
@@ -131,10 +158,13 @@ def submissions_in(path: Path) -> Export:
         raise CasinoError(
             f"{path} holds more than {MAX_FILES:,} files, which is the limit; grade it in parts"
         )
-    uploads = [
-        u for u in uploads if not any(part.startswith((".", "__")) and part != ".." for part in u.name.parts)
-    ]
-    return _sorted_by_student(uploads)
+    return _sorted_by_student([upload for upload in uploads if not _is_no_upload(upload)])
+
+
+def _is_no_upload(upload: Upload) -> bool:
+    if upload.name.parts[0] in (ANSWER_KEY, RECORD, BUNDLE):
+        return True
+    return any(part.startswith((".", "__")) and part != ".." for part in upload.name.parts)
 
 
 def _sorted_by_student(uploads: list[Upload]) -> Export:
@@ -157,7 +187,14 @@ def _sorted_by_student(uploads: list[Upload]) -> Export:
         else:
             unassigned.append(str(name.parent) + "/" if name.name == EMPTY else str(name))
     rows = sorted([*answers, *missing.values()], key=lambda upload: upload.name)
-    rows = [replace(upload, owner=owner_of(upload.name), system=system) for upload in rows]
+    # Canvas and older versions of Moodle give every file the time of the download.
+    times = [upload.time for upload in uploads if upload.time] or [datetime.min]
+    is_one_time = max(times) - min(times) < LONGEST_DOWNLOAD
+    has_download_time = system == "Canvas" or (system == "Moodle" and is_one_time)
+    rows = [
+        replace(upload, owner=owner_of(upload.name), system=system, has_download_time=has_download_time)
+        for upload in rows
+    ]
     layout = LAYOUTS.get(system, f"students are told apart by {system}'s file names")
     return Export(rows, sorted(unassigned), layout)
 
@@ -170,14 +207,14 @@ def _layout(uploads: list[Upload], answers: list[Upload]) -> tuple[str, Owner]:
         if 2 * sum(owner_of(upload.name) is not None for upload in samples) > len(samples):
             return system, owner_of
     # Names that are the ids in the answer files show which part of a path is the student.
-    depths = Counter(
-        depth
+    matches = {
+        (depth, upload.student)
         for upload in answers
         for depth, part in enumerate(upload.name.parts)
         if upload.student in (part.casefold(), PurePosixPath(part).stem.casefold())
-    )
-    for depth, count in depths.most_common(1):
-        if 2 * count > len(answers):
+    }
+    for depth, count in Counter(depth for depth, _ in sorted(matches)).most_common(1):
+        if 2 * count > len({upload.student for upload in answers}):
             return BY_ID, partial(_owner_at, depth)
     return "", lambda name: None
 

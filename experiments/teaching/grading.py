@@ -1,44 +1,48 @@
 """Grading a class into a gradebook."""
 
-import csv
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from types import MappingProxyType
 
 from joblib import Parallel, delayed
 
 from casino_env import CasinoError
 from casino_env.common.checks import shown, whole
-from experiments.files.output import all_or_none, new_folder, slug, write_file, write_json, write_records
-from experiments.teaching.exports import NO_ANSWERS, Export, Upload, submissions_in
+from experiments.files.output import all_or_none, new_folder
+from experiments.files.spreadsheets.sheets import name_of
+from experiments.teaching.attempts import Entry, check_owners, entries
+from experiments.teaching.classes import Class, read_class, write_answer_key
+from experiments.teaching.deadlines import deadline_of
+from experiments.teaching.exports import ANSWER_KEY, NO_ANSWERS, Export, Upload, submissions_in
+from experiments.teaching.gradebook import FILES, Grades, holds_only, write_gradebook
 from experiments.teaching.gradescope import METADATA, metadata_for, uploader_ids
-from experiments.teaching.handout import PARAMETERS, course_key, folded, source_of, student_key
-from experiments.teaching.marking import Grade, Marker, printable
+from experiments.teaching.handout import (
+    BUILT_IN,
+    EXAMPLE,
+    PARAMETERS,
+    course_key,
+    folded,
+    source_of,
+    student_key,
+)
+from experiments.teaching.marking import NO_KEY, Grade, Marker
 from experiments.teaching.questions import FULL_MARKS
-from experiments.teaching.roster import ANSWER_KEY, Entry, Roster, deadline_of, entries
-from experiments.terminal import text_table
+from experiments.teaching.roster import Roster, read_roster
+from experiments.teaching.upload import MarksColumn
 from experiments.workers import safe_starts
 from policies.progress import progress_bar
 
 PARALLEL_FROM = 100  # Submissions.
-UNASSIGNED, UPLOAD, FEEDBACK = "unassigned.csv", "upload.csv", "feedback.txt"
-FILES = ("gradebook.csv", "results.json", "gradescope", UNASSIGNED)
+UPLOAD = "upload.csv"
 TIMES = "a file was handed in when Blackboard's name for it says, or else when it was last changed"
-
-
-class Grades(list[Grade]):
-    """A list of grades. `unassigned` names the files that belong to no known student."""
-
-    unassigned: tuple[str, ...] = ()
-    assumptions: Mapping[str, str] = MappingProxyType({})
 
 
 def grade(
     path: str | Path,
     out: str | Path | None = None,
     *,
+    class_folder: str | Path | None = None,
     assignment: str | Path | None = None,
     student: str | None = None,
     course: str | None = None,
@@ -46,7 +50,8 @@ def grade(
     roster: str | Path | None = None,
     due: str | None = None,
     columns: Mapping[str, str] | None = None,
-    partial_credit: bool = False,
+    encoding: str | None = None,
+    partial_credit: bool | None = None,
     jobs: int | None = None,
     progress: bool = True,
 ) -> Grades:
@@ -59,16 +64,22 @@ def grade(
         path: A submission.json, or a folder or a zip of submissions.
         out: A folder for gradebook.csv, each student's feedback and, with a roster, upload.csv and the
             answer key. By default nothing is written.
+        class_folder: The folder that `casino assignment --roster` wrote. Its record gives the assignment,
+            the course key, the partial credit and the roster.
         assignment: Accept only this assignment. Give its folder if it is one of your own.
         student: Accept only this student's id.
-        course: Mark by this course key, and accept no other.
+        course: Mark by this course key, and accept no other. "" means that the class has none. By default
+            it is the key that all the files name.
         ignore_metadata: In Gradescope's autograder, accept an id that is not the uploader's.
         roster: A table of the class, as a course system exports it, or with the column student. Each student
             then gets exactly one grade, with its `status`, the `attempt` that counted and whether it was
             `late`.
         due: The deadline for the roster, such as "2026-10-31 23:59".
-        columns: The roster's heading to read in a role, as in `{"student": "Username"}`.
-        partial_credit: Whether each right entry of a table of numbers earns its share of the points.
+        columns: The roster's heading to read in a role, as in `{"student": "Username"}`. The roles are
+            student, email, name, due and marks.
+        encoding: The roster's text encoding, such as "cp1252". By default it is Unicode.
+        partial_credit: Whether each right entry of a table of numbers earns its share of the points. By
+            default it is as all the files say that they were handed out.
         jobs: The number of processes. By default there is one for each core, from 100 submissions on.
         progress: Whether to show progress.
 
@@ -77,146 +88,197 @@ def grade(
         the files that belong to no known student.
 
     Raises:
-        CasinoError: If `path` is missing, empty or too large, or `out` already holds marks.
+        CasinoError: If `path` is missing, empty or too large, if `out` already holds marks, or if the
+            files, the record and the arguments disagree about how to mark.
     """
-    if (due or columns) and not roster:
-        raise CasinoError(
-            "a deadline or a column needs a roster; add --roster, with a table of the student ids"
-        )
-    source = None
-    if assignment:
-        source = source_of(assignment)
-    own = student_key(student) if student else None
-    listed = Roster(roster, columns) if roster else None
-    deadline = deadline_of(due) if due else None
-    export = _submissions(Path(path), must_report=out is not None)
+    path = Path(path)
+    columns = dict(columns or {})
+    if (due or columns) and not (roster or class_folder):
+        raise CasinoError("a deadline or a column needs a roster; add --class or --roster")
+    marker = Marker(
+        source_of(assignment) if assignment else None,
+        student_key(student) if student else None,
+        course and course_key(course),
+        partial_credit,
+    )
+    listed = None
+    if class_folder:
+        recorded = read_class(Path(class_folder), {} if roster else columns)
+        marker = _follow_record(marker, recorded, columns)
+        listed = recorded.roster
+        columns.pop("student", None)
+    if roster:
+        listed = Roster(read_roster(roster, columns, encoding), columns, earlier=listed)
+    deadline = deadline_of(str(due)) if due else None
+    export = _submissions(path, must_report=out is not None)
     found = export.submissions
-    if export.layout:
-        assumptions = {"layout": export.layout}
-    else:
-        assumptions = {}
-    uploaders = None
-    if not (student or ignore_metadata) and (metadata := metadata_for(Path(path))):
-        uploaders = uploader_ids(metadata)
+
+    assumptions = {}
+    metadata = metadata_for(path)
+    if export.layout and not listed:
+        assumptions["layout"] = export.layout
+    if metadata and not (student or ignore_metadata):
+        marker = replace(marker, uploaders=uploader_ids(metadata))
         assumptions["student"] = f"the student must be an uploader that {METADATA} names"
-    elif not student:
+    elif not (student or listed):
         assumptions["student"] = "each file's student id is as it says"
-    if not course:
-        assumptions["course"] = "each file's course key is as it says"
-    marker = Marker(source, own, course_key(course), uploaders, partial_credit)
+    if metadata:  # An autograder sees one file at a time, which must not choose how it is marked.
+        marker = replace(marker, course=marker.course or NO_KEY, is_autograder=True)
+    assumptions |= _terms_of_files(found, marker)
+    if marker.source and marker.source.definition:
+        marker.source.version(
+            "student", marker.course or None
+        )  # A mistake in it is no fault of the students.
+
     is_class = len(found) > 1 or bool(listed)
-    if jobs is not None:
-        workers = whole("jobs", jobs, 1, 1024)
-    elif len(found) >= PARALLEL_FROM:
-        workers = -1
-    else:
-        workers = 1
-    if source and source.definition:
-        source.version("student", marker.course)  # A mistake in her file is no fault of the students.
-    files = FILES + (UPLOAD, ANSWER_KEY) * bool(listed)
-    folder = None
-    if out is not None:
-        folder = new_folder(out, files if is_class else ())
-    grades: list[Grade] = []
-    with progress_bar("grading", progress and is_class) as advance, safe_starts():
-        for result in Parallel(workers, return_as="generator")(map(delayed(marker.grade), found)):
-            grades.append(result)
-            advance(len(grades) / len(found), "")
-    grades = _with_warnings(found, grades, listed is not None)
-    unassigned = list(export.unassigned)
+    files = [*FILES]
     if listed:
-        _check_one_assignment(grades)
+        files += [UPLOAD, ANSWER_KEY]
+        marks = MarksColumn(listed, _one_assignment(found, marker))
+    if out is not None:
+        new_folder(out, files if is_class else ())
+    grades = _grade_all(found, marker, jobs, progress and is_class)
+
+    unassigned = export.unassigned
+    if listed:
         rows, unassigned = entries(listed, [*zip(found, grades, strict=True)], unassigned, deadline)
+        if not class_folder and "student" not in columns:
+            _check_id_column(rows, listed)
         grades = [*rows]
-        assumptions = {key: text for key, text in assumptions.items() if key == "course"}
-        assumptions |= listed.assumptions | {"times": TIMES}
-    elif Path(path).is_file() and (edits := marker.edits_in(Path(path).with_name(PARAMETERS), grades[0])):
+        assumptions |= listed.assumptions | {"times": TIMES, "marks": marks.assumption}
+    elif path.is_file() and not is_class:
+        edits = marker.edits_in(path.with_name(PARAMETERS), grades[0])
         grades[0] = replace(grades[0], warning=edits)
-    if folder:
-        is_regrading = not is_class and (metadata_for(Path(path)) or _holds_only(grades[0], folder))
-        with all_or_none(folder, () if is_regrading else files):
-            _write(grades, unassigned, folder)
+    else:
+        grades = check_owners([*zip(found, grades, strict=True)])
+
+    if out is not None:
+        is_regrading = not is_class and (metadata or holds_only(grades[0], Path(out)))
+        with all_or_none(Path(out), () if is_regrading else files) as draft:
+            write_gradebook(grades, unassigned, draft)
             if listed:
-                _write_the_way_back(listed, grades, marker, folder)
+                marks.write(draft / UPLOAD, [row.score for row in rows])
+                _write_key(rows, marker, draft)
     book = Grades(grades)
-    book.unassigned, book.assumptions = tuple(unassigned), assumptions
+    book.unassigned = tuple(unassigned)
+    book.assumptions = assumptions
     return book
 
 
-def _write_the_way_back(roster: Roster, grades: list[Grade], marker: Marker, folder: Path) -> None:
-    marked = next((result for result in grades if result.tests), None)
-    roster.write_upload(
-        folder / UPLOAD, str(marked.assignment) if marked else "marks", (one.score for one in grades)
-    )
-    if marked:
-        roster.write_answer_key(folder, marker.source_named(marked.assignment), marked.course)
+def _follow_record(marker: Marker, recorded: Class, columns: Mapping[str, str]) -> Marker:
+    """The teacher may give a corrected copy of her assignment, and more credit than she promised."""
+    source = marker.source or recorded.source
+    course = course_key(recorded.course) or NO_KEY
+    ids = name_of(recorded.roster.id_heading)
+    conflicts = {
+        f"the assignment {shown(recorded.source.name)}": source.name != recorded.source.name,
+        _describe_key(course): marker.course not in (None, course),
+        "partial credit": recorded.partial_credit and marker.partial_credit is False,
+        f"the ids in {shown(recorded.roster.id_heading)}": name_of(columns.get("student", ids)) != ids,
+    }
+    for what, is_conflict in conflicts.items():
+        if is_conflict:
+            raise CasinoError(
+                f"this class was handed out with {what}; leave out the flag that says otherwise"
+            )
+    partial_credit = bool(recorded.partial_credit or marker.partial_credit)
+    return replace(marker, source=source, course=course, partial_credit=partial_credit)
 
 
-def _check_one_assignment(grades: list[Grade]) -> None:
-    names = sorted({str(result.assignment) for result in grades if result.tests})
+def _describe_key(course: str) -> str:
+    if course:
+        return f"the course key {shown(course)}"
+    return "no course key"
+
+
+def _terms_of_files(uploads: Sequence[Upload], marker: Marker) -> dict[str, str]:
+    """Return what is left to the files to say. It is refused if the files of an assignment disagree."""
+    by_assignment = defaultdict(list)
+    for upload in uploads:
+        name = upload.header.get("assignment")
+        if upload.has_answers and name and (not marker.source or name == marker.source.name):
+            by_assignment[str(name)].append(upload.header)
+    assumptions = {}
+    for headers in by_assignment.values():
+        keys = Counter(folded(str(header.get("course") or NO_KEY)) for header in headers)
+        credits = {header.get("partial_credit") is True for header in headers}
+        if marker.course is None and len(keys) > 1:
+            counts = ", and ".join(f"{count} with {_describe_key(key)}" for key, count in keys.most_common(3))
+            raise CasinoError(
+                f'the files differ: {counts}; give --class, or your key with --course ("" if there is none)'
+            )
+        if marker.partial_credit is None and len(credits) > 1:
+            raise CasinoError(
+                "only some of the files were handed out with partial credit; "
+                "give --class, --partial-credit or --no-partial-credit"
+            )
+        if marker.course is None and NO_KEY in keys:
+            assumptions["course"] = (
+                "there is no course key (if your class has one, copy the assignment out again with --course)"
+            )
+        elif marker.course is None:
+            assumptions["course"] = f"the class has {_describe_key(min(keys))}"
+        if marker.partial_credit is None and True in credits:
+            assumptions["partial_credit"] = "the class gets partial credit"
+    return assumptions
+
+
+def _one_assignment(uploads: Sequence[Upload], marker: Marker) -> str:
+    """Return the name of the assignment whose marks go into the upload."""
+    if marker.source:
+        return marker.source.name
+    names = sorted({str(upload.header.get("assignment")) for upload in uploads} & {*BUILT_IN, EXAMPLE})
     if len(names) > 1:
         raise CasinoError(f"the files are for {' and '.join(names)}; choose one with --assignment")
+    return next(iter(names), "marks")
 
 
-def _with_warnings(uploads: list[Upload], grades: list[Grade], has_roster: bool) -> list[Grade]:
-    """Say what a teacher should look at. A roster settles by itself whose a file is."""
-    keys = [folded(result.student) if result.student else None for result in grades]
-    answers = [
-        upload.answers if result.tests else None for upload, result in zip(uploads, grades, strict=True)
-    ]
-    by_id = defaultdict(list)
-    by_answers = defaultdict(set)
-    for upload, result, key, answer in zip(uploads, grades, keys, answers, strict=True):
-        by_id[key, result.assignment].append(upload.owner)
-        by_answers[answer].add(key)
-    has_many_courses = len({result.course for result in grades if result.tests}) > 1
+def _check_id_column(rows: Sequence[Entry], roster: Roster) -> None:
+    """With the wrong column, the answer key would hold numbers that nobody was given."""
+    marked = [row for row in rows if row.tests]
+    others = [row for row in marked if folded(str(row.id_in_file)) != folded(str(row.student))]
+    if 2 * len(others) > len(marked):
+        raise CasinoError(
+            f"the files give ids such as {shown(others[0].id_in_file)}, but {roster.assumptions['roster']}; "
+            "give --class, or choose the column with --column student=HEADING"
+        )
+
+
+def _grade_all(uploads: Sequence[Upload], marker: Marker, jobs: int | None, progress: bool) -> list[Grade]:
+    if jobs is not None:
+        workers = whole("jobs", jobs, 1, 1024)
+    elif len(uploads) >= PARALLEL_FROM:
+        workers = -1
+    else:
+        workers = 1
+    grades = []
+    with progress_bar("grading", progress) as advance, safe_starts():
+        for result in Parallel(workers, return_as="generator")(map(delayed(marker.grade), uploads)):
+            grades.append(result)
+            advance(len(grades) / len(uploads), "")
+    return _warn_of_copies(uploads, grades)
+
+
+def _warn_of_copies(uploads: Sequence[Upload], grades: Sequence[Grade]) -> list[Grade]:
+    """Tell the teacher of wrong answers that are the same as a classmate's."""
+    answers = [upload.answers if one.tests else None for upload, one in zip(uploads, grades, strict=True)]
+    students = defaultdict(set)
+    for result, answer in zip(grades, answers, strict=True):
+        students[answer].add(folded(result.student or ""))
     warned = []
-    for upload, result, key, answer in zip(uploads, grades, keys, answers, strict=True):
-        warnings, owners = [], by_id[key, result.assignment]
-        if key and not has_roster:
-            if upload.named_id and folded(upload.named_id) != key:
-                warnings.append(f"it is filed under {shown(upload.named_id)}, but gives the id {shown(key)}")
-            if len(owners) > 1:
-                is_repeat = upload.owner and Counter(owners)[upload.owner] == len(owners)
-                warnings.append(
-                    "this student handed in several files"
-                    if is_repeat
-                    else "another file has this student id"
-                )
-        if answer and result.score < FULL_MARKS and (others := by_answers[answer] - {key}):
-            warnings.append(f"the answers are the same as those of {shown(min(map(str, others)))}")
-        if has_many_courses:
-            warnings.append("the files have different course keys; give yours")
-        warned.append(replace(result, warning="; ".join(warnings) or None))
+    for result, answer in zip(grades, answers, strict=True):
+        others = students[answer] - {folded(result.student or "")}
+        if answer and others and result.score < FULL_MARKS:
+            result = replace(result, warning=f"the answers are the same as those of {shown(min(others))}")
+        warned.append(result)
     return warned
 
 
-def gradebook_text(grades: Grades) -> str:
-    def row(result: Grade) -> tuple[str, ...]:
-        marks = f"{result.score:g}", result.error or result.warning or ""
-        if not isinstance(result, Entry):
-            return result.file, result.student or "", result.assignment or "", *marks
-        attempt = ""
-        if result.attempts:
-            attempt = f"{result.attempt} of {result.attempts}"
-        if result.late:
-            status = f"{result.status}, late"
-        else:
-            status = result.status
-        return str(result.student), status, attempt, *marks
-
-    has_roster = isinstance(grades[0], Entry)
-    if has_roster:
-        header = ("student", "status", "attempt")
-    else:
-        header = ("file", "student", "assignment")
-    table = text_table((*header, "score", "problem"), [*map(row, grades)], left=5)
-    if not grades.unassigned:
-        return table
-    heading = "These files hold no answers, and could not be assigned to a student:"
-    if has_roster:
-        heading = "These files belong to no student on the roster:"
-    return "\n".join([table, "", heading, *(f"  {printable(name)}" for name in grades.unassigned)])
+def _write_key(rows: Sequence[Entry], marker: Marker, folder: Path) -> None:
+    marked = [row for row in rows if row.tests]
+    if marked:
+        ids = {str(row.student): str(row.id_in_file if row.tests else row.student) for row in rows}
+        write_answer_key(folder, marker.source_named(marked[0].assignment), marked[0].course, ids)
 
 
 def _submissions(path: Path, must_report: bool) -> Export:
@@ -246,49 +308,3 @@ def _renamed(path: Path) -> Upload:
             name, error=f"{answers[0].name} and {answers[1].name} both hold answers; upload only one"
         )
     return next(iter(answers or found), Upload(name, error=NO_ANSWERS))
-
-
-def _holds_only(result: Grade, folder: Path) -> bool:
-    """Tell whether the folder's gradebook has just an earlier mark of this student, which a new one
-    replaces.
-    """
-    book = folder / FILES[0]
-    if not book.is_file():
-        return False
-    rows = [*csv.DictReader(book.read_text("utf-8-sig", "replace").splitlines(keepends=True))]
-    same = {"student": result.student or "", "assignment": result.assignment or ""}
-    return len(rows) == 1 and same.items() <= rows[0].items()
-
-
-def _write(grades: list[Grade], unassigned: Sequence[str], folder: Path) -> None:
-    records = []
-    for number, result in enumerate(grades, 1):
-        if len(grades) == 1:
-            target = "results.json"
-        else:
-            target = f"gradescope/{number}-{slug(result.student or result.file)}/results.json"
-        formats = {"output_format": "text", "test_output_format": "text", "test_name_format": "text"}
-        write_json(
-            folder / target,
-            {"score": result.score, "output": result.error or "", "tests": result.tests, **formats},
-            replace=True,
-        )
-        if result.error:
-            feedback = f"{result.error}\n"
-        else:
-            feedback = f"{replace(result, warning=None)}\n"
-        write_file((folder / target).with_name(FEEDBACK), feedback, replace=True)
-        data = {key: value for key, value in result.to_dict().items() if key != "tests"}
-        data["results"] = target
-        record = dict(data)
-        for test in result.tests:
-            # A teacher may give a question the name of a column.
-            if test["name"] in data:
-                heading = f"{test['name']}_"
-            else:
-                heading = test["name"]
-            record[heading] = test["score"]
-        records.append(record)
-    write_records(folder / FILES[0], records, replace=True)
-    if unassigned:
-        write_records(folder / UNASSIGNED, [{"file": name} for name in unassigned], replace=True)

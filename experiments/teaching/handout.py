@@ -18,6 +18,7 @@ from experiments.teaching.own_file import (
     DEFINITION,
     HANDOUT,
     Definition,
+    fill_handout,
     filled,
     read_definition,
     share_scale,
@@ -37,7 +38,7 @@ KEYED_VERSION = 2  # Of parameters and submissions with a course key, which 1.0 
 TABLE_MARKS = {
     False: "In this course, a table of numbers earns its points only if every entry is there and right.",
     True: "In this course, a table of numbers earns the share of its entries that are right. "
-    "Entries of 0 may be left out. Add `--partial-credit` when you check your marks.",
+    "Entries of 0 may be left out.",
 }
 
 
@@ -131,23 +132,32 @@ def copy_assignment(
         CasinoError: If an argument or the assignment is wrong, or the folder already holds these files.
     """
     source = source_of(str(name) if str(name) in BUILT_IN else name)
+    folder = Path(out or slug(f"{source.name} {student}" if source.definition else source.name))
+    write_handout(folder, source, student, course, partial_credit)
+    return folder
+
+
+def write_handout(
+    folder: Path, source: Source, student: str, course: str | None, partial_credit: bool
+) -> None:
+    """Write one student's files."""
     assignment = source.version(student_key(student), course_key(course))
     header: dict[str, object] = {"assignment": source.name, "student": student}
     if course is not None:
         header |= {"format_version": KEYED_VERSION, "course": course}
+    if partial_credit:
+        header["partial_credit"] = True
     if source.definition:
-        texts = _own_files(source.definition, assignment)
+        files = _own_files(source.definition, assignment, student_key(student))
     else:
-        texts = {file: (SHIPPED / source.name / file).read_bytes() for file in (HANDOUT, "starter.py")}
+        files = {path.name: path.read_bytes() for path in sorted((SHIPPED / source.name).glob("*.*"))}
         if course is not None:
-            texts[HANDOUT] = _with_own_points(texts[HANDOUT].decode(), source.points(course)).encode()
-    texts[HANDOUT] += f"\n{TABLE_MARKS[bool(partial_credit)]}\n".encode()
-    folder = Path(out or slug(f"{source.name} {student}" if source.definition else source.name))
-    with all_or_none(folder, (*texts, PARAMETERS)):
-        for file, text in texts.items():
-            write_file(folder / file, text)
-        write_json(folder / PARAMETERS, header | assignment.parameters)
-    return folder
+            files[HANDOUT] = _with_own_points(files[HANDOUT].decode(), source.points(course)).encode()
+    files[HANDOUT] += f"\n{TABLE_MARKS[bool(partial_credit)]}\n".encode()
+    with all_or_none(folder, (*files, PARAMETERS)) as draft:
+        for name, content in files.items():
+            write_file(draft / name, content)
+        write_json(draft / PARAMETERS, header | assignment.parameters)
 
 
 def _with_own_points(handout: str, points: dict[str, int]) -> str:
@@ -157,21 +167,15 @@ def _with_own_points(handout: str, points: dict[str, int]) -> str:
     return re.sub(r"^(\|.*\|)[^|]*\|\r?$", r"\1", handout, flags=re.MULTILINE)
 
 
-def _own_files(definition: Definition, assignment: Assignment) -> dict[str, bytes]:
-    """The definition and the files that it names go along, so that the student can check her marks."""
+def _own_files(definition: Definition, assignment: Assignment, student: str) -> dict[str, bytes]:
+    """A copy of the definition goes along, so that the student can check her marks."""
     drawn = assignment.parameters["drawn"]
-    policies = (filled(question.get("policy"), drawn) for question in definition.questions.values())
-    named = [name for name in (DEFINITION, definition.problem, *policies) if isinstance(name, str)]
-    files = {name: definition.folder / name for name in named if (definition.folder / name).is_file()}
-    for name in files:
-        if Path(name).name != name:
-            raise CasinoError(f"{name} is not in {definition.folder} itself; move it there")
     rules = "".join(
         f"- `{key}`, {question['points']} points: {_marking(question)}\n"
         for key, question in definition.questions.items()
     )
     closing = (SHIPPED / "own/hand_in.md").read_text("utf-8")
-    text = str(filled(definition.handout, drawn)).rstrip()
+    text = fill_handout(definition.handout, drawn).rstrip()
     parts = {
         "rules": rules,
         "row": _row_text(assignment.problem),
@@ -184,7 +188,7 @@ def _own_files(definition: Definition, assignment: Assignment) -> dict[str, byte
     starter = (SHIPPED / "own/starter.py").read_text("utf-8")
     blanks = "".join(f'        "{key}": None,\n' for key in definition.questions)
     return (
-        {name: path.read_bytes() for name, path in files.items()}
+        definition.copy_for(student, drawn, assignment.parameters["targets"])
         | own_table
         | {
             HANDOUT: f"{text}\n\n{filled(closing, parts)}".encode(),

@@ -115,14 +115,14 @@ def build(rng: random.Random, varied: bool) -> Assignment:
 
     slips = {"That is what her first policy promised. Value what she really does.": best.value}
     questions = (
-        Question("precommitted", mark_policy),
-        Question("naive", mark_naive),
+        Question("precommitted", mark_policy, model=committed.to_columns),
+        Question("naive", mark_naive, model=naive_table.to_columns),
         number_question(
             "naive_value",
             naive.value,
             "Value the naive gambler's exit distribution, as seen from the start.",
             slips,
         ),
-        Question("sophisticated", mark_sophisticated),
+        Question("sophisticated", mark_sophisticated, model=wise_table.to_columns),
     )
     return Assignment({"scenario": settings_of(scenario)}, questions)

@@ -147,13 +147,17 @@ def build(rng: random.Random, varied: bool) -> Assignment:
     }
     right = by_wealth(expansion_of(preferences, wealth, masses, 1e-12)[1])
     questions = (
-        Question("utility_policy", mark_utility),
+        Question(
+            "utility_policy", mark_utility, model=lambda: tabulate(plain().policy, scenario).to_columns()
+        ),
         table_question(
             "gradient",
             right,
             "Sum Δu(n) w′(tail at n) outward from 0; losses carry −λ.",
             slips,
         ),
-        Question("policy", mark_policy),
+        Question(
+            "policy", mark_policy, model=lambda: tabulate(solve(scenario).policy, scenario).to_columns()
+        ),
     )
     return Assignment({"scenario": settings_of(scenario), "law": probabilities}, questions)

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from casino_env import CasinoError
 from casino_env.common.checks import describe, shown
@@ -22,6 +22,9 @@ from experiments.teaching.handout import (
 )
 from experiments.teaching.questions import FULL_MARKS, marked
 
+MARKED, MISSING, BROKEN, WRONG_ID, WRONG_KEY = "marked", "missing", "broken", "wrong id", "wrong key"
+NO_KEY = ""  # The course key of a class that has none.
+
 
 @dataclass(frozen=True)
 class Grade:
@@ -34,6 +37,11 @@ class Grade:
     error: str | None = None
     warning: str | None = None
     course: str | None = None
+    status: str = BROKEN
+
+    def refuse(self, status: str, error: str) -> Self:
+        """Return this grade with no marks."""
+        return replace(self, tests=(), status=status, error=error)
 
     @property
     def score(self) -> float:
@@ -55,17 +63,21 @@ class Grade:
 
 @dataclass(frozen=True)
 class Marker:
-    """What the teacher expects of a submission, where None accepts any, and how she marks it."""
+    """What the teacher expects of a submission, and how she marks it. None leaves that to the file."""
 
     source: Source | None
     student: str | None
     course: str | None
-    uploaders: list[str] | None
-    partial_credit: bool
+    partial_credit: bool | None
+    uploaders: list[str] | None = None
+    is_autograder: bool = False
 
     def grade(self, upload: Upload) -> Grade:
+        """Mark one file. Whatever it holds, the result is a grade."""
         name = str(upload.name)
         result = Grade(name, error=upload.error)
+        if upload.is_stand_in:
+            return replace(result, status=MISSING)
         if upload.error:
             return result
         try:
@@ -75,12 +87,45 @@ class Marker:
             student = student_key(data.get("student"))
             result = replace(result, student=printable(data["student"]))
             source = self.source_named(data.get("assignment"))
-            course = course_key(data.get("course")) or self.course
-            result = replace(result, assignment=source.name, course=course and printable(course))
-            self._check(name, source.name, student, course)
-            return replace(result, tests=self._tests(source, student, course, data["answers"]))
-        except Exception as error:  # Whatever one file holds, the others are still graded.
+            result = replace(result, assignment=source.name)
+            self._check(name, source.name, student)
+            return self._mark(result, source, student, data)
+        except Exception as error:  # The other files are still graded.
             return replace(result, error=describe(error))
+
+    def _mark(self, result: Grade, source: Source, student: str, data: dict[str, Any]) -> Grade:
+        named = course_key(data.get("course"))
+        course = named or self.course or None
+        result = replace(result, course=course and printable(course), status=MARKED)
+        if self.course is not None and course != (self.course or None):
+            return result.refuse(WRONG_KEY, self._wrong_key(result.file, named))
+
+        is_promised = data.get("partial_credit") is True
+        if self.is_autograder and is_promised and self.partial_credit is None:
+            raise CasinoError(
+                f"{result.file} was handed out with partial credit, and the autograder was not told; "
+                "the teacher must add --partial-credit or --no-partial-credit"
+            )
+        partial_credit = is_promised if self.partial_credit is None else self.partial_credit
+        answers = data["answers"]
+        result = replace(result, tests=_tests(source, student, course, answers, partial_credit))
+        # A file that names no key counts only if its answers show that they are for the key's numbers.
+        if course and not named and any(answer is not None for answer in answers.values()):
+            keyless = _tests(source, student, None, answers, partial_credit)
+            if _count_right(keyless) >= _count_right(result.tests):
+                return replace(result, course=None).refuse(WRONG_KEY, self._wrong_key(result.file, None))
+        return result
+
+    def _wrong_key(self, name: str, named: str | None) -> str:
+        if not self.course:
+            return (
+                f"{name} is for the course {shown(named)}, and the grader was given no course key; "
+                "copy the assignment out again with no --course, or tell the teacher"
+            )
+        cause = "was made with no course key, so it has other numbers"
+        if named:
+            cause = f"is for the course {shown(named)}, not {shown(self.course)}"
+        return f"{name} {cause}; copy the assignment out again with --course {shown(self.course)}"
 
     def edits_in(self, parameters: Path, result: Grade) -> str | None:
         """Return a warning, if the student's numbers are not those that were handed out to her."""
@@ -96,7 +141,7 @@ class Marker:
         expected = json.loads(json.dumps(own.parameters, default=float))
         if not isinstance(given, dict) or given.get("assignment", result.assignment) != result.assignment:
             return None
-        header = ("assignment", "student", "course")
+        header = ("assignment", "student", "course", "partial_credit")
         edited = [
             key for key, value in given.items() if key not in header and _differs(value, expected.get(key))
         ]
@@ -120,16 +165,19 @@ class Marker:
             f"unknown assignment {shown(name)}; choose from {known}, or give its folder with --assignment"
         )
 
-    def _check(self, name: str, assignment: str, student: str, course: str | None) -> None:
+    def _check(self, name: str, assignment: str, student: str) -> None:
         for what, given, wanted in (
             ("assignment", assignment, self.source and self.source.name),
             ("student", student, self.student),
-            ("course", course, self.course),
         ):
             if wanted and given != wanted:
                 raise CasinoError(
                     f"{name} is for the {what} {shown(given)}, not {shown(wanted)}; submit the right file"
                 )
+        if self.source and self.source.definition and self.source.definition.student not in (None, student):
+            raise CasinoError(
+                "--assignment is another student's copy, with other targets; give the teacher's folder"
+            )
         if self.uploaders is not None and student not in self.uploaders:
             raise CasinoError(
                 f"{name} is for the student {shown(student)}, and was uploaded by "
@@ -137,21 +185,27 @@ class Marker:
                 "submit your own file (a teacher who hands out other ids passes --ignore-metadata)"
             )
 
-    def _tests(
-        self, source: Source, student: str, course: str | None, answers: dict[str, Any]
-    ) -> tuple[dict[str, Any], ...]:
-        points = source.points(course)
-        marks = dict.fromkeys(points, (0.0, "Not answered."))
-        # Drawing her numbers may take several solves.
-        if any(answers.get(key) is not None for key in points):
-            for question in source.version(student, course).questions:
-                answer = answers.get(question.key)
-                if answer is not None:
-                    marks[question.key] = marked(question, answer, self.partial_credit)
-        return tuple(
-            {"name": key, "score": round(share * points[key], 2), "max_score": points[key], "output": hint}
-            for key, (share, hint) in marks.items()
-        )
+
+def _tests(
+    source: Source, student: str, course: str | None, answers: dict[str, Any], partial_credit: bool
+) -> tuple[dict[str, Any], ...]:
+    points = source.points(course)
+    marks = dict.fromkeys(points, (0.0, "Not answered."))
+    # Drawing her numbers may take several solves.
+    if any(answers.get(key) is not None for key in points):
+        for question in source.version(student, course).questions:
+            answer = answers.get(question.key)
+            if answer is not None:
+                marks[question.key] = marked(question, answer, partial_credit)
+    return tuple(
+        {"name": key, "score": round(share * points[key], 2), "max_score": points[key], "output": hint}
+        for key, (share, hint) in marks.items()
+    )
+
+
+def _count_right(tests: tuple[dict[str, Any], ...]) -> float:
+    """A key moves points between the questions, so this counts each question once."""
+    return sum(test["score"] / test["max_score"] for test in tests)
 
 
 def _differs(given: Any, expected: Any) -> bool:

@@ -15,7 +15,7 @@ from experiments.files.games import label_of
 from experiments.files.policy_files import read_policy
 from experiments.files.scenario_files import changed, find_game, find_scenario
 from experiments.files.spreadsheets.cells import to_number
-from experiments.teaching.own_file import DEFINITION, Definition, filled, share_scale
+from experiments.teaching.own_file import DEFINITION, OPTIMAL, Definition, filled, share_scale
 from experiments.teaching.questions import (
     RIGHT,
     TOLERANCE,
@@ -32,7 +32,6 @@ from policies.evaluation.evaluate import backend_of
 from policies.evaluation.outcome import Outcome
 from policies.tables.actions import Lookup
 
-OPTIMAL = "optimal"
 NEAR = 10  # Within so many tolerances in total variation, a policy reaches its target.
 
 
@@ -62,7 +61,12 @@ def _problem(definition: Definition, settings: dict[str, Any], drawn: dict[str, 
             name = Path(name).name
             (folder / name).write_text(filled(template, drawn), "utf-8")
         if definition.kind == "game":
-            return find_game(name, others.pop("start", None), others.pop("horizon", None), others, folder)
+            game = find_game(name, others.pop("start", None), others.pop("horizon", None), others, folder)
+            if game.horizon is None and not game._world.is_small:
+                raise CasinoError(
+                    "this game has no horizon, and exact marks need one; add it under [settings]"
+                )
+            return game
         scenario = changed(find_scenario(name, folder), others)
         rules = scenario.rules
         if scenario.preferences.peak_weight or not (rules.deadline or (rules.max_win and rules.max_loss)):
@@ -75,13 +79,14 @@ class Version:
 
     def __init__(self, definition: Definition, problem: Problem) -> None:
         self.folder = definition.folder
+        self.is_students_copy = definition.student is not None
         self.problem = problem
         self.world = world_of(problem)
         self.optimum = cache(self._solved)  # Only an answer that needs it waits for it.
 
     def question(self, key: str, given: dict[str, Any], target: dict[float, float] | None) -> Question:
         if given["kind"] == "share":
-            return self._share_question(key, *share_scale(given))
+            return self._share_question(key, *share_scale(given), given["tolerance"])
         if target is not None:
             return self._target_question(key, given, target)
         if given["kind"] == "value":
@@ -97,6 +102,8 @@ class Version:
     def target(self, given: dict[str, Any]) -> dict[float, float]:
         if "policy" in given:
             return self._chances(self._policy(given["policy"]))
+        if self.is_students_copy:
+            return {label_of(outcome): mass for outcome, mass in given["target"].items()}
         with prefix_errors("target"):
             if self.world.kind != "scenario" or not isinstance(given["target"], dict):
                 raise CasinoError(
@@ -108,9 +115,9 @@ class Version:
             law = Distribution.from_arrays([*probabilities], [*probabilities.values()])
             return {wealth: probability for wealth, probability in law.to_dict().items() if probability}
 
-    def _share_question(self, key: str, zero_at: float, full_at: float) -> Question:
+    def _share_question(self, key: str, zero_at: float, full_at: float, tolerance: float) -> Question:
         def mark(answer: Any) -> Mark:
-            policy, remark = completed_policy(answer, self.problem)
+            policy, remark = completed_policy(answer, self.problem, tolerance)
             value = self._value(policy)
             best = self.optimum().value
             if abs(best) <= TOLERANCE:  # A share of such an optimum means nothing.
@@ -140,11 +147,13 @@ class Version:
             return sum(abs(law.get(total, 0) - target.get(total, 0)) for total in {*law, *target}) / 2
 
         def mark(answer: Any) -> Mark:
-            distance = miss(policy_from(answer, self.problem))
+            distance = miss(policy_from(answer, self.problem, rounding=given["tolerance"]))
             if distance <= NEAR * given["tolerance"]:
                 return RIGHT
             return (0.0, f"It misses the target by {distance:.3g} in total variation.")
 
+        if self.is_students_copy:
+            return Question(key, mark)
         with prefix_errors("target"):
             if "policy" in given:
                 policy = self._policy(given["policy"])

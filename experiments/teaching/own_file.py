@@ -1,11 +1,14 @@
 """A teacher's own assignment: its assignment.toml, read and checked."""
 
+import glob
 import random
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from casino_env import CasinoError
 from casino_env.common.checks import choice, number, prefix_errors, shown, whole
@@ -13,7 +16,7 @@ from experiments.files.text import SMALL, read_text, read_toml
 from experiments.teaching.questions import FULL_MARKS, TOLERANCE, pick
 
 DEFINITION, HANDOUT = "assignment.toml", "handout.md"
-KEYS = ("name", "scenario", "game", "draw", "settings", "questions", "tolerance")
+KEYS = ("name", "scenario", "game", "draw", "settings", "questions", "tolerance", "student")
 KINDS = {  # With the keys that each takes beside its kind, its points and its tolerance.
     "value": ("policy",),
     "distribution": ("policy",),
@@ -23,7 +26,10 @@ KINDS = {  # With the keys that each takes beside its kind, its points and its t
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 COMPLEMENT = re.compile(r"\{1 ?- ?(\w+)\}")
 NOT_PROSE = re.compile(r"```.*?```|`[^`]*`|\$[^$]*\$|(\\[a-zA-Z]+|[_^])(\{[^}]*\})+|^    [^\n]*", re.M | re.S)
+# What LaTeX's arguments follow: a command with any option, or the mark of a subscript or a superscript.
+TAKES_ARGUMENT = re.compile(r"(\\[a-zA-Z]+\*?(\[[^\]]*\])?|[^\s*_][_^])\Z")
 MAX_QUESTIONS = 50
+OPTIMAL = "optimal"
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Definition:
     settings: dict[str, Any]
     questions: dict[str, dict[str, Any]]
     handout: str
+    file: Path
+    student: (
+        str | None
+    )  # In a student's copy, whose targets stand in the place of the policies that reach them.
 
     @property
     def points(self) -> dict[str, int]:
@@ -56,6 +66,46 @@ class Definition:
         if {*PLACEHOLDER.findall(text), *COMPLEMENT.findall(text)} & self.draw.keys():
             return text
         return None
+
+    def read_files(self) -> dict[str, bytes]:
+        """Return all that the teacher's grader needs, for any student."""
+        names = [HANDOUT, self.problem]
+        for question in self.questions.values():
+            pattern = PLACEHOLDER.sub("*", glob.escape(str(question.get("policy", HANDOUT))))
+            names += glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207
+        return self._read(names) | {DEFINITION: self.file.read_bytes()}
+
+    def copy_for(
+        self, student: str, drawn: Mapping[str, Any], targets: Mapping[str, Any]
+    ) -> dict[str, bytes]:
+        """Return what a student needs to check her marks. The policy behind a target would be its answer."""
+        policies = {key: filled(question.get("policy"), drawn) for key, question in self.questions.items()}
+        handed_out = [policy for key, policy in policies.items() if key not in targets]
+        files = self._read([self.problem, *map(str, handed_out)])
+        secret = [key for key in targets if policies[key] is not None]
+        if not secret:
+            return files | {DEFINITION: self.file.read_bytes()}
+
+        document = read_toml(self.file)
+        document["student"] = student
+        for key in secret:
+            if policies[key] in handed_out and policies[key] != OPTIMAL:
+                raise CasinoError(
+                    f"{self.file}: the policy {shown(policies[key])} answers questions.{key}, and another "
+                    "question hands it out; give the two questions different policies"
+                )
+            question = document["questions"][key]
+            del question["policy"]
+            question["target"] = {str(outcome): mass for outcome, mass in targets[key].items()}
+        return files | {DEFINITION: tomli_w.dumps(document).encode()}
+
+    def _read(self, names: Iterable[str]) -> dict[str, bytes]:
+        """Return the contents of those that name a file."""
+        files = [name for name in names if (self.folder / name).is_file()]
+        for name in files:
+            if Path(name).name != name:
+                raise CasinoError(f"{name} is not in {self.folder} itself; move it there")
+        return {name: (self.folder / name).read_bytes() for name in files}
 
     def check_names(self) -> None:
         """Braces in code and in formulas are left alone."""
@@ -80,6 +130,27 @@ def filled(value: Any, drawn: Mapping[str, Any]) -> Any:
         return drawn[alone[1]]
     value = COMPLEMENT.sub(lambda found: _complement(drawn.get(found[1])) or found[0], value)
     return PLACEHOLDER.sub(lambda found: str(drawn.get(found[1], found[0])), value)
+
+
+def fill_handout(text: str, drawn: Mapping[str, Any]) -> str:
+    r"""Fill in a student's numbers, and leave LaTeX alone.
+
+    So \frac{1}{p} keeps its symbol, and \frac{1}{{p}} gets the number.
+    """
+    pieces: list[str] = []
+    is_argument: list[bool] = []  # For each brace that is open.
+    follows_argument = False
+    for piece in re.split(r"(\{[^{}]*\}|[{}])", text):
+        if piece.startswith("{"):
+            is_argument.append(follows_argument or bool(TAKES_ARGUMENT.search("".join(pieces[-3:])[-100:])))
+        if piece.endswith("}") and is_argument:
+            follows_argument = is_argument.pop()
+            if not follows_argument:
+                piece = str(filled(piece, drawn))
+        elif piece:
+            follows_argument = False
+        pieces.append(piece)
+    return "".join(pieces)
 
 
 def _complement(probability: Any) -> str | None:
@@ -112,7 +183,9 @@ def read_definition(path: Path) -> Definition:
         _check_questions(questions, draw)
         for question in questions.values():
             number("tolerance", question.setdefault("tolerance", document.get("tolerance", TOLERANCE)), 1e-9)
-    return Definition(file.parent, name, kind, problem, draw, settings, questions, handout)
+    return Definition(
+        file.parent, name, kind, problem, draw, settings, questions, handout, file, document.get("student")
+    )
 
 
 def _text(document: dict[str, Any], key: str) -> str:

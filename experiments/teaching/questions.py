@@ -3,6 +3,7 @@
 import json
 import math
 import random
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,12 +48,10 @@ class Assignment:
     def key(self) -> dict[str, Any]:
         """Return a right answer to each question. A table or a policy is in JSON."""
         answers = {question.key: question.model() for question in self.questions}
-        texts = {key: json.dumps(one, default=float) for key, one in answers.items() if isinstance(one, dict)}
-        return (
-            answers
-            | texts
-            | {key: "any policy that does as asked" for key, one in answers.items() if one is None}
-        )
+        tables = {
+            key: json.dumps(one, default=float) for key, one in answers.items() if isinstance(one, dict)
+        }
+        return answers | tables
 
 
 def marked(question: Question, answer: Any, partial_credit: bool) -> Mark:
@@ -111,6 +110,11 @@ def table_question(
     If `right` is the whole table, all others are 0.
     """
 
+    model = dict(right)
+    has_whole_outcomes = all(outcome == int(outcome) for outcome in right)
+    if not has_whole_outcomes:
+        right = _merge_near(model, [*model], tolerance)
+
     def misses(given: Mapping[Any, float], expected: Mapping[Any, float], unlisted: float) -> list[Any]:
         if is_whole:
             outcomes = sorted({*expected, *given})
@@ -123,7 +127,10 @@ def table_question(
         ]
 
     def read(answer: Any) -> dict[float, float]:
-        return table_from_json(answer, Layout(key), "the answer", is_whole=all(k == int(k) for k in right))
+        table = table_from_json(answer, Layout(key), "the answer", is_whole=has_whole_outcomes)
+        if has_whole_outcomes:
+            return table
+        return _merge_near(table, [*model], tolerance)
 
     def mark(answer: Any) -> Mark:
         given = read(answer)
@@ -141,21 +148,41 @@ def table_question(
         counted = sum(abs(value) > TOLERANCE for value in right.values())
         return max(1 - len(misses(read(answer), right, 0)) / max(counted, 1), 0)
 
-    return Question(key, mark, credit, lambda: dict(right), lambda: [{"0": 1}])
+    return Question(key, mark, credit, lambda: model, lambda: [{"0": 1}])
 
 
-def policy_from(answer: Any, problem: Problem, is_sure: bool = False) -> Any:
+def _merge_near(table: Mapping[float, float], outcomes: list[float], tolerance: float) -> dict[float, float]:
+    """Move each entry to the outcome from which it was rounded.
+
+    Outcomes that rounding can confuse count as one, the lowest of them.
+    """
+    known = np.sort(outcomes)
+    is_apart = np.diff(known, prepend=-np.inf) > 2 * tolerance
+    lowest = known[is_apart][np.cumsum(is_apart) - 1]
+    merged: dict[float, float] = defaultdict(float)
+    for outcome, probability in table.items():
+        nearest = np.abs(known - outcome).argmin()
+        if abs(known[nearest] - outcome) <= tolerance:
+            outcome = float(lowest[nearest])
+        merged[outcome] += probability
+    return dict(merged)
+
+
+def policy_from(answer: Any, problem: Problem, is_sure: bool = False, rounding: float = TOLERANCE) -> Any:
     """Return the answer as a table.
 
-    If the right one `is_sure`, probabilities near 0 and 1 are read as those.
+    If the right one `is_sure`, probabilities near 0 and 1 are read as those. A game's totals may be off by
+    `rounding`.
     """
     try:
-        return _policy_in(_within_tolerance(answer, is_sure), problem)
+        return _policy_in(_within_tolerance(answer, is_sure), problem, rounding)
     except CasinoError:  # A probability just below 1 may lead to states that the answer rightly leaves out.
-        return _policy_in(_within_tolerance(answer, is_sure=True), problem)
+        return _policy_in(_within_tolerance(answer, is_sure=True), problem, rounding)
 
 
-def _policy_in(answer: Any, problem: Problem, added: Sequence[Mapping[str, Any]] = ()) -> Any:
+def _policy_in(
+    answer: Any, problem: Problem, rounding: float, added: Sequence[Mapping[str, Any]] = ()
+) -> Any:
     layout, read = table_format(problem)
     layout = replace(layout, trusts_unnamed=True)  # The handouts say which probabilities they ask for.
     sheet = sheet_from_json(answer, layout, "the answer")
@@ -165,11 +192,11 @@ def _policy_in(answer: Any, problem: Problem, added: Sequence[Mapping[str, Any]]
     ]
     sheet = replace(sheet, columns=columns, places=[*sheet.places, *[0] * len(added)])
     if isinstance(problem, Game):  # A stake that the student cannot afford leaves, as the handouts say.
-        return game_table_in(sheet, problem, follows_the_env=True)
+        return game_table_in(sheet, problem, follows_the_env=True, rounding=rounding)
     return read(sheet, problem)
 
 
-def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
+def completed_policy(answer: Any, problem: Any, rounding: float) -> tuple[Any, str]:
     """Return the same, where each of a few missing rows takes the state's first action.
 
     A remark names them.
@@ -177,7 +204,7 @@ def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
     world = world_of(problem)
     added = list[dict[str, Any]]()
     try:
-        return policy_from(answer, problem), ""
+        return policy_from(answer, problem, rounding=rounding), ""
     except NoChoice as error:
         first = missing = error
     while len(added) < MOST_MISSING_ROWS:
@@ -195,7 +222,7 @@ def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
             }
         )
         try:
-            policy = _policy_in(_within_tolerance(answer, is_sure=True), problem, added)
+            policy = _policy_in(_within_tolerance(answer, is_sure=True), problem, rounding, added)
         except NoChoice as error:
             missing = error
         except CasinoError:  # The answer is not in rows, so none can be added.
@@ -209,7 +236,9 @@ def completed_policy(answer: Any, problem: Any) -> tuple[Any, str]:
 def _within_tolerance(answer: Any, is_sure: bool) -> Any:
     """A probability may miss 0 or 1 by as much as any other number, also on the outside."""
     if isinstance(answer, dict):
-        return {key: _within_tolerance(part, is_sure) for key, part in answer.items()}
+        return {
+            key: part if key == "total" else _within_tolerance(part, is_sure) for key, part in answer.items()
+        }
     if isinstance(answer, list):
         return [_within_tolerance(part, is_sure) for part in answer]
     if isinstance(answer, float) and (is_sure or not 0 <= answer <= 1):
@@ -217,11 +246,15 @@ def _within_tolerance(answer: Any, is_sure: bool) -> Any:
     return answer
 
 
-def is_close(table: PolicyTable, right: PolicyTable) -> bool:
-    """Tell whether each stop probability is within the tolerance, wherever the right policy gets."""
-    if table.by_peak != right.by_peak:
-        return False
-    return bool((np.abs(table.stop - right.stop) <= TOLERANCE)[right.grid.arrivals(right.stop) > 0].all())
+def first_difference(table: PolicyTable, right: PolicyTable) -> str | None:
+    """Name a state that the right policy reaches, and where the stop probability is beyond the tolerance."""
+    is_off = (np.abs(table.stop - right.stop) > TOLERANCE) & (right.grid.arrivals(right.stop) > 0)
+    if not is_off.any():
+        return None
+    states = right.grid.states(is_off)
+    at = int(np.argmin(states["peak"] * 100 + np.abs(states["wealth"])))
+    names = ("wealth", "peak") if right.by_peak else ("wealth",)
+    return ", ".join(f"{name} {states[name][at]}" for name in names)
 
 
 def same_play(table: PolicyTable, other: PolicyTable) -> bool:

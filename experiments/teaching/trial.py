@@ -82,6 +82,7 @@ def check_assignment(
         for student in range(count):
             version = source.version(f"sample-{student}", course_key(course))
             versions.append(version)
+            source.definition.copy_for("sample", version.parameters["drawn"], version.parameters["targets"])
             answers.append({})
             for question in version.questions:
                 with prefix_errors(f"questions.{question.key}, with {version.parameters['drawn']}"):

@@ -93,7 +93,7 @@ def entry_map(
     if folder:
         from experiments.figures.entry_picture import draw_entry
 
-        with all_or_none(folder, FILES):
-            write_records(folder / "entry.csv", points)
-            write_file(folder / "entry.png", draw_entry(points, scenario.name))
+        with all_or_none(folder, FILES) as draft:
+            write_records(draft / "entry.csv", points)
+            write_file(draft / "entry.png", draw_entry(points, scenario.name))
     return EntryMap(scenario, tuple(points))

@@ -62,6 +62,7 @@ def test_an_infinite_law_is_cut_with_its_remaining_mass(casino, source, method):
 
 
 @pytest.mark.parametrize("method", ["coin", "azema-yor", "root --deadline 4"])
+@pytest.mark.pictures
 def test_embed_draws_and_saves(casino, method):
     casino(f"embed law.csv --method {method} --tree tree.svg --save rule.csv")
     assert "random choice, with its stop probability" in Path("tree.svg").read_text(encoding="utf-8")
@@ -213,6 +214,7 @@ def test_names_stay_text_in_the_report(here):
     assert "<b>x" not in report and "<i>" not in report
 
 
+@pytest.mark.pictures
 def test_entry(casino):
     result = casino("entry --alphas 0.2 0.95 --deltas 0.5 1 --loss-aversions 1.5 --out map --json").json
     enters = {(p["alpha"], p["delta"]): (p["precommitted"], p["sophisticated"]) for p in result["points"]}

@@ -105,6 +105,7 @@ def test_the_interval_of_a_paired_difference_covers(spread):
     assert 0.93 <= np.mean((intervals[:, 0] <= 5) & (intervals[:, 1] >= 5)) <= 0.975
 
 
+@pytest.mark.pictures
 def test_one_command_gives_the_files_for_a_paper(casino):
     Path("=my_&.py").write_text(LEARNERS)
     result = casino(

@@ -155,12 +155,12 @@ def test_a_class_gets_one_row_for_each_student(casino):
     assert "s99/submission.json" in printed and not rows[0]["name"].startswith("=")
 
 
-def test_without_a_roster_a_repeat_a_copy_and_a_wrong_folder_get_different_warnings():
+def test_without_a_roster_a_repeat_is_marked_and_a_file_with_another_id_is_not():
     a_class(8)
-    warnings = {result.file: result.warning for result in grade("class")}
-    assert warnings["s2/submission.json"] == "this student handed in several files"
-    assert "filed under 's3', but gives the id 's0'; another file has" in warnings["s3/submission.json"]
-    assert "filed under 's5', but gives the id 'student'" in warnings["s5/submission.json"]
+    rows = {result.file: result for result in grade("class")}
+    assert rows["s2/submission.json"].warning == "this student handed in several files"
+    assert "filed under 's3', but gives the id 's0'" in rows["s3/submission.json"].error
+    assert [rows[f"s{number}/submission.json"].score for number in (0, 3, 5)] == [100, 0, 0]
 
 
 @pytest.mark.parametrize(

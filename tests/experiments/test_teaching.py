@@ -14,6 +14,7 @@ from plain import blackwell_dubins, cpt, ended, law_of_plan, plans, play_out, we
 
 from casino_env import get_scenario
 from experiments import copy_assignment, grade
+from policies import solve
 from policies.learners import train
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -191,6 +192,28 @@ def test_azema_yor_coins_tossed_on_every_visit():
         for x in range(-4, n + 1)
     ]
     assert "uses them on every visit" in marked("embeddings", "drawdown_table", rows)
+
+
+def test_a_wrong_embedding_is_told_where_it_is_off():
+    right = embeddings_answers(handed_out("embeddings"))
+    assert "off at wealth 2." in marked("embeddings", "coin", right["coin"] | {2: 0.9})
+    assert "bets on at wealth -4" in marked("embeddings", "coin", right["coin"] | {-4: 0.5})
+    missing = marked("embeddings", "coin", {0: 0.5})
+    assert "wealth -1" in missing and "limit" not in missing and "max_win" not in missing
+    rows = [
+        row | {"stop_probability": 0.5} if (row["wealth"], row["peak"]) == (1, 2) else row
+        for row in right["drawdown_table"]
+    ]
+    assert "off at wealth 1, peak 2." in marked("embeddings", "drawdown_table", rows)
+
+
+def test_the_handout_of_inconsistency_opens_with_the_classic_case():
+    folder = copy_assignment("inconsistency", course="autumn")
+    opening = (folder / "handout.md").read_text("utf-8").split("## Your case")[0].replace("−", "-")
+    three_bets = get_scenario("barberis", deadline=3, alpha_gain=1, alpha_loss=1)
+    for gambler in ("precommitted", "naive"):
+        assert f"worth {solve(three_bets, gambler=gambler, coins=False).value:.4f}" in opening
+    assert "(three-gamblers.png)" in opening and (folder / "three-gamblers.png").is_file()
 
 
 def test_greedy_policies():

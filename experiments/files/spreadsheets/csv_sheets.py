@@ -94,12 +94,9 @@ class _Rows:
         is_labelled = (
             self._has_labels and is_full and cells[0][:1] != "#" and [*map(name_of, used)] != self._used_names
         )
-        # A family name may be Sum.
-        is_labelled |= (
-            "student" in self._roles
-            and cells[0] in TOTALS
-            and any(re.search(r"[^\W\d]", cell) for cell in cells[1:])
-        )
+        if "student" in self._roles and any(name_of(cell) in ("total", "sum") for cell in cells):
+            # It is a family name, unless the rest of the row is only numbers.
+            is_labelled = sum(bool(re.search(r"[^\W\d]", cell)) for cell in cells) > 1
         is_remark = cells[0].startswith("#") or cells[0] in TOTALS
         if (
             not is_labelled

@@ -48,7 +48,7 @@ def main() -> None:
     }
     header = {
         key: PARAMETERS[key]
-        for key in ("format_version", "assignment", "student", "course")
+        for key in ("format_version", "assignment", "student", "course", "partial_credit")
         if key in PARAMETERS
     }
     (HERE / "submission.json").write_text(json.dumps(header | {"answers": answers}, indent=1, default=float))

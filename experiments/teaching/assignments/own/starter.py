@@ -16,7 +16,7 @@ def answers() -> dict[str, object]:
 
 
 def main() -> None:
-    keys = ("format_version", "assignment", "student", "course")
+    keys = ("format_version", "assignment", "student", "course", "partial_credit")
     header = {key: PARAMETERS[key] for key in keys if key in PARAMETERS}
     submission = header | {"answers": answers()}
     (HERE / "submission.json").write_text(json.dumps(submission, indent=1, default=float))
