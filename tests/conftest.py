@@ -20,6 +20,14 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # The workers inherit it, and so sh
     atexit.register(shutil.rmtree, os.environ["CASINO_CACHE"], ignore_errors=True)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def quiet_compiler():
+    """Its notice would come in whichever test happens to compile first."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("casino_env.common.compiled.QUIET_SECONDS", float("inf"))
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--slow", action="store_true", help="Also run the tests and the cases that are marked slow."

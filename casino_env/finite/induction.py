@@ -1,5 +1,6 @@
 """Backward induction on the state and the time alone. Its work does not depend on the number of totals."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled_above
 from casino_env.cpt.measures import entropic_value, logs_of
 from casino_env.finite.process import Process
 from casino_env.problem import TooManyStates
@@ -37,7 +38,7 @@ def choices_at(process: Process, flows: Flows, time: int) -> Choices:
     return dynamics.first_of_state, flows(time), 1, dynamics.onward
 
 
-@compiled
+@compiled_above(10_000)
 def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -> tuple[Array, Array]:
     """Return the highest entropic value of each state, and the first action that gets it.
 
@@ -61,8 +62,10 @@ def step_back(choices: Choices, rewards: Array, later: Array, aversion: float) -
             for entry in entries:
                 if probabilities[entry] > 0:
                     exponent = aversion * (value - (rewards[entry] + later[following[entry]]))
-                    tilted += probabilities[entry] * (np.expm1(exponent) if is_gentle else np.exp(exponent))
-            value -= (np.log1p(tilted) if is_gentle else np.log(tilted)) / aversion
+                    tilted += probabilities[entry] * (
+                        math.expm1(exponent) if is_gentle else math.exp(exponent)
+                    )
+            value -= (math.log1p(tilted) if is_gentle else math.log(tilted)) / aversion
         state = pair // actions
         if chosen[state] < 0 or value > values[state]:
             values[state], chosen[state] = value, pair % actions
@@ -96,7 +99,7 @@ def best_actions(process: Process, aversion: float) -> tuple[float, list[Array]]
     return value, actions[::-1]
 
 
-@compiled
+@compiled_above(10_000)
 def widen(choices: Choices, rewards: Array, later: Array, is_flat: bool) -> Array:
     """Return the least and the most that can still be got from each state, one step before `later`.
 
@@ -217,7 +220,7 @@ def count_steps(process: Process, flows: Callable[[int], Array]) -> tuple[Array,
     return np.array(lengths), tosses, np.zeros((3, 0))
 
 
-@compiled
+@compiled_above(10_000)
 def _step_forward(
     table: tuple[Array, Array, Array], flows: Array, mass: Array, is_reached: Array
 ) -> tuple[Array, Array, float, int]:

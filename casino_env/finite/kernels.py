@@ -8,13 +8,13 @@ edge leads, or the number of nodes plus the place of the outcome with which it e
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled, compiled_above
 
 Graph = tuple[Array, Array, Array, Array, Array]
 BLOCK = 16  # Payoffs that go through SIMD together.
 
 
-@compiled
+@compiled_above(2_000)
 def expand(
     states: Array,
     totals: Array,
@@ -62,7 +62,7 @@ def expand(
     return child, found_states[:found], found_totals[:found]
 
 
-@compiled
+@compiled_above(10_000)
 def spread(graph: Graph, policy: Array, mass: Array, begin: int, end: int) -> None:
     """Pass on the `mass` of these nodes. Row 0 of `policy` holds the action probabilities of node `begin`."""
     state, first_edge, child, first, probability = graph
@@ -76,7 +76,7 @@ def spread(graph: Graph, policy: Array, mass: Array, begin: int, end: int) -> No
                 mass[child[shift + entry]] += flow * probability[entry]
 
 
-@compiled
+@compiled_above(10_000)
 def follow(graph: Graph, actions: int, chosen: Array, mass: Array) -> None:
     """`spread` over all nodes, for one action in each."""
     state, first_edge, child, first, probability = graph
@@ -88,7 +88,7 @@ def follow(graph: Graph, actions: int, chosen: Array, mass: Array) -> None:
                 mass[child[shift + entry]] += mass[node] * probability[entry]
 
 
-@compiled
+@compiled_above(10_000)
 def best_reply(graph: Graph, actions: int, payoff: Array) -> tuple[Array, Array]:
     """Backward induction: the value of each node, and the first action that gets it."""
     state, first_edge, child, first, probability = graph
@@ -106,7 +106,7 @@ def best_reply(graph: Graph, actions: int, payoff: Array) -> tuple[Array, Array]
     return values, chosen
 
 
-@compiled
+@compiled_above(10_000)
 def best_values(graph: Graph, actions: int, payoffs: Array, start: Array, window: int) -> Array:
     """Return the same for each row of `payoffs`, from the start only.
 
@@ -117,7 +117,9 @@ def best_values(graph: Graph, actions: int, payoffs: Array, start: Array, window
     values, expected = np.zeros((window + payoffs.shape[1], BLOCK)), np.zeros(BLOCK)
     for block in range(0, len(payoffs), BLOCK):
         width = min(BLOCK, len(payoffs) - block)
-        values[window:, :width] = payoffs[block : block + width].T
+        for k in range(width):
+            for outcome in range(payoffs.shape[1]):
+                values[window + outcome, k] = payoffs[block + k, outcome]
         for node in range(nodes - 1, -1, -1):
             pair, here = state[node] * actions, node & (window - 1)
             shift = first_edge[node] - first[pair]
@@ -138,11 +140,12 @@ def best_values(graph: Graph, actions: int, payoffs: Array, start: Array, window
                 for k in range(BLOCK):
                     values[here, k] = max(values[here, k], expected[k])
         for node in range(len(start)):
-            best[block : block + width] += start[node] * values[node, :width]
+            for k in range(width):
+                best[block + k] += start[node] * values[node, k]
     return best
 
 
-@compiled
+@compiled_above(10_000)
 def action_values(graph: Graph, policy: Array, payoff: Array) -> Array:
     """Policy evaluation. An action that a state lacks has the value 0."""
     state, first_edge, child, first, probability = graph

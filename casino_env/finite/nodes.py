@@ -155,7 +155,7 @@ class Nodes:
         mass = np.zeros(len(self.state) + len(self.outcomes))
         mass[: len(self.start)] = self.start
         if policy.ndim == 1:
-            kernels.follow(self.graph, self.shape[1], policy, mass)
+            kernels.follow(self.graph, self.shape[1], policy.astype(np.int32, copy=False), mass)
         else:
             kernels.spread(self.graph, policy, mass, 0, len(self.state))
         return mass[: len(self.state)], mass[len(self.state) :]

@@ -22,6 +22,9 @@ from casino_env.finite.process import Process
 BLOCK = 2048  # So many totals go through SIMD together, and stay in a near cache.
 TIE = 1e-12  # An action replaces the preferred one only if it is better by this share.
 MAX_CELLS = 2**25  # At one time. Each takes 20 bytes.
+# More cells are taken only for a gap that the user gave, or if they make a bracket as tight as is sought.
+USUAL_CELLS = 4.5e6
+ROUGH = 1e-3  # A bracket of this share or more is for a figure on the side, and never takes more.
 CELLS_PER_WORK = 4e9  # Transitions times totals.
 CELLS_FOR_THREADS = 1e6  # A smaller step is quicker in one thread.
 FIRST_POINTS = 4096
@@ -262,11 +265,12 @@ def _shift_rows(
     sums = np.empty(BLOCK)
     best = np.empty(BLOCK)
     picks = np.empty(BLOCK, np.int64)
-    lengths = np.diff(now.first)
-    blocks = (lengths.max() + BLOCK - 1) // BLOCK
+    blocks = 0
+    for state in range(len(preferred)):
+        blocks = max(blocks, (now.first[state + 1] - now.first[state] + BLOCK - 1) // BLOCK)
     for block in range(blocks):
         for state in range(len(preferred)):
-            count = min(lengths[state] - block * BLOCK, BLOCK)
+            count = min(now.first[state + 1] - now.first[state] - block * BLOCK, BLOCK)
             owner = state
             if blocks > 32 * parts:
                 owner = block // 4
@@ -366,6 +370,9 @@ def refine(
         now = time.monotonic()
         share_of_the_time = (now - started) / max(precision.deadline - now, 1e-9)
         least = max(finest, 1.25 * unit * share_of_the_time)  # The time grows at most as the unit shrinks.
+        is_within_reach = unit * wanted >= least * width
+        if precision.gap is None and (precision.share >= ROUGH or not is_within_reach):
+            least = max(least, widest / USUAL_CELLS)
         if width <= wanted or unit < 2 * least or not math.isfinite(width):
             return found
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled, compiled_above
 from casino_env.cpt.measures import logs_of
 from casino_env.cpt.objective import Objective
 from casino_env.problem import Edges, TooManyStates
@@ -20,7 +20,7 @@ from casino_env.walk.rules import HouseRules
 # `start` is the index of the wealth at which play begins.
 
 
-@compiled
+@compiled_above(10_000)
 def timed_arrivals(stop: Array, p: float, start: int) -> Array:
     """Return the probability of each state, shape (times, wealths): a(t+1, x±1) gets p± a(t, x) (1 −
     stop).
@@ -35,8 +35,8 @@ def timed_arrivals(stop: Array, p: float, start: int) -> Array:
     return arrivals
 
 
-@compiled
-def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
+@compiled_above(10_000)
+def ladder(stop: Array, wins: Array, lost: float) -> tuple[Array, Array]:
     """From each wealth: the probability of reaching the next one up, and the probability of stopping first.
 
     This is Gaussian elimination of the tridiagonal system without a subtraction (after Grassmann,
@@ -55,13 +55,13 @@ def ladder(stop: Array, wins: Array, lost: float = 1.0) -> tuple[Array, Array]:
     return climbs, falls
 
 
-@compiled
-def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float] = (1.0, 1.0)) -> Array:
+@compiled_above(10_000)
+def stationary_arrivals(stop: Array, p: float, start: int, lost: tuple[float, float]) -> Array:
     """Visits to each wealth; at the two ends, the probability of never coming back from there."""
     return chain_arrivals(stop, np.full(len(stop), p), start, lost)
 
 
-@compiled
+@compiled_above(10_000)
 def chain_arrivals(stop: Array, wins: Array, start: int, lost: tuple[float, float]) -> Array:
     """Return the same where each wealth has its own probability of a step up."""
     climbs, lost_below = ladder(stop, wins, lost[0])
@@ -106,12 +106,14 @@ def stationary_arrivals_by_peak(stop: Array, p: float, start: int) -> Array:
     for peak in range(len(stop)):
         top = start + peak + 1
         visits = reached * stationary_arrivals(stop[peak, : top + 1], p, top - 1, (1.0, 1.0))
-        arrivals[peak, :top], reached = visits[:top], visits[top]
+        for x in range(top):
+            arrivals[peak, x] = visits[x]
+        reached = visits[top]
     arrivals[-1, -1] = reached
     return arrivals
 
 
-@compiled
+@compiled_above(2_000)
 def _timed_peak_tail(stop: Array, p: float, start: int) -> Array:
     """P(peak ≥ n) from a (times, wealths) table: one pass for each n, with an exit there."""
     tail = np.zeros(stop.shape[1] - start)
@@ -136,7 +138,7 @@ def peak_tail(stop: Array, p: float, start: int, lost: float = 1.0) -> Array:
     return np.append(1.0, np.cumprod(ladder(stop, np.full(len(stop), p), lost)[0][start:-1]))
 
 
-@compiled
+@compiled_above(10_000)
 def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
     """A(t, x) = p U(t+1, x+1) + (1−p) U(t+1, x−1) − payoff(x), where U = payoff + (1 − stop) A.
 
@@ -144,7 +146,8 @@ def timed_advantages(stop: Array, p: float, payoff: Array) -> Array:
     """
     advantages, values = np.zeros(stop.shape), payoff
     for t in range(len(stop) - 2, -1, -1):
-        advantages[t, 1:-1] = p * values[2:] + (1 - p) * values[:-2] - payoff[1:-1]
+        for x in range(1, len(payoff) - 1):
+            advantages[t, x] = p * values[x + 1] + (1 - p) * values[x - 1] - payoff[x]
         values = payoff + (1 - stop[t]) * advantages[t]
     return advantages
 
@@ -167,7 +170,8 @@ def chain_advantages(stop: Array, wins: Array, payoff: Array) -> Array:
     for x in range(len(stop) - 2, 0, -1):
         values[x] += climbs[x] * values[x + 1]
     advantages = np.zeros(len(stop))
-    advantages[1:-1] = wins[1:-1] * values[2:] + (1 - wins[1:-1]) * values[:-2] - payoff[1:-1]
+    for x in range(1, len(stop) - 1):
+        advantages[x] = wins[x] * values[x + 1] + (1 - wins[x]) * values[x - 1] - payoff[x]
     return advantages
 
 
@@ -194,7 +198,8 @@ def stationary_advantages_by_peak(stop: Array, p: float, payoff: Array, rises: A
     for peak in range(len(stop) - 1, -1, -1):
         top = start + peak + 1
         ends[top] += rises[peak]
-        advantages[peak, : top + 1] = stationary_advantages(stop[peak, : top + 1], p, ends[: top + 1])
+        for x, advantage in enumerate(stationary_advantages(stop[peak, : top + 1], p, ends[: top + 1])):
+            advantages[peak, x] = advantage
         ends[top - 1] += (1 - stop[peak, top - 1]) * advantages[peak, top - 1]
     return advantages
 
@@ -265,7 +270,9 @@ class Grid:
             else:
                 by_peak = stationary_arrivals_by_peak
             return by_peak(stop, p, self.origin)
-        return (timed_arrivals if timed else stationary_arrivals)(stop, p, self.origin)
+        if timed:
+            return timed_arrivals(stop, p, self.origin)
+        return stationary_arrivals(stop, p, self.origin, (1.0, 1.0))
 
     def exits(self, stop: Array) -> Array:
         """Return the probability of leaving with each wealth."""

@@ -85,6 +85,9 @@ def _discounted(turns: int) -> Iterator[Measurement]:
             yield Measurement(
                 f"{preferences} to 0.1%, 6,000 transitions, discount 0.9", unit, ours, None, target
             )
+    game = _random_game(500, 0, discount=0.9, preferences=CVAR)
+    megabytes = megabytes_of(partial(evaluate, lambda state: 0, game))
+    yield Measurement("a score with 500 states, discount 0.9", "MB", megabytes, None, 120)
     small = cost(67, "cvar(0.25)", 2e-3)
     for name, large in (("ten times the transitions", (667, 2e-3)), ("a tenth of the gap", (67, 2e-4))):
         for unit, ours, peer in zip(("s", "MB"), cost(large[0], "cvar(0.25)", large[1]), small, strict=True):

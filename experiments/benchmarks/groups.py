@@ -13,6 +13,7 @@ import numpy as np
 
 from casino_env import Distribution, get_scenario
 from casino_env.common.checks import choice, whole
+from casino_env.common.compiled import always_compiled
 from experiments.benchmarks import games, waiting
 from experiments.benchmarks.timing import Measurement, Work, cartpole, megabytes_of, once, rates, stepping
 from experiments.theory.entry import entry_map
@@ -41,7 +42,7 @@ def bench(groups: Sequence[str] = (), *, turns: int = 5, progress: bool = True) 
     chosen = [choice("group", group, GROUPS) for group in groups or GROUPS]
     turns = whole("turns", turns, 1, 100)
     measurements = []
-    with progress_bar("bench", progress) as advance:
+    with progress_bar("bench", progress) as advance, always_compiled():
         for done, group in enumerate(chosen):
             for measurement in GROUPS[group](turns):
                 measurements.append(measurement)
@@ -204,4 +205,5 @@ GROUPS = {
     "inputs": waiting.large_inputs,
     "cores": waiting.two_cores,
     "startup": _startup,
+    "first-answers": waiting.first_answers,
 }

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import random
 import subprocess
 import sys
@@ -20,6 +21,15 @@ from policies import solve
 
 LOSS_RIDER = "gloeckner-pachur-2012"
 RANDOM_CASINOS = 200
+MACHINE = """
+from casino_env import Game
+from policies import evaluate, solve
+
+new = {"run": [(0.7, "new", 2, False), (0.3, "worn", 2, False)]}
+worn = {"run": [(0.9, "worn", 2, False), (0.1, "new", -10, False)], "replace": [(1, "new", -1, False)]}
+game = Game({"new": new, "worn": worn}, start="new", preferences="cvar(0.3)", %s)
+print(evaluate(lambda state: "run", game), solve(game))
+"""
 
 
 def seconds_of(call: Callable[[], object]) -> float:
@@ -28,10 +38,11 @@ def seconds_of(call: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def in_a_new_process(code: str) -> float:
+def in_a_new_process(code: str, **variables: str) -> float:
     """Return the seconds that `code` takes with nothing cached in memory."""
     command = [sys.executable, "-P", "-c", code]
-    return seconds_of(partial(subprocess.run, command, check=True, capture_output=True))
+    run = partial(subprocess.run, command, env=os.environ | variables, check=True, capture_output=True)
+    return seconds_of(run)
 
 
 def random_casino(seed: int) -> Scenario:
@@ -127,5 +138,26 @@ def _write_workbook(path: Path, rows: int) -> None:
 
 
 def two_cores(turns: int) -> Iterator[Measurement]:
-    one, two = (in_a_new_process(f"import experiments; experiments.compare(jobs={jobs})") for jobs in (1, 2))
-    yield Measurement("compare on 2 cores, on 1", "runs/s", 3 / two, 3 / one, 1.5)
+    """Measure whole commands, with their imports. The default has three runs of unequal lengths."""
+    cases = (("compare", "", 3, 1.5), ("four equal runs", "agents=['ppo'], seeds=4", 4, 1.7))
+    for name, arguments, runs, target in cases:
+        code = "import experiments; experiments.compare(jobs={}, " + arguments + ")"
+        one = in_a_new_process(code.format(1))
+        two = in_a_new_process(code.format(2))
+        yield Measurement(f"{name} on 2 cores, on 1", "runs/s", runs / two, runs / one, target)
+
+
+def first_answers(turns: int) -> Iterator[Measurement]:
+    """Measure a newcomer's first calls with empty caches, beside the same calls a second time."""
+    scripts = {
+        "the README's game and a score in barberis": (
+            MACHINE % "horizon=10" + "print(evaluate(lambda wealth: wealth < 0, 'barberis'))",
+            2,
+        ),
+        "that game with a discount": (MACHINE % "discount=0.9", 3),
+    }
+    for name, (code, target) in scripts.items():
+        with tempfile.TemporaryDirectory() as folder:
+            cold = in_a_new_process(code, NUMBA_CACHE_DIR=folder, CASINO_CACHE=folder)
+            warm = in_a_new_process(code, NUMBA_CACHE_DIR=folder, CASINO_CACHE=folder)
+        yield Measurement(f"{name}, cold and warm", "s", cold, warm, target)

@@ -7,27 +7,19 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 
-from cyclopts import App, Parameter
+from cyclopts import App, Group, Parameter
 from cyclopts.exceptions import CycloptsError
 
 from experiments.cli import course, learning, options, theory
 
-COMMANDS: tuple[Callable[..., int | None], ...] = (
-    learning.compare,
-    theory.solve,
-    theory.embed,
-    theory.value,
-    learning.evaluate,
-    learning.diagnose,
-    learning.train,
-    learning.sweep,
-    learning.suite,
-    theory.entry,
-    course.play,
-    course.assignment,
-    course.grade,
-    learning.bench,
-)
+Command = Callable[..., int | None]
+COMMANDS: dict[str, tuple[Command, ...]] = {
+    "Train and compare agents": (learning.compare, learning.train, learning.sweep, learning.suite),
+    "Score a policy of your own": (learning.evaluate, learning.diagnose),
+    "Compute the right answer": (theory.solve, theory.embed, theory.value, theory.entry),
+    "Teach a class": (course.play, course.assignment, course.grade),
+    "Measure this library": (learning.bench,),
+}
 
 
 def _version() -> str:
@@ -49,13 +41,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         version=_version,
         help_format="plaintext",
         default_parameter=Parameter(negative=()),
+        group_arguments=Group("Arguments", sort_key=-1),
+        group_parameters=Group("Options", sort_key=0),
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    for documented in (*COMMANDS, options.Casino, options.FiniteGame):
-        _join_help_lines(documented)
-    for order, command in enumerate(COMMANDS):
-        app.command(command, sort_key=order)
+    _join_help_lines(options.Casino)
+    _join_help_lines(options.FiniteGame)
+    for place, (job, commands) in enumerate(COMMANDS.items()):
+        group = Group(job, sort_key=place)
+        for order, command in enumerate(commands):
+            _join_help_lines(command)
+            app.command(command, group=group, sort_key=order)
+    app["--help"].group = app["--version"].group = Group("Options", sort_key=len(COMMANDS))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console has Greek letters.

@@ -29,12 +29,12 @@ def compare(
     *,
     agent: list[str] | None = None,
     seeds: int = 1,
+    out: Out = None,
     seed: int = 0,
     steps: Steps = None,
     observation: str | None = None,
     gambler: str = "precommitted",
     jobs: int | None = None,
-    out: Out = None,
     json: Json = False,
     casino: Casino = UNCHANGED,
     finite: FiniteGame = NO_GAME,
@@ -77,15 +77,16 @@ def evaluate(
     *,
     trusted: bool = False,
     env: str | None = None,
+    out: Out = None,
     observation: str | None = None,
     normalizer: Path | None = None,
     column: Columns = None,
     encoding: Encoding = None,
     deterministic: bool = False,
     episodes: int | None = None,
+    gap: float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
-    out: Out = None,
     json: Json = False,
     casino: Casino = UNCHANGED,
     finite: FiniteGame = NO_GAME,
@@ -100,6 +101,7 @@ def evaluate(
         normalizer: The model's saved VecNormalize, if it had one.
         deterministic: Score a model's most likely action, in place of its probabilities.
         episodes: Simulate this many, in place of the exact evaluation.
+        gap: In a game with a discount, the distance to seek between the bounds on the value.
         time_limit: Search for the optimum for up to this many seconds. Default: a fixed effort of a few
             seconds.
         seed: The seed of a simulation.
@@ -127,6 +129,7 @@ def evaluate(
             env=trained_on,
             observation=observation,
             episodes=episodes,
+            gap=gap,
             seed=seed,
             normalizer=statistics,
             optimum=None if time_limit is None else solve(scenario, time_limit=time_limit),
@@ -199,12 +202,12 @@ def diagnose(
 def train(
     *,
     agent: str | None = None,
+    out: Out = None,
     seed: int = 0,
     steps: Steps = None,
     observation: Observation = "wealth",
     resume: bool = False,
     tensorboard: bool = False,
-    out: Out = None,
     json: Json = False,
     casino: Casino = UNCHANGED,
     finite: FiniteGame = NO_GAME,
@@ -273,6 +276,7 @@ def suite(
     track: str | None = None,
     draw: int | None = None,
     quick: bool = False,
+    out: Path | None = None,
     family: list[str] | None = None,
     budget: list[int] | None = None,
     jobs: int | None = None,
@@ -280,7 +284,6 @@ def suite(
     resume: Resume = False,
     fresh: Fresh = False,
     time_limit: float | None = None,
-    out: Path | None = None,
     json: Json = False,
 ) -> int:
     """Score an agent from 0 to 100 on many tasks.
@@ -327,7 +330,7 @@ def bench(*groups: str, turns: int = 5, json: Json = False) -> None:
 
     Args:
         groups: Any of envs, evaluation, scaling, solver, loss-riders, random-casinos, games, theory,
-            inputs, cores and startup. Default: all.
+            inputs, cores, startup and first-answers. Default: all.
         turns: Each figure is the best of this many.
     """
     from experiments.benchmarks.timing import bench_text, machine

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from cyclopts import Parameter, Token
+from cyclopts import Group, Parameter, Token
 
 if TYPE_CHECKING:
     from casino_env import Scenario
@@ -37,7 +37,7 @@ Whole = Annotated[int | None, Parameter(converter=_as_typed)]
 Real = Annotated[float | None, Parameter(converter=_as_typed)]
 
 
-@Parameter(name="*", group="Scenario")
+@Parameter(name="*", group=Group("Scenario", sort_key=1))
 @dataclass(frozen=True)
 class Casino:
     """The flags that choose and change a scenario.
@@ -66,6 +66,7 @@ class Casino:
     """
 
     scenario: str | None = None
+    preferences: str | None = None
     deadline: Whole = None
     max_win: Whole = None
     max_loss: Whole = None
@@ -78,7 +79,6 @@ class Casino:
     peak_weight: Real = None
     reference: Real = None
     weighting: str | None = None
-    preferences: str | None = None
 
     def get(self, default: "str | Scenario | None" = None) -> "Scenario":
         """Return the scenario of the flags. Without --scenario, they change `default`."""
@@ -103,7 +103,7 @@ class Casino:
         return tagged(changed(scenario, given), origin=origin)
 
 
-@Parameter(name="*", group="Finite game")
+@Parameter(name="*", group=Group("Finite game", sort_key=2))
 @dataclass(frozen=True)
 class FiniteGame:
     """The flags that choose a finite game in place of the casino. The flags for preferences apply to it.

@@ -36,7 +36,7 @@ class Backend(ABC):
         """Return one of our policies as a table with the same outcome. Raises `NotTabular` if it has none."""
 
     @abstractmethod
-    def outcome(self, policy: Any, effort: float = 1) -> Outcome:
+    def outcome(self, policy: Any, effort: float = 1, gap: float | None = None) -> Outcome:
         """Of one of our policies, with no simulation."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, cast, overload
 
 from casino_env import Game, Scenario
-from casino_env.common.checks import choice, whole
+from casino_env.common.checks import choice, number, whole
 from casino_env.envs.config import OBSERVATIONS
 from casino_env.problem import Problem, TooManyStates, scenario_assumption, world_of
 from policies.evaluation.backend import Backend
@@ -131,6 +131,7 @@ def evaluate(
     normalizer: Any = None,
     deterministic: bool | None = None,
     optimum: Optimum | None = None,
+    gap: float | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
     """Score a policy in the real game, from the initial state and with no training aid.
@@ -157,6 +158,8 @@ def evaluate(
         deterministic: It is passed to the agent's `predict`. By default it is True for a DQN, and False for
             all other agents.
         optimum: What `solve` gave for this same problem. By default it is solved with a fixed effort.
+        gap: Where the value is bounded, the distance to seek between its bounds. Half the gap takes twice the
+            memory. By default it is 0.02% of the value, or what 100 MB give if that is out of reach.
         progress: A function that is called with the fraction done and a status line.
 
     Returns:
@@ -171,11 +174,11 @@ def evaluate(
         ('exact', 0.89)
     """
     note_model_use()
-    if episodes is None:
-        episodes = None
-    else:
+    if episodes is not None:
         episodes = whole("episodes", episodes, 1, 10**12)
-    request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore)
+    if gap is not None:
+        gap = number("gap", gap, 1e-12)
+    request = Request(episodes, seed, whole("threads", threads, 1, 1024), progress or ignore, gap=gap)
     found = prepare(policy, scenario, Options(env, observation, normalizer, deterministic, seed))
     problem = found.backend.problem
     best = check_optimum(optimum, problem)
@@ -214,7 +217,7 @@ def _outcome(found: Prepared, request: Request) -> Outcome:
                 if request.episodes:
                     outcome = backend.sample(policy, request)
                 else:
-                    outcome = backend.outcome(policy, request.effort)
+                    outcome = backend.outcome(policy, request.effort, request.gap)
                 assumptions = {**policy.assumptions, **outcome.assumptions}
                 return replace(outcome, assumptions=assumptions, unmatched=policy.unmatched)
         except (NotTabular, TooManyStates) as error:

@@ -30,13 +30,14 @@ FEWEST_EPISODES = 100
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `evaluate` that are about a simulation."""
+    """The arguments of `evaluate` that say how hard to work."""
 
     episodes: int | None = None
     seed: int | None = 0
     threads: int = 1
     progress: Progress = ignore
     effort: float = 1  # A point of a learning curve gets less.
+    gap: float | None = None  # Between the bounds of a value that is not simulated.
 
     @property
     def wanted(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from casino_env import Game
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled_above
 from casino_env.finite.dynamics import Dynamics
 from casino_env.finite.induction import best_actions, positions_at
 from casino_env.finite.nodes import TIMES, Nodes, cells_of
@@ -155,7 +155,7 @@ def _repeats_the_last(choices: Array) -> Array:
     return (choices == np.roll(choices, 1, axis=0)).reshape(len(choices), -1).all(axis=1)
 
 
-@compiled
+@compiled_above(50_000)
 def _find_rules(keys: Array, totals: Array, positions: Array) -> Array:
     """Return the rule that holds at each position, or −1."""
     rules = np.empty(positions.shape[1], np.int64)
@@ -184,7 +184,7 @@ def _find_rules(keys: Array, totals: Array, positions: Array) -> Array:
     return rules
 
 
-@compiled
+@compiled_above(50_000)
 def _as_rows(rules: Array, choices: Array, actions: int) -> Array:
     """Return the probabilities of the actions under rules that each give one action."""
     rows = np.zeros((len(rules), actions))

@@ -26,7 +26,7 @@ def files(here):
     Path("mine.py").write_text("print('loaded')\ndef stop_probability(wealth):\n    return wealth < 0\n")
 
 
-@pytest.mark.parametrize("command", [command.__name__ for command in COMMANDS])
+@pytest.mark.parametrize("command", [command.__name__ for group in COMMANDS.values() for command in group])
 def test_help(casino, command):
     assert f"casino {command}" in casino(f"{command} --help").out
 
@@ -171,19 +171,14 @@ def test_compare(casino, scenario):
     report = Path("casino-results/report.html").read_text(encoding="utf-8")
     if SCENARIOS[scenario].rules.deadline:
         assert rows["coin (cut off)"]["share"] < rows["root"]["share"] == approx(1, abs=1e-6)
-        assert "azema-yor (cut off)" in rows and "Stop regions: the optimum" in report
+        assert "azema-yor (cut off)" in rows and 'alt="Stop regions"' in report
     else:
         assert [rows[name]["share"] for name in ("coin", "azema-yor")] == approx([1, 1], abs=1e-9)
-        assert "Stop probabilities: natural-gradient" in report
-    assert (
-        ("The far tail: natural-gradient" in report)
-        == ("limit with no cut" in report)
-        == (scenario == "open-ended")
-    )
-    assert all(
-        f"{title}: natural-gradient" in report
-        for title in ("Exit distributions", "The peak", "Learning curves")
-    )
+    assert ('alt="The far tail"' in report) == ("limit with no cut" in report) == (scenario == "open-ended")
+    titles = re.findall(r'alt="([^"]*)"', report)
+    assert titles[0] == "Exit distributions" and {"Stop probabilities", "The peak", "Learning curves"} <= {
+        *titles
+    }
     assert not re.search(r'<script|<link|src="(?!data:)', report)
     assert json.loads(Path("casino-results/results.json").read_text())["policies"] == result["policies"]
 
@@ -346,3 +341,10 @@ def test_a_run_that_never_ends_is_reported_and_reads_back(casino):
     ).json
     assert result["policies"][-1]["value"] is None and "never ends" in result["policies"][-1]["notes"][-1]
     assert load_run(next(Path("casino-results/runs").iterdir())).evaluation.value == -math.inf
+
+
+def test_the_help_opens_with_the_main_job_and_the_common_flags(casino):
+    listed = re.findall(r"^│ (\w+)  ", casino("--help").out, re.M)
+    assert listed[0] == "compare" and len(listed) == 14
+    flags = re.findall(r"^│ (--[\w-]+)", casino("compare --help").out, re.M)
+    assert flags[0] == "--agent" and flags.index("--scenario") < flags.index("--game")

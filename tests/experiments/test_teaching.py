@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import runpy
 import statistics
 import zipfile
@@ -214,6 +215,23 @@ def test_the_handout_of_inconsistency_opens_with_the_classic_case():
     for gambler in ("precommitted", "naive"):
         assert f"worth {solve(three_bets, gambler=gambler, coins=False).value:.4f}" in opening
     assert "(three-gamblers.png)" in opening and (folder / "three-gamblers.png").is_file()
+
+
+@pytest.mark.parametrize("steps", ["4096", "4_000_000"])
+@pytest.mark.slow("4_000_000")
+def test_the_recipe_of_learning_fits_its_starter(steps):
+    folder = copy_assignment("learning", student="s1", course="autumn")
+    handout = (folder / "handout.md").read_text("utf-8")
+    recipe = re.search(r"    from stable_baselines3.*4_000_000\)\n", handout, re.S)[0].replace(
+        "4_000_000", steps
+    )
+    starter = (folder / "starter.py").read_text("utf-8")
+    starter = starter.replace("    return None  # Your code here.", f"{recipe}    return model")
+    (folder / "starter.py").write_text(starter, "utf-8")
+    runpy.run_path(folder / "starter.py", run_name="__main__")
+    hint = grade(folder / "submission.json")[0].tests[2]["output"]
+    assert "seed=0" in recipe and "of the optimal value" in hint
+    assert hint.startswith("Right") == (steps == "4_000_000")
 
 
 def test_greedy_policies():

@@ -228,9 +228,9 @@ class GameBackend(Backend):
         table.game = self.problem
         return table
 
-    def outcome(self, policy: GameTable, effort: float = 1) -> Outcome:
+    def outcome(self, policy: GameTable, effort: float = 1, gap: float | None = None) -> Outcome:
         preferences = self.problem.preferences
-        totals = totals_of(policy, preferences, Precision(SHARE_FOR_A_SCORE / effort, effort * WORK))
+        totals = totals_of(policy, preferences, Precision(SHARE_FOR_A_SCORE / effort, effort * WORK, gap))
         self._follow(policy)
         outcome = Outcome(
             totals.law, np.zeros(0), float(totals.lengths.sum()), totals.tosses, value=totals.value

@@ -122,7 +122,7 @@ class CasinoBackend(Backend):
     def table_of(self, policy: Policy) -> PolicyTable:
         return table_of(policy, self.problem.rules)
 
-    def outcome(self, policy: Policy, effort: float = 1) -> Outcome:
+    def outcome(self, policy: Policy, effort: float = 1, gap: float | None = None) -> Outcome:
         rules = self.problem.rules
         outcome = exact_outcome(exact_form(policy, rules), rules, self.problem.preferences)
         if outcome.far_states:

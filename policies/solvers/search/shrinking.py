@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled_above
 from policies.solvers.search.mixtures import Mixtures
 from policies.solvers.search.relaxation import ROUNDING, SearchNode
 from policies.solvers.search.terms import Terms
@@ -84,7 +84,7 @@ def _probes(model: Mixtures, node: SearchNode, chosen: Array, lead: float) -> tu
     return prices, terms.constant + best_payoff + of_others[:, None] + ROUNDING * magnitude
 
 
-@compiled
+@compiled_above(1_000)
 def _surviving(
     edges: Array, slopes: Array, intercepts: Array, prices: Array, leads: Array
 ) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from casino_env.common.arrays import Array
-from casino_env.common.compiled import compiled
+from casino_env.common.compiled import compiled, compiled_above
 from casino_env.cpt.objective import Objective
 from casino_env.walk.grid import Grid
 from policies.embeddings import target as walk
@@ -49,7 +49,7 @@ def _within_limits(grid: Grid, payoff: Array) -> tuple[float, Array, Array]:
     return float(values.max()), bets, masses
 
 
-@compiled
+@compiled_above(10_000)
 def _under_a_deadline(
     free: Array, payoff: Array, p: float, origin: int, fixed: Array
 ) -> tuple[float, Array, Array]:
@@ -143,7 +143,7 @@ def _by_peak_within_limits(
     return value, bets, masses
 
 
-@compiled
+@compiled_above(8_000)
 def best_values(steps: int, payoffs: Array, p: float, origin: int) -> Array:
     """Return the best expectation of each row of `payoffs` under a deadline.
 
@@ -162,7 +162,8 @@ def best_values(steps: int, payoffs: Array, p: float, origin: int) -> Array:
                 leaving = payoff[x]
                 for row in range(len(here)):
                     here[row] = max(p * up[row] + (1 - p) * down[row], leaving[row])
-        best[first : first + BLOCK] = values[origin]
+        for row in range(values.shape[1]):
+            best[first + row] = values[origin, row]
     return best
 
 
