@@ -280,3 +280,42 @@ def test_a_replay_buffer_of_1_4_gives_the_rewards_that_it_gave():
     buffer = pickle.loads((RELEASE_1_4 / "replay-buffer.pkl").read_bytes())
     set_random_seed(0)
     assert buffer.sample(64).rewards.sum().item() == approx(96.483643, abs=1e-4)
+
+
+RELEASE_2_0 = Path(__file__).parent / "stored" / "6"
+
+
+@pytest.mark.parametrize(
+    ("file", "value"),
+    [
+        ("optimum.csv", -0.553679),
+        ("game-optimum.json", 0),
+        ("run/policy.csv", 1.203116),
+        ("game-run/policy.csv", -1.726667),
+    ],
+)
+def test_the_tables_of_2_0_know_their_problem(file, value):
+    assert evaluate(read_policy(RELEASE_2_0 / file)).value == approx(value, abs=1e-6)
+
+
+@pytest.mark.parametrize(("folder", "reference"), [("run", -1), ("game-run", 1)])
+def test_the_runs_of_2_0(folder, reference):
+    score = load_run(RELEASE_2_0 / folder)
+    assert score.scenario.preferences.reference == reference
+    assert evaluate(score.table).value == approx(score.evaluation.value)
+
+
+def test_a_class_of_2_0_is_graded_by_its_record():
+    [row] = grade(RELEASE_2_0 / "class", "marks", class_folder=RELEASE_2_0 / "class")
+    assert (row.student, row.course, row.score) == ("s1", "autumn", 75)
+    assert Path("marks/upload.csv").read_text().splitlines()[-1] == '"Demo, One",1,s1,15'
+
+
+def test_the_estimate_and_the_pickles_of_2_0():
+    estimate = RiskReward(gym.make("CartPole-v1"), Preferences.cvar(0.2)).estimate
+    estimate.load(RELEASE_2_0 / "estimate.npz")
+    assert estimate.payoff(np.array([10.0, 50.0])) == approx([14.10791057, 17.95552254])
+    stored = pickle.loads(gzip.decompress((RELEASE_2_0 / "objects.pkl.gz").read_bytes()))
+    assert stored["env"].step(1)[1] == approx(0.1717531468)
+    assert evaluate(stored["solution"].policy).value == approx(-0.553679, abs=1e-6)
+    assert stored["consistency"].gap == approx(0.799538971) and str(stored["consistency"])

@@ -85,7 +85,7 @@ def assignment(
         listed = Roster(read_roster(roster, columns, encoding), columns)
         Class(source, course, partial_credit, listed).hand_out(folder)
         lines.append(
-            f"Each of {len(listed.students):,} students has a folder. Keep the other files to yourself."
+            f"Each student has a folder ({len(listed.students):,} in all). Keep the other files to yourself."
         )
         lines.append(f"To grade: casino grade SUBMISSIONS --class {shlex.quote(str(folder))}")
         assumptions = listed.assumptions
