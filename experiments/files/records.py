@@ -181,7 +181,10 @@ def problem_from(saved: dict[str, Any], run: Path | None) -> Problem:
         saved = saved | {"weighting": "power"}
         name += WITHOUT_FUNCTIONS
     settings = {key: saved[key] for key in SETTINGS if key in saved}
-    scenario = get_scenario("open-ended", preferences=saved.get("measure", "risk-neutral"), **settings)
+    base = "open-ended"
+    if "table" in saved:
+        base = "table-limit"  # A game takes only its preferences, and a bounded casino accepts any.
+    scenario = get_scenario(base, preferences=saved.get("measure", "risk-neutral"), **settings)
     if "table" not in saved:
         return tagged(scenario, name=name)
 
