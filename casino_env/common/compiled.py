@@ -45,8 +45,14 @@ class compiled:
         """Let one compiled function call another."""
         return self.machine_code._numba_type_
 
+    @property
+    def _may_use_python(self) -> bool:
+        if "numba" in sys.modules:  # Then code that was compiled before loads quickly.
+            return self._spent < compiled.python_seconds / 20
+        return self._spent < compiled.python_seconds
+
     def __call__(self, *arguments: Any) -> Any:
-        if self.small and self._spent < compiled.python_seconds and _count_entries(arguments) <= self.small:
+        if self.small and self._may_use_python and _count_entries(arguments) <= self.small:
             started = time.perf_counter()
             with np.errstate(all="ignore"):  # Machine code overflows in silence too.
                 result = self.function(*arguments)

@@ -168,9 +168,10 @@ def advance(
     for env in range(count):
         over[env] = terminated[env] | truncated[env]
     reward = np.empty(count)
+    as_float = np.array([0.0, 1.0])  # Looking a flag up is quicker than converting it.
     for env in range(count):
         at = np.uint64(wealths[env] - low)
-        reward[env] = per_bet[paid[env]] + per_exit[at] * terminated[env]
+        reward[env] = per_bet[paid[env]] + per_exit[at] * as_float[np.uint8(terminated[env])]
     if stake:
         for env in range(count):
             reward[env] += stake * moves[env]
