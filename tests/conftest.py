@@ -36,9 +36,15 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if (mark := item.get_closest_marker("slow")) and not config.getoption("slow"):
-            is_named = not mark.args or item.callspec.id in map(str, mark.args)
-            item.add_marker(pytest.mark.skipif(is_named, reason="It is slow, and runs with --slow."))
+        mark = item.get_closest_marker("slow")
+        if mark and not config.getoption("slow") and is_slow(item, mark):
+            item.add_marker(pytest.mark.skip(reason="It is slow, and runs with --slow."))
+
+
+def is_slow(item, mark):
+    if "but" in mark.kwargs:
+        return item.callspec.id not in mark.kwargs["but"]
+    return not mark.args or item.callspec.id in map(str, mark.args)
 
 
 @dataclass

@@ -313,6 +313,7 @@ def test_a_matrix_as_people_save_it(text, here):
 @pytest.mark.parametrize(
     "key", [str, lambda s: str((*s[:2], bool(s[2]))), lambda s: "(np.int64({}), {}, {})".format(*s)]
 )
+@pytest.mark.slow(but=["str"])
 def test_a_blackjack_q_table_in_json(key, here):
     game = Game.from_env("Blackjack-v1", "risk-neutral")
     q = {

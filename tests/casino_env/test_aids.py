@@ -159,6 +159,7 @@ def test_practice_never_calls_the_solver_and_its_copy_goes_on_identically():
     np.testing.assert_equal([env.step(row) for row in actions], [twin.step(row) for row in actions])
 
 
+@pytest.mark.slow
 def test_stock_ppo_learns_in_practice():
     env = CasinoVecEnv(256, scenario="barberis", practice=True, encoding="scaled", reward="cpt-dense")
     model = PPO(

@@ -159,7 +159,7 @@ def test_train_resumes_and_logs_to_tensorboard(casino, monkeypatch):
 
 @pytest.mark.parametrize("scenario", [name for name in SCENARIOS if name != "peak-end"])  # It has its own.
 @pytest.mark.pictures
-@pytest.mark.slow("open-ended", "deadline-50", "long-night", "house-edge")
+@pytest.mark.slow(but=["barberis"])
 def test_compare(casino, scenario):
     result = casino(
         f"compare --scenario {scenario} --agent natural-gradient --steps 5000 --seed 4 --json"

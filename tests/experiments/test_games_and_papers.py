@@ -106,6 +106,7 @@ def test_the_interval_of_a_paired_difference_covers(spread):
 
 
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_one_command_gives_the_files_for_a_paper(casino):
     Path("=my_&.py").write_text(LEARNERS)
     result = casino(

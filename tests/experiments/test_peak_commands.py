@@ -12,6 +12,7 @@ from policies import evaluate
 
 
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_compare_trains_each_agent_with_and_without_the_peak(casino):
     result = casino(
         "compare --scenario peak-end --agent natural-gradient --steps 3000000 --jobs 1 --out out --json"

@@ -63,7 +63,7 @@ def test_a_written_policy_has_the_same_score(seed, here):
 
 
 @pytest.mark.parametrize("agent", AGENTS)
-@pytest.mark.slow(*set(AGENTS) - {"risk-ppo", "cpt-pg", "count-and-plan"})
+@pytest.mark.slow
 def test_every_agents_run_reads_back_to_its_score(agent, here):
     opened = 0
     for name, problem in PROBLEMS.items():

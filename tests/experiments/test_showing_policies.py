@@ -104,6 +104,7 @@ def test_why_it_fails_takes_the_worst_run_and_lists_no_rounding_error(few):
     assert all(abs(row["cost"]) > 1e-10 for row in diagnose(lambda state: 1, "short-cut-0.0").states)
 
 
+@pytest.mark.slow
 def test_a_part_of_a_track_has_a_name_and_the_stored_scores_of_that_part(casino):
     Path("mine.py").write_text("def learner(job):\n    return lambda state: 0\n")
     flags = "--track games --family short-cut --budget 1024 --agent Stay=mine.py --json"

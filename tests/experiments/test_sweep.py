@@ -179,6 +179,7 @@ def draws(job):
 '''
 
 
+@pytest.mark.slow
 def test_the_runs_on_one_dask_worker_leave_each_other_alone():
     from distributed import LocalCluster
 

@@ -111,7 +111,7 @@ def check_uneven_mdp(seed):
 
 
 @pytest.mark.parametrize("batch", range(10))
-@pytest.mark.slow(*range(2, 10))
+@pytest.mark.slow(but=["0"])
 def test_random_games_with_uneven_actions_on_rounded_rewards(batch, no_nodes):
     for seed in range(10 * batch, 10 * batch + 10):
         check_uneven_mdp(seed)
@@ -299,7 +299,7 @@ def actions_of(game):
 
 
 @pytest.mark.parametrize("name", DISCOUNTED)
-@pytest.mark.slow("river-swim", "inventory")
+@pytest.mark.slow(but=["short-cut"])
 def test_a_diagnosis_of_each_discounted_game(name, monkeypatch):
     monkeypatch.setattr("policies.evaluation.finite.sampling.COMPILED_DECISIONS", 200_000)
     game = get_game(name)
@@ -320,6 +320,7 @@ def test_the_diagnosis_of_a_discounted_game_finds_a_planted_error():
     assert found.states[0]["state"] == "state 1" and found.states[0]["cost"] == approx(found.regret, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_table_that_reads_the_total_is_played_to_half_a_percent(here):
     best = solve("machine-replacement")
     write_policy(best.policy, "best.csv")

@@ -46,7 +46,7 @@ def check_both_pairs_of_bounds(seed, gap):
 
 
 @pytest.mark.parametrize("batch", range(10))
-@pytest.mark.slow(*range(1, 10))
+@pytest.mark.slow
 def test_random_mdps_on_rounded_rewards(batch, no_nodes):
     for seed in range(20 * batch, 20 * batch + 20):
         check_both_pairs_of_bounds(seed, 0.5 if seed % 3 else 0.003)
@@ -110,6 +110,7 @@ def test_risk_matters_in_the_built_in_games(name):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json"])
+@pytest.mark.slow(but=["csv"])
 def test_the_saved_policy_earns_its_lower_bound_in_the_env(suffix, here):
     game = get_game("machine-replacement")
     best = solve(game, gap=0.5)
@@ -183,6 +184,7 @@ def test_a_policy_gets_its_value_where_the_optimum_is_out_of_reach(monkeypatch, 
     assert (result.method, result.regret, result.value) == ("simulated", None, approx(4.5, abs=0.05))
 
 
+@pytest.mark.slow
 def test_many_actions():
     game = Game(
         [[[(1, 0, action, True)] for action in range(30_000)]], start=0, horizon=1, preferences="cvar(0.5)"

@@ -136,7 +136,7 @@ def test_cvar_equals_backward_induction_over_its_threshold(seed):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow("power", "prelec", "log-odds", "wang", "points", "own")
+@pytest.mark.slow
 def test_each_family_in_the_gamblers_the_entry_map_and_a_learner(family):
     scenario = get_scenario("barberis", preferences=gambler(family, 0)[0], deadline=3, win_probability=0.75)
     best = solve(scenario)

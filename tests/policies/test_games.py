@@ -209,6 +209,7 @@ LAKE = FrozenLakeEnv().P
 
 
 @pytest.mark.parametrize("in_own_env", [False, True])
+@pytest.mark.slow(but=["True"])
 def test_a_model_is_scored_exactly(in_own_env):
     game = Game.from_env("FrozenLake-v1")
     env = gym.make(GAME, game=game) if in_own_env else gym.make("FrozenLake-v1")

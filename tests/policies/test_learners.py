@@ -30,13 +30,13 @@ def share(agent, scenario, **options):
 
 
 @pytest.mark.parametrize("scenario", BOUNDED)
-@pytest.mark.slow("deadline-50", "long-night", "house-edge")
+@pytest.mark.slow(but=["table-limit"])
 def test_natural_gradient_reaches_the_optimum(scenario):
     assert share("natural-gradient", scenario, steps=10**7, seed=7) > 0.995
 
 
 @pytest.mark.parametrize("scenario", ["table-limit", "house-edge"])
-@pytest.mark.slow("table-limit")
+@pytest.mark.slow
 def test_natural_gradient_on_the_drawdown_observation(scenario):
     run = train("natural-gradient", scenario, steps=10**6, observation="drawdown")
     assert run.policy.columns[-1] == "peak"
@@ -58,6 +58,7 @@ def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
     assert share("averaged-q", "table-limit", steps=6 * 10**7) > 0.95
 
 
+@pytest.mark.slow
 def test_natural_gradient_learns_the_papers_tail():
     policy = train("natural-gradient", "open-ended", steps=10**7).policy
     assert evaluate(policy, "open-ended").share > 0.99

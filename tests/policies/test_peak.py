@@ -160,7 +160,7 @@ def test_what_cannot_handle_the_peak_says_so(call, message):
         ("cpt-pg", "drawdown", 8 * 10**6, 0.8, 1),
     ],
 )
-@pytest.mark.slow("natural-gradient-wealth-5000000-0.37-0.39", "cpt-pg-drawdown-8000000-0.8-1")
+@pytest.mark.slow
 def test_learners(agent, observation, steps, least, most):
     policy = train(agent, "peak-end", observation=observation, steps=steps).policy
     assert least < evaluate(policy, "peak-end").share <= most

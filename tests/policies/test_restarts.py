@@ -42,13 +42,13 @@ def share(agent, trap, steps, seed=0):
 
 
 @pytest.mark.parametrize(("trap", "seed"), [*((trap, 0) for trap in TRAPS), ("wang", 1), ("wang", 2)])
-@pytest.mark.slow("wang-1", "wang-2")
+@pytest.mark.slow(but=["cvar-0"])
 def test_natural_gradient_leaves_local_optima(trap, seed):
     assert share("natural-gradient", trap, 2_000_000, seed) > 0.97
 
 
 @pytest.mark.parametrize("trap", ["never stop", "cvar"])
-@pytest.mark.slow("never stop")
+@pytest.mark.slow
 def test_ppo_leaves_local_optima(trap):
     settings, optimum = TRAPS[trap]
     curve = train("ppo", get_scenario("barberis", **settings), steps=1_000_000).curve
@@ -56,6 +56,7 @@ def test_ppo_leaves_local_optima(trap):
     assert end > 0.9 and 1 - end < 0.7 * (1 - start)  # Training closes much of the gap that the start leaves.
 
 
+@pytest.mark.slow
 def test_ppo_starts_with_a_rare_first_bet_where_only_that_pays():
     scenario = random_casino(1147)  # Its optimum makes the first bet 2 times in 11.
     assert evaluate(train("ppo", scenario, steps=1_000_000).policy, scenario).share > 0.8

@@ -44,6 +44,7 @@ def test_no_strategy_above_the_target_is_dropped():
     assert narrowed > 18
 
 
+@pytest.mark.slow
 def test_a_loss_rider_is_solved():
     best = solve(get_scenario(RIDER, deadline=14), time_limit=600)
     assert best.gap <= 1e-6 and best.note is None

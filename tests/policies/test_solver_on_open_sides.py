@@ -34,7 +34,7 @@ def test_limited_tables_rise_towards_the_open_ended_value():
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow(*range(1, 12))
+@pytest.mark.slow
 def test_where_the_tail_is_thin_a_wide_table_has_the_same_value(seed):
     rng = random.Random(seed)
     delta = rng.uniform(0.6, 0.85)
@@ -46,6 +46,7 @@ def test_where_the_tail_is_thin_a_wide_table_has_the_same_value(seed):
     assert evaluate(solution.policy, scenario).value == approx(solution.value, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_stop_loss_deeper_than_one():
     solution = solve(scenario := open_ended(alpha_loss=0.71))
     assert solution.exit_law.support(0)[0] == -6
