@@ -65,6 +65,7 @@ def two_by_two(actions=(0, 1), horizon=2):
 
 
 @pytest.mark.parametrize("name", ["peak-end", "barberis", "open-ended", "short-cut"])
+@pytest.mark.slow("open-ended")
 def test_a_solutions_policy_and_its_files_know_their_problem(name, casino):
     policy = solve(name).policy
     assert evaluate(policy).share == approx(1, abs=1e-4)
@@ -89,6 +90,7 @@ def test_a_named_problem_and_flags_come_before_the_files_own(casino):
 
 
 @pytest.mark.parametrize(("agent", "name"), [("ppo", "barberis"), ("risk-ppo", "slot-machine")])
+@pytest.mark.slow(but=["ppo-barberis"])
 def test_a_runs_files_know_their_problem(agent, name, casino):
     value = train_and_save(agent, name, "run", steps=2048, progress=False).evaluation.value
     shutil.copy("run/model.zip", "moved.zip")

@@ -106,9 +106,10 @@ def grade(
         recorded = read_class(Path(class_folder), {} if roster else columns)
         marker = _follow_record(marker, recorded, columns)
         listed = recorded.roster
-        columns.pop("student", None)
+        columns = listed.columns | columns
+        del columns["student"]
     if roster:
-        listed = Roster(read_roster(roster, columns, encoding), columns, earlier=listed)
+        listed = Roster(read_roster(roster, columns, encoding, listed), columns, listed)
     deadline = deadline_of(str(due)) if due else None
     export = _submissions(path, must_report=out is not None)
     found = export.submissions

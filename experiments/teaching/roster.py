@@ -48,13 +48,18 @@ class Student:
     cells: tuple[str, ...]
 
 
-def read_roster(path: str | Path, columns: Mapping[str, str], encoding: str | None) -> Sheet:
+def read_roster(
+    path: str | Path, columns: Mapping[str, str], encoding: str | None, earlier: "Roster | None" = None
+) -> Sheet:
     """Read a table whose header names a column of ids or of email addresses."""
     advice = (
         f"{path} has no heading such as student, ID number or email. If it has no header, add a first line "
         "that has student above the ids; otherwise give the ids that heading"
     )
     layout = _layout(columns, encoding)
+    if earlier:
+        ids = (*layout.aliases["student"], name_of(earlier.id_heading))
+        layout = replace(layout, aliases={**layout.aliases, "student": ids})
     try:
         sheet = read_sheet(path, layout)
     except NoHeader:
@@ -91,7 +96,9 @@ class Roster:
             role: [at for one in known for at, name in enumerate(names) if name == one]
             for role, known in COLUMNS.items()
         }
-        self.identifying = sorted(at for role in COLUMNS.keys() - {"due"} for at in places[role])
+        ids_before = [at for at, one in enumerate(headings) if earlier and one == name_of(earlier.id_heading)]
+        places["id"] += [at for at in ids_before if at not in places["id"]]
+        self.identifying = sorted({at for role in COLUMNS.keys() - {"due"} for at in places[role]})
 
         self.points_possible: tuple[str, ...] = ()
         rows = {}

@@ -21,6 +21,7 @@ encodings = pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize(
     "rules", [{"scenario": "house-edge", "max_win": 3}, {"max_loss": 4}, {"deadline": 1}]
 )
+@pytest.mark.slow(but=["rules0-discrete", "rules0-raw", "rules2-scaled"])
 def test_all_interfaces_show_the_same_states_and_decode_them(rules, encoding):
     options = rules | {"observation": "drawdown", "reward": "wealth"}
     raw, env = gym.make(ENV, **options), gym.make(ENV, **options, encoding=encoding).unwrapped
@@ -63,6 +64,7 @@ def test_the_reference_policies_play_in_every_encoding(rule, encoding):
 
 
 @pytest.mark.parametrize("encoding", ["scaled", "discrete"])
+@pytest.mark.slow(but=["discrete"])
 def test_a_loaded_model_is_read_in_its_own_encoding(encoding, here):
     env = CasinoVecEnv(4, scenario="barberis", encoding=encoding, practice=True)
     model = PPO("MlpPolicy", env, n_steps=16, seed=0).learn(64)

@@ -69,6 +69,7 @@ def test_advantages_are_the_gradient_of_the_value(deadline):
 
 @pytest.mark.parametrize(("name", "observation"), [(ENV, "drawdown"), (ENV, "drawdown"), (ENV, "wealth")])
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense"])
+@pytest.mark.slow(but=["cpt-casino_env/Casino-v1-drawdown1", "cpt-casino_env/Casino-v1-wealth"])
 def test_the_mean_return_is_the_value(name, observation, reward):
     scenario = get_scenario("peak-end", max_win=4, max_loss=3)
     env = gym.make_vec(name, 4096, scenario=scenario, reward=reward, observation=observation)

@@ -123,6 +123,7 @@ def test_a_reward_must_be_finite(scale):
 
 
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "casino_env/Game-v0"])
+@pytest.mark.slow(but=["casino_env/Game-v0"])
 def test_the_exact_score_behind_the_wrapper_is_that_of_real_play(name):
     if name == "FrozenLake-v1":
         options = {"desc": ["SFG", "FHF"], "max_episode_steps": 6}

@@ -90,6 +90,7 @@ PLAYS = [play_single, play_vector, play_wide_vector, play_sb3]
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow("practice, hopeless")
 def test_seeded_play_is_as_released(case):
     released = json.loads(RELEASED.read_text())[case]
     for play in PLAYS:

@@ -14,6 +14,7 @@ from policies import Greedy, evaluate
 @pytest.mark.parametrize(
     "rules", [{"deadline": 7, "max_win": 3}, {"deadline": None, "max_win": 3, "max_loss": 4}]
 )
+@pytest.mark.slow(but=["rules0-drawdown", "rules0-wealth"])
 def test_value_iteration_on_p_equals_backward_induction(rules, observation):
     scenario = get_scenario(
         "house-edge", **rules, alpha_loss=0.4, loss_aversion=1, delta_gain=1, delta_loss=1

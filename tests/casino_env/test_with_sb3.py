@@ -122,6 +122,7 @@ class FromOne(gym.ActionWrapper):
 
 @pytest.mark.parametrize("name", ["casino_env/Barberis-v0", "casino_env/Game-v0"])
 @pytest.mark.parametrize("kind", [ActionProbabilities, Greedy])
+@pytest.mark.slow(but=["ActionProbabilities-casino_env/Barberis-v0"])
 def test_actions_that_start_at_1_are_scored_exactly(kind, name):
     count = gym.make(name).action_space.n
     agent = kind(lambda batch: np.tile(np.eye(count)[1] * 0.7 + np.eye(count)[0] * 0.3, (len(batch), 1)))

@@ -63,6 +63,7 @@ def test_an_infinite_law_is_cut_with_its_remaining_mass(casino, source, method):
 
 @pytest.mark.parametrize("method", ["coin", "azema-yor", "root --deadline 4"])
 @pytest.mark.pictures
+@pytest.mark.slow(but=["coin"])
 def test_embed_draws_and_saves(casino, method):
     casino(f"embed law.csv --method {method} --tree tree.svg --save rule.csv")
     assert "random choice, with its stop probability" in Path("tree.svg").read_text(encoding="utf-8")
@@ -117,6 +118,7 @@ def test_an_agent_says_when_it_does_not_cover_the_preferences(casino, agent):
 
 
 @pytest.mark.parametrize("agent", [agent for agent in AGENTS if agent not in FOR_CVAR])
+@pytest.mark.slow(but=["dqn", "qr-dqn"])
 def test_a_trained_run_reads_back_whole(casino, agent):
     result = casino(
         f"train --agent {agent} --scenario barberis --observation drawdown --steps 9000 --out run --json"

@@ -185,6 +185,13 @@ def test_the_column_of_the_ids_can_be_chosen(casino):
     )
 
 
+def test_a_newer_roster_keeps_the_columns_that_were_chosen(casino):
+    a_class(casino, "--column student=Code --column marks=Note", "Code,Note\nx1,\n")
+    Path("newer.csv").write_text("Code,Note\nx1,\nx2,\n")
+    casino("grade in --class class --roster newer.csv --out marks")
+    assert rows_of("marks/upload.csv") == [["Code", "Note"], ["x1", "100"], ["x2", "0"]]
+
+
 def test_without_the_record_another_column_of_ids_is_refused(casino):
     Path("roster.csv").write_text("Username,Student ID\nab,11\n")
     casino("assignment walk --roster roster.csv --column student=Username --out class")

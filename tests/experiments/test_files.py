@@ -120,6 +120,7 @@ def test_a_policy_table_goes_through_the_same_reader():
 
 @pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
 @pytest.mark.parametrize("scenario", BOUNDED)
+@pytest.mark.slow("deadline-50-policy.csv")
 def test_reference_policies_read_back_to_the_same_law(scenario, name):
     best, p = optimum_of(get_scenario(scenario)), get_scenario(scenario).rules.win_probability
     embeddings = [rule(best.exit_law, win_probability=p) for rule in (MarkovianCoin, AzemaYor)]
@@ -135,6 +136,7 @@ def test_reference_policies_read_back_to_the_same_law(scenario, name):
 
 @pytest.mark.parametrize("function", [lambda wealth: 0.001, lambda wealth, peak: 0.002 * (peak - wealth)])
 @pytest.mark.parametrize("rules", [{}, {"max_win": 5}, {"max_loss": 5}])
+@pytest.mark.slow(but=["rules1-<lambda>0", "rules1-<lambda>1", "rules2-<lambda>0"])
 def test_tables_with_an_open_side_read_back(function, rules):
     scenario = get_scenario("open-ended", **rules)
     write_policy(table := tabulate(function, scenario), "policy.csv", scenario)

@@ -53,7 +53,7 @@ def policies_for(problem, seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.slow(*range(12, 24))
+@pytest.mark.slow(but=["5", "8"])
 def test_a_written_policy_has_the_same_score(seed, here):
     problem = random_problem(seed)
     for number, policy in enumerate(policies_for(problem, seed)):

@@ -234,6 +234,7 @@ def learned_on_returns(agent, scenario, steps=2**17):
 
 
 @pytest.mark.parametrize("agent", ["cvar-pg", "qr-srm", "risk-ppo", "count-and-plan"])
+@pytest.mark.slow(but=["cvar-pg", "qr-srm"])
 def test_of_two_actions_with_one_mean_an_agent_under_cvar_takes_the_safe_one(agent):
     safe, risky = [(1, 0, 1, False)], [(0.5, 0, 3, False), (0.5, 0, -1, False)]
     game = Game([[risky, safe]], start=0, horizon=1, preferences=CVAR.preferences)
@@ -285,7 +286,7 @@ def test_stored_scores_stand_in_the_table_and_the_report(small, monkeypatch):
 
 
 @pytest.mark.parametrize("agent", ["cpt-pg", "spsa", "threshold-q", "replay-pg"])
-@pytest.mark.slow("replay-pg")
+@pytest.mark.slow(but=["cpt-pg"])
 def test_a_copy_of_a_baselines_file_gets_its_score(agent, small):
     source = Path(baselines.__file__).with_name(agent.replace("-", "_") + ".py")
     Path("copy.py").write_text(source.read_text("utf-8"), "utf-8")

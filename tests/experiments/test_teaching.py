@@ -26,6 +26,7 @@ def table(stop):
     return [{"time": t, "wealth": x, "stop_probability": int(stop(x, t))} for t, x in STATES]
 
 
+@cache
 def best_plan(scenario, wealth=0, time=0):
     def worth(plan):
         return cpt(scenario.preferences, law_of_plan(plan, scenario.rules, wealth, time))

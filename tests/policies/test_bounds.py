@@ -233,6 +233,7 @@ PENALTIES = {
 
 @pytest.mark.parametrize("text", OBJECTIVES)
 @pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.slow(but=["a risk-wang(-0.5)", "a trap-tversky-kahneman-1992", "an end-wang(0.3)"])
 def test_a_large_penalty_costs_no_accuracy(text, penalty):
     table = {
         0: PENALTIES[penalty] | {"work": [(1, 0, 1, False)]},
@@ -267,12 +268,14 @@ def test_an_infinite_penalty_says_how_to_forbid_an_action():
 
 
 @pytest.mark.parametrize("text", ["cvar(0.3)", TK])
+@pytest.mark.slow(but=["cvar(0.3)"])
 def test_a_sure_total_among_many_states(text, no_nodes):
     ring = [[[(1, (s + 1) % 200, 1, False)], [(0.5, 0, 1, False), (0.5, s, 0, True)]] for s in range(200)]
     best = solve(Game(ring, start=0, discount=0.99, preferences=text), work=2)
     assert best.value == approx(truth(text, {100: 1}), rel=1e-3) == best.upper_bound
 
 
+@pytest.mark.slow
 def test_a_taxi_that_only_drives_about():
     taxi = Game.from_env(
         max(name for name in gym.registry if name.startswith("Taxi")), "cvar(0.3)", discount=0.99
@@ -341,6 +344,7 @@ def test_thresholds_need_no_column_of_probabilities(columns, here):
     assert evaluate(read_policy("rule.csv", game), game).value == approx(same.value, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_quick_function_that_reads_the_total_gets_all_its_episodes():
     game = get_game("machine-replacement", horizon=40)
     result = evaluate(lambda state, total: "replace" if state > 3 else "run", game, optimum=NONE)

@@ -287,6 +287,7 @@ def test_under_the_mean_all_three_gamblers_are_equal(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow(but=["0", "1", "4"])
 def test_moving_the_reference_point_equals_moving_the_first_reward(seed):
     table, tastes, reference = small_mdp(seed), Preferences(**random_tastes(seed)), seed - 1.755
     first = {a: [(p, to, pay - reference, ends) for p, to, pay, ends in row] for a, row in table[0].items()}
@@ -306,6 +307,7 @@ def test_moving_the_reference_point_equals_moving_the_first_reward(seed):
         *({"win_probability": 0.8, "preferences": text} for text in ("cvar(0.3)", "var(0.3)", "evar(0.7)")),
     ],
 )
+@pytest.mark.slow(but=["settings2", "settings3", "settings4"])
 def test_a_casino_that_is_written_as_a_game_gets_the_same_gamblers(settings):
     scenario = get_scenario("barberis", **settings)
     for options in ({}, {"gambler": "naive"}, {"gambler": "sophisticated", "coins": False}):

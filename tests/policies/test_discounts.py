@@ -96,6 +96,7 @@ def test_whole_rewards_stay_exact_without_nodes(text, no_nodes):
         ("entropic(0.1)", 216.84510, 216.84512, None),
     ],
 )
+@pytest.mark.slow(but=["entropic(0.1)-216.8451-216.84512-None", "evar(0.1)-302.7729-302.7731-303"])
 def test_the_river_swim(text, low, high, published):
     """Hau, Petrik and Ghavamzadeh (2023) simulate their figures. The ranges were computed independently."""
     best = solve(get_game("river-swim", preferences=text), gap=1.0 if text[:3] in ("cva", "var") else 1e-6)
@@ -149,6 +150,7 @@ def test_a_policy_that_reads_the_total_is_simulated_and_agrees_with_one_that_doe
     assert bounded.exit_law.mean == approx(played.exit_law.mean, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_q_table_on_taxi():
     env = gym.make(max(name for name in gym.registry if name.startswith("Taxi")))
     game, table, values = Game.from_env(env, "risk-neutral"), env.unwrapped.P, np.zeros((500, 6))

@@ -60,6 +60,7 @@ def test_tiny_masses_are_not_lost(name, masses, error):
 
 @every_rule
 @pytest.mark.parametrize("masses", HARD_LAWS + [random_law(seed) for seed in range(3)])
+@pytest.mark.slow(but=["masses0-redraw", "masses4-coin", "masses6-redraw"])
 def test_playing_the_env_gives_back_the_law_and_the_peak(name, masses):
     law, episodes = Distribution(masses), 20_000
     played = play_in_env(RULES[name](law, seed=0), get_scenario("open-ended"), "wealth", Request(episodes))
@@ -121,6 +122,7 @@ def test_the_closed_form_equals_a_forward_pass_over_the_rules_memory(name, rules
 
 @every_rule
 @pytest.mark.parametrize("p", [Fraction(46, 100), Fraction(3, 10), Fraction(3, 5)])
+@pytest.mark.slow(but=["p1-mirror-redraw", "p2-coin", "p2-mirror"])
 def test_an_unfair_coin(name, p):
     rules, drift = HouseRules(win_probability=float(p)), 1 if p > 0.5 else -1
     for seed in range(20):
@@ -171,6 +173,7 @@ def test_evaluate_policy_keeps_the_coins_and_equal_seeds_foresee_nothing(name):
 
 
 @every_rule
+@pytest.mark.slow(but=["mirror", "redraw"])
 def test_single_observations_with_equal_seeds(name):
     env, policy, exits = gym.make(ENV), RULES[name](Distribution(SMALL_LAW), seed=np.int64(0)), []
     observation, state, start = env.reset(seed=0)[0], None, True

@@ -109,7 +109,7 @@ def check_the_bound(family, seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow(*(f"{family}-{seed}" for family in FAMILIES for seed in range(3, 6)))
+@pytest.mark.slow(but=["power-1", "power-2", "tk-2"])
 def test_nothing_beats_the_bound(family, seed):
     check_the_bound(family, seed)
 
@@ -149,6 +149,7 @@ def test_each_family_in_the_gamblers_the_entry_map_and_a_learner(family):
             assert point["precommitted"] == (solve(own, coins=coins, gap=1e-8).value > 1e-6)
 
 
+@pytest.mark.slow
 def test_a_learner_gets_past_the_first_threshold_of_cvar():
     scenario = get_scenario(
         "house-edge", preferences="risk-neutral", weighting="cvar(0.8)", win_probability=0.62

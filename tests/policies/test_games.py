@@ -96,7 +96,7 @@ def best_cvar(table, horizon, level):
 
 
 @pytest.mark.parametrize("batch", range(10))
-@pytest.mark.slow(*range(3, 10))
+@pytest.mark.slow(but=["2"])
 def test_random_mdps(batch):
     for seed in range(20 * batch, 20 * batch + 20):
         table, horizon = random_mdp(seed)

@@ -46,7 +46,7 @@ def test_natural_gradient_on_the_drawdown_observation(scenario):
 @pytest.mark.parametrize(
     ("agent", "steps"), [("ppo", 500_000), ("a2c", 10**6), ("dqn", 10**6), ("spsa", 10**7), ("cpt-pg", 10**6)]
 )
-@pytest.mark.slow("a2c-1000000", "dqn-1000000", "spsa-10000000")
+@pytest.mark.slow(but=["cpt-pg-1000000"])
 def test_the_other_agents_learn(agent, steps, monkeypatch):
     monkeypatch.setattr("policies.baselines.recipes.start_from_samples", lambda *_: None)
     run = train(agent, "barberis", steps=steps)
@@ -54,6 +54,7 @@ def test_the_other_agents_learn(agent, steps, monkeypatch):
     assert run.curve[0][1] <= 0 and run.curve[-1][1] > 1.015 * best_threshold_rule
 
 
+@pytest.mark.slow
 def test_averaged_greedy_plans_reach_an_optimum_that_no_greedy_plan_can():
     assert share("averaged-q", "table-limit", steps=6 * 10**7) > 0.95
 
@@ -119,6 +120,7 @@ def test_no_learner_calls_the_solver(agent, monkeypatch):
 
 
 @pytest.mark.parametrize("agent", [agent for agent in AGENTS if CATALOG[agent].maker])
+@pytest.mark.slow(but=["dqn"])
 def test_a_resumed_run_equals_an_unbroken_one(agent, tmp_path, monkeypatch):
     def interrupt(steps, value):
         if steps > 0.4 * SHORT[agent]:

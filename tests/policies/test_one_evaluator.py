@@ -57,6 +57,7 @@ def random_twins(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow(but=["3", "5", "7"])
 def test_a_casino_and_its_game_get_the_same_answers(seed):
     casino, game, stop = random_twins(seed)
     optima = {problem: solve(problem, gap=1e-6) for problem in (casino, game)}

@@ -62,6 +62,7 @@ def test_a_cut_that_cannot_be_lifted_is_never_called_exact():
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow(but=["32", "38", "39"])
 def test_evaluate_gives_the_value_of_solve(seed):
     rng = random.Random(seed)
     for _ in range(100):
@@ -79,6 +80,7 @@ def test_evaluate_gives_the_value_of_solve(seed):
 
 
 @pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
+@pytest.mark.slow(but=["policy.json"])
 def test_a_table_keeps_its_far_tail_in_a_file(here, name):
     def coin(wealth):
         return float(wealth < 0) if wealth <= 0 else 0.4 if wealth == 1 else 0.23 / wealth**2
@@ -120,6 +122,7 @@ def test_those_who_escape_for_ever_need_not_be_worth_infinity(settings, value):
 
 
 @pytest.mark.parametrize(("level", "p", "max_loss"), [(0.3, 0.72, 1), (0.14, 0.72, 2), (1 / 3, 0.75, 1)])
+@pytest.mark.slow(but=["0.14-0.72-2"])
 def test_the_optimum_where_escaping_has_no_weight(level, p, max_loss):
     scenario = get_scenario(
         FAVOURED, weighting=f"cvar({level})", win_probability=p, max_loss=max_loss, loss_aversion=0.02

@@ -140,11 +140,7 @@ def score(policy, method, episodes=EPISODES, **options):
 
 @pytest.mark.parametrize("algorithm", [PPO, DQN, QRDQN])
 @pytest.mark.parametrize("name", STACKS)
-@pytest.mark.slow(
-    "hidden memory-PPO",
-    *(f"{name}-DQN" for name in STACKS if name not in ("plain", "VecNormalize", "hidden memory")),
-    *(f"{name}-QRDQN" for name in STACKS if name != "plain"),
-)
+@pytest.mark.slow(but=["VecNormalize-DQN", "rescaled-PPO"])
 def test_a_model_live_and_reloaded(name, algorithm):
     make, method = STACKS[name]
     model = trained(algorithm, env := make())
@@ -165,7 +161,7 @@ def test_a_model_live_and_reloaded(name, algorithm):
 
 
 @pytest.mark.parametrize("name", STACKS)
-@pytest.mark.slow("hidden memory", "rescaled", "shrunk", "VecFrameStack", "VecFrameStack, VecNormalize")
+@pytest.mark.slow(but=["shrunk, VecNormalize"])
 def test_a_plain_torch_module_live_and_reloaded(name):
     make, method = STACKS[name]
     env = trained(PPO, make()).get_env()

@@ -109,6 +109,7 @@ def test_a_peak_that_is_kept_in_a_global():
         ),
     ],
 )
+@pytest.mark.slow(but=["policy2-<lambda>", "two_losses-<lambda>"])
 def test_policies_with_a_memory_are_scored(policy, rule):
     law = by_paths(rule, FIVE.rules)
     for _ in range(2):  # The first score leaves something in the memory.
@@ -189,6 +190,7 @@ def transformed(env, function):
 
 
 @pytest.mark.parametrize("wrap", [OwnPeak, GlobalPeak, lambda env: transformed(env, below_global_peak)])
+@pytest.mark.slow(but=["<lambda>"])
 def test_wrappers_with_a_memory_outside_themselves(wrap):
     result = evaluate(choosing(lambda seen: seen[:, 0] > -2), env=wrap(casino()))
     check(result, by_paths(lambda path: path[-1] <= max(path) - 2, FIVE.rules))
@@ -337,7 +339,7 @@ def plain_play(agent, env):
 
 
 @pytest.mark.parametrize("seed", range(30))
-@pytest.mark.slow(*range(10, 30))
+@pytest.mark.slow(but=["1"])
 def test_random_memories_and_wrappers(seed):
     for attempt in range(100):  # Most random agents stay out, which would test little.
         rng = np.random.default_rng([seed, attempt])
@@ -348,6 +350,7 @@ def test_random_memories_and_wrappers(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow(but=["11", "19", "9"])
 def test_random_functions_with_a_memory(seed):
     rng = random.Random(seed)
     machine = [[rng.randrange(4) for _ in range(2)] for _ in range(4)]

@@ -63,6 +63,7 @@ def test_ppo_starts_with_a_rare_first_bet_where_only_that_pays():
 
 
 @pytest.mark.parametrize("casino", [1147, 3037], ids=["deadline", "table limits"])
+@pytest.mark.slow(but=["deadline"])
 def test_the_start_makes_the_first_bet_as_rarely_as_it_was_rated(casino):
     scenario = random_casino(casino)  # With a sure first bet, the best threshold rule loses value in both.
     model = recipes.ppo(Job(scenario, "cpt-dense", "wealth", 2_000_000, 0)).model
@@ -70,6 +71,7 @@ def test_the_start_makes_the_first_bet_as_rarely_as_it_was_rated(casino):
     assert evaluate(model, scenario).exit_law[0] == approx(0.9, abs=0.02)
 
 
+@pytest.mark.slow
 def test_natural_gradient_stays_out_where_no_bet_pays():
     scenario = get_scenario("barberis", **NEUTRAL, win_probability=0.4)
     assert evaluate(train("natural-gradient", scenario, steps=10_000).policy, scenario).value == 0

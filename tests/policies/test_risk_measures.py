@@ -101,6 +101,7 @@ def test_the_published_evar_of_the_gambler():
 
 
 @pytest.mark.parametrize("text", ["risk-neutral", "entropic(0.4)", "evar(0.25)"])
+@pytest.mark.slow(but=["entropic(0.4)", "risk-neutral"])
 def test_three_measures_need_no_totals(text, monkeypatch):
     monkeypatch.setattr("casino_env.finite.nodes.MAX_NODES", 10_000)  # It only saves time.
     rewards = np.random.default_rng(0).random(12)

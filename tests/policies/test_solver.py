@@ -99,7 +99,7 @@ def best_by_local_search(scenario, rng, by_peak):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.slow(*range(12, 24))
+@pytest.mark.slow(but=["0", "1", "9"])
 def test_nothing_beats_the_bound_under_a_deadline(seed):
     scenario, rng = random_casino(seed), np.random.default_rng(seed)
     solution, pure = solve(scenario), solve(scenario, coins=False, gap=1e-9)
@@ -116,7 +116,7 @@ def test_nothing_beats_the_bound_under_a_deadline(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.slow(*range(12, 24))
+@pytest.mark.slow(but=["0", "1", "11"])
 def test_nothing_beats_the_bound_within_limits(seed):
     rules = {
         "max_win": 2 + seed % 7,
@@ -199,6 +199,7 @@ def test_no_self_of_the_sophisticated_gambler_prefers_another_coin(seed):
         assert worth(chosen, wealth, time) >= max(others) - 1e-9
 
 
+@pytest.mark.slow
 def test_the_naive_gambler_with_coins_starts_on_the_precommitted_plan():
     # One of her later plans never closes its gap, and would take the whole default minute.
     naive, enters = solve(DOOR, gambler="naive", time_limit=2), solve(DOOR)

@@ -77,7 +77,7 @@ def test_staying_out(overrides):
         ({"win_probability": 0.51}, "odds in her favour.*set max_win"),
     ],
 )
-@pytest.mark.slow("overrides2-scaling a strategy up.*set max_loss")
+@pytest.mark.slow(but=["overrides3-prelec weighting.*set a deadline"])
 def test_an_infinite_value_is_explained_and_tables_keep_growing(overrides, message):
     with pytest.raises(NoOptimum, match=f"the value is infinite.*{message}") as caught:
         solve(open_ended(**overrides))
@@ -110,7 +110,7 @@ def test_with_unlimited_credit_she_reaches_max_win():
         {"alpha_loss": 1.06},
     ],
 )
-@pytest.mark.slow("overrides2")
+@pytest.mark.slow(but=["overrides1"])
 def test_a_finite_bankroll_is_solved_with_its_tail(overrides):
     solution = solve(scenario := open_ended(**{"max_loss": 10, "loss_aversion": 0.9} | overrides))
     assert solution.gap < 1e-3 * solution.value and solution.exit_law.gain_tail

@@ -52,6 +52,7 @@ def test_steps_of_unpickled_and_unwrapped_envs_and_in_other_threads(problem):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize(("mode", "decisions"), [("NextStep", 10), ("SameStep", 20)])
+@pytest.mark.slow(but=["NextStep-10-barberis", "SameStep-20-barberis"])
 def test_a_step_that_only_restarts_is_not_counted(mode, decisions, problem):
     def play(job):
         envs = job.make_vector_env(5, autoreset_mode=mode)

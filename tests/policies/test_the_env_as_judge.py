@@ -170,7 +170,7 @@ def test_the_confirmation_does_not_end_by_the_clock(monkeypatch):
 
 
 @pytest.mark.parametrize("rules", [{}, {"sab": False, "natural": True}, {"sab": False}])
-@pytest.mark.slow("rules1", "rules2")
+@pytest.mark.slow
 def test_blackjack(rules):
     env = gym.make("Blackjack-v1", **rules)
     game = Game.from_env(env, MEAN)
@@ -237,7 +237,7 @@ def is_refused(env):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow(*range(2, 12))
+@pytest.mark.slow(but=["1"])
 def test_one_planted_difference_is_caught_and_a_true_env_is_not_refused(seed):
     assert not is_refused(planted(seed, None, 0))
     for kind, size in (("reward", 0.001), ("state", 0), ("end", 0)):
