@@ -69,7 +69,10 @@ def look_back(
             ties = TIE * by_action[np.arange(len(here)), best[here]] @ sizes
             policy[here] = choose(Options(here, by_action, worth, ties))
             laws.append(np.einsum("pa,pao->po", policy[here], by_action))
-            values[here] = objective.value(laws[-1])
+            if (policy[here].max(axis=1) == 1).all():
+                values[here] = worth[policy[here] == 1]
+            else:
+                values[here] = objective.value(laws[-1])
             gain = worth.max(axis=1) - values[here]
             gains[here] = np.where(gain > 2 * ties, gain, 0)
             done += len(here)
@@ -97,6 +100,9 @@ def _split_by_time(edges: Edges, time: Array) -> list[Edges]:
 
 def _split_into_batches(edges: Edges, width: int) -> Iterator[Edges]:
     """Yield parts that fit in the cache. The edges of one position stay together."""
+    if len(edges.source) * width <= CELLS_AT_ONCE:
+        yield edges
+        return
     firsts = np.searchsorted(edges.source, edges.source[:: max(CELLS_AT_ONCE // width, 1)])
     for part in np.split(np.arange(len(edges.source)), np.unique(firsts)[1:]):
         yield Edges(*(array[part] for array in edges))

@@ -21,12 +21,15 @@ LISTED_UP_TO = 6  # Up to this deadline, all deterministic policies can be liste
 def who_enters(scenario: Scenario, coins: bool) -> dict[str, bool]:
     check_gambler(scenario, "sophisticated", coins)
     grid = Grid(scenario.rules)
-    objective = Objective(scenario.preferences, grid.wealth)
-    first_move = sophisticated_policy(Choices(grid, by_peak=False), objective, coins, ignore)[0]
-    # In the initial state the naive gambler solves the pre-committed one's problem,
-    # so she makes the same first move.
+    # In the initial state the naive gambler solves the pre-committed one's problem, so she makes the same
+    # first move. Where no strategy is worth a bet, that of the sophisticated gambler is not either.
     enters = _enters(scenario.preferences, grid, coins)
-    return {"precommitted": enters, "naive": enters, "sophisticated": bool(first_move[0] < 1)}
+    sophisticated = False
+    if enters:
+        objective = Objective(scenario.preferences, grid.wealth)
+        first_move = sophisticated_policy(Choices(grid, by_peak=False), objective, coins, ignore)[0]
+        sophisticated = bool(first_move[0] < 1)
+    return {"precommitted": enters, "naive": enters, "sophisticated": sophisticated}
 
 
 def _enters(preferences: Preferences, grid: Grid, coins: bool) -> bool:
