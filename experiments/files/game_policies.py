@@ -214,8 +214,14 @@ def _meaning_of(table: Any, game: Game) -> str:
         return "actions"
     with blame("reading the table", "give a number for each action"):
         numbers = [mend_rounding(np.array(row, dtype=float)) for row in rows if row]
-    if all(row.min() >= 0 and abs(row.sum() - 1) < 1e-3 for row in numbers):
+    fitting = [row for row in numbers if row.min() >= 0 and abs(row.sum() - 1) < 1e-3]
+    if len(fitting) == len(numbers):
         return "probabilities"
+    if 2 * len(fitting) >= len(numbers) and any(row.max() < 1 for row in fitting):
+        raise CasinoError(
+            f"{len(fitting)} of the table's {len(numbers)} rows sum to 1, so it may hold probabilities or "
+            "Q-values; correct the other rows, or list Q-values in the columns state, action and q"
+        )
     return "Q-values"
 
 

@@ -149,7 +149,10 @@ class Roster:
                     f"{sheet.source}, {sheet.where(row)} has no {shown(sheet.header[own])}; "
                     f"fill it in or delete the row{others}"
                 )
-        return sheet.header[own], {row: cells[own] for row, cells in rows.items()}
+        # pandas writes whole numbers with a point.
+        return sheet.header[own], {
+            row: re.sub(r"^(\d+)\.0$", r"\1", cells[own]) for row, cells in rows.items()
+        }
 
     def _find_ids_by_email(self, rows: dict[int, tuple[str, ...]], earlier: "Roster") -> dict[int, str]:
         """Moodle's grading worksheet may lack the ids of its list of participants."""

@@ -315,6 +315,11 @@ def test_partial_credit_is_given_as_it_was_promised(casino):
     assert "with partial credit" in casino("grade class --class class --no-partial-credit", 2).err
 
 
+def test_an_id_that_was_saved_as_a_float(casino):
+    a_class(casino, roster="student\n1001.0\n")
+    assert json.loads(Path("class/1001/parameters.json").read_text())["student"] == "1001"
+
+
 def test_one_missing_id_moves_nobodys_id(casino):
     Path("roster.csv").write_text(
         "First name,Last name,ID number,Email address\nA,B,1,a@x.org\nC,D,,c@x.org\n"

@@ -12,7 +12,7 @@ import pytest
 from plain import cpt
 from pytest import approx
 
-from casino_env import CasinoError, Distribution, Lottery, get_scenario
+from casino_env import CasinoError, Distribution, Game, Lottery, get_scenario
 from experiments import embed, read_law, read_lotteries, read_policy
 from policies import evaluate
 
@@ -238,3 +238,11 @@ def test_what_a_workbook_hides_from_its_values():
     book.save("book.xlsx")
     with pytest.raises(CasinoError, match="out to cell XFD100000"):
         read_lotteries("book.xlsx")
+
+
+def test_a_matrix_of_probabilities_with_a_blank_cell_is_not_taken_for_q_values(tmp_path):
+    moves = {"run": [(1, "worn", 1, False)], "replace": [(1, "new", 0, False)]}
+    game = Game({"new": moves, "worn": moves}, start="new", horizon=2)
+    (tmp_path / "policy.csv").write_text("state,run,replace\nnew,,0.4\nworn,0.25,0.75\n")
+    with pytest.raises(CasinoError, match="probabilities or Q-values"):
+        read_policy(tmp_path / "policy.csv", game)
