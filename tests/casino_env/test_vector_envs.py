@@ -21,7 +21,6 @@ class Draws:
 
 @pytest.mark.parametrize("reward", ["cpt", "cpt-dense", "utility"])
 @pytest.mark.parametrize("scenario", SCENARIOS)
-@pytest.mark.slow(but=["barberis-cpt", "house-edge-cpt-dense", "open-ended-cpt-dense"])
 def test_one_lane_equals_the_single_env_step_by_step(scenario, reward):
     arguments = {"scenario": scenario, "reward": reward, "observation": "drawdown", "safety_cap": 9}
     single, vector, rng = (

@@ -124,7 +124,6 @@ def test_one_command_gives_the_files_for_a_paper(casino):
 
 
 @pytest.mark.parametrize(("name", "cause"), [("exits", "process"), ("hangs", "time limit")])
-@pytest.mark.slow(but=["exits-process"])
 def test_a_learner_that_exits_or_hangs_costs_one_run(name, cause):
     first = TRACKS["games"].tasks(0, 1, 1, False)[0].seeds[0]
     Path("mine.py").write_text(LEARNERS.replace("FIRST", str(first)))

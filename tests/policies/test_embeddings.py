@@ -60,7 +60,6 @@ def test_tiny_masses_are_not_lost(name, masses, error):
 
 @every_rule
 @pytest.mark.parametrize("masses", HARD_LAWS + [random_law(seed) for seed in range(3)])
-@pytest.mark.slow(but=["masses0-redraw", "masses4-coin", "masses6-redraw"])
 def test_playing_the_env_gives_back_the_law_and_the_peak(name, masses):
     law, episodes = Distribution(masses), 20_000
     played = play_in_env(RULES[name](law, seed=0), get_scenario("open-ended"), "wealth", Request(episodes))
@@ -122,7 +121,6 @@ def test_the_closed_form_equals_a_forward_pass_over_the_rules_memory(name, rules
 
 @every_rule
 @pytest.mark.parametrize("p", [Fraction(46, 100), Fraction(3, 10), Fraction(3, 5)])
-@pytest.mark.slow(but=["p1-mirror-redraw", "p2-coin", "p2-mirror"])
 def test_an_unfair_coin(name, p):
     rules, drift = HouseRules(win_probability=float(p)), 1 if p > 0.5 else -1
     for seed in range(20):

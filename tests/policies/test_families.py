@@ -109,7 +109,7 @@ def check_the_bound(family, seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow(but=["power-1", "power-2", "tk-2"])
+@pytest.mark.slow(*(f"{family}-{seed}" for family in FAMILIES for seed in range(3, 6)))
 def test_nothing_beats_the_bound(family, seed):
     check_the_bound(family, seed)
 

@@ -62,7 +62,6 @@ def test_a_cut_that_cannot_be_lifted_is_never_called_exact():
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.slow(but=["32", "38", "39"])
 def test_evaluate_gives_the_value_of_solve(seed):
     rng = random.Random(seed)
     for _ in range(100):
