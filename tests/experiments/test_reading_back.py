@@ -22,6 +22,10 @@ PROBLEMS = {
     "discounted": get_game("inventory", horizon=3),
     "endless": get_game("short-cut", discount=0.5),
 }
+UNDER_CVAR = {  # Some agents take no other preferences, and no discount.
+    "cvar casino": get_scenario("barberis", preferences="cvar(0.5)", win_probability=0.7),
+    "cvar game": get_game("jackpot", preferences="cvar(0.5)", horizon=3),
+}
 
 
 def random_problem(seed):
@@ -66,7 +70,7 @@ def test_a_written_policy_has_the_same_score(seed, here):
 @pytest.mark.slow
 def test_every_agents_run_reads_back_to_its_score(agent, here):
     opened = 0
-    for name, problem in PROBLEMS.items():
+    for name, problem in (PROBLEMS | UNDER_CVAR).items():
         try:
             score = train_and_save(agent, problem, name, steps=2048, progress=False)
         except CasinoError as error:
