@@ -84,6 +84,8 @@ class Roster:
     A newer table of a class keeps the ids that the students were given in the `earlier` one.
     """
 
+    id_heading: str
+
     def __init__(self, sheet: Sheet, columns: Mapping[str, str], earlier: "Roster | None" = None) -> None:
         self.sheet = sheet
         self.columns = dict(columns)
