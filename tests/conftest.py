@@ -98,6 +98,13 @@ def confirmation(request, monkeypatch):
 
 
 @pytest.fixture
+def few_restarts(monkeypatch):
+    """The natural gradient ends with seconds of restarts, which only a test of its learning needs."""
+    monkeypatch.setattr("policies.baselines.natural_gradient.THRESHOLDS", (2, float("inf")))
+    monkeypatch.setattr("policies.baselines.natural_gradient.ROUNDS", ((2, 2), (10, 1)))
+
+
+@pytest.fixture
 def no_nodes(monkeypatch):
     """Even a tiny game is then rounded, and coarsely, so that a wrong allowance shows."""
     from casino_env.finite import nodes, rounded, world

@@ -35,9 +35,9 @@ def test_the_readme_shows_the_first_example():
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.usefixtures("few_restarts")
 def test_the_samples_run(page, casino, monkeypatch):
     monkeypatch.setattr(Agent, "budget", lambda *_: 1000)
-    monkeypatch.setattr("policies.baselines.natural_gradient.ROUNDS", ((2, 2), (10, 1)))
     names = {}
     for language, file, text in blocks(page):
         if file:

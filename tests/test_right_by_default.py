@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from lakes import lake
 from pytest import approx
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
@@ -108,6 +109,7 @@ def test_the_runs_of_earlier_releases_know_their_problem():
 
 
 @pytest.mark.parametrize("agent", ["natural-gradient", "threshold-q", "count-and-plan"])
+@pytest.mark.usefixtures("few_restarts")
 def test_a_trained_agent_knows_its_problem(agent):
     run = train(agent, "barberis", steps=2048)
     assert evaluate(run.policy).value == approx(run.curve[-1][1])
@@ -174,13 +176,13 @@ def test_a_measures_weighting_needs_the_curve_to_be_chosen():
 def test_an_env_that_differs_from_the_table_is_refused():
     calm, slippery = (gym.make("FrozenLake-v1", is_slippery=flag) for flag in (False, True))
     perfect = Greedy(np.eye(4)[[1, 2, 1, 0, 1, 0, 1, 0, 2, 1, 1, 0, 0, 2, 2, 0]])
-    game = Game.from_env(slippery, "risk-neutral")
+    game = lake("risk-neutral")
     with pytest.raises(CasinoError, match=r"not this game.*transfer on purpose"):
         evaluate(perfect, game, env=calm)
     transfers = [evaluate(perfect, game, env=env) for env in (slippery, gym.make(GAME, game=game))]
     assert 0 < transfers[0].value == transfers[1].value < 0.1
     assert "met 100% of its transitions" in str(transfers[0]) and "confirmed" not in str(transfers[0])
-    assert evaluate(perfect, Game.from_env(calm, "risk-neutral"), env=calm).value == 1
+    assert evaluate(perfect, lake("risk-neutral", is_slippery=False), env=calm).value == 1
 
 
 # A policy has one reading.

@@ -136,6 +136,7 @@ def test_a_trained_run_reads_back_whole(casino, agent):
     assert "holds a finished run" in casino("train --out run", 2).err
 
 
+@pytest.mark.usefixtures("few_restarts")
 def test_train_resumes_and_logs_to_tensorboard(casino, monkeypatch):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -162,6 +163,7 @@ def test_train_resumes_and_logs_to_tensorboard(casino, monkeypatch):
 @pytest.mark.parametrize("scenario", [name for name in SCENARIOS if name != "peak-end"])  # It has its own.
 @pytest.mark.pictures
 @pytest.mark.slow(but=["barberis"])
+@pytest.mark.usefixtures("few_restarts")
 def test_compare(casino, scenario):
     result = casino(
         f"compare --scenario {scenario} --agent natural-gradient --steps 5000 --seed 4 --json"
@@ -185,6 +187,7 @@ def test_compare(casino, scenario):
     assert json.loads(Path("casino-results/results.json").read_text())["policies"] == result["policies"]
 
 
+@pytest.mark.usefixtures("few_restarts")
 def test_compare_by_default(casino):
     rows = [line.split()[0] for line in casino("compare --steps 9000").out.splitlines()[6:11]]
     assert rows == ["coin", "azema-yor", "ppo:cpt-dense", "ppo:utility", "natural-gradient"]

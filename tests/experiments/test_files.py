@@ -120,7 +120,7 @@ def test_a_policy_table_goes_through_the_same_reader():
 
 @pytest.mark.parametrize("name", ["policy.csv", "policy.json"])
 @pytest.mark.parametrize("scenario", BOUNDED)
-@pytest.mark.slow("deadline-50-policy.csv")
+@pytest.mark.slow("deadline-50-policy.csv", "deadline-50-policy.json")
 def test_reference_policies_read_back_to_the_same_law(scenario, name):
     best, p = optimum_of(get_scenario(scenario)), get_scenario(scenario).rules.win_probability
     embeddings = [rule(best.exit_law, win_probability=p) for rule in (MarkovianCoin, AzemaYor)]

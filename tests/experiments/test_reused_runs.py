@@ -43,6 +43,7 @@ def test_an_edit_to_an_imported_module_is_noticed(learner, edited):
     assert len([*Path("out/runs").iterdir()]) == 2
 
 
+@pytest.mark.usefixtures("few_restarts")
 def test_another_release_is_named_and_fresh_keeps_the_old_runs(casino):
     Path("sweep.toml").write_text(
         'agents = ["natural-gradient"]\nscenarios = "barberis"\nseeds = 1\nsteps = 99'
@@ -58,6 +59,7 @@ def test_another_release_is_named_and_fresh_keeps_the_old_runs(casino):
     assert json.loads(Path("out/earlier-runs", record.parent.name, "run.json").read_text()) == data
 
 
+@pytest.mark.usefixtures("few_restarts")
 def test_two_weightings_of_one_name_share_no_checkpoint():
     def run(delta):
         scenario = get_scenario("barberis", weighting=lambda p: p**delta)

@@ -100,6 +100,11 @@ def inconsistency_answers(parameters):
     return {"precommitted": plan, "naive": table(naive), "naive_value": value, "sophisticated": table(wise)}
 
 
+@cache
+def learned(scenario):
+    return train("natural-gradient", scenario, steps=300_000).policy
+
+
 def learning_answers(parameters):
     scenario, law = get_scenario(**parameters["scenario"]), {int(k): m for k, m in parameters["law"].items()}
     tastes, limit = scenario.preferences, scenario.rules.max_win
@@ -121,7 +126,7 @@ def learning_answers(parameters):
     return {
         "utility_policy": {k: int(values[k] == worth[k]) for k in inner},
         "gradient": {k: phi(k) for k in law},
-        "policy": train("natural-gradient", scenario, steps=300_000).policy.to_columns(),
+        "policy": learned(scenario).to_columns(),
     }
 
 

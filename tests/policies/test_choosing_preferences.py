@@ -22,6 +22,7 @@ def test_the_published_estimates(name, value, casino):
     )
 
 
+@pytest.mark.usefixtures("few_restarts")
 def test_flags_files_and_python_agree(casino, here):
     (here / "s.toml").write_text(
         'scenario = "barberis"\nweighting = ["Log-Odds(elevation=1.2)", "cvar(9/10)"]'

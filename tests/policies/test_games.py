@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
+from lakes import lake
 from plain import random_tastes, weight
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import env_checker
@@ -185,7 +186,7 @@ def test_a_casino_as_a_game_has_the_same_optimum_and_scores(name):
 
 
 def test_every_form_of_one_policy_gets_one_score():
-    game = Game.from_env("FrozenLake-v1", "risk-neutral")
+    game = lake("risk-neutral")
     actions = np.array([0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0])
     table, reach = np.eye(4)[actions], np.zeros(16)
     for _ in range(100):
@@ -211,7 +212,7 @@ LAKE = FrozenLakeEnv().P
 @pytest.mark.parametrize("in_own_env", [False, True])
 @pytest.mark.slow(but=["True"])
 def test_a_model_is_scored_exactly(in_own_env):
-    game = Game.from_env("FrozenLake-v1")
+    game = lake()
     env = gym.make(GAME, game=game) if in_own_env else gym.make("FrozenLake-v1")
     model = PPO("MlpPolicy", env, seed=0)
     chances = model.policy.get_distribution(model.policy.obs_to_tensor(np.arange(16))[0]).distribution.probs
@@ -236,7 +237,7 @@ def test_a_policy_with_a_memory_is_simulated():
 
 
 def test_the_result_says_where_the_env_differs_from_the_game():
-    game = Game.from_env("FrozenLake-v1", preferences=cvar(0.9))
+    game = lake(cvar(0.9))
 
     def notes(policy, env):
         return " ".join(evaluate(policy, game, env=env).notes)

@@ -99,6 +99,7 @@ def test_the_utility_reward_leads_away_from_the_optimum():
 
 # The planner solves its own counted model.
 @pytest.mark.parametrize("agent", [agent for agent in AGENTS if agent != "count-and-plan"])
+@pytest.mark.usefixtures("few_restarts")
 def test_no_learner_calls_the_solver(agent, monkeypatch):
     from policies.solvers import solve
     from policies.solvers.search import branch_and_bound as search

@@ -15,6 +15,7 @@ import pytest
 import torch
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import Autoreset, ClipReward, NormalizeObservation, NormalizeReward
+from lakes import lake
 from plain import agrees_with_play, random_table, returns_of_play
 from pytest import approx
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -150,9 +151,7 @@ def test_an_error_inside_a_policy_is_named():
 
 
 def test_a_table_holds_the_policy_where_its_own_game_never_goes():
-    plain, slippery = (
-        Game.from_env(gym.make("FrozenLake-v1", is_slippery=flag), MEAN) for flag in (False, True)
-    )
+    plain, slippery = lake(MEAN, is_slippery=False), lake(MEAN)
     actions = [1, 2, 1, 0, 1, 0, 1, 0, 2, 1, 1, 0, 0, 2, 2, 0]
     table = tabulate(lambda state: actions[state], plain)
     result = evaluate(table, slippery)
@@ -253,7 +252,7 @@ def test_a_functions_memory_follows_one_episode():
 
 def test_estimate_agent_takes_what_evaluate_takes():
     actions = np.array([0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0])
-    game, table = Game.from_env("FrozenLake-v1", MEAN), np.eye(4)[actions]
+    game, table = lake(MEAN), np.eye(4)[actions]
     forms = actions, dict(enumerate(actions)), table, Greedy(table), ActionProbabilities(table)
     for form in (*forms, lambda state, time, total: actions[state], tabulate(actions, game)):
         low, high = estimate_agent(form, gym.make("FrozenLake-v1"), MEAN, (0, 1), episodes=60).interval

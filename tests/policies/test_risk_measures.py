@@ -60,16 +60,15 @@ def test_the_constructors_are_the_texts_and_print_as_one_phrase():
 
 
 @pytest.mark.parametrize("text", MEASURES)
-@pytest.mark.parametrize("first_seed", [0, 4, 8])
-@pytest.mark.slow("4-evar(0.25)", "8-evar(0.25)")
-def test_each_optimum_against_all_deterministic_policies(text, first_seed):
-    for seed in range(first_seed, first_seed + 4):
-        table, horizon = tiny_mdp(seed)
-        expected = max(by_definition(text, law) for law in laws_of_all_policies(table, horizon))
-        best = solve(game := Game(table, start=0, horizon=horizon, preferences=text))
-        assert best.method == "exact" and best.value == approx(expected, abs=2e-6)
-        assert expected - 1e-8 <= best.upper_bound <= expected + 2e-6
-        assert evaluate(best.policy, game, optimum=best).value == approx(best.value, abs=1e-9)
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow("1-evar(0.25)", "10-evar(0.25)", "11-evar(0.25)")
+def test_each_optimum_against_all_deterministic_policies(text, seed):
+    table, horizon = tiny_mdp(seed)
+    expected = max(by_definition(text, law) for law in laws_of_all_policies(table, horizon))
+    best = solve(game := Game(table, start=0, horizon=horizon, preferences=text))
+    assert best.method == "exact" and best.value == approx(expected, abs=2e-6)
+    assert expected - 1e-8 <= best.upper_bound <= expected + 2e-6
+    assert evaluate(best.policy, game, optimum=best).value == approx(best.value, abs=1e-9)
 
 
 @pytest.mark.parametrize("text", MEASURES)

@@ -80,5 +80,6 @@ def test_logging_the_regret_is_no_use_of_the_model(problem):
         lambda job: ThreadPoolExecutor(1).submit(job.declare_model_based).result(),
     ],
 )
+@pytest.mark.usefixtures("few_restarts")
 def test_a_use_of_the_model_is_noticed(play):
     assert usage(play) == {"env_steps": 0, "model_based": True}

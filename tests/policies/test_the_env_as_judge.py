@@ -13,6 +13,7 @@ import torch
 from gymnasium.envs.toy_text import FrozenLakeEnv, TaxiEnv
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 from gymnasium.wrappers import FlattenObservation, TimeLimit, TransformReward
+from lakes import lake
 from plain import TableEnv, agrees_with_play, random_table
 from pytest import approx
 from stable_baselines3 import DQN, PPO
@@ -200,10 +201,8 @@ def test_a_table_that_a_wrapper_holds():
         def reward(self, reward):
             return 2 * reward
 
-    plain, doubled = (
-        Game.from_env(wrap(gym.make("FrozenLake-v1")), MEAN) for wrap in (lambda env: env, Doubled)
-    )
-    assert solve(doubled).value == approx(2 * solve(plain).value)
+    doubled = Game.from_env(Doubled(gym.make("FrozenLake-v1")), MEAN)
+    assert solve(doubled).value == approx(2 * solve(lake(MEAN)).value)
 
 
 def planted(seed, kind, size):
