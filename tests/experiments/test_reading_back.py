@@ -48,7 +48,7 @@ def policies_for(problem, seed):
     def mixed(state, time=0, total=0):
         allowed = problem.dynamics.allowed[problem.states.index(state)]
         weights = allowed * np.random.default_rng([seed, time, int(abs(total))]).random(len(allowed))
-        return weights / weights.sum()
+        return weights / (weights.sum() or 1)  # A terminal state has no action.
 
     yield lambda state: mixed(state)
     yield lambda state, time: mixed(state, time)
